@@ -1,0 +1,1 @@
+"""The `snnpl` command."""

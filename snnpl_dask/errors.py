@@ -1,0 +1,52 @@
+"""Errors that users can act on, and the checks that raise them."""
+
+import difflib
+import logging
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+log = logging.getLogger("snnpl_dask")
+
+
+class InputError(ValueError):
+    """Bad input or usage. The message names the cause and the remedy; the command exits with 2."""
+
+
+class RunError(RuntimeError):
+    """The environment failed (disk, cluster, network). The command prints it and exits with 1."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name outside `known`, with the nearest one suggested."""
+    choices = [str(choice) for choice in known]
+    nearest = difflib.get_close_matches(str(name), choices, n=1, cutoff=0.5)
+    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    return InputError(f"Unknown {kind} {name!r}. {hint}Choose from: {', '.join(choices)}.")
+
+
+def check_choice(kind: str, name: object, known: Iterable[str]) -> None:
+    choices = list(known)
+    if name not in choices:
+        raise unknown_name(kind, name, choices)
+
+
+def check_integer(name: str, value: Any, least: int, most: int | None = None) -> int:
+    whole = isinstance(value, numbers.Real) and math.isfinite(value) and value == math.floor(value)
+    if isinstance(value, bool) or not whole or value < least or (most is not None and value > most):
+        span = f"of at least {least:,}" if most is None else f"from {least:,} to {most:,}"
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+    return int(value)
+
+
+def check_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def announce(warnings: Iterable[str]) -> None:
+    """Log warnings that a result also carries, so that a script which never looks still shows them."""
+    for warning in warnings:
+        log.warning("%s", warning)

@@ -1,0 +1,1 @@
+"""Objectives, the optimiser and standard errors."""

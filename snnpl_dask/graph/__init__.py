@@ -1,0 +1,1 @@
+"""Exact nearest neighbours across tiles, and the thinning of the pairs they form."""

@@ -1,0 +1,1 @@
+"""Readers, the tiled store and writers."""

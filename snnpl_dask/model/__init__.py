@@ -1,0 +1,1 @@
+"""Covariances, marginals, the mean and their parameters. No file access."""

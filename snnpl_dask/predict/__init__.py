@@ -1,0 +1,1 @@
+"""Kriging, its scores and the empirical variogram."""

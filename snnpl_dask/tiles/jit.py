@@ -1,0 +1,36 @@
+"""The one way that kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer[Any]]
+Hashes = NDArray[np.uint64]
+Mask = NDArray[np.bool_]
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    # Serial and without the GIL: Dask supplies the parallelism.
+    options.update(nogil=True, error_model="numpy")
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder for the cache is writable
+        return numba.njit(**options)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    return _compile(function)
+
+
+def vector_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel whose sums may be reordered, so that they vectorise. NaN and infinity keep their meaning."""
+    return _compile(function, fastmath={"reassoc", "contract"})
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A helper of a few lines for the inner loop of other kernels."""
+    return _compile(function, inline="always")
