@@ -46,13 +46,29 @@ class Splits:
         split(sample, 0, tile_count, 0)
         return cls(axes, cuts, children)
 
+    @classmethod
+    def of_points(cls, points: Points, tile_size: int | None) -> Self:
+        n = len(points)
+        count = max(1, math.ceil(n / (tile_size or DEFAULT_TILE_SIZE)))
+        if tile_size is None and n > 20_000:
+            # Several tiles a core keep all of them busy to the end.
+            count = max(count, min(2 * run.thread_count(), n // 10_000))
+        sample = points.coords
+        if n > SAMPLE_PER_TILE * count:
+            sample = sample[np.random.default_rng(0).integers(n, size=SAMPLE_PER_TILE * count)]
+        return cls.of_sample(sample, count)
+
     @property
     def tile_count(self) -> int:
         return len(self.cuts) + 1
 
+    def group(self, coords: Floats) -> tuple[Ints, Ints]:
+        """The rows in order of tile, and where each tile starts in that order, with the end last."""
+        return _group(coords, self.axes, self.cuts, self.children)
+
     def divide(self, points: Points) -> list[Points]:
         """The points of each tile, in their original order."""
-        order, starts = _group(points.coords, self.axes, self.cuts, self.children)
+        order, starts = self.group(points.coords)
         rows = np.split(order, starts[1:-1])
         return run.map_local(lambda tile: points.take(rows[tile]), range(self.tile_count))
 
@@ -127,20 +143,20 @@ class MemoryPoints(Layout):
     @classmethod
     def partition(cls, points: Points, tile_size: int | None = None, merge: bool = True) -> Self:
         """Tiles of about `tile_size` points. Targets, which may repeat, are left unmerged."""
-        n = len(points)
-        count = max(1, math.ceil(n / (tile_size or DEFAULT_TILE_SIZE)))
-        if tile_size is None and n > 20_000:
-            # Several tiles a core keep all of them busy to the end.
-            count = max(count, min(2 * run.thread_count(), n // 10_000))
-        sample = points.coords
-        if n > SAMPLE_PER_TILE * count:
-            sample = sample[np.random.default_rng(0).integers(n, size=SAMPLE_PER_TILE * count)]
-        tiles = Splits.of_sample(sample, count).divide(points)
+        return cls.split(points, Splits.of_points(points, tile_size), merge)
+
+    @classmethod
+    def split(cls, points: Points, splits: Splits, merge: bool = True) -> Self:
+        tiles = splits.divide(points)
         return cls(run.map_local(merge_repeats, tiles) if merge else tiles)
 
     @property
     def tile_count(self) -> int:
         return len(self.tiles)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for tile in self.tiles for array in vars(tile).values())
 
     def read(self, tile: int, window: Window | None = None) -> Points:
         return self.tiles[tile]

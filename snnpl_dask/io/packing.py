@@ -1,0 +1,67 @@
+"""From stored numbers to physical values: mask first, then scale."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+_HUGE = 1e30
+_USUAL_FILLS = (-999999, -99999, -32768, -32767, -9999.9, -9999, -999.9, -999, -99.99, 9999, 99999, 999999)
+_INTEGER_ENDS = (-(2**31), 1 - 2**31, 2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1)
+
+
+@dataclass(frozen=True)
+class Packing:
+    """value = stored * scale + offset, unless the stored number is a fill or outside the valid range."""
+
+    fills: tuple[float, ...] = ()
+    scale: float = 1.0
+    offset: float = 0.0
+    valid: tuple[float, float] = (-math.inf, math.inf)
+    unsigned: bool = False
+
+    def float_type(self, stored: Any) -> np.dtype[Any]:
+        """The narrowest type that holds every value exactly."""
+        narrow = np.can_cast(stored, np.float32) and (self.scale, self.offset) == (1, 0)
+        return np.dtype(np.float32 if narrow else np.float64)
+
+    def unpack(self, stored: NDArray[Any]) -> NDArray[Any]:
+        """A new array, with NaN where there is no value."""
+        absent = [is_fill(stored, fill) for fill in self.fills if not math.isnan(fill)]
+        if self.unsigned and stored.dtype.kind == "i":
+            stored = stored.view(stored.dtype.str.replace("i", "u"))
+            absent += [stored == fill for fill in self.fills]
+        if self.valid != (-math.inf, math.inf):
+            absent.append((stored < self.valid[0]) | (stored > self.valid[1]))
+        values = stored.astype(self.float_type(stored.dtype), order="C")
+        for mask in absent:
+            np.copyto(values, np.nan, where=mask)
+        if (self.scale, self.offset) != (1, 0):
+            values *= self.scale
+            values += self.offset
+        return values
+
+
+def is_fill(stored: NDArray[Any], fill: float) -> NDArray[np.bool_]:
+    """Where `stored` holds the fill. Nobody writes all the digits of -3.4e38, so a huge one need only be near."""
+    if abs(fill) < _HUGE or math.isinf(fill):
+        return stored == fill
+    edge = np.float64(fill * 0.99)
+    return stored <= edge if fill < 0 else stored >= edge
+
+
+def fill_warnings(least: float, greatest: float, scale: float = 1.0, offset: float = 0.0) -> list[str]:
+    """A warning for each extreme of the data that is a customary fill value."""
+    warnings = []
+    for extreme in sorted({least, greatest}):
+        stored = (extreme - offset) / scale
+        usual = [fill for fill in _USUAL_FILLS + _INTEGER_ENDS if math.isclose(stored, fill, rel_tol=1e-7)]
+        if usual or abs(stored) >= _HUGE or math.isclose(abs(stored), 1e20, rel_tol=1e-7):
+            text = f"{usual[0]}" if usual else f"{stored:.8g}"
+            warnings.append(
+                f"The value {text} looks like a fill that the input does not declare, and was read as data. "
+                f"If it means no data, give --nodata={text}."
+            )
+    return warnings

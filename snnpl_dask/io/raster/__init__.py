@@ -1,0 +1,1 @@
+"""Rasters: GDAL formats and labelled arrays."""

@@ -1,0 +1,57 @@
+"""Windows of a raster, cut from blocks that are each decoded once."""
+
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from snnpl_dask.io.cache import BLOCKS
+
+Block = NDArray[Any]  # float32 or float64, NaN where there is no value
+
+BLOCK_CELLS = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class CachedCells:
+    """`load(rows, columns)` is only asked for whole blocks."""
+
+    load: Callable[[slice, slice], Block]
+    shape: tuple[int, int]
+    block_shape: tuple[int, int]
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def read(self, rows: slice, columns: slice) -> Block:
+        downs = spans(rows, self.block_shape[0], self.shape[0])
+        acrosses = spans(columns, self.block_shape[1], self.shape[1])
+        parts = [
+            [self._block(down, across)[inner_rows, inner_columns] for across, inner_columns in acrosses]
+            for down, inner_rows in downs
+        ]
+        if len(acrosses) > 1:
+            return np.block(parts)
+        return parts[0][0] if len(downs) == 1 else np.concatenate([row[0] for row in parts])
+
+    def _block(self, rows: slice, columns: slice) -> Block:
+        return BLOCKS.get((self.token, rows.start, columns.start), partial(self.load, rows, columns))
+
+
+def spans(wanted: slice, step: int, length: int) -> list[tuple[slice, slice]]:
+    """Along one axis, each block that `wanted` touches and the part of that block which it takes."""
+    return [
+        (slice(start, min(start + step, length)), slice(max(wanted.start - start, 0), wanted.stop - start))
+        for start in range(wanted.start // step * step, wanted.stop, step)
+    ]
+
+
+def whole_blocks(
+    shape: tuple[int, int], stored: tuple[int, int], cells: int = BLOCK_CELLS
+) -> tuple[int, int]:
+    """A shape of about `cells` cells, made of whole stored blocks."""
+    height, width = min(stored[0], shape[0]), min(stored[1], shape[1])
+    width = min(shape[1], width * max(1, int((cells / (height * width)) ** 0.5)))
+    return min(shape[0], height * max(1, cells // (height * width))), width

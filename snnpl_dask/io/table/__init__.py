@@ -1,0 +1,1 @@
+"""Tables of points: text, Parquet, vector files, spreadsheets and frames."""

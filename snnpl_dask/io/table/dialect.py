@@ -1,0 +1,198 @@
+"""How a text table is written, found from its first lines: encoding, delimiter and header."""
+
+import codecs
+import csv
+import io
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from snnpl_dask.errors import InputError
+from snnpl_dask.io import limits
+from snnpl_dask.io.table.names import coordinate_pairs, plain
+from snnpl_dask.io.table.numbers import is_missing, is_number
+
+SAMPLE_BYTES = 2 * limits.MAX_LINE_BYTES + 4
+_SAMPLE_ROWS = 1000
+_SAMPLE_CELLS = 20_000
+_DELIMITERS = "\t;,| "  # among equals, the first
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeDecodeError):
+        raise error
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+# The first letter that is not UTF-8 may come after any number of lines.
+codecs.register_error("snnpl-windows", _as_windows)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    encoding: str
+    delimiter: str
+    headings: tuple[str, ...]
+    skip: int  # rows above the data
+    headless: bool = False
+    aligned: bool = False  # runs of spaces and tabs part the cells
+    units: bool = False  # a row of units stands under the header
+
+    @property
+    def errors(self) -> str:
+        return decoding_errors(self.encoding)
+
+
+def decoding_errors(encoding: str) -> str:
+    return "snnpl-windows" if encoding.startswith("utf-8") else "replace"
+
+
+def find_encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    start = head[:4096]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8-sig"
+
+
+def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter == " ")
+
+
+def is_filler(row: Sequence[str]) -> bool:
+    """A blank row, or a comment: a line that starts with # and has no second cell with a number."""
+    if not "".join(row).strip(" \t\x1a\0\u00a0"):
+        return True
+    return row[0].startswith("#") and (row[0] == "#" or not any(map(is_number, row[1:])))
+
+
+def sniff(head: bytes, label: str, wanted: Sequence[str]) -> tuple[Dialect, list[list[str]]]:
+    """The dialect and the first rows of data. `wanted` are names that the header should hold."""
+    encoding = find_encoding(head)
+    text = head.decode(encoding, decoding_errors(encoding))
+    if "\0" in text[:4096].rstrip("\0") or not text.strip("\0"):
+        raise InputError(f"{label} is not in a format that can be read, or it is damaged.")
+    lines = list(islice(io.StringIO(text, newline=""), _SAMPLE_ROWS + 1))
+    if max(map(len, lines)) > limits.MAX_LINE_BYTES:
+        raise InputError(f"{label} has a line longer than the limit of {limits.MAX_LINE_BYTES:,} characters.")
+    if len(lines) > 1 and (len(head) >= SAMPLE_BYTES or len(lines) > _SAMPLE_ROWS):
+        lines.pop()
+    readings = {delimiter: _sample(lines, delimiter) for delimiter in _DELIMITERS}
+    headers = {delimiter: _named_header(rows, wanted) for delimiter, rows in readings.items()}
+    named = [delimiter for delimiter in _DELIMITERS if headers[delimiter] is not None]
+    shared = min(map(len, readings.values())) or _SAMPLE_ROWS
+    delimiter = max(named or _DELIMITERS, key=lambda delimiter: _shape(readings[delimiter][:shared])[0])
+    rows = readings[delimiter]
+    limits.check_columns(label, max(map(len, rows), default=0))
+    return _layout(encoding, delimiter, rows, lines, headers[delimiter], label)
+
+
+def _sample(lines: list[str], delimiter: str) -> list[list[str]]:
+    rows, cells = [], 0
+    try:
+        for row in split_rows(lines, delimiter):
+            rows.append(row)
+            cells += len(row)
+            if cells > _SAMPLE_CELLS and len(rows) > 20:
+                break
+    except csv.Error:
+        pass  # an open quote under the wrong delimiter: the rows so far decide
+    return rows
+
+
+def _count_numbers(row: Sequence[str]) -> int:
+    return sum(map(is_number, row))
+
+
+def _shape(rows: Sequence[Sequence[str]]) -> tuple[int, int]:
+    """How many numbers stand in rows of the best width, and that width."""
+    numbers: Counter[int] = Counter()
+    for row in rows[:100]:
+        if len(row) > 1:
+            numbers[len(row)] += _count_numbers(row)
+    return max(((count, width) for width, count in numbers.items()), default=(0, 0))
+
+
+def _named_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> int | None:
+    """The last row above the data that names the coordinates."""
+    found, names = None, {plain(name) for name in wanted if not name.isdigit()}
+    width = _shape(rows[-100:])[1]
+    for number, row in enumerate(rows):
+        if len(row) < 2:
+            continue
+        numbers = _count_numbers(row)
+        if len(row) - numbers > 1 and (
+            (len(names) > 1 and names <= set(map(plain, row))) or coordinate_pairs(row)
+        ):
+            fits = abs(len(row) - width) <= 1
+            if found is None or (not numbers and (fits or abs(len(rows[found]) - width) > 1)):
+                found = number
+        elif found is not None and numbers > 1 and len(row) == width:
+            break
+    return found
+
+
+def _unnamed_header(rows: Sequence[Sequence[str]], label: str) -> tuple[int | None, int]:
+    """The row of words above the first row of numbers, if there is one; and that first row."""
+    count, width = _shape(rows[-100:])
+    data = [n for n, row in enumerate(rows) if len(row) == width and _count_numbers(row) > 1]
+    if not count or not data:
+        raise InputError(
+            f"{label} has no rows of numbers in columns. A table needs two coordinates and a value, "
+            "parted by commas, semicolons, tabs or spaces."
+        )
+    above = [(sum(bool(cell.strip()) for cell in row), n) for n, row in enumerate(rows[: data[0]])]
+    full = [(filled, n) for filled, n in above if filled >= max(2, width - 1) and not _count_numbers(rows[n])]
+    return (max(full)[1] if full else None), data[0]
+
+
+def _layout(
+    encoding: str, delimiter: str, rows: list[list[str]], lines: list[str], header: int | None, label: str
+) -> tuple[Dialect, list[list[str]]]:
+    first = 0
+    if header is None:
+        header, first = _unnamed_header(rows, label)
+    start = first if header is None else header + 1
+    filled = [n for n in range(start, len(rows)) if not is_filler(rows[n])]
+    units = header is not None and len(filled) > 1 and _is_units(rows[filled[0]], rows[filled[1]])
+    if units:
+        start = filled.pop(0) + 1
+    data = [rows[n] for n in filled]
+    if header is None:
+        headings = [str(number + 1) for number in range(len(data[0]))]
+    else:
+        headings = _headings(rows[header], data, delimiter)
+    aligned = delimiter == " " and any(
+        " ".join(line.split()) != line.rstrip("\r\n") for line in lines[start:]
+    )
+    return Dialect(encoding, delimiter, tuple(headings), start, header is None, aligned, units), data
+
+
+def _is_units(row: Sequence[str], following: Sequence[str]) -> bool:
+    words = sum(not is_missing(cell) for cell in row)
+    return words > 1 and not _count_numbers(row) and _count_numbers(following) > 1
+
+
+def _headings(row: list[str], data: list[list[str]], delimiter: str) -> list[str]:
+    if row[0].startswith("#") and row[0] != "#":
+        row = [row[0].lstrip("# "), *row[1:]]
+    elif row[0] == "#" and delimiter == " " and not (data and len(data[0]) == len(row)):
+        row = row[1:]
+    # R's write.table gives its column of row names no heading.
+    longer = bool(data) and all(len(cells) == len(row) + 1 for cells in data)
+    if longer and any(cells[-1].strip() for cells in data) and len({cells[0] for cells in data}) == len(data):
+        return ["", *row]
+    return row

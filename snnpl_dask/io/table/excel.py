@@ -1,0 +1,73 @@
+"""A sheet of a workbook. It becomes text, so that its header is found as a CSV file's is."""
+
+import csv
+import datetime
+import io
+import zipfile
+import zlib
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from snnpl_dask.errors import InputError, unknown_name
+from snnpl_dask.io import files
+from snnpl_dask.io.extras import require
+from snnpl_dask.io.table.table import Table
+from snnpl_dask.io.table.text import TextFile, read_text
+
+
+def read_excel(address: str, sheet: str | None, wanted: Sequence[str]) -> Table:
+    label = files.public_address(address)
+    sheets = _sheets(address, label)
+    if sheet is not None and sheet not in sheets:
+        raise unknown_name("sheet", sheet, sheets)
+    failures = []
+    for name in sheets if sheet is None else [sheet]:
+        try:
+            table = read_text(TextFile(label, _as_text(sheets[name], label)), wanted)
+        except InputError as error:
+            failures.append(error)
+            continue
+        note = f"The workbook has {len(sheets)} sheets and {name!r} was read. Choose another with --variable."
+        return replace(table, warnings=table.warnings + (note,) * (sheet is None and len(sheets) > 1))
+    raise failures[0]
+
+
+def _sheets(address: str, label: str) -> dict[str, Iterable[Sequence[Any]]]:
+    content = files.read_bytes(address)
+    if not content.startswith(b"PK"):
+        xlrd = require("xlrd", "excel", "Reading an .xls workbook")
+        try:
+            book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
+        except (xlrd.XLRDError, xlrd.compdoc.CompDocError, IndexError) as error:
+            raise InputError(f"{label} is damaged or has a password ({error}).") from None
+        return {sheet.name: map(sheet.row_values, range(sheet.nrows)) for sheet in book.sheets()}
+    openpyxl = require("openpyxl", "excel", "Reading an Excel workbook")
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    except (zipfile.BadZipFile, zlib.error, KeyError, SyntaxError, OSError) as error:
+        raise InputError(f"{label} is truncated or damaged ({error}).") from None
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # some writers state them wrongly
+    return {sheet.title: sheet.iter_rows(values_only=True) for sheet in book.worksheets}
+
+
+def _as_text(rows: Iterable[Sequence[Any]], label: str) -> bytes:
+    text = io.StringIO()
+    try:
+        cells = [[_cell(value) for value in row] for row in rows]
+    except (zipfile.BadZipFile, zlib.error, SyntaxError) as error:
+        raise InputError(f"{label} is truncated or damaged ({error}).") from None
+    width = max(map(len, cells), default=0)
+    csv.writer(text, delimiter="\t").writerows(row + [""] * (width - len(row)) for row in cells)
+    return text.getvalue().encode()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    if isinstance(value, float):
+        text = repr(value).removesuffix(".0")
+        # A fourth decimal keeps 1.234 from passing for a thousand beside text with decimal commas.
+        return f"{text}0" if text[-4:-3] == "." and "e" not in text and abs(value) < 1000 else text
+    return "" if value is None else str(value)

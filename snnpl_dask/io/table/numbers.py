@@ -1,0 +1,135 @@
+"""Numbers as people write them: decimal commas, grouped digits and the many spellings of "missing"."""
+
+import re
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from snnpl_dask.errors import InputError
+from snnpl_dask.tiles.jit import Floats, Mask
+
+MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "null", "none", "nil", "missing", "nodata", "no data"]
+    + ["-", "--", "–", "—", ".", "?", "\\n", "#div/0!", "#value!", "#num!", "#null!", "#nv", "nat"]
+)
+_SPACES = " \t\r\n\u00a0\u202f\u2009\u200b\ufeff"
+_GAP = "[ '’\u00a0\u202f\u2009]"
+_NUMBER = re.compile(
+    rf"[+\-−]?(\d+({_GAP}\d{{3}})*([.,]\d+)*[.,]?|[.,]\d+)([eEdD][+-]?\d+)?°?|[+-]?(nan|inf)", re.I
+)
+_EITHER = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a little over one, or over a thousand
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell.strip(_SPACES)) is not None
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip(_SPACES).lower() in MISSING
+
+
+def mostly_numbers(cells: Iterable[str]) -> bool:
+    kinds = [is_number(cell) for cell in cells if not is_missing(cell)]
+    return bool(kinds) and 2 * sum(kinds) >= len(kinds)
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that most of the cells prove, if any does."""
+    votes = {".": 0, ",": 0}
+    for cell in cells:
+        marks = [character for character in cell if character in votes]
+        if marks and is_number(cell) and not _EITHER.fullmatch(cell.strip(_SPACES)):
+            grouping = marks.count(marks[-1]) > 1
+            if not grouping:
+                votes[marks[-1]] += 1
+            elif re.fullmatch(r"\D?\d{1,3}([.,]\d{3})+", cell.strip(_SPACES)):
+                votes["." if marks[-1] == "," else ","] += 1
+    return max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else None
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
+
+
+def is_numeric(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind))
+
+
+def to_floats(
+    column: Any, name: str, mark: str | None, name_row: Callable[[int], str]
+) -> tuple[Floats, Mask | None]:
+    """The numbers of an Arrow column, NaN where there is none; and which cells are blank, if any is."""
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if is_text(column.type):
+        column = _parse(column.cast(pa.large_string()), name, mark, name_row)
+    elif not (is_numeric(column.type) or pa.types.is_boolean(column.type) or pa.types.is_null(column.type)):
+        raise InputError(f"The column {name!r} holds {column.type}, not numbers. Choose another column.")
+    blank = column.is_null().to_numpy(zero_copy_only=False) if column.null_count else None
+    return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), blank
+
+
+def _parse(cells: Any, name: str, mark: str | None, name_row: Callable[[int], str]) -> Any:
+    if mark != "," and (numbers := _cast(cells)) is not None:
+        return numbers
+    text = pc.utf8_trim(cells, _SPACES)
+    missing = pc.is_in(pc.utf8_lower(text), pa.array(sorted(MISSING), text.type))
+    text = pc.if_else(missing, pa.scalar(None, text.type), text)
+    if mark != "," and (numbers := _cast(text)) is not None:
+        return numbers
+    text = _respelt(text, mark)
+    if (numbers := _cast(text)) is not None:
+        return numbers
+    row = _first_failure(text)
+    cell = cells[row].as_py()
+    if mark is None and _EITHER.fullmatch(cell.strip(_SPACES)):
+        raise InputError(
+            f"The comma of {cell!r} in column {name!r}, {name_row(row)}, may mark decimals or thousands. "
+            "Save the file with decimal points and no grouping of digits."
+        )
+    raise InputError(
+        f"The column {name!r} has the text {cell[:60]!r} in {name_row(row)}, where a number belongs. "
+        "Correct it, or write NA for a missing value."
+    )
+
+
+def _respelt(text: Any, mark: str | None) -> Any:
+    """The cells in the spelling that Arrow reads, as far as that is certain."""
+    text = pc.utf8_rtrim(pc.replace_substring(text, "−", "-"), "°")
+    separator = {".": ",", ",": r"\.", None: _GAP}[mark]
+    decimals = rf"({re.escape(mark or '.')}\d*)?"
+    grouped = pc.match_substring_regex(
+        text, rf"^[+-]?[1-9]\d{{0,2}}(({separator}|{_GAP})\d{{3}})+{decimals}$"
+    )
+    if pc.any(grouped).as_py():
+        text = pc.if_else(grouped, pc.replace_substring_regex(text, f"{separator}|{_GAP}", ""), text)
+    if mark == ",":
+        text = pc.replace_substring(text, ",", ".")
+    elif mark is None:  # a comma that cannot be a thousands separator
+        either = pc.match_substring_regex(text, f"^{_EITHER.pattern}$")
+        text = pc.if_else(either, text, pc.replace_substring(text, ",", "."))
+    if _cast(text) is None:  # Fortran's exponent
+        text = pc.replace_substring_regex(text, r"(\d)[dD]([+-]?\d+)$", r"\1e\2")
+    return text
+
+
+def _cast(text: Any) -> Any:
+    try:
+        return text.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+
+
+def _first_failure(text: Any) -> int:
+    low, high = 0, len(text)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if _cast(text[low:middle]) is None else (middle, high)
+    return low
+
+
+def either_blank(first: Mask | None, second: Mask | None) -> Mask | None:
+    return first if second is None else second if first is None else np.logical_or(first, second)

@@ -1,0 +1,64 @@
+"""What every kind of table offers."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from snnpl_dask.tiles.jit import Ints
+
+BATCH_ROWS = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    columns: pa.Table
+    rows: Ints  # as a person would count them in the input
+    place: str = ""  # the piece, where rows are counted within it
+
+
+class Pieces(Protocol):
+    @property
+    def count(self) -> int: ...
+
+    def read(self, piece: int, columns: Sequence[str]) -> Iterator[Batch]:
+        """At least those columns, in order of rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    label: str
+    names: tuple[str, ...]  # distinct
+    pieces: Pieces
+    numeric: tuple[str, ...]  # the columns that seem to hold numbers
+    geometry: str | None = None  # a column of points, as WKB or as a struct of x and y
+    crs: Any = None
+    in_files: bool = True
+    textual: bool = False  # every cell is text, as it was written
+    headless: bool = False
+    decimal_marks: Mapping[str, str] = field(default_factory=dict)
+    headings: tuple[str, ...] | None = None  # as the input has them, where that differs from `names`
+    warnings: tuple[str, ...] = ()
+
+
+def distinct_names(headings: Sequence[str]) -> tuple[str, ...]:
+    """Headings without their padding. A repeat of "a" becomes "a.1"."""
+    names: dict[str, None] = {}
+    repeats: dict[str, int] = {}
+    for heading in headings:
+        name = base = heading.strip()
+        while name in names:
+            repeats[base] = repeats.get(base, 0) + 1
+            name = f"{base}.{repeats[base]}"
+        names[name] = None
+    return tuple(names)
+
+
+def numbered(parts: Iterator[Any], first: int = 1, place: str = "") -> Iterator[Batch]:
+    """Arrow tables or record batches, with their rows counted on from `first`."""
+    for part in parts:
+        columns = part if isinstance(part, pa.Table) else pa.Table.from_batches([part])
+        yield Batch(columns, np.arange(first, first + len(part)), place)
+        first += len(part)

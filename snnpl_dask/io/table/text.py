@@ -1,0 +1,189 @@
+"""Delimited text, streamed. Arrow reads it while it is regular, and Python's csv from where it is not."""
+
+import bz2
+import csv
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from snnpl_dask.errors import InputError
+from snnpl_dask.io import files, limits
+from snnpl_dask.io.table.dialect import SAMPLE_BYTES, Dialect, is_filler, sniff, split_rows
+from snnpl_dask.io.table.numbers import decimal_mark, is_number, mostly_numbers
+from snnpl_dask.io.table.table import Batch, Table, distinct_names
+
+_BLOCK_CHARACTERS = 2**22
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+@dataclass(frozen=True, eq=False)
+class TextFile:
+    label: str
+    content: str | bytes  # an address, or the text itself
+    member: str | None = None
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        if isinstance(self.content, bytes):
+            yield io.BytesIO(self.content)
+            return
+        head = files.read_bytes(self.content, 0, 8)
+        with files.reading(self.content), ExitStack() as stack:
+            try:
+                file = stack.enter_context(files.open_binary(self.content))
+                if self.member:
+                    file = stack.enter_context(stack.enter_context(zipfile.ZipFile(file)).open(self.member))
+                for magic, unpack in _UNPACKERS.items():
+                    if head.startswith(magic):
+                        file = stack.enter_context(unpack(file))
+                yield file
+            except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile) as error:
+                raise InputError(f"{self.label} is truncated or damaged ({error}).") from None
+
+
+def read_text(file: TextFile, wanted: Sequence[str]) -> Table:
+    with file.open() as stream:
+        head = stream.read(SAMPLE_BYTES)
+    if not head.strip(b" \t\r\n\xef\xbb\xbf\xff\xfe"):
+        raise InputError(f"{file.label} is empty.")
+    dialect, sample = sniff(head, file.label, wanted)
+    names = distinct_names(dialect.headings)
+    columns = {name: [row[at] for row in sample if at < len(row)] for at, name in enumerate(names)}
+    numeric = {name: cells for name, cells in columns.items() if mostly_numbers(cells) or not sample}
+    return Table(
+        file.label,
+        names,
+        _TextPieces(file, dialect, names),
+        tuple(numeric),
+        textual=True,
+        headless=dialect.headless,
+        decimal_marks=_decimal_marks(numeric, dialect.delimiter),
+        headings=dialect.headings,
+        warnings=("The row under the header was taken for units and skipped.",) * dialect.units,
+    )
+
+
+def _decimal_marks(columns: dict[str, list[str]], delimiter: str) -> dict[str, str]:
+    """A column's own cells decide; else the other columns, where they agree; else a semicolon implies commas."""
+    own = {name: decimal_mark(cells) for name, cells in columns.items()}
+    proven = {mark for mark in own.values() if mark}
+    marks = {}
+    for name, cells in columns.items():
+        commas = delimiter == ";" and any("," in cell for cell in cells if is_number(cell))
+        mark = own[name] or (next(iter(proven)) if len(proven) == 1 else "," if commas else None)
+        if mark:
+            marks[name] = mark
+    return marks
+
+
+@dataclass(frozen=True, eq=False)
+class _TextPieces:
+    file: TextFile
+    dialect: Dialect
+    names: tuple[str, ...]
+    count: int = 1
+
+    def read(self, piece: int, columns: Sequence[str]) -> Iterator[Batch]:
+        with self.file.open() as binary:
+            text = io.TextIOWrapper(binary, self.dialect.encoding, self.dialect.errors, newline="")
+            lines = iter(self._line_reader(text), "")
+            row = 1 + sum(1 for _ in islice(split_rows(lines, self.dialect.delimiter), self.dialect.skip))
+            while block := text.read(_BLOCK_CHARACTERS):
+                block += next(lines, "")
+                batch, count = self._regular(block, row) or self._irregular(block, lines, row)
+                row += count
+                if len(batch.rows):
+                    yield batch
+
+    def _line_reader(self, text: io.TextIOWrapper) -> Any:
+        def read_line() -> str:
+            line = text.readline(limits.MAX_LINE_BYTES + 1)
+            if len(line) > limits.MAX_LINE_BYTES:
+                raise InputError(
+                    f"{self.file.label} has a line longer than the limit of {limits.MAX_LINE_BYTES:,} characters."
+                )
+            return line
+
+        return read_line
+
+    def _regular(self, block: str, row: int) -> tuple[Batch, int] | None:
+        """The block by Arrow, if every row has all its cells and none is a comment."""
+        data = block.encode()
+        if self.dialect.aligned or (b'"' in data and data.count(b'"') % 2):
+            return None
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.py_buffer(data),
+                pyarrow.csv.ReadOptions(column_names=self.names, block_size=2 * limits.MAX_LINE_BYTES),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self.dialect.delimiter,
+                    newlines_in_values=b'"' in data,
+                    ignore_empty_lines=False,
+                ),
+                pyarrow.csv.ConvertOptions(
+                    column_types=dict.fromkeys(self.names, pa.string()), check_utf8=False
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        rows = np.arange(row, row + len(table))
+        if b"#" in data and pc.any(pc.starts_with(table.column(0), "#")).as_py():
+            return None
+        blank = None
+        for column in table.columns:
+            empty = pc.invert(pc.cast(pc.binary_length(pc.ascii_trim_whitespace(column)), pa.bool_()))
+            blank = empty if blank is None else pc.and_(blank, empty)
+            if not pc.any(blank).as_py():
+                return Batch(table, rows), len(table)
+        kept = pc.invert(blank)
+        return Batch(table.filter(kept), rows[kept.to_numpy()]), len(table)
+
+    def _irregular(self, block: str, rest: Iterator[str], row: int) -> tuple[Batch, int]:
+        """The block cell by cell, reading on into `rest` to the end of a quoted cell."""
+        own = list(io.StringIO(block, newline=""))
+        reader: Any = split_rows((line for part in (own, rest) for line in part), self.dialect.delimiter)
+        cells, rows, count, width = [], [], 0, len(self.names)
+        try:
+            while reader.line_num < len(own):
+                record = next(reader)
+                if not is_filler(record):
+                    cut = reader.line_num == len(own) and not block.endswith(("\n", "\r"))
+                    cells.append(record if len(record) == width else self._fitted(record, row + count, cut))
+                    rows.append(row + count)
+                count += 1
+        except csv.Error:
+            raise self._open_quote(row + count) from None
+        columns = [pa.array(column, pa.string()) for column in zip(*cells, strict=True)] or [[]] * width
+        return Batch(pa.table(columns, names=self.names), np.array(rows, np.int64)), count
+
+    def _fitted(self, record: list[str], row: int, cut: bool) -> list[str]:
+        width, where = len(self.names), f"Row {row:,} of {self.file.label}"
+        if len(record) > width and not "".join(record[width:]).strip():
+            return record[:width]
+        if "\n" in record[-1] or "\r" in record[-1]:
+            raise self._open_quote(row)
+        if len(record) < width and cut and any(map(is_number, record)):
+            raise InputError(f"{where} stops after {len(record)} of {width} cells: the file is truncated.")
+        if len(record) > width or self.dialect.delimiter == " ":
+            raise InputError(
+                f"{where} has {len(record)} cells where the header has {width}. "
+                f"Put quotes round text that holds a {self.dialect.delimiter!r}, and write NA for a missing value."
+            )
+        return record + [""] * (width - len(record))
+
+    def _open_quote(self, row: int) -> InputError:
+        return InputError(
+            f"A quotation mark in row {row:,} of {self.file.label} is never closed. Correct it."
+        )

@@ -1,0 +1,79 @@
+"""Layers of points that OGR reads: GeoPackage, shapefile, GeoJSON, FlatGeobuf and the rest."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from snnpl_dask.errors import InputError, unknown_name
+from snnpl_dask.io import files, limits
+from snnpl_dask.io.download import local_copy
+from snnpl_dask.io.extras import require
+from snnpl_dask.io.table.numbers import is_numeric
+from snnpl_dask.io.table.table import Batch, Table, numbered
+
+_SIDECARS = (".shx", ".dbf", ".prj", ".cpg")
+
+
+class NoLayer(InputError):
+    """The file holds no features; a GeoPackage may still hold a raster."""
+
+
+@dataclass(frozen=True)
+class _Layer:
+    address: str
+    member: str | None
+    name: str | None = None
+    count: int = 1
+
+    @contextmanager
+    def _opened(self) -> Iterator[tuple[Any, str]]:
+        pyogrio = require("pyogrio", "vector", "Reading a vector file")
+        path = local_copy(self.address, _SIDECARS if files.suffix(self.address) == ".shp" else ())
+        try:
+            yield pyogrio, f"/vsizip/{path}/{self.member}" if self.member else path
+        except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, OSError) as error:
+            raise NoLayer(
+                f"{files.public_address(self.address)} has no readable layer: it may be truncated or damaged "
+                f"({files.scrub(error)})."
+            ) from None
+
+    def layer_names(self) -> list[str]:
+        with self._opened() as (pyogrio, path):
+            layers = pyogrio.list_layers(path).tolist()
+        return [name for name, kind in layers if kind] or [name for name, _ in layers]
+
+    def describe(self) -> tuple[dict[str, Any], Any]:
+        with (
+            self._opened() as (ogr, path),
+            ogr.open_arrow(path, self.name, use_pyarrow=True) as (meta, reader),
+        ):
+            return meta, reader.schema
+
+    def read(self, piece: int, columns: Sequence[str]) -> Iterator[Batch]:
+        with self._opened() as (ogr, path), ogr.open_arrow(path, self.name, use_pyarrow=True) as (_, reader):
+            yield from numbered(part.rename_columns(_names(part.schema)) for part in reader)
+
+
+def _names(schema: Any) -> list[str]:
+    free = "geometry" not in schema.names
+    return ["geometry" if name == "wkb_geometry" and free else name for name in schema.names]
+
+
+def read_vector(address: str, member: str | None, layer: str | None) -> Table:
+    label = files.public_address(address)
+    layers = _Layer(address, member).layer_names()
+    if not layers:
+        raise NoLayer(f"{label} has no layer of features.")
+    if layer is None and len(layers) > 1:
+        raise InputError(f"{label} has several layers. Choose one with --variable: {', '.join(layers)}.")
+    if layer is not None and layer not in layers:
+        raise unknown_name("layer", layer, layers)
+    pieces = _Layer(address, member, layer or layers[0])
+    meta, schema = pieces.describe()
+    limits.check_columns(label, len(schema))
+    names = _names(schema)
+    shapes = meta["geometry_name"] or "wkb_geometry"
+    geometry = names[schema.names.index(shapes)] if shapes in schema.names else None
+    numeric = tuple(field.name for field in schema if is_numeric(field.type))
+    return Table(label, tuple(names), pieces, numeric, geometry, meta["crs"])

@@ -1,0 +1,109 @@
+"""Cut a raster or a cloud of points into tiles."""
+
+import math
+import uuid
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from snnpl_dask.io import limits
+from snnpl_dask.io.cache import CACHE_BYTES, BlockCache
+from snnpl_dask.io.options import ReadOptions
+from snnpl_dask.io.raster.crop import crop
+from snnpl_dask.io.raster.raster import Raster
+from snnpl_dask.io.raster.sphere import merge_shared_places
+from snnpl_dask.io.rows import NO_POINTS, Cloud, Rows, Tally
+from snnpl_dask.io.source import InputSource, Repeats
+from snnpl_dask.tiles import progress
+from snnpl_dask.tiles.grid import GridLayout
+from snnpl_dask.tiles.layout import DEFAULT_TILE_SIZE, Layout
+from snnpl_dask.tiles.partition import MemoryPoints, Splits
+from snnpl_dask.tiles.points import Points, concatenate
+from snnpl_dask.tiles.window import Window
+
+# More rows than this, from a file, are partitioned on disk.
+MEMORY_ROWS = 3_000_000
+
+# Apart from the decoded blocks, which must not push a whole table out.
+_REREAD = BlockCache(2 * CACHE_BYTES)
+
+
+def tile_raster(raster: Raster, options: ReadOptions) -> InputSource:
+    window = options.window(raster.reference.geographic)
+    part = raster if window is None else crop(raster, window)
+    if part is None:
+        return InputSource(NO_POINTS, **asdict(raster.reference), warnings=raster.warnings)
+    limits.check_tiles(math.prod(part.grid.shape) // (options.tile_size or DEFAULT_TILE_SIZE))
+    part = merge_shared_places(part)
+    return InputSource(
+        GridLayout(part.grid, part.cells, part.tile_shape(options.tile_size)),
+        **asdict(part.reference),
+        name=part.name,
+        value_unit=part.value_unit,
+        warnings=part.warnings,
+        axes=part.axes,
+        float_type=part.float_type.name,
+        striped=part.striped,
+        scale_offset=part.scale_offset,
+        repeats=part.repeats,
+    )
+
+
+def tile_in_memory(cloud: Cloud, tile_size: int | None, merge: bool = True) -> InputSource | None:
+    """None when the rows are in files and too many to hold."""
+    gathered = _gather(cloud.rows, MEMORY_ROWS if cloud.in_files else math.inf)
+    if gathered is None:
+        return None
+    points, tally = gathered
+    splits = Splits.of_points(points, tile_size)
+    layout = MemoryPoints.split(points, splits, merge)
+    repeats = Repeats(len(points) - sum(map(len, layout.tiles)))
+    if repeats.count:
+        repeats = Repeats(
+            repeats.count, points.values.sum() - sum(tile.values.sum() for tile in layout.tiles)
+        )
+    if cloud.in_files and len(points) > DEFAULT_TILE_SIZE:
+        return tiled(cloud, _Reread(cloud.rows, splits, merge, layout), tally, repeats)
+    return tiled(cloud, layout, tally, repeats)
+
+
+def tiled(cloud: Cloud, layout: Layout, tally: Tally, repeats: Repeats) -> InputSource:
+    warnings = (*cloud.source.warnings, *tally.warnings, *repeats.warnings)
+    return replace(cloud.source, layout=layout, repeats=cloud.source.repeats + repeats, warnings=warnings)
+
+
+def _gather(rows: Rows, most: float) -> tuple[Points, Tally] | None:
+    parts, tally, count = [], Tally(), 0
+    for piece in range(rows.piece_count):
+        first = tally.rows
+        for points, counted in rows.read(piece):
+            parts.append(replace(points, ids=points.ids + first) if first else points)
+            tally, count = tally + counted, count + len(points)
+            progress.report("Reading rows", tally.rows)
+            if count > most:
+                return None
+    return concatenate(parts), tally
+
+
+@dataclass(frozen=True, eq=False)
+class _Reread(Layout):
+    """Points held in memory here. A worker is sent none of them: it reads the rows itself, once."""
+
+    rows: Rows
+    splits: Splits
+    merge: bool
+    held: MemoryPoints | None
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Reread, (self.rows, self.splits, self.merge, None, self.token)
+
+    @property
+    def tile_count(self) -> int:
+        return self.splits.tile_count
+
+    def read(self, tile: int, window: Window | None = None) -> Points:
+        return (self.held or _REREAD.get(self.token, self._load)).read(tile)
+
+    def _load(self) -> MemoryPoints:
+        points, _ = _gather(self.rows, math.inf) or (concatenate([]), None)
+        return MemoryPoints.split(points, self.splits, self.merge)
