@@ -1,0 +1,89 @@
+"""Fit a model."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+from snnpl_dask.api.fit_options import FitOptions
+from snnpl_dask.api.options import split_options
+from snnpl_dask.api.problems import Prepared, prepare
+from snnpl_dask.api.reading import ReadOptions, as_data
+from snnpl_dask.api.result import DataRecord, Fit
+from snnpl_dask.errors import announce
+from snnpl_dask.estimate.diagnose import range_warnings
+from snnpl_dask.estimate.pairwise.fit import fit_pairwise
+from snnpl_dask.estimate.problem import Estimate, Problem
+from snnpl_dask.graph.pairs import Design, PairGraph
+from snnpl_dask.model.field import Field
+from snnpl_dask.model.spatial import Model
+from snnpl_dask.tiles.cluster import ClusterOptions, connected
+from snnpl_dask.tiles.data import Data
+
+
+def fit(data: Any, **options: Any) -> Fit:
+    """Estimate the covariance of `data`: the result of `open`, or anything that `open` takes.
+
+    The options are those of `snnpl fit`, with underscores: `neighbors`, `pairs_per_obs`, `thinning`, `seed`,
+    `fix`, `nugget`, `trend`, `likelihood`, `stderr`, `workers` and the rest.
+    """
+    settings, read, cluster = split_options(options, FitOptions, ReadOptions, ClusterOptions)
+    started = time.perf_counter()
+    with connected(cluster):
+        result = fit_data(as_data(data, read), settings)
+    announce(result.warnings)
+    return replace(result, seconds=time.perf_counter() - started)
+
+
+def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) -> Fit:
+    """The fit itself, on whatever cluster is current. It logs no warning: the result carries them."""
+    started = time.perf_counter()
+    design = options.design(data.n)
+    prepared = prepared or prepare(data, options)
+    problem = prepared.problem
+    estimate = _estimate(problem, design, options)
+    warnings = [
+        *data.warnings,
+        *prepared.warnings,
+        *estimate.warnings,
+        *range_warnings(problem, estimate.params),
+    ]
+    if (
+        options.thinning == "none"
+        and (options.pairs_per_obs or options.fraction)
+        and options.likelihood != "vecchia"
+    ):
+        warnings.append("--thinning none keeps every pair, so the budget was not used.")
+    if not estimate.converged:
+        warnings.append("The optimiser did not converge. Try other values with --start, or fix a parameter.")
+    return Fit(
+        model=_model(prepared, estimate),
+        loglik=estimate.loglik,
+        n=data.n,
+        pairs=estimate.pairs,
+        converged=estimate.converged,
+        warnings=warnings,
+        estimated=problem.free,
+        settings=options.as_json() | estimate.details,
+        trend=prepared.details,
+        data=DataRecord.of(data),
+        uncertainty=estimate.uncertainty,
+        seconds=time.perf_counter() - started,
+    )
+
+
+def _estimate(problem: Problem, design: Design, options: FitOptions) -> Estimate:
+    graph = PairGraph.draw(problem.data, problem.metric, design)
+    estimate = fit_pairwise(
+        problem, graph, options.likelihood == "conditional", options.evaluation == "pairs"
+    )
+    return replace(estimate, details=estimate.details | {"neighbors": design.neighbors})
+
+
+def _model(prepared: Prepared, estimate: Estimate) -> Model:
+    problem, trend = prepared.problem, prepared.trend
+    if problem.coefficients:
+        trend = replace(
+            trend, coefficients={name: float(estimate.params[name]) for name in problem.coefficients}
+        )
+    params = {name: float(estimate.params[name]) for name in problem.family.parameters}
+    return Model(Field(problem.family, params), problem.metric, trend)

@@ -1,0 +1,28 @@
+"""Estimate the covariance parameters."""
+
+from argparse import ArgumentParser
+from typing import Any
+
+from snnpl_dask.cli import flags
+from snnpl_dask.cli.terminal import Outcome
+
+
+def add(parser: ArgumentParser) -> None:
+    parser.add_argument("input", metavar="INPUT", help="a store or any readable file")
+    parser.add_argument("-o", "--output", metavar="MODEL.json", help="write the model file")
+    flags.add_reading(parser)
+    flags.add_fitting(parser)
+    flags.add_running(parser)
+
+
+def run(options: dict[str, Any]) -> Outcome:
+    from snnpl_dask.api.fitting import fit
+    from snnpl_dask.io.files import refuse_overwrite
+
+    source, output = options.pop("input"), options.pop("output", None)
+    if output is not None:
+        refuse_overwrite(output, [source, *options.get("covariate", [])])
+    result = fit(source, **options)
+    if output is not None:
+        result.save(output)
+    return Outcome(result.to_dict(), repr(result), 0 if result.converged else 1)

@@ -1,0 +1,33 @@
+"""Say what would be read."""
+
+from argparse import ArgumentParser
+from typing import Any
+
+from snnpl_dask.cli import flags
+from snnpl_dask.cli.terminal import Outcome
+
+
+def add(parser: ArgumentParser) -> None:
+    parser.add_argument("input", metavar="INPUT", help="a store or any readable file")
+    flags.add_reading(parser)
+    flags.add_running(parser)
+
+
+def run(options: dict[str, Any]) -> Outcome:
+    from snnpl_dask.api.reading import info
+
+    facts = info(options.pop("input"), **options)
+    shown = {name: value for name, value in facts.items() if value not in (None, []) and name != "warnings"}
+    if facts["n_read"] == facts["n"]:
+        shown = {name: value for name, value in shown.items() if not name.endswith("_read")}
+    return Outcome(
+        facts, "\n".join(f"{name.replace('_', ' '):<14} {_text(value)}" for name, value in shown.items())
+    )
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return "  ".join(map(_text, value))
+    return (
+        f"{value:,}" if isinstance(value, int) else f"{value:.9g}" if isinstance(value, float) else str(value)
+    )

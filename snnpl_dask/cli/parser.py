@@ -1,0 +1,54 @@
+"""An argument parser whose errors are the package's own."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from snnpl_dask.errors import InputError, unknown_name
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+        # argparse takes -3.4e38 for an option.
+        self._negative_number_matcher = re.compile(r"-(\d|\.\d|inf$)")
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See: {self.prog} --help")
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        if action.choices is not None and value not in action.choices:
+            raise unknown_name(action.dest, value, action.choices)
+
+    def refuse(self, unknown: Sequence[str]) -> None:
+        """Raise if any argument was left over."""
+        for argument in unknown:
+            if argument.startswith("--"):
+                known = [name for name in self._option_string_actions if name.startswith("--")]
+                message = str(unknown_name("option", argument.split("=")[0], known))
+                raise InputError(f"{message.split('Choose from')[0]}See: {self.prog} --help")
+        if unknown:
+            self.error(f"unexpected argument {unknown[0]!r}")
+
+
+class Assignments(argparse.Action):
+    """Gathers a repeated NAME=VALUE into a dictionary. `const` converts each value."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        text: Any,
+        flag: str | None = None,
+    ) -> None:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        gathered = getattr(namespace, self.dest) or {}
+        if not (name and equals):
+            parser.error(f"{flag} takes {self.metavar}, not {text!r}")
+        if name in gathered:
+            parser.error(f"{flag} gives {name} twice")
+        try:
+            setattr(namespace, self.dest, {**gathered, name: (self.const or str)(value)})
+        except ValueError:
+            parser.error(f"{flag} {name} needs a number, not {value!r}")

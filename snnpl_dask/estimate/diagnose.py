@@ -1,0 +1,61 @@
+"""Warnings about an estimate that is the true optimum but should not be taken at face value."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from snnpl_dask.estimate.problem import Problem
+from snnpl_dask.model.field import Field
+from snnpl_dask.model.parameter import Params
+from snnpl_dask.tiles.jit import Floats
+
+# Ten neighbours on a grid spread enough for two parameters (0.26) but not for three (0.05 to 0.09).
+_LEAST_SPREAD = 0.11
+
+
+def lag_warnings(problem: Problem, lags: Floats, counts: Floats) -> list[str]:
+    """k parameters of shape need log lags that no polynomial of lower degree than k - 1 accounts for."""
+    own = {"nugget", *(parameter.name for parameter in problem.family.covariance.parameters)}
+    names = [name for name in problem.free if name in own]
+    degree = len(names) - any(name in problem.family.variances for name in names) - 1
+    if degree < 1:
+        return []
+    weights = counts / counts.sum()
+    powers = np.vander(np.log(lags) - weights @ np.log(lags), degree + 1, increasing=True)
+    gram = powers.T @ (weights[:, None] * powers)
+    explained = gram[-1, :-1] @ np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0]
+    if gram[-1, -1] - explained >= _LEAST_SPREAD**2:
+        return []
+    return [
+        f"The pairs span too few distinct lags to identify {', '.join(names)} together. "
+        "Raise --neighbors, or hold one of them with --fix."
+    ]
+
+
+def bound_warnings(names: Sequence[str], params: Params) -> list[str]:
+    return [
+        f"{name} ended on a bound of its search, at {params[name]:.4g}: the data do not place it inside. "
+        f"Consider --fix {name}=VALUE."
+        for name in names
+    ]
+
+
+def range_warnings(problem: Problem, params: Params) -> list[str]:
+    if "scale" in problem.fixed or problem.family.covariance.multiscale:
+        return []
+    reach, unit = Field(problem.family, params).practical_range, problem.metric.unit
+    extent = problem.metric.extent(problem.data.frame)
+    if reach > extent / 2:
+        return [
+            f"The scale is beyond the data: the practical range is {reach:,.4g} {unit} and the data span "
+            f"{extent:,.4g}. Predictions can still be good, but scale and sill mean little. "
+            "A trend is probably left in: try --trend linear or --trend spline."
+        ]
+    return []
+
+
+def noise_warnings(problem: Problem, field: Field, lags: Floats, counts: Floats) -> list[str]:
+    """Σ ρ² over the pairs is about what the correlation adds to twice the log-likelihood."""
+    if "scale" in problem.fixed or counts @ (1 - field.decorrelation(lags)) ** 2 > 12:
+        return []
+    return ["The values show almost no spatial correlation, so the pairs cannot identify the scale."]

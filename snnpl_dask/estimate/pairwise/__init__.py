@@ -1,0 +1,1 @@
+"""The pairwise likelihood, evaluated on a condensed table or on the pairs themselves."""

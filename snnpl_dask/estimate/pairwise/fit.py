@@ -1,0 +1,203 @@
+"""Maximise the pairwise likelihood."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from snnpl_dask.errors import InputError
+from snnpl_dask.estimate.diagnose import bound_warnings, lag_warnings, noise_warnings
+from snnpl_dask.estimate.optimise import Function, minimise
+from snnpl_dask.estimate.pairwise.condensed import CondensedLikelihood
+from snnpl_dask.estimate.pairwise.pairset import Blocks, PairSet, join, pair_sets
+from snnpl_dask.estimate.pairwise.raw import RawLikelihood
+from snnpl_dask.estimate.pairwise.starts import candidates, rough_fit
+from snnpl_dask.estimate.pairwise.table import Table
+from snnpl_dask.estimate.problem import Estimate, Problem, check_columns
+from snnpl_dask.estimate.space import SearchSpace, Units
+from snnpl_dask.graph.pairs import PairGraph, Part
+from snnpl_dask.model.family import Family
+from snnpl_dask.model.field import Field
+from snnpl_dask.model.marginals.base import Gaussian
+from snnpl_dask.model.parameter import Params
+from snnpl_dask.tiles import progress, run
+from snnpl_dask.tiles.jit import Floats
+
+Likelihood = CondensedLikelihood | RawLikelihood
+
+_GUIDE_PAIRS = 20_000
+_TOLERATED_ERROR = 1e-7  # per pair, of the table's interpolation at its worst
+
+
+@dataclass(frozen=True, eq=False)
+class PairwiseEstimate(Estimate):
+    likelihood: Likelihood
+    units: Units
+
+
+@dataclass(frozen=True, eq=False)
+class _Optimum:
+    params: dict[str, float]
+    loglik: float
+    converged: bool
+    on_bounds: list[str]
+
+
+def condensable(family: Family) -> bool:
+    return family.gaussian and not family.anisotropic
+
+
+def fit_pairwise(
+    problem: Problem,
+    graph: PairGraph,
+    conditional: bool = False,
+    keep_pairs: bool = False,
+    blocks: Blocks | None = None,
+) -> PairwiseEstimate:
+    """One pass condenses the pairs. The table gives the estimate, or the start for a search on the pairs."""
+    read = partial(pair_sets, graph, problem.centring, blocks, problem.family.anisotropic)
+    width, held = len(problem.coefficients) + 2, None
+    if keep_pairs or not condensable(problem.family):
+        held = run.Held(partial(_compact, read), graph.parts, "Finding neighbours")
+        table = held.map_reduce(partial(_condense, width))
+    else:
+        table = run.map_reduce(
+            partial(_read_and_condense, read, width), graph.parts, stage="Finding neighbours"
+        )
+    with run.one_blas_thread(), np.errstate(all="ignore"):
+        plain, condensed = _plain_problem(problem, table, conditional)
+        units, linear = rough_fit(plain, condensed)
+        best = maximise_condensed(plain, condensed, units, linear)
+        if held is None and condensed.interpolation_error(best.params) > _TOLERATED_ERROR:
+            held = run.Held(partial(_compact, read), graph.parts, "Finding neighbours")
+        likelihood: Likelihood = condensed
+        if held is not None:
+            ends = table.lags_at(np.array([-1.0, 1.0]))
+            likelihood = raw = RawLikelihood(
+                held, table.pairs, (ends.min(), ends.max()), problem.family, problem.centring, conditional
+            )
+            guide = condensed if condensable(problem.family) else _sample_of(raw, held)
+            best = maximise_raw(problem, raw, guide, units, best.params)
+    warnings = lag_warnings(problem, condensed.lags, condensed.counts) + bound_warnings(
+        best.on_bounds, best.params
+    )
+    warnings += noise_warnings(problem, Field(problem.family, best.params), condensed.lags, condensed.counts)
+    details = {"evaluation": "condensed" if held is None else "pairs"}
+    return PairwiseEstimate(
+        best.params, best.loglik, table.pairs, best.converged, warnings, details, likelihood, units
+    )
+
+
+def _plain_problem(problem: Problem, table: Table, conditional: bool) -> tuple[Problem, CondensedLikelihood]:
+    """The nearest isotropic Gaussian problem, and its likelihood."""
+    if table.pairs <= len(problem.free) and (problem.free or not table.pairs):
+        raise InputError(
+            f"Thinning kept {table.pairs} pairs, too few for {len(problem.free)} parameters. Raise --pairs-per-obs."
+        )
+    plain = replace(problem, family=Family(problem.family.covariance, Gaussian()))
+    condensed = CondensedLikelihood(table, plain.family, problem.centring, conditional)
+    if problem.coefficients:
+        check_columns((condensed.sums + condensed.differences).sum(axis=0), problem.coefficients)
+    return plain, condensed
+
+
+def maximise_condensed(
+    problem: Problem, likelihood: CondensedLikelihood, units: Units, linear: Params
+) -> _Optimum:
+    """The mean, the coefficients and the overall variance have closed forms, so only the rest is searched."""
+    free, rescale = problem.free, problem.scalable
+    shaping = [name for name in free if name not in linear]
+    names = [name for name in shaping if name != "sill" or not rescale]
+
+    def profile(params: Params, wanted: Sequence[str] = ()) -> tuple[float, Floats]:
+        return likelihood.profile(params, wanted, free, rescale)[1:]
+
+    starts = list(candidates(problem, units, shaping, {**linear, **problem.fixed}))
+    if len(starts) > 1:
+        starts.sort(key=lambda params: -np.nan_to_num(profile(params)[0], nan=-np.inf))
+    optima = []
+    for start in starts[: 3 if problem.family.covariance.multiscale else 1]:
+        space = SearchSpace(problem, names, units, start)
+        function = _in_space(profile, space, likelihood, units)
+        found = minimise(function, space.encode(start), space.low, space.high)
+        params, loglik, _ = likelihood.profile(space.decode(found.point), (), free, rescale)
+        optima.append(_Optimum(params, loglik, found.converged, space.on_bounds(found.point)))
+    return max(optima, key=lambda optimum: optimum.loglik)
+
+
+def maximise_raw(
+    problem: Problem, likelihood: RawLikelihood, guide: Likelihood | None, units: Units, base: Params
+) -> _Optimum:
+    """Search every free parameter. Those that `base` lacks begin at their best starting values."""
+    extra = [name for name in problem.free if name not in base]
+    starts = list(candidates(problem, units, extra, base))
+    start = (
+        starts[0]
+        if len(starts) == 1
+        else max(starts, key=lambda params: (guide or likelihood).evaluate(params)[0])
+    )
+    space = SearchSpace(problem, problem.free, units, start)
+    function = _in_space(likelihood.evaluate, space, likelihood, units)
+    leader = None if guide is None else _in_space(guide.evaluate, space, guide, units)
+    found = minimise(function, space.encode(start), space.low, space.high, leader)
+    params = space.decode(found.point)
+    if "azimuth" in problem.family.parameters:
+        params["azimuth"] = (
+            params["azimuth"] % 180 % 180
+        )  # a tiny negative angle rounds to 180 the first time
+    loglik = -found.value * likelihood.pairs - _offset(likelihood, units)
+    return _Optimum(params, loglik, found.converged, space.on_bounds(found.point))
+
+
+def _offset(likelihood: Likelihood, units: Units) -> float:
+    """The part of the log-likelihood that only reflects the unit of the values."""
+    return likelihood.pairs * float(np.log(units.variance)) * (0.5 if likelihood.conditional else 1.0)
+
+
+def _in_space(
+    evaluate: Callable[[Params, Sequence[str]], tuple[float, Floats]],
+    space: SearchSpace,
+    likelihood: Likelihood,
+    units: Units,
+) -> Function:
+    """Minus the log-likelihood per pair. Optimisers often ask twice about one point, so answers are kept."""
+    known: dict[bytes, tuple[float, Floats]] = {}
+
+    def function(point: Floats) -> tuple[float, Floats]:
+        if point.tobytes() not in known:
+            progress.report("Optimising", len(known))
+            loglik, score = evaluate(space.decode(point), space.names)
+            value = -(loglik + _offset(likelihood, units)) / likelihood.pairs
+            known[point.tobytes()] = value, -score @ space.jacobian(point) / likelihood.pairs
+        return known[point.tobytes()]
+
+    return function
+
+
+def _compact(read: Callable[[Part], Iterable[PairSet]], part: Part) -> list[PairSet]:
+    return [pairs.take(slice(None)) for pairs in read(part)]
+
+
+def _condense(width: int, sets: Iterable[PairSet]) -> Table:
+    return sum(map(Table.of, sets), Table.empty(width))
+
+
+def _read_and_condense(read: Callable[[Part], Iterable[PairSet]], width: int, part: Part) -> Table:
+    return _condense(width, read(part))
+
+
+def _sample_of(likelihood: RawLikelihood, held: "run.Held[list[PairSet]]") -> RawLikelihood | None:
+    """A fixed number of the pairs, on the driver, for the optimiser's early steps."""
+    if likelihood.pairs < 2 * _GUIDE_PAIRS:
+        return None
+    sample = join(held.map_reduce(partial(_some_pairs, _GUIDE_PAIRS / likelihood.pairs)))
+    return replace(likelihood, sets=[sample], pairs=len(sample))
+
+
+def _some_pairs(share: float, sets: list[PairSet]) -> list[PairSet]:
+    rngs = [np.random.default_rng(len(pairs)) for pairs in sets]
+    return [
+        pairs.take(rng.integers(len(pairs), size=rng.binomial(len(pairs), share)))
+        for pairs, rng in zip(sets, rngs, strict=True)
+    ]

@@ -1,0 +1,100 @@
+"""A batch of kept pairs, with what the likelihood needs to know about them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from snnpl_dask.estimate.problem import Centring
+from snnpl_dask.graph.pairs import PairGraph, Part
+from snnpl_dask.tiles.jit import Floats, Ints, kernel
+from snnpl_dask.tiles.points import concatenate
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Spatial blocks whose scores are wanted apart. A pair belongs to its target's block."""
+
+    count: int
+    of: Callable[[Floats], Ints]  # from coordinates to 0 ... count - 1
+
+
+@dataclass(frozen=True, eq=False)
+class PairSet:
+    columns: Floats  # by observation: centred value, 1, centred covariates
+    blocks: Ints  # by observation
+    positions: Floats  # by observation: east and north, or no columns when direction does not matter
+    targets: Ints  # by pair
+    others: Ints
+    squares: Floats  # by pair: the squared lag
+
+    def __len__(self) -> int:
+        return len(self.squares)
+
+    def __sizeof__(self) -> int:  # Dask decides from this when to spill
+        return sum(array.nbytes for array in vars(self).values())
+
+    def take(self, pairs: Ints | slice) -> "PairSet":
+        """Some of the pairs, with only the observations that they use."""
+        targets, others = self.targets[pairs], self.others[pairs]
+        used = np.zeros(len(self.columns), np.bool_)
+        used[targets] = used[others] = True
+        rows, renumbered = np.flatnonzero(used), np.cumsum(used, dtype=np.int32) - np.int32(1)
+        observations = (part.take(rows, axis=0) for part in (self.columns, self.blocks, self.positions))
+        squares = np.ascontiguousarray(self.squares[pairs])
+        return PairSet(
+            next(observations),
+            next(observations),
+            next(observations),
+            renumbered[targets],
+            renumbered[others],
+            squares,
+        )
+
+
+def join(sets: Sequence[PairSet]) -> PairSet:
+    starts = np.cumsum([0, *(len(each.columns) for each in sets[:-1])], dtype=np.int32)
+    moved = [
+        replace(each, targets=each.targets + at, others=each.others + at)
+        for each, at in zip(sets, starts, strict=True)
+    ]
+    return PairSet(
+        *(np.concatenate(parts) for parts in zip(*(vars(each).values() for each in moved), strict=True))
+    )
+
+
+def pair_sets(
+    graph: PairGraph, centring: Centring, blocks: Blocks | None, directed: bool, part: Part
+) -> Iterator[PairSet]:
+    pool, shared, described = None, False, None
+    for points, batch in graph.pairs(part):
+        if batch.pool is not pool:
+            pool, described = batch.pool, None
+            shared = np.array_equal(pool.coords[: len(points)], points.coords)
+        if described is None or not shared:
+            everyone = pool if shared else concatenate([pool, points.take(batch.rows)])
+            described = (
+                centring.columns(everyone),
+                np.zeros(len(everyone), np.int16)
+                if blocks is None
+                else blocks.of(everyone.coords).astype(np.int16),
+                graph.metric.embed(everyone.coords)[:, :2].copy()
+                if directed
+                else np.empty((len(everyone), 0)),
+            )
+        rows = batch.rows if shared else len(pool) + np.arange(len(batch.rows))
+        pairs = PairSet(*described, *_flatten(rows.astype(np.int32), batch.index, batch.lags))
+        if len(pairs):
+            yield pairs
+
+
+@kernel
+def _flatten(rows: Ints, index: Ints, lags: Floats) -> tuple[Ints, Ints, Floats]:
+    size = index.size + 1
+    targets, others, squares = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size)
+    count = np.uint64(0)
+    for i in range(index.shape[0]):
+        for slot in range(index.shape[1]):
+            targets[count], others[count], squares[count] = rows[i], index[i, slot], lags[i, slot] ** 2
+            count += np.uint64(index[i, slot] >= 0)
+    return targets[:count], others[:count], squares[:count]

@@ -1,0 +1,199 @@
+"""The pairwise likelihood of any model, summed over the pairs themselves."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from snnpl_dask.estimate.pairwise.pairset import PairSet
+from snnpl_dask.estimate.problem import Centring
+from snnpl_dask.model.family import Family
+from snnpl_dask.model.field import Field
+from snnpl_dask.model.lookup import LagTable, locate, log_slope_at, value_at
+from snnpl_dask.model.parameter import Params
+from snnpl_dask.tiles import run
+from snnpl_dask.tiles.jit import Floats, Ints, kernel
+from snnpl_dask.tiles.metric import stretch_matrix
+
+_STRETCHING = ("azimuth", "ratio")
+
+
+@dataclass(frozen=True, eq=False)
+class RawLikelihood:
+    """`sets` stay on the workers, or are a small sample on the driver."""
+
+    sets: "run.Held[list[PairSet]] | list[PairSet]"
+    pairs: int
+    lags: tuple[float, float]  # shortest and longest
+    family: Family
+    centring: Centring
+    conditional: bool = False
+
+    def evaluate(self, params: Params, names: Sequence[str] = ()) -> tuple[float, Floats]:
+        """The log-likelihood, and its derivative by each named parameter."""
+        work = partial(_total, self._at(params, names))
+        totals = work(self.sets) if isinstance(self.sets, list) else self.sets.map_reduce(work)
+        return float(totals[0]), totals[1:]
+
+    def block_scores(self, params: Params, names: Sequence[str], blocks: int) -> tuple[Floats, Floats]:
+        """The number of pairs in each block, and its (blocks, names) score."""
+        work = partial(_by_block, self._at(params, names), blocks)
+        totals = work(self.sets) if isinstance(self.sets, list) else self.sets.map_reduce(work)
+        return totals[:, 0], totals[:, 1:]
+
+    def _at(self, params: Params, names: Sequence[str]) -> "Evaluation":
+        return Evaluation.at(Field(self.family, params), self.centring, self.conditional, self.lags, names)
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """What one iteration sends to the workers. Called on pairs, it gives the log-likelihood, then the score."""
+
+    field: Field
+    centring: Centring
+    conditional: bool
+    names: tuple[str, ...]
+    shaping: tuple[str, ...]  # the names that have a row in the table
+    table: LagTable
+
+    @classmethod
+    def at(
+        cls,
+        field: Field,
+        centring: Centring,
+        conditional: bool,
+        lags: tuple[float, float],
+        names: Sequence[str],
+    ) -> "Evaluation":
+        own = {"nugget", *(parameter.name for parameter in field.family.covariance.parameters)}
+        shaping = tuple(name for name in names if name in own)
+        stretch = field.params["ratio"] if field.family.anisotropic else 1.0
+        table = field.table(lags[0], lags[1] / stretch, shaping)
+        return cls(field, centring, conditional, tuple(names), shaping, table)
+
+    def __call__(self, pairs: PairSet) -> Floats:
+        family, params, v = self.field.family, self.field.params, self.field.variance
+        y = pairs.columns @ (self.centring.residual(params) / math.sqrt(v))
+        g, log_slope = (y, None) if family.gaussian else family.marginal.to_gaussian(y, params)
+        stretch = (
+            stretch_matrix(params["azimuth"], params["ratio"]) if family.anisotropic else np.empty((0, 2))
+        )
+        table = (self.table.coefficients, self.table.first)
+        pairing = (pairs.targets, pairs.others, pairs.squares, pairs.positions)
+        loglik, by_shape, by_stretch, by_g = _sum_pairs(g, pairing, table, stretch, self.conditional)
+        marginals = len(pairs) * (0.5 if self.conditional else 1.0)
+        loglik -= marginals * math.log(2 * math.pi * v)
+        score = dict.fromkeys(self.names, 0.0) | dict(zip(self.shaping, by_shape, strict=True))
+        by_y = by_g
+        if log_slope is not None:
+            uses = np.bincount(pairs.targets, minlength=len(y)).astype(np.float64)
+            if not self.conditional:
+                uses += np.bincount(pairs.others, minlength=len(y))
+            loglik += uses @ log_slope
+            by_y = self._through_marginal(y, log_slope, by_g, uses, score)
+        by_columns = by_y @ pairs.columns / math.sqrt(v)
+        by_variance = -(by_y @ y / 2 + marginals) / v
+        for name in self.names:
+            if name in family.variances:
+                score[name] += by_variance
+            elif name in self.centring.linear:
+                score[name] = by_columns @ self.centring.direction(name)
+            elif name in _STRETCHING and family.anisotropic:
+                ratio, (across, mixed) = params["ratio"], by_stretch
+                score[name] = (
+                    -2 * across / ratio if name == "ratio" else math.radians(2 * mixed * (ratio - 1 / ratio))
+                )
+        return np.array([loglik, *(score[name] for name in self.names)])
+
+    def _through_marginal(
+        self, y: Floats, log_slope: Floats, by_g: Floats, uses: Floats, score: dict[str, float]
+    ) -> Floats:
+        """Fill in the score of the marginal's own parameters, and return the derivative by y."""
+        marginal, params = self.field.family.marginal, self.field.params
+        for parameter in marginal.parameters:
+            if parameter.name in score:
+                value = params[parameter.name]
+                step = parameter.step(value)
+                above, below = (
+                    marginal.to_gaussian(y, {**params, parameter.name: value + s}) for s in (step, -step)
+                )
+                score[parameter.name] = (by_g @ (above[0] - below[0]) + uses @ (above[1] - below[1])) / (
+                    2 * step
+                )
+        bend = (marginal.to_gaussian(y + 1e-5, params)[1] - marginal.to_gaussian(y - 1e-5, params)[1]) / 2e-5
+        return by_g * np.exp(log_slope) + uses * bend
+
+
+def _total(evaluation: Evaluation, sets: list[PairSet]) -> Floats:
+    with np.errstate(all="ignore"):  # a wild trial step is the optimiser's to reject
+        return sum(map(evaluation, sets), np.zeros(1 + len(evaluation.names)))
+
+
+def _by_block(evaluation: Evaluation, blocks: int, sets: list[PairSet]) -> Floats:
+    totals = np.zeros((blocks, 1 + len(evaluation.names)))
+    for pairs in sets:
+        block_of_pair = pairs.blocks[pairs.targets]
+        for block in np.flatnonzero(np.bincount(block_of_pair)):
+            some = pairs.take(np.flatnonzero(block_of_pair == block))
+            totals[block] += [len(some), *evaluation(some)[1:]]
+    return totals
+
+
+@kernel
+def _sum_pairs(
+    values: Floats,
+    pairing: tuple[Ints, Ints, Floats, Floats],
+    table: tuple[Floats, int],
+    stretch: Floats,
+    conditional: bool,
+) -> tuple[float, Floats, tuple[float, float], Floats]:
+    """The standard Gaussian part of the log-likelihood, and its derivatives.
+
+    Those are by each further row of the table, by across² and across · along of the stretched lags, and by
+    each value.
+    """
+    targets, others, squares, positions = pairing
+    coefficients, first = table
+    decorrelation = coefficients[0]
+    by_shape, by_value = np.zeros(len(coefficients) - 1), np.zeros(len(values))
+    segments, places, weights = np.empty(256, np.uint32), np.empty(256), np.empty(256)
+    total = by_across = by_mixed = across = along = 0.0
+    for start in range(0, len(squares), 256):
+        count, part, product = min(256, len(squares) - start), 0.0, 1.0
+        for at in range(count):
+            pair = np.uint64(start + at)
+            i, j, square = np.uint32(targets[pair]), np.uint32(others[pair]), squares[pair]
+            if len(stretch):
+                east, north = positions[i, 0] - positions[j, 0], positions[i, 1] - positions[j, 1]
+                across, along = (
+                    stretch[0, 0] * east + stretch[0, 1] * north,
+                    stretch[1, 0] * east + stretch[1, 1] * north,
+                )
+                square = across * across + along * along
+            segment, place = locate(first, len(decorrelation), square)
+            g = max(value_at(decorrelation, segment, place), 1e-150)
+            inverse = 1 / (g * (2 - g))
+            s, d = values[i] + values[j], values[i] - values[j]
+            pull_s, pull_d = s * g * inverse / 2, d * (2 - g) * inverse / 2
+            part -= (s * pull_s + d * pull_d) / 2
+            by_value[i] -= pull_s + pull_d
+            by_value[j] -= pull_s - pull_d - conditional * values[j]
+            if conditional:
+                part += values[j] * values[j] / 2
+            product *= inverse  # one logarithm serves many pairs
+            if product > 1e150:
+                part, product = part + math.log(product) / 2, 1.0
+            weight = pull_d * pull_d - pull_s * pull_s - (1 - g) * inverse
+            segments[at], places[at], weights[at] = segment, place, weight
+            if len(stretch):
+                weight *= log_slope_at(decorrelation, segment, place) / square
+                by_across, by_mixed = by_across + weight * across * across, by_mixed + weight * across * along
+        total += part + math.log(product) / 2
+        for row in range(len(by_shape)):
+            slope, part = coefficients[row + 1], 0.0
+            for at in range(count):
+                part += weights[at] * value_at(slope, segments[at], places[at])
+            by_shape[row] += part
+    return total, by_shape, (by_across, by_mixed), by_value

@@ -1,0 +1,74 @@
+"""The order of neighbours: by distance, and by direction among distances that are equal to rounding."""
+
+import numpy as np
+
+from snnpl_dask.tiles.jit import Floats, Ints, inline, kernel
+
+TIE = 1e-7  # squared distances within this share of a group's least are equal
+_SLANT = 0.3819660112501051  # irrational, so that no two cells of a grid have the same key
+
+
+@inline
+def sort_found(
+    squares: Floats, found: Ints, count: int, sorted_squares: Floats, sorted_found: Ints, buckets: Ints
+) -> None:
+    """On a surface squared distances are nearly uniform, so a bucket sort leaves insertion little to do."""
+    least, greatest = np.inf, 0.0
+    for i in range(count):
+        least, greatest = min(least, squares[i]), max(greatest, squares[i])
+    width = 2 * count / (greatest - least) if greatest - least > 1e-290 else 0.0
+    for i in range(2 * count + 2):
+        buckets[i] = 0
+    for i in range(count):
+        buckets[np.uint64(int((squares[i] - least) * width) + 1)] += 1
+    total = 0
+    for i in range(2 * count + 1):
+        total += buckets[i]
+        buckets[i] = total
+    for i in range(count):
+        bucket = np.uint64(int((squares[i] - least) * width))
+        place = np.uint64(buckets[bucket])
+        sorted_squares[place], sorted_found[place] = squares[i], found[i]
+        buckets[bucket] += 1
+    for i in range(1, count):
+        square = sorted_squares[i]
+        if square < sorted_squares[np.uint64(i - 1)]:
+            row, j = sorted_found[i], i
+            while j and sorted_squares[np.uint64(j - 1)] > square:
+                sorted_squares[np.uint64(j)] = sorted_squares[np.uint64(j - 1)]
+                sorted_found[np.uint64(j)] = sorted_found[np.uint64(j - 1)]
+                j -= 1
+            sorted_squares[np.uint64(j)], sorted_found[np.uint64(j)] = square, row
+
+
+@inline
+def _key(coords: Floats, row: int, x: float, y: float, period: float) -> float:
+    dx = coords[row, 0] - x
+    if period:
+        at_pole = max(abs(y), abs(coords[row, 1])) > 90 - 1e-9
+        if at_pole and abs(y) <= 90 - 1e-9:
+            dx = 0.0
+        elif at_pole:
+            dx = coords[row, 0]
+        dx -= period * np.floor(dx / period + 0.5 + 1e-9)
+    return coords[row, 1] - y + _SLANT * dx
+
+
+@kernel
+def settle_ties(
+    squares: Floats, found: Ints, count: int, k: int, coords: Floats, x: float, y: float, period: float
+) -> None:
+    """Reorder each group of equal distances that reaches into the first k, as seen from (x, y)."""
+    start = 0
+    while start < min(k, count):
+        end = start + 1
+        while end < count and squares[end] <= squares[start] * (1 + TIE):
+            end += 1
+        for i in range(start + 1, end):
+            square, row, j = squares[i], found[i], min(i, k)
+            key = _key(coords, row, x, y, period)
+            while j > start and _key(coords, found[j - 1], x, y, period) > key:
+                squares[j], found[j] = squares[j - 1], found[j - 1]
+                j -= 1
+            squares[j], found[j] = square, row
+        start = end

@@ -1,0 +1,23 @@
+"""All that the rest of the package knows about a covariance."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from snnpl_dask.model.parameter import Parameter, Params
+from snnpl_dask.tiles.jit import Floats
+
+
+class Covariance(ABC):
+    name: ClassVar[str]
+    # One must be `sill`. The parameters whose unit is "variance" add up to the covariance at lag 0.
+    parameters: ClassVar[tuple[Parameter, ...]]
+    # Whether it has structure that nearest neighbours cannot see, and so needs them at several scales.
+    multiscale: ClassVar[bool] = False
+
+    @abstractmethod
+    def semivariance(self, lags: Floats, params: Params) -> Floats:
+        """C(0) - C(h) at a vector of positive lags, with no nugget, and accurate where it is tiny."""
+
+    def limits(self, fixed: Params) -> dict[str, tuple[float, float]]:
+        """Search ranges that depend on the fixed parameters. Raises InputError if those conflict."""
+        return {}

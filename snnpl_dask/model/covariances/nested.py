@@ -1,0 +1,26 @@
+"""A short Matérn plus a long exponential."""
+
+import numpy as np
+
+from snnpl_dask.model.covariances.base import Covariance
+from snnpl_dask.model.covariances.matern import SMOOTHNESS, Matern
+from snnpl_dask.model.parameter import Params, length, variance
+from snnpl_dask.tiles.jit import Floats
+
+
+class Nested(Covariance):
+    """C(h) = Matérn(h; scale, sill, smoothness) + long_sill · exp(-h / long_scale)."""
+
+    name = "nested"
+    parameters = (
+        length("scale", starts=(0.01, 0.05, 0.25)),
+        variance("sill", starts=(0.3,)),
+        SMOOTHNESS,
+        length("long_scale", starts=(2.0, 10.0)),
+        variance("long_sill", starts=(0.7, 10.0)),
+    )
+    multiscale = True
+
+    def semivariance(self, lags: Floats, params: Params) -> Floats:
+        long = -params["long_sill"] * np.expm1(-lags / params["long_scale"])
+        return Matern().semivariance(lags, params) + long

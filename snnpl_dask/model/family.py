@@ -1,0 +1,60 @@
+"""A model's form, before its parameters have values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+from snnpl_dask.errors import InputError, check_choice
+from snnpl_dask.model.covariances import COVARIANCES
+from snnpl_dask.model.covariances.base import Covariance
+from snnpl_dask.model.marginals import MARGINALS
+from snnpl_dask.model.marginals.base import Gaussian, Marginal
+from snnpl_dask.model.parameter import AZIMUTH, MEAN, NUGGET, RATIO, Parameter
+
+
+@dataclass(frozen=True)
+class Family:
+    covariance: Covariance
+    marginal: Marginal
+    anisotropic: bool = False
+
+    @classmethod
+    def named(cls, covariance: str = "matern", marginal: str = "gaussian", anisotropic: bool = False) -> Self:
+        check_choice("covariance", covariance, COVARIANCES)
+        check_choice("marginal", marginal, MARGINALS)
+        return cls(COVARIANCES[covariance], MARGINALS[marginal], bool(anisotropic))
+
+    @cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        stretch = (AZIMUTH, RATIO) if self.anisotropic else ()
+        every = (MEAN, *self.covariance.parameters, NUGGET, *stretch, *self.marginal.parameters)
+        return {parameter.name: parameter for parameter in every}
+
+    @cached_property
+    def variances(self) -> tuple[str, ...]:
+        """The parameters that add up to the variance v, the nugget included."""
+        return tuple(name for name, parameter in self.parameters.items() if parameter.unit == "variance")
+
+    @property
+    def gaussian(self) -> bool:
+        return isinstance(self.marginal, Gaussian)
+
+    @property
+    def held(self) -> dict[str, float]:
+        """The parameters that are fixed unless the user frees them."""
+        return {name: each.held_at for name, each in self.parameters.items() if each.held_at is not None}
+
+    def checked(self, values: Mapping[str, object]) -> dict[str, float]:
+        """Some of the parameters, as the user gave them."""
+        for name in values:
+            check_choice("parameter", name, self.parameters)
+        return {name: self.parameters[name].check(value) for name, value in values.items()}
+
+    def completed(self, values: Mapping[str, object]) -> dict[str, float]:
+        """All of the parameters, from values that may leave out the mean and those held by default."""
+        given = {"mean": 0.0, **self.held, **self.checked(values)}
+        if missing := [name for name in self.parameters if name not in given]:
+            raise InputError(f"No value for {', '.join(missing)}. Give each with --fix NAME=VALUE.")
+        self.covariance.limits(given)
+        return {name: given[name] for name in self.parameters}

@@ -1,0 +1,33 @@
+"""A marginal distribution is an increasing map of a standard Gaussian field."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from snnpl_dask.model.parameter import Parameter, Params
+from snnpl_dask.tiles.jit import Floats
+
+
+class Marginal(ABC):
+    """The observation is mean + √v · y, with y = from_gaussian(g). Arrays may have any shape."""
+
+    name: ClassVar[str]
+    parameters: ClassVar[tuple[Parameter, ...]] = ()
+
+    @abstractmethod
+    def from_gaussian(self, g: Floats, params: Params) -> Floats: ...
+
+    @abstractmethod
+    def to_gaussian(self, y: Floats, params: Params) -> tuple[Floats, Floats]:
+        """g, and log dg/dy."""
+
+
+class Gaussian(Marginal):
+    name = "gaussian"
+
+    def from_gaussian(self, g: Floats, params: Params) -> Floats:
+        return g
+
+    def to_gaussian(self, y: Floats, params: Params) -> tuple[Floats, Floats]:
+        return y, np.zeros_like(y)
