@@ -1,0 +1,63 @@
+"""Each observation's nearest predecessors, in an order that is a hash of location.
+
+The first quarter of the order is a one-in-four subsample, its first quarter another, and so on. An early
+observation has distant predecessors, so it looks for them in the sparsest subsample that holds it, where
+they are as near as any other observation's: no halo has to be wide.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from snnpl_dask.graph.levels import subsamples
+from snnpl_dask.graph.search import Neighbours, nearest
+from snnpl_dask.tiles.data import Data
+from snnpl_dask.tiles.jit import Floats, Hashes
+from snnpl_dask.tiles.metric import Metric
+from snnpl_dask.tiles.points import Points
+from snnpl_dask.tiles.selection import Lottery
+
+Part = tuple[int, int]  # a level and one of its tiles
+
+_SMALLEST_LEVEL = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Ordering:
+    """A part answers for those of its observations that the next level lacks, so each is in one part."""
+
+    levels: tuple[Data, ...]
+    seed: int
+    purpose: str
+
+    @classmethod
+    def draw(cls, data: Data, seed: int, purpose: str = "order") -> Self:
+        return cls(tuple(subsamples(data, seed, purpose, _SMALLEST_LEVEL)), seed, purpose)
+
+    @property
+    def parts(self) -> list[Part]:
+        """The finest level comes first. Predecessors are in a part's own level or a later one."""
+        return [(level, tile) for level, data in enumerate(self.levels) for tile in data.tiles]
+
+    def places(self, coords: Floats) -> Hashes:
+        """A location with a smaller place comes earlier."""
+        return self.levels[0].frame.lots(coords, self.seed, self.purpose)
+
+    def members(self, part: Part) -> Points:
+        level, tile = part
+        points = self.levels[level].read(tile)
+        if level + 1 == len(self.levels) or not len(points):
+            return points
+        return points.take(self.places(points.coords) >= np.uint64(2**64 // 4 ** (level + 1)))
+
+    def predecessors(
+        self, part: Part, metric: Metric, k: int, among: Lottery | None = None
+    ) -> Iterator[tuple[Points, Neighbours]]:
+        """The part's members, or those that win a lottery, and batches of their k nearest predecessors."""
+        points = self.members(part)
+        if among is not None:
+            points = among(points)
+        for batch in nearest(self.levels[part[0]], metric, points.coords, k, order=self.places):
+            yield points, batch
