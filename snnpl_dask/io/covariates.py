@@ -4,18 +4,20 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from snnpl_dask.errors import InputError
+from snnpl_dask.errors import InputError, unknown_name
 from snnpl_dask.io import files
 from snnpl_dask.io.crs import reprojector
-from snnpl_dask.io.inputs import open_input
+from snnpl_dask.io.inputs import is_address, names_file, open_input
 from snnpl_dask.io.options import ReadOptions
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.raster.resample import resample
 from snnpl_dask.tiles.data import Data
 from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.tiles.layout import Source
 from snnpl_dask.tiles.points import Points
 
 
@@ -34,13 +36,14 @@ def raster_name(address: str) -> str:
 class RasterCovariate:
     """Called with (n, 2) coordinates in `crs`, it gives the raster's values there, or NaN. It pickles."""
 
-    def __init__(self, path: files.Address, crs: str | None) -> None:
-        address, layer = split_layer(files.locate(path))
+    def __init__(self, path: Any, crs: str | None, variable: str | None = None) -> None:
+        """`path` may also be an xarray Dataset, with the name of a `variable`."""
+        input, layer = split_layer(files.locate(path)) if is_address(path) else (path, variable)
         band = int(layer) if layer and layer.isdigit() else None
-        raster = open_input(address, ReadOptions(band=band, variable=None if band else layer))
+        raster = open_input(input, ReadOptions(band=band, variable=None if band else layer))
         if not isinstance(raster, Raster):
             raise InputError(
-                f"The covariate {files.public_address(address)} is not a regular raster. "
+                f"The covariate {files.public_address(path) if is_address(path) else layer} is not a regular raster. "
                 "A covariate is a raster, or a column of the input."
             )
         self._raster = raster
@@ -58,6 +61,8 @@ class SetCovariates:
     """
 
     covariates: Sequence[RasterCovariate | int]
+    names: tuple[str, ...]
+    rasters: Mapping[str, str]  # the addresses, by name
 
     def __call__(self, points: Points) -> Points:
         table = np.empty((len(points), len(self.covariates)))
@@ -66,6 +71,45 @@ class SetCovariates:
                 points.covariates[:, covariate] if isinstance(covariate, int) else covariate(points.coords)
             )
         return Points(points.coords, points.values, table, points.ids).take(np.isfinite(table).all(axis=1))
+
+
+def choose_covariates(source: Source, entries: Sequence[str], input: Any = None) -> SetCovariates:
+    """An entry is a covariate that the source has, a raster's address, or another layer of `input`.
+
+    With no entries, the source keeps those it has.
+    """
+    own, recorded = source.covariate_names, dict(getattr(source, "covariate_rasters", {}))
+    chosen: dict[str, RasterCovariate | int] = {}
+    rasters = {}
+    for entry in entries or dict.fromkeys([*own, *recorded]):
+        is_file = entry not in own and entry not in recorded and names_file(entry)
+        name = raster_name(entry) if is_file else entry
+        while name in chosen:
+            name += "_2"
+        if is_file or entry in recorded:
+            rasters[name] = files.locate(entry) if is_file else recorded[entry]
+        if entry in own:
+            chosen[name] = own.index(entry)
+        elif name in rasters:
+            chosen[name] = RasterCovariate(rasters[name], source.crs)
+        else:
+            chosen[name] = _other_layer(input, entry, source)
+            rasters.update({name: f"{files.locate(input)}#{entry}"} if is_address(input) else {})
+    return SetCovariates(list(chosen.values()), tuple(chosen), rasters)
+
+
+def _other_layer(input: Any, name: str, source: Source) -> RasterCovariate:
+    if source.covariate_names:
+        raise unknown_name("covariate", name, source.covariate_names)
+    problem = f"The covariate {name!r} is not a column or a layer of the input, nor a raster file."
+    if input is None or name in (source.name, "value"):
+        raise InputError(problem)
+    try:
+        return RasterCovariate(
+            f"{files.locate(input)}#{name}" if is_address(input) else input, source.crs, name
+        )
+    except InputError as error:
+        raise InputError(f"{problem} {error}" if "Choose" in str(error) else problem) from None
 
 
 def covariate_rasters(data: Data) -> dict[str, str]:

@@ -195,6 +195,18 @@ def stamp(address: Address) -> str:
     return hashlib.blake2b(repr(facts).encode(), digest_size=12).hexdigest()
 
 
+def check_unchanged(address: str, earlier: str | None) -> None:
+    """For a task that is about to read an input that the driver opened, and stamped unless that is costly."""
+    name = public_address(address)
+    if not exists(address):
+        raise RunError(
+            f"A worker cannot see {name}. Put the input where every worker finds it under that name: "
+            "on a shared volume or in object storage."
+        )
+    if earlier is not None and stamp(address) != earlier:
+        raise InputError(f"{name} changed after it was opened. Open it again.")
+
+
 def _version(details: dict[str, Any]) -> list[Any]:
     keys = ("size", "mtime") if "ino" in details else _VERSION_KEYS
     return [str(details.get(key)) for key in keys]

@@ -32,7 +32,7 @@ _TEXT_GRID = re.compile(rb"\s*(ncols\s+\d+\s+nrows\s|north:\s)", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Found:
-    kind: str  # raster, netcdf, zarr, parquet, vector, excel, text, or unknown
+    kind: str  # raster, netcdf, zarr, store, parquet, vector, excel, text, or unknown
     address: str
     member: str | None = None  # of a zip
     parts: tuple[str, ...] = ()  # of a Parquet data set
@@ -47,7 +47,7 @@ def identify(located: str) -> Found:
         return _identify_folder(address, label)
     if not files.exists(address):
         if files.suffix(address) == ".zarr" and files.exists(f"{address}/zarr.json"):
-            return Found("zarr", address)
+            return _identify_folder(address, label)
         if files.exists(f"{address}.partial"):
             raise InputError(f"{label} is unfinished. Run the command that was writing it again: it resumes.")
     head = files.read_bytes(address, 0, 64)
@@ -63,6 +63,10 @@ def identify(located: str) -> Found:
 
 
 def _identify_folder(address: str, label: str) -> Found:
+    if files.exists(f"{address}/zarr.json") and b'"snnpl_format_version"' in files.read_bytes(
+        f"{address}/zarr.json"
+    ):
+        return Found("store", address)
     if any(files.exists(f"{address}/{name}") for name in ("zarr.json", ".zgroup", ".zmetadata", ".zarray")):
         return Found("zarr", address)
     if files.exists(f"{address}.partial"):

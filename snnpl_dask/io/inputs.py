@@ -37,13 +37,14 @@ def names_file(covariate: str) -> bool:
     return "/" in covariate or files.suffix(covariate)[1:2].isalpha() or os.path.exists(covariate)
 
 
-def open_input(input: Any, options: ReadOptions) -> "Raster | Cloud | Table":
+def open_input(input: Any, options: ReadOptions, any_layer: bool = False) -> "Raster | Cloud | Table":
+    """With `any_layer` only the grid matters, so among several variables or steps the first will do."""
     if is_address(input):
-        return _open_file(identify(files.locate(input)), options)
+        return _open_file(identify(files.locate(input)), options, any_layer)
     if hasattr(input, "dims") and hasattr(input, "coords"):
         from snnpl_dask.io.raster.labelled import read_labelled
 
-        return read_labelled(input, options)
+        return read_labelled(input, options, any_layer)
     if hasattr(input, "columns"):
         from snnpl_dask.io.table.frames import read_frame
 
@@ -55,11 +56,15 @@ def open_input(input: Any, options: ReadOptions) -> "Raster | Cloud | Table":
     )
 
 
-def _open_file(found: Found, options: ReadOptions) -> "Raster | Cloud | Table":
+def _open_file(found: Found, options: ReadOptions, any_layer: bool) -> "Raster | Cloud | Table":
+    if found.kind == "store":
+        from snnpl_dask.io.store.reader import read_store
+
+        return read_store(found.address, options)
     if found.kind in ("netcdf", "zarr"):
         from snnpl_dask.io.raster.labelled import read_labelled_file
 
-        return read_labelled_file(found.address, found.kind, options)
+        return read_labelled_file(found.address, found.kind, options, any_layer)
     if found.kind == "vector":
         return _open_vector(found, options)
     if found.kind in ("raster", "unknown"):

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from snnpl_dask.errors import InputError, unknown_name
+from snnpl_dask.errors import InputError
 from snnpl_dask.io import files
-from snnpl_dask.io.covariates import RasterCovariate, SetCovariates, raster_name
-from snnpl_dask.io.inputs import is_address, names_file, read_input
+from snnpl_dask.io.covariates import choose_covariates
+from snnpl_dask.io.inputs import is_address, read_input
 from snnpl_dask.io.options import ReadOptions
 from snnpl_dask.io.packing import fill_warnings
 from snnpl_dask.io.raster.raster import Raster
-from snnpl_dask.io.rows import Cloud
+from snnpl_dask.io.rows import NO_POINTS, Cloud
 from snnpl_dask.io.source import InputSource, Repeats
 from snnpl_dask.io.tiling import tile_in_memory, tile_raster
-from snnpl_dask.tiles.data import Data
+from snnpl_dask.tiles.data import Data, Step
 from snnpl_dask.tiles.layout import Source
 from snnpl_dask.tiles.points import Points
 from snnpl_dask.tiles.selection import draw_exactly
@@ -51,26 +51,30 @@ def tile_cloud(cloud: Cloud, tile_size: int | None, merge: bool = True) -> Input
     return tile_on_disk(cloud, tile_size, merge)
 
 
-def tile_layer(layer: Raster | Cloud, options: ReadOptions) -> InputSource:
-    return tile_raster(layer, options) if isinstance(layer, Raster) else tile_cloud(layer, options.tile_size)
-
-
 def open_data(input: Any, options: ReadOptions) -> Data:
     layer = read_input(input, options)
-    data = scan(tile_layer(layer, options), options)
+    steps: tuple[Step, ...] = ()
+    if isinstance(layer, Raster):
+        source = tile_raster(layer, options)
+    elif layer.source.layout is NO_POINTS:
+        source = tile_cloud(layer, options.tile_size)
+    else:
+        source, window = layer.source, options.window(layer.source.geographic)
+        steps = () if window is None else (Inside(window),)
+    data = scan(source, options, steps, input)
     return replace(data, origin=_origin(input, options, data)) if is_address(input) else data
 
 
-def scan(source: InputSource, options: ReadOptions) -> Data:
+def scan(source: InputSource, options: ReadOptions, steps: tuple[Step, ...] = (), input: Any = None) -> Data:
     """The source, which the window has been applied to, with its covariates and sample."""
     try:
-        data = Data.scan(source)
+        data = Data.scan(source, steps)
     except InputError as error:
         if "no valid observation" not in str(error):
             raise
         raise NoObservations(source, options.bbox is not None) from None
     fills = fill_warnings(data.summary.least[0], data.summary.greatest[0], *source.scale_offset)
-    return _sampled(_with_covariates(_warned(data, fills), options.covariate), options)
+    return _sampled(_with_covariates(_warned(data, fills), options.covariate, input), options)
 
 
 def narrow(data: Data, options: ReadOptions) -> Data:
@@ -115,37 +119,18 @@ def _warned(data: Data, warnings: Sequence[str]) -> Data:
     )
 
 
-def _with_covariates(data: Data, entries: Sequence[str]) -> Data:
-    own = data.source.covariate_names
-    known = dict(getattr(data.source, "covariate_rasters", {}))
-    entries = entries or [*own, *(name for name in known if name not in own)]
-    if tuple(entries) == own:
+def _with_covariates(data: Data, entries: Sequence[str], input: Any = None) -> Data:
+    step = choose_covariates(data.source, entries, input)
+    names, rasters = step.names, step.rasters
+    if list(step.covariates) == list(range(len(data.source.covariate_names))):
         return data
-    names, rasters = [], {}
-    covariates: list[RasterCovariate | int] = []
-    for entry in entries:
-        if entry not in own and entry not in known and not names_file(entry):
-            if own:
-                raise unknown_name("covariate", entry, own)
-            raise InputError(f"The covariate {entry!r} is neither a column of the input nor a raster file.")
-        name = entry if entry in own or entry in known else raster_name(entry)
-        while name in names:
-            name += "_2"
-        if entry in known or entry not in own:
-            rasters[name] = known.get(entry) or files.locate(entry)
-        names.append(name)
-        covariates.append(own.index(entry) if entry in own else RasterCovariate(rasters[name], data.crs))
-    return _add_covariates(data, SetCovariates(covariates), tuple(names), rasters)
-
-
-def _add_covariates(data: Data, step: SetCovariates, names: tuple[str, ...], rasters: dict[str, str]) -> Data:
     try:
         result = data.then(step, covariate_names=names, covariate_rasters=rasters)
     except InputError as error:
         if "no valid observation" not in str(error):
             raise
         raise InputError(
-            f"A covariate ({', '.join(rasters)}) is missing at every observation. "
+            f"A covariate ({', '.join(names)}) is missing at every observation. "
             "Check that the raster covers the input, and that both have the right CRS."
         ) from None
     notes = [

@@ -47,7 +47,7 @@ class Rows(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
-    """Rows, and all that is known of them. The source's layout is still empty."""
+    """Rows, and all that is known of them. The source's layout is empty, unless they are in a store's tiles."""
 
     rows: Rows
     source: InputSource

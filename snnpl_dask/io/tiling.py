@@ -15,6 +15,7 @@ from snnpl_dask.io.rows import NO_POINTS, Cloud, Rows, Tally
 from snnpl_dask.io.source import InputSource, Repeats
 from snnpl_dask.tiles import progress
 from snnpl_dask.tiles.grid import GridLayout
+from snnpl_dask.tiles.jit import Ints
 from snnpl_dask.tiles.layout import DEFAULT_TILE_SIZE, Layout
 from snnpl_dask.tiles.partition import MemoryPoints, Splits
 from snnpl_dask.tiles.points import Points, concatenate
@@ -32,10 +33,13 @@ def tile_raster(raster: Raster, options: ReadOptions) -> InputSource:
     part = raster if window is None else crop(raster, window)
     if part is None:
         return InputSource(NO_POINTS, **asdict(raster.reference), warnings=raster.warnings)
-    limits.check_tiles(math.prod(part.grid.shape) // (options.tile_size or DEFAULT_TILE_SIZE))
-    part = merge_shared_places(part)
+    return grid_source(merge_shared_places(part), options.tile_size)
+
+
+def grid_source(part: Raster, tile_size: int | None) -> InputSource:
+    limits.check_tiles(math.prod(part.grid.shape) // (tile_size or DEFAULT_TILE_SIZE))
     return InputSource(
-        GridLayout(part.grid, part.cells, part.tile_shape(options.tile_size)),
+        GridLayout(part.grid, part.cells, part.tile_shape(tile_size)),
         **asdict(part.reference),
         name=part.name,
         value_unit=part.value_unit,
@@ -45,6 +49,7 @@ def tile_raster(raster: Raster, options: ReadOptions) -> InputSource:
         striped=part.striped,
         scale_offset=part.scale_offset,
         repeats=part.repeats,
+        covariate_rasters=part.covariate_rasters,
     )
 
 
@@ -62,7 +67,7 @@ def tile_in_memory(cloud: Cloud, tile_size: int | None, merge: bool = True) -> I
             repeats.count, points.values.sum() - sum(tile.values.sum() for tile in layout.tiles)
         )
     if cloud.in_files and len(points) > DEFAULT_TILE_SIZE:
-        return tiled(cloud, _Reread(cloud.rows, splits, merge, layout), tally, repeats)
+        return tiled(cloud, _Reread(cloud.rows, splits, merge, layout.counts, layout), tally, repeats)
     return tiled(cloud, layout, tally, repeats)
 
 
@@ -91,11 +96,12 @@ class _Reread(Layout):
     rows: Rows
     splits: Splits
     merge: bool
+    counts: Ints
     held: MemoryPoints | None
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Reread, (self.rows, self.splits, self.merge, None, self.token)
+        return _Reread, (self.rows, self.splits, self.merge, self.counts, None, self.token)
 
     @property
     def tile_count(self) -> int:

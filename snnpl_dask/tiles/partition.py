@@ -155,6 +155,10 @@ class MemoryPoints(Layout):
         return len(self.tiles)
 
     @property
+    def counts(self) -> Ints:
+        return np.array([len(tile) for tile in self.tiles], np.int64)
+
+    @property
     def nbytes(self) -> int:
         return sum(array.nbytes for tile in self.tiles for array in vars(tile).values())
 

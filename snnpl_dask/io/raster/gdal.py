@@ -15,7 +15,7 @@ import rasterio
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from snnpl_dask.errors import InputError, RunError, unknown_name
+from snnpl_dask.errors import InputError, unknown_name
 from snnpl_dask.io import files, limits
 from snnpl_dask.io.crs import settle_reference
 from snnpl_dask.io.options import ReadOptions
@@ -105,41 +105,46 @@ class _Band:
 
     def _reopen(self) -> Any:
         if self.stamp is not None:
-            check_unchanged(self.address, self.stamp)
+            files.check_unchanged(self.address, self.stamp)
         dataset = _open(self.address, self.member)
-        large = dataset.width * dataset.height * 4 > _GDAL_CACHE_BYTES
-        if large and "GDAL_CACHEMAX" not in os.environ:  # by default it is 5% of memory in every process
-            rasterio.env.set_gdal_config("GDAL_CACHEMAX", _GDAL_CACHE_BYTES)
+        limit_gdal_cache(dataset.shape)
         return dataset
 
 
-def check_unchanged(address: str, stamp: str) -> None:
-    name = files.public_address(address)
-    if not files.exists(address):
-        raise RunError(
-            f"A worker cannot see {name}. Put the input where every worker finds it under that name: "
-            "on a shared volume or in object storage."
-        )
-    if files.stamp(address) != stamp:
-        raise InputError(f"{name} changed after it was opened. Open it again.")
+def limit_gdal_cache(shape: tuple[int, int]) -> None:
+    """By default it grows to 5% of the machine's memory, in every process."""
+    if 4 * math.prod(shape) > _GDAL_CACHE_BYTES and "GDAL_CACHEMAX" not in os.environ:
+        rasterio.env.set_gdal_config("GDAL_CACHEMAX", _GDAL_CACHE_BYTES)
 
 
 def read_gdal(address: str, options: ReadOptions, member: str | None = None) -> Raster:
     label = files.public_address(address) + (f"/{member}" if member else "")
     options.refuse(("x", "y", "value", "select", "index"), "this raster, whose layers are chosen with --band")
-    try:
-        dataset = _open(address, member)
-    except RasterioError as error:
-        if "not recognized as" in str(error):
-            raise UnknownFormat(f"{label} is not in a format that can be read, or it is damaged.") from None
-        raise InputError(f"{label} is truncated or damaged ({files.scrub(error)}).") from None
-    with rasterio.Env(), dataset:
+    with rasterio.Env(), _open_or_explain(address, member, label) as dataset:
         if not dataset.count:
             return _read_part(dataset.subdatasets, label, options)
         number, notes = _choose_band(dataset, label, options)
         stamp = None if files.is_gdal_name(address) else files.stamp(address)
         band = _Band(address, member, number, *_decoding(dataset, number, label, options), stamp)
         return _describe(dataset, band, label, options, notes)
+
+
+def band_labels(address: str, member: str | None) -> dict[int, str]:
+    """By number, each band of data: its description where those tell them apart, else its number."""
+    with rasterio.Env(), _open_or_explain(address, member, files.public_address(address)) as dataset:
+        numbers = [at + 1 for at, kind in enumerate(dataset.colorinterp) if kind != ColorInterp.alpha]
+        names = [dataset.descriptions[number - 1] for number in numbers]
+    distinct = all(names) and len(set(names)) == len(names)
+    return dict(zip(numbers, names if distinct else map(str, numbers), strict=True))
+
+
+def _open_or_explain(address: str, member: str | None, label: str) -> Any:
+    try:
+        return _open(address, member)
+    except RasterioError as error:
+        if "not recognized as" in str(error):
+            raise UnknownFormat(f"{label} is not in a format that can be read, or it is damaged.") from None
+        raise InputError(f"{label} is truncated or damaged ({files.scrub(error)}).") from None
 
 
 def _read_part(parts: list[str], label: str, options: ReadOptions) -> Raster:

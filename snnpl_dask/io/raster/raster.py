@@ -43,8 +43,13 @@ class Raster:
     scale_offset: tuple[float, float] = (1.0, 0.0)
     repeats: Repeats = field(default_factory=Repeats)
     warnings: tuple[str, ...] = ()
+    # Of a store:
+    tiled_as: tuple[int, int] | None = None
+    covariate_rasters: Mapping[str, str] = field(default_factory=dict)
 
     def tile_shape(self, tile_size: int | None) -> tuple[int, int]:
+        if tile_size is None and self.tiled_as is not None:
+            return min(self.tiled_as[0], self.grid.shape[0]), min(self.tiled_as[1], self.grid.shape[1])
         size = tile_size or DEFAULT_TILE_SIZE
         height, width = square_tiles(self.grid.shape, size)
         # A row of tiles, and the rows above and below it, must stay in the cache together.

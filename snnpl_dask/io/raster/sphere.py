@@ -38,7 +38,7 @@ def merge_shared_places(raster: Raster) -> Raster:
         repeats += run.map_reduce(partial(_seam_repeats, cells, height, grid.shape[0]), tops)
     if not repeats.count and turn is None:
         return raster
-    warnings = (*raster.warnings, *repeats.warnings)
+    warnings, repeats = (*raster.warnings, *repeats.warnings), raster.repeats + repeats
     return replace(raster, cells=cells, float_type=np.dtype(np.float64), repeats=repeats, warnings=warnings)
 
 

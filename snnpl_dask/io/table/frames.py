@@ -56,7 +56,7 @@ def _to_arrow(frame: Any, names: Sequence[str], wanted: Sequence[str]) -> pa.Tab
 
 def _to_column(series: Any) -> Any:
     if series.dtype.name == "geometry":
-        return pa.array(series.array.to_wkb(), pa.binary())
+        return pa.array(series.to_wkb().to_numpy(), pa.binary(), from_pandas=True)
     try:
         return pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # objects of mixed types

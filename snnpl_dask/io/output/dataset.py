@@ -1,0 +1,68 @@
+"""Results as an xarray Dataset on the coordinates of their targets."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from snnpl_dask.io.arrays import ArrayRows
+from snnpl_dask.io.georeference import GRID_MAPPING, coordinate_attrs, grid_axes, grid_mapping_attrs
+from snnpl_dask.io.targets import Targets
+from snnpl_dask.tiles.grid import Grid
+from snnpl_dask.tiles.jit import Floats
+
+
+def as_dataset(targets: Targets, columns: Mapping[str, Floats]) -> xr.Dataset:
+    """`columns` are in order of id."""
+    if targets.grid is not None:
+        sizes, coords = _grid_coordinates(targets, targets.grid)
+    elif targets.mesh is not None:
+        sizes, coords = targets.mesh.coordinates()
+    else:
+        sizes, coords = {"point": targets.n}, _point_coordinates(targets)
+    shape = tuple(sizes.values())
+    dataset = xr.Dataset(
+        {name: (tuple(sizes), column.reshape(shape)) for name, column in columns.items()}, coords
+    )
+    if targets.axes is not None and targets.axes.x_first:
+        dataset = dataset.transpose(*reversed(sizes))
+    if targets.mesh is not None:
+        dataset = dataset.transpose(*(dim for dim in targets.mesh.original_dims if dim in sizes))
+    return with_crs(dataset, targets.crs, targets.grid)
+
+
+def with_crs(dataset: xr.Dataset, crs: str | None, grid: Grid | None = None) -> xr.Dataset:
+    if crs is None and grid is None:
+        return dataset
+    dataset = dataset.assign_coords({GRID_MAPPING: ((), 0, grid_mapping_attrs(crs, grid))})
+    for variable in dataset.data_vars.values():
+        variable.attrs["grid_mapping"] = GRID_MAPPING
+    return dataset if crs is None else dataset.assign_attrs(crs=crs)
+
+
+def _grid_coordinates(targets: Targets, grid: Grid) -> tuple[dict[str, int], dict[str, Any]]:
+    axes = targets.axes or grid_axes(grid, targets.crs)
+    if axes is None:
+        centres = grid.centres(*np.indices(grid.shape))
+        coords: dict[str, Any] = {"xc": (("y", "x"), centres[..., 0]), "yc": (("y", "x"), centres[..., 1])}
+        return dict(zip("yx", grid.shape, strict=True)), coords
+    coords = {axis.name: (axis.name, axis.values, dict(axis.attrs)) for axis in (axes.y, axes.x)}
+    return dict(zip(coords, grid.shape, strict=True)), coords
+
+
+def _point_coordinates(targets: Targets) -> dict[str, Any]:
+    coords: dict[str, Any] = {}
+    if isinstance(targets.rows, ArrayRows):
+        names, locations = ("x", "y"), targets.rows.points.coords.copy()
+    else:
+        names = targets.rows.columns.place if len(targets.rows.columns.place) == 2 else ("x", "y")
+        locations = np.empty((targets.n, 2))
+        for points in map(targets.layout.read, range(targets.layout.tile_count)):
+            locations[points.ids] = points.coords
+        frame = getattr(targets.rows.table.pieces, "frame", None)
+        if frame is not None and frame.index.nlevels == 1:
+            coords["point"] = frame.index.to_numpy()
+    for name, values, attrs in zip(names, locations.T, coordinate_attrs(targets.crs), strict=True):
+        coords[name] = ("point", values, attrs)
+    return coords

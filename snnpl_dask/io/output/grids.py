@@ -1,0 +1,117 @@
+"""Results on a grid. Tasks write a Zarr store, which is the output or is streamed into it."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from snnpl_dask.io.georeference import GRID_MAPPING
+from snnpl_dask.io.raster.blocks import CachedCells
+from snnpl_dask.io.store.chunks import ABSENT, GridChunks, chunk_name, write_chunk
+from snnpl_dask.io.store.points import FOLDER
+from snnpl_dask.io.targets import Targets
+from snnpl_dask.io.workspace import ROOT_METADATA, Build, Put
+from snnpl_dask.tiles import run
+from snnpl_dask.tiles.grid import Cells, GridLayout
+from snnpl_dask.tiles.jit import Floats, Ints
+from snnpl_dask.version import VERSION
+
+TileWork = Callable[[int], tuple[Ints, Floats, Counter[str]]]
+
+RESULT_ATTRS = {"snnpl_version": VERSION}
+_TABLE_ROWS = 2**20
+
+
+def write_grid(
+    build: Build, targets: Targets, names: Sequence[str], work: TileWork, kind: str, stage: str | None
+) -> Counter[str]:
+    layout: Any = targets.layout
+    task = build.workspace.once("tile", partial(_write_tile, layout, names, work))
+    records = [record for record, _ in run.map_each(task, range(layout.tile_count), stage)]
+    if kind in ("zarr", "netcdf"):
+        _describe(build, targets, layout, names)
+    if kind == "zarr":
+        build.publish_folder(FOLDER)
+    elif kind == "netcdf":
+        from snnpl_dask.io.output.netcdf import zarr_to_netcdf
+
+        zarr_to_netcdf(build, build.workspace.at(FOLDER))
+    else:
+        build.workspace.put(f"{FOLDER}/{ROOT_METADATA}", b"{}")
+        _stream(build, targets, layout, _bands(build, layout, names, records), kind)
+    return sum((Counter(record["counts"]) for record in records), Counter())
+
+
+def _write_tile(
+    layout: GridLayout, names: Sequence[str], work: TileWork, put: Put, tile: int
+) -> dict[str, Any]:
+    ids, table, counts = work(tile)
+    if not len(ids):
+        return {"digests": [ABSENT] * len(names), "counts": counts}
+    (rows, columns), (height, width) = layout.block(tile), layout.tile_shape
+    down, across = np.divmod(ids, layout.grid.shape[1])
+    digests = []
+    for name, values in zip(names, table.T, strict=True):
+        block = np.full((height, width), np.nan)
+        block[down - rows.start, across - columns.start] = values
+        chunk = chunk_name(name, rows.start // height, columns.start // width)
+        digests.append(write_chunk(put, f"{FOLDER}/{chunk}", block, block.shape))
+    return {"digests": digests, "counts": counts}
+
+
+def _describe(build: Build, targets: Targets, layout: GridLayout, names: Sequence[str]) -> None:
+    from snnpl_dask.io.store.metadata import Metadata
+
+    metadata = Metadata(build.workspace.put, FOLDER)
+    sizes, _ = metadata.add_grid(layout.grid, targets.axes, targets.crs)
+    attrs = {"grid_mapping": GRID_MAPPING, "coordinates": GRID_MAPPING}
+    for name in names:
+        metadata.declare(name, sizes, layout.tile_shape, "float64", attrs)
+    metadata.write(RESULT_ATTRS)
+
+
+def _bands(build: Build, layout: GridLayout, names: Sequence[str], records: list[Any]) -> dict[str, Cells]:
+    down = math.ceil(layout.grid.shape[0] / layout.tile_shape[0])
+    digests = np.array([record["digests"] for record in records]).T.reshape(len(names), down, -1)
+    store = build.workspace.at(FOLDER)
+    return {
+        name: CachedCells(
+            GridChunks(store, name, "float64", layout.tile_shape, own), layout.grid.shape, layout.tile_shape
+        )
+        for name, own in zip(names, digests, strict=True)
+    }
+
+
+def _stream(
+    build: Build, targets: Targets, layout: GridLayout, bands: Mapping[str, Cells], kind: str
+) -> None:
+    if kind == "geotiff":
+        from snnpl_dask.io.output.geotiff import write_geotiff
+
+        # GDAL shows a labelled array north up, whichever way its axis runs.
+        flip = targets.axes is not None and layout.grid.transform[4] > 0
+        with build.file() as path:
+            write_geotiff(path, layout.grid, targets.crs, bands, flip)
+        return
+    from snnpl_dask.io.output.tables import write_table
+
+    write_table(build, _as_rows(targets, layout, bands), kind)
+
+
+def _as_rows(targets: Targets, layout: GridLayout, bands: Mapping[str, Cells]) -> Iterator[Any]:
+    import pyarrow as pa
+
+    height, width = layout.grid.shape
+    x_name, y_name = ("lon", "lat") if targets.geographic else ("x", "y")
+    step = max(1, _TABLE_ROWS // (width * len(bands)))
+    for top in range(0, height, step):
+        rows, columns = slice(top, min(top + step, height)), slice(0, width)
+        x, y = layout.grid.centres(*np.mgrid[rows, columns]).reshape(-1, 2).T
+        values = {
+            name: pa.array(cells.read(rows, columns).ravel(), from_pandas=True)
+            for name, cells in bands.items()
+        }
+        yield pa.table({x_name: x, y_name: y, **values})

@@ -1,0 +1,24 @@
+"""Results as NetCDF, copied from a Zarr store chunk by chunk."""
+
+import dask
+import xarray as xr
+
+from snnpl_dask.io.raster.layers import NETCDF_LOCK
+from snnpl_dask.io.workspace import Build
+
+
+def zarr_to_netcdf(build: Build, store: str) -> None:
+    dataset = xr.open_zarr(store).drop_encoding()
+    encoding = {
+        name: {"zlib": True, "complevel": 1, "chunksizes": variable.data.chunksize}
+        for name, variable in dataset.data_vars.items()
+        if variable.ndim and variable.dtype.kind == "f"
+    }
+    for name, variable in dataset.variables.items():
+        if variable.dtype.kind in "OT":
+            dataset[name] = variable.compute().astype(object)  # xarray must see text to store it
+    with build.file() as path, NETCDF_LOCK, dask.config.set(scheduler="synchronous"):
+        try:
+            dataset.to_netcdf(path, engine="netcdf4", encoding=encoding)
+        except RuntimeError as error:
+            raise OSError(f"{error}. The disk may be full, or a quota reached.") from None

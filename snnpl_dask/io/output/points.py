@@ -1,0 +1,121 @@
+"""Results at points. Tasks write them by tile; they are then streamed back into the order of the input."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from snnpl_dask.errors import InputError, log
+from snnpl_dask.io.arrays import ArrayRows
+from snnpl_dask.io.output.grids import TileWork
+from snnpl_dask.io.output.tables import write_table
+from snnpl_dask.io.store.runs import encode_run, read_run
+from snnpl_dask.io.table.carry import carried_columns
+from snnpl_dask.io.table.table import BATCH_ROWS
+from snnpl_dask.io.targets import Targets
+from snnpl_dask.io.workspace import Build, Put
+from snnpl_dask.tiles import progress, run
+from snnpl_dask.tiles.jit import Floats
+
+BUCKET_NUMBERS = 2**23  # results that the driver holds at a time
+
+
+def write_points(
+    build: Build, targets: Targets, names: Sequence[str], work: TileWork, kind: str, stage: str | None
+) -> Counter[str]:
+    bucket_rows = max(1, BUCKET_NUMBERS // (len(names) + 1))
+    task = build.workspace.once("tile", partial(_write_tile, work, bucket_rows, targets.n))
+    records = [record for record, _ in run.map_each(task, range(targets.layout.tile_count), stage)]
+    parts = [build.workspace.at(f"results/{tile}") for tile in range(len(records))]
+    results = _InOrder(parts, len(names), bucket_rows, targets.n)
+    if kind in ("csv", "parquet"):
+        write_table(build, _rows(targets, names, results, kind), kind)
+    else:
+        from snnpl_dask.io.output.labelled import write_mesh, write_rows
+
+        if targets.mesh is not None:
+            write_mesh(build, targets, dict(zip(names, results.take(targets.n).T, strict=True)), kind)
+        else:
+            write_rows(build, targets, _rows(targets, names, results, kind), kind)
+    return sum(map(Counter, records), Counter())
+
+
+def _write_tile(work: TileWork, bucket_rows: int, n: int, put: Put, tile: int) -> Counter[str]:
+    ids, columns, counts = work(tile)
+    order = np.argsort(ids, kind="stable")
+    starts = np.searchsorted(ids[order], np.arange(math.ceil(n / bucket_rows) + 1) * bucket_rows)
+    put(f"results/{tile}", encode_run(np.column_stack([ids, columns]).astype(np.float64), order, starts))
+    return counts
+
+
+class _InOrder:
+    """Hands out the results in order of id, holding one bucket of them."""
+
+    def __init__(self, parts: Sequence[str], width: int, bucket_rows: int, n: int) -> None:
+        self._parts, self._bucket_rows, self._n = parts, bucket_rows, n
+        self._held, self._next_bucket, self.taken = np.empty((0, width)), 0, 0
+
+    def take(self, count: int) -> Floats:
+        self.taken += count
+        if self.taken > self._n:
+            raise _changed()
+        while len(self._held) < count:
+            self._held = np.concatenate([self._held, self._bucket(self._next_bucket)])
+            self._next_bucket += 1
+        rows, self._held = self._held[:count], self._held[count:]
+        progress.report("Writing", self.taken, self._n)
+        return rows
+
+    def _bucket(self, bucket: int) -> Floats:
+        first, width = bucket * self._bucket_rows, self._held.shape[1]
+        table = np.full((min(self._bucket_rows, self._n - first), width), np.nan)
+        for part in self._parts:
+            (rows,) = read_run(
+                part, math.ceil(self._n / self._bucket_rows), width + 1, range(bucket, bucket + 1)
+            )
+            table[rows[:, 0].astype(np.int64) - first] = rows[:, 1:]
+        return table
+
+
+def _changed() -> InputError:
+    return InputError("The table of targets changed while it was in use. Run the command again.")
+
+
+def _rows(targets: Targets, names: Sequence[str], results: _InOrder, kind: str) -> Iterator[pa.Table]:
+    """The input's columns, then the results."""
+    for table in _input_columns(targets, kind):
+        own = [_apart(name, names, table.column_names) for name in table.column_names]
+        if own != table.column_names:
+            if not results.taken:
+                log.warning(
+                    "%s", "A column of the targets has the name of a result, and is kept as NAME_input."
+                )
+            table = table.rename_columns(own).replace_schema_metadata(table.schema.metadata)
+        for name, column in zip(names, results.take(len(table)).T, strict=True):
+            table = table.append_column(name, pa.array(column, from_pandas=True))
+        yield table
+    if results.taken != targets.n:
+        raise _changed()
+
+
+def _apart(name: str, results: Sequence[str], others: Sequence[str]) -> str:
+    if name in results:
+        while name in results or name in others:
+            name += "_input"
+    return name
+
+
+def _input_columns(targets: Targets, kind: str) -> Iterator[pa.Table]:
+    names = ["lon", "lat"] if targets.geographic else ["x", "y"]
+    batches: Any
+    if targets.mesh is not None:
+        batches = targets.mesh.locations()
+    elif isinstance(targets.rows, ArrayRows):
+        batches = np.split(targets.rows.points.coords, range(BATCH_ROWS, targets.n, BATCH_ROWS))
+    else:
+        return carried_columns(targets.rows, targets.crs, kind)
+    return (pa.table([coords[:, 0], coords[:, 1]], names=names) for coords in batches)

@@ -1,0 +1,78 @@
+"""Zarr chunks, one a tile. Each is checked against its recorded CRC-32 before it is decoded.
+
+Zarr itself takes a missing chunk for one of fill values, so a damaged store would pass for a smaller one.
+"""
+
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numcodecs import Blosc
+from numpy.typing import NDArray
+
+from snnpl_dask.errors import InputError, RunError
+from snnpl_dask.io import files
+from snnpl_dask.io.workspace import ROOT_METADATA, Put
+from snnpl_dask.tiles.jit import Ints
+
+ABSENT = -1  # the digest of a chunk with no value, which is not stored
+COMPRESSION = {"cname": "lz4", "clevel": 5, "shuffle": "shuffle"}
+_CODEC = Blosc("lz4", 5, Blosc.SHUFFLE)
+
+
+def chunk_name(array: str, *position: int) -> str:
+    return "/".join([array, "c", *map(str, position)])
+
+
+def write_chunk(put: Put, name: str, block: NDArray[Any], shape: tuple[int, ...]) -> int:
+    """Write a block, padded with NaN to the shape of a chunk, and give its digest."""
+    if block.shape != shape:
+        padding = [(0, whole - part) for whole, part in zip(shape, block.shape, strict=True)]
+        block = np.pad(block, padding, constant_values=np.nan)
+    content = _CODEC.encode(np.ascontiguousarray(block, block.dtype.newbyteorder("<")))
+    put(name, content)
+    return zlib.crc32(content)
+
+
+def read_chunk(store: str, name: str, digest: int, dtype: Any, shape: tuple[int, ...]) -> NDArray[Any]:
+    label = files.public_address(store)
+    try:
+        content = files.read_bytes(f"{store}/{name}")
+    except InputError:
+        if files.exists(f"{store}/{name}"):
+            raise
+        if not files.exists(f"{store}/{ROOT_METADATA}"):
+            raise RunError(
+                f"A worker cannot see the store {label}. Put it where every worker finds it under that name: "
+                "on a shared volume or in object storage."
+            ) from None
+        raise InputError(f"The chunk {name} of {label} is missing. Ingest the data again.") from None
+    if zlib.crc32(content) != digest:
+        raise InputError(
+            f"The chunk {name} of {label} is corrupt, or the store was rewritten while it was being read. "
+            "Ingest the data again."
+        )
+    block = np.empty(shape, np.dtype(dtype).newbyteorder("<"))
+    _CODEC.decode(content, out=block)
+    return block
+
+
+@dataclass(frozen=True, eq=False)
+class GridChunks:
+    """The loader, for `CachedCells`, of one two-dimensional array."""
+
+    store: str
+    array: str
+    dtype: str
+    chunk_shape: tuple[int, int]
+    digests: Ints  # by row and column of chunks
+
+    def __call__(self, rows: slice, columns: slice) -> NDArray[Any]:
+        position = rows.start // self.chunk_shape[0], columns.start // self.chunk_shape[1]
+        shape = rows.stop - rows.start, columns.stop - columns.start
+        if self.digests[position] == ABSENT:
+            return np.broadcast_to(np.array(np.nan, self.dtype), shape)
+        name = chunk_name(self.array, *position)
+        block = read_chunk(self.store, name, self.digests[position], self.dtype, self.chunk_shape)
+        return block[: shape[0], : shape[1]]

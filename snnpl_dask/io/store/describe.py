@@ -1,0 +1,86 @@
+"""The metadata and the manifest of a store whose chunks are written."""
+
+from dataclasses import astuple, dataclass
+from typing import Any
+
+from snnpl_dask.io import files
+from snnpl_dask.io.georeference import GRID_MAPPING, coordinate_attrs
+from snnpl_dask.io.options import ReadOptions
+from snnpl_dask.io.source import InputSource
+from snnpl_dask.io.store.manifest import Manifest
+from snnpl_dask.io.store.metadata import Metadata
+from snnpl_dask.io.store.points import FOLDER, PointArrays
+from snnpl_dask.io.workspace import Workspace
+
+
+@dataclass(frozen=True, eq=False)
+class Written:
+    source: InputSource
+    records: list[dict[str, Any]]  # by tile
+    resumed: int
+    arrays: PointArrays | None = None
+    merged_later: int = 0  # cells at poles and seams are stored as they were, and merge on opening
+    notes: tuple[str, ...] = ()
+
+
+def describe(workspace: Workspace, written: Written, options: ReadOptions) -> None:
+    source, metadata = written.source, Metadata(workspace.put, FOLDER)
+    attrs = {"long_name": source.name, "units": source.value_unit, "grid_mapping": GRID_MAPPING}
+    if written.arrays is None:
+        geometry = _describe_grid(metadata, source, attrs)
+    else:
+        geometry = _describe_points(metadata, source, attrs, written.arrays)
+    manifest = Manifest(
+        "grid" if written.arrays is None else "points",
+        geometry,
+        [record["count"] for record in written.records],
+        [record["digests"] for record in written.records],
+        source.crs,
+        source.geographic,
+        source.coordinate_unit,
+        source.name,
+        source.value_unit,
+        list(source.scale_offset),
+        list(source.covariate_names),
+        {name: files.scrub(address) for name, address in source.covariate_rasters.items()},
+        list(astuple(source.repeats)),
+        list(source.warnings),
+        {name: value for name, value in options.given().items() if name != "covariate"},
+    )
+    metadata.write(manifest.attrs)
+
+
+def _describe_grid(metadata: Metadata, source: InputSource, attrs: dict[str, Any]) -> dict[str, Any]:
+    layout: Any = source.layout
+    sizes, digests = metadata.add_grid(layout.grid, source.axes, source.crs)
+    metadata.declare(
+        "value", sizes, layout.tile_shape, source.float_type, {**attrs, "coordinates": GRID_MAPPING}
+    )
+    axes = [
+        {"name": axis.name, "attrs": dict(axis.attrs), "dtype": axis.values.dtype.name, "digest": digest}
+        for axis, digest in (zip((source.axes.y, source.axes.x), digests, strict=True) if source.axes else ())
+    ]
+    return {
+        "shape": layout.grid.shape,
+        "transform": layout.grid.transform,
+        "chunks": layout.tile_shape,
+        "dtype": source.float_type,
+        "axes": axes,
+        "x_first": bool(source.axes and source.axes.x_first),
+    }
+
+
+def _describe_points(
+    metadata: Metadata, source: InputSource, attrs: dict[str, Any], arrays: PointArrays
+) -> dict[str, Any]:
+    metadata.add_crs(source.crs)
+    sizes, placed = (
+        {"tile": source.layout.tile_count, "slot": arrays.slots},
+        {"coordinates": f"x y {GRID_MAPPING}"},
+    )
+    covariates = [{"long_name": name, **placed} for name in source.covariate_names]
+    for name, own in zip(
+        arrays.names, [*coordinate_attrs(source.crs), {**attrs, **placed}, *covariates], strict=True
+    ):
+        metadata.declare(name, sizes, (1, arrays.slots), "float64", own)
+    return {"slots": arrays.slots}

@@ -1,0 +1,72 @@
+"""Write a grid to a store: one array, one chunk a tile."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from snnpl_dask.io.raster.blocks import Block
+from snnpl_dask.io.store.chunks import ABSENT, chunk_name, write_chunk
+from snnpl_dask.io.store.points import FOLDER
+from snnpl_dask.io.workspace import Put, Workspace
+from snnpl_dask.tiles import run
+from snnpl_dask.tiles.data import Data
+from snnpl_dask.tiles.grid import GridLayout
+
+_TASK_CELLS = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class _Chunks:
+    layout: GridLayout
+    block_of: Callable[[int], Block]
+    dtype: str
+    group: int
+
+    def __call__(self, put: Put, first: int) -> list[dict[str, Any]]:
+        return [
+            self._write(put, tile) for tile in range(first, min(first + self.group, self.layout.tile_count))
+        ]
+
+    def _write(self, put: Put, tile: int) -> dict[str, Any]:
+        block = np.ascontiguousarray(self.block_of(tile), self.dtype)
+        finite = np.isfinite(block)
+        count = int(np.count_nonzero(finite))
+        if not count:
+            return {"count": 0, "digests": [ABSENT]}
+        extremes = [float(np.fmin.reduce(block, None)), float(np.fmax.reduce(block, None))]
+        if not np.isfinite(extremes).all():
+            extremes = [float(block[finite].min()), float(block[finite].max())]
+        (rows, columns), shape = self.layout.block(tile), self.layout.tile_shape
+        name = chunk_name("value", rows.start // shape[0], columns.start // shape[1])
+        digest = write_chunk(put, f"{FOLDER}/{name}", block, shape)
+        return {"count": count, "digests": [digest], "extremes": extremes}
+
+
+def write_cells(
+    workspace: Workspace, layout: GridLayout, dtype: str, striped: bool, kept: Data | None = None
+) -> tuple[list[dict[str, Any]], int]:
+    """Every cell, or only those of `kept`. Gives a record for each tile, and how many were done already."""
+    across = math.ceil(layout.grid.shape[1] / layout.tile_shape[1])
+    # A task takes a whole row of tiles from a striped file, so that no other decodes its strips.
+    group = across if striped else min(across, max(1, _TASK_CELLS // math.prod(layout.tile_shape)))
+    block_of = partial(_block, layout) if kept is None else partial(_kept_block, layout, kept)
+    task = workspace.once("tiles", _Chunks(layout, block_of, dtype, group))
+    results = run.map_each(task, range(0, layout.tile_count, group), "Writing tiles")
+    records = [record for written, _ in results for record in written]
+    return records, sum(len(written) for written, done in results if done)
+
+
+def _block(layout: GridLayout, tile: int) -> Block:
+    return layout.cells.read(*layout.block(tile))
+
+
+def _kept_block(layout: GridLayout, data: Data, tile: int) -> Block:
+    (rows, columns), points = layout.block(tile), data.read(tile)
+    block = np.full((rows.stop - rows.start, columns.stop - columns.start), np.nan)
+    down, across = np.divmod(points.ids, layout.grid.shape[1])
+    block[down - rows.start, across - columns.start] = points.values
+    return block

@@ -1,0 +1,50 @@
+"""What a store says of itself, in the attributes of its root group."""
+
+import json
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from snnpl_dask.errors import InputError
+from snnpl_dask.io import files
+from snnpl_dask.io.workspace import ROOT_METADATA
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Manifest:
+    layout: str  # "grid" or "points"
+    geometry: dict[str, Any]  # the shapes of the arrays and, for a grid, its transform and axes
+    counts: list[int]  # by tile
+    digests: list[list[int]]  # by tile and array
+    crs: str | None
+    geographic: bool
+    coordinate_unit: str
+    name: str
+    value_unit: str | None
+    scale_offset: list[float]
+    covariate_names: list[str]  # those that are stored
+    covariate_rasters: dict[str, str]  # those that are read from rasters on opening
+    repeats: list[Any]
+    warnings: list[str]
+    options: dict[str, Any]  # of the ingest
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        # As one string, so that the attributes can go into NetCDF too.
+        return {"snnpl_format_version": FORMAT_VERSION, "snnpl_store": json.dumps(asdict(self))}
+
+
+def read_manifest(address: str) -> Manifest:
+    label = files.public_address(address)
+    try:
+        attrs = json.loads(files.read_bytes(f"{address}/{ROOT_METADATA}"))["attributes"]
+        version = attrs["snnpl_format_version"]
+        if version <= FORMAT_VERSION:
+            return Manifest(**json.loads(attrs["snnpl_store"]))
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"The metadata of the store {label} is damaged. Ingest the data again.") from None
+    raise InputError(
+        f"The store {label} has format version {version}, newer than the version {FORMAT_VERSION} that this "
+        "release reads. Upgrade snnpl-dask, or ingest the data again."
+    )

@@ -1,0 +1,77 @@
+"""Points in a store: arrays of (tile, slot), one chunk a tile, padded with NaN."""
+
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from snnpl_dask.io.cache import BLOCKS
+from snnpl_dask.io.store.chunks import ABSENT, chunk_name, read_chunk, write_chunk
+from snnpl_dask.io.workspace import Put
+from snnpl_dask.tiles.jit import Ints
+from snnpl_dask.tiles.layout import Layout
+from snnpl_dask.tiles.partition import MemoryPoints
+from snnpl_dask.tiles.points import Points
+from snnpl_dask.tiles.window import Window
+
+FOLDER = "store"  # in the workspace
+
+
+@dataclass(frozen=True)
+class PointArrays:
+    covariate_count: int
+    slots: int
+    with_ids: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        covariates = [f"covariate_{number + 1}" for number in range(self.covariate_count)]
+        return ["x", "y", "value", *covariates, *["row"] * self.with_ids]
+
+    def write(self, put: Put, tile: int, points: Points) -> dict[str, Any]:
+        """Write a tile, and give its record."""
+        if not len(points):
+            return {"count": 0, "digests": [ABSENT] * len(self.names)}
+        columns = [*points.coords.T, points.values, *points.covariates.T, points.ids.astype(np.float64)]
+        digests = [
+            write_chunk(put, f"{FOLDER}/{chunk_name(name, tile, 0)}", column, (self.slots,))
+            for name, column in zip(self.names, columns, strict=False)
+        ]
+        extremes = [float(points.values.min()), float(points.values.max())]
+        return {"count": len(points), "digests": digests, "extremes": extremes}
+
+
+@dataclass(frozen=True, eq=False)
+class StoredPoints(Layout):
+    store: str
+    arrays: PointArrays
+    counts: Ints
+    digests: Ints  # by tile and array
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @classmethod
+    def of(cls, store: str, arrays: PointArrays, records: Sequence[dict[str, Any]]) -> "StoredPoints":
+        counts, digests = ([record[key] for record in records] for key in ("count", "digests"))
+        return cls(store, arrays, np.array(counts, np.int64), np.array(digests, np.int64))
+
+    @property
+    def tile_count(self) -> int:
+        return len(self.counts)
+
+    def read(self, tile: int, window: Window | None = None) -> Points:
+        if not self.counts[tile]:
+            return Points.of(np.empty((0, 2)), covariates=np.empty((0, self.arrays.covariate_count)))
+        return BLOCKS.get((self.token, tile), partial(self._load, tile)).tiles[0]
+
+    def _load(self, tile: int) -> MemoryPoints:
+        shape, count = (self.arrays.slots,), self.counts[tile]
+        x, y, values, *rest = (
+            read_chunk(self.store, chunk_name(name, tile, 0), digest, np.float64, shape)[:count]
+            for name, digest in zip(self.arrays.names, self.digests[tile], strict=True)
+        )
+        ids = rest.pop() if self.arrays.with_ids else None
+        covariates = np.column_stack(rest) if rest else None
+        return MemoryPoints([Points.of(np.column_stack([x, y]), values.copy(), covariates, ids)])

@@ -1,0 +1,118 @@
+"""A store as a raster, or as points that are in tiles already."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from snnpl_dask.io.crs import Reference, settle_reference
+from snnpl_dask.io.options import ReadOptions
+from snnpl_dask.io.packing import is_fill
+from snnpl_dask.io.raster.blocks import Block, CachedCells
+from snnpl_dask.io.raster.raster import Axes, Axis, Raster
+from snnpl_dask.io.rows import NO_POINTS, Cleaner, Cloud, Tally
+from snnpl_dask.io.source import InputSource, Repeats
+from snnpl_dask.io.store.chunks import GridChunks, chunk_name, read_chunk
+from snnpl_dask.io.store.manifest import Manifest, read_manifest
+from snnpl_dask.io.store.points import PointArrays, StoredPoints
+from snnpl_dask.tiles.grid import Grid
+from snnpl_dask.tiles.points import Points
+
+_LAYER_OPTIONS = ("x", "y", "value", "band", "variable", "select", "index")
+
+
+def read_store(address: str, options: ReadOptions) -> Raster | Cloud:
+    """Options that the ingest was given may be given again, and change nothing."""
+    manifest = read_manifest(address)
+    done = {name: manifest.options.get(name) for name in (*_LAYER_OPTIONS, "crs", "nodata", "tile_size")}
+    given = {name: value for name, value in options.given().items() if value != done.get(name)}
+    for name in ("variable", "value"):
+        if given.get(name) in ("value", manifest.name):
+            del given[name]
+    options = ReadOptions(**given)
+    options.refuse(_LAYER_OPTIONS, "a store, which holds the one layer that was ingested")
+    reference, warnings = (
+        Reference(manifest.crs, manifest.geographic, manifest.coordinate_unit),
+        manifest.warnings,
+    )
+    if options.crs is not None:
+        reference, replaced = settle_reference(manifest.crs, options.crs)
+        warnings = [warning for warning in warnings if "has no CRS" not in warning] + replaced
+    facts = {
+        "name": manifest.name,
+        "value_unit": manifest.value_unit,
+        "scale_offset": tuple(manifest.scale_offset),
+        "covariate_rasters": manifest.covariate_rasters,
+        "repeats": Repeats(*manifest.repeats) if options.bbox is None else Repeats(),
+        "warnings": tuple(warnings),
+    }
+    return (_grid if manifest.layout == "grid" else _points)(address, manifest, reference, options, facts)
+
+
+def _grid(address: str, manifest: Manifest, reference: Reference, options: ReadOptions, facts: Any) -> Raster:
+    geometry = manifest.geometry
+    grid, chunk_shape = (
+        Grid(tuple(geometry["shape"]), tuple(geometry["transform"])),
+        tuple(geometry["chunks"]),
+    )
+    digests = np.array(manifest.digests, np.int64).reshape(math.ceil(grid.shape[0] / chunk_shape[0]), -1)
+    load: Any = GridChunks(address, "value", geometry["dtype"], chunk_shape, digests)
+    if options.nodata is not None:
+        load = _WithoutFill(load, _physical(options.nodata, manifest))
+    axes = None
+    if geometry["axes"]:
+        y, x = (_axis(address, axis, size) for axis, size in zip(geometry["axes"], grid.shape, strict=True))
+        axes = Axes(y, x, geometry["x_first"])
+    cells = CachedCells(load, grid.shape, chunk_shape)
+    return Raster(
+        grid, cells, reference, np.dtype(geometry["dtype"]), axes=axes, tiled_as=chunk_shape, **facts
+    )
+
+
+def _physical(nodata: float, manifest: Manifest) -> float:
+    return nodata * manifest.scale_offset[0] + manifest.scale_offset[1]
+
+
+def _axis(address: str, axis: dict[str, Any], size: int) -> Axis:
+    values = read_chunk(address, chunk_name(axis["name"], 0), axis["digest"], axis["dtype"], (size,))
+    return Axis(axis["name"], values, axis["attrs"])
+
+
+@dataclass(frozen=True)
+class _WithoutFill:
+    load: GridChunks
+    fill: float
+
+    def __call__(self, rows: slice, columns: slice) -> Block:
+        block = self.load(rows, columns)
+        return np.where(is_fill(block, self.fill), np.nan, block)
+
+
+def _points(
+    address: str, manifest: Manifest, reference: Reference, options: ReadOptions, facts: Any
+) -> Cloud:
+    arrays = PointArrays(len(manifest.covariate_names), manifest.geometry["slots"])
+    layout = StoredPoints(address, arrays, np.array(manifest.counts), np.array(manifest.digests, np.int64))
+    nodata = None if options.nodata is None else _physical(options.nodata, manifest)
+    rows = _StoreRows(layout, Cleaner(reference.geographic, nodata, options.window(reference.geographic)))
+    source = InputSource(
+        NO_POINTS, **asdict(reference), covariate_names=tuple(manifest.covariate_names), **facts
+    )
+    unchanged = options.crs is None and nodata is None and options.tile_size is None
+    return Cloud(rows, replace(source, layout=layout) if unchanged else source, in_files=True)
+
+
+@dataclass(frozen=True, eq=False)
+class _StoreRows:
+    layout: StoredPoints
+    cleaner: Cleaner
+
+    @property
+    def piece_count(self) -> int:
+        return math.ceil(self.layout.tile_count / 8)
+
+    def read(self, piece: int) -> Iterator[tuple[Points, Tally]]:
+        for tile in range(8 * piece, min(8 * piece + 8, self.layout.tile_count)):
+            yield self.cleaner(self.layout.read(tile), lambda _: "the store")
