@@ -17,3 +17,28 @@ def real_data():
         return path
 
     return find
+
+
+@pytest.fixture(scope="session")
+def two_workers():
+    """A cluster of two worker processes. No client is current until a test asks for `cluster`."""
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        memory_limit="2GiB",
+    ) as local:
+        yield local
+
+
+@pytest.fixture
+def cluster(two_workers):
+    """A client of `two_workers`, current for this test only."""
+    from distributed import Client
+
+    with Client(two_workers.scheduler_address) as client:
+        client.wait_for_workers(2, timeout=60)
+        yield client

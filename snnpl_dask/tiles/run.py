@@ -6,33 +6,42 @@ An active `distributed.Client` runs the graph; otherwise Dask's threads do and n
 
 import operator
 import sys
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache, reduce
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, TypeVar
 
 import dask
+import dask.local
 import dask.threaded
 from dask.system import CPU_COUNT
-from dask.task_spec import DataNode, Task, TaskRef
-from threadpoolctl import ThreadpoolController
+from dask.task_spec import DataNode
 
 from snnpl_dask.tiles import progress
+from snnpl_dask.tiles.tasks import Graph, Job, add_tree, map_graph, on_worker, one_blas_thread
+
+__all__ = [
+    "Held",
+    "active_client",
+    "map_each",
+    "map_local",
+    "map_reduce",
+    "map_stream",
+    "one_blas_thread",
+    "thread_count",
+]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_FAN_IN = 8
+_SMALL_JOB_BYTES = 2**20
 
 
 def thread_count() -> int:
-    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+    return 1 if on_worker() else int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
 def active_client() -> Any:
     """The current `distributed.Client`, or None. It never imports `distributed` itself."""
-    if "distributed" not in sys.modules:
+    if "distributed" not in sys.modules or on_worker():
         return None
     try:
         return sys.modules["distributed"].default_client()
@@ -42,14 +51,22 @@ def active_client() -> Any:
 
 def map_each(work: Callable[[Item], Result], items: Iterable[Item], stage: str | None = None) -> list[Result]:
     """`work(item)` for each item. The results come to the driver, so keep them small."""
-    graph, keys = _map_graph(work, items)
-    return _compute(graph, keys, keys, stage, active_client())
+    return _Map(work, items, active_client()).each(stage)
 
 
 def map_local(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """The same on this process's threads, for arrays that are here already."""
-    graph, keys = _map_graph(work, items)
-    return _compute(graph, keys, keys, None, None)
+    return _Map(work, items, None).each(None)
+
+
+def map_stream(
+    work: Callable[[Item], Result],
+    items: Iterable[Item],
+    receive: Callable[[int, Result], None],
+    stage: str | None = None,
+) -> None:
+    """Call `receive(position, result)` in this thread as items finish, in any order. Nothing is kept."""
+    _Map(work, items, active_client()).stream(receive, stage)
 
 
 def map_reduce(
@@ -58,8 +75,7 @@ def map_reduce(
     combine: Callable[[Result, Result], Result] = operator.add,
     stage: str | None = None,
 ) -> Result:
-    graph, keys = _map_graph(work, items)
-    return _compute(graph, [_add_tree(graph, keys, combine)], keys, stage, active_client())[0]
+    return _Map(work, items, active_client()).total(combine, stage)
 
 
 class Held(Generic[Item]):
@@ -70,12 +86,7 @@ class Held(Generic[Item]):
 
     def __init__(self, work: Callable[[Any], Item], items: Iterable[Any], stage: str | None = None) -> None:
         self._client = active_client()
-        graph, keys = _map_graph(work, items)
-        if self._client is None:
-            self._parts = _compute(graph, keys, keys, stage, None)
-        else:
-            self._parts = self._client.get(graph, keys, sync=False)
-            _wait(self._parts, stage)
+        self._parts = _Map(work, items, self._client).hold(stage)
 
     def map_reduce(
         self,
@@ -83,87 +94,82 @@ class Held(Generic[Item]):
         combine: Callable[[Result, Result], Result] = operator.add,
         stage: str | None = None,
     ) -> Result:
-        graph, keys = _map_graph(work, self._parts, futures=self._client is not None)
-        return _compute(graph, [_add_tree(graph, keys, combine)], keys, stage, self._client)[0]
+        return _Map(work, self._parts, self._client, held=True).total(combine, stage)
 
 
-class _Job:
-    """Opaque to Dask, which would otherwise search the function's arguments for keys."""
+class _Map:
+    """The graph of one map, to be computed once."""
 
-    def __init__(self, work: Callable[[Any], Any]) -> None:
-        self.work = work
+    def __init__(
+        self, work: Callable[[Any], Any], items: Iterable[Any], client: Any, held: bool = False
+    ) -> None:
+        self._client = client
+        arguments = [item if held and client else DataNode(None, item) for item in items]
+        # Dask learns how long tasks take by their name.
+        name = getattr(getattr(work, "func", work), "__name__", "tile").strip("_<>")
+        if client is None:
+            self._graph, self._keys = map_graph(Job(work), arguments, name)
+            return
+        from snnpl_dask.tiles import remote
+
+        # A shared node draws tasks to its worker: away from held parts, and all of them when they are few.
+        job = remote.pack(work)
+        inline = len(job.payload) * (1 if held else len(arguments)) < _SMALL_JOB_BYTES
+        self._graph, self._keys = map_graph(job, arguments, name, inline)
+
+    def each(self, stage: str | None) -> list[Any]:
+        results = [None] * len(self._keys)
+        self.stream(results.__setitem__, stage)
+        return results
+
+    def stream(self, receive: Callable[[int, Any], None], stage: str | None) -> None:
+        self._compute(self._keys, receive, stage)
+
+    def total(self, combine: Callable[[Any, Any], Any], stage: str | None) -> Any:
+        results = [None]
+        self._compute([add_tree(self._graph, self._keys, combine)], results.__setitem__, stage)
+        return results[0]
+
+    def hold(self, stage: str | None) -> list[Any]:
+        if self._client is None:
+            return self.each(stage)
+        from snnpl_dask.tiles import remote
+
+        progress.report(stage, 0, len(self._keys))
+        return remote.hold(self._client, self._graph, self._keys, stage)
+
+    def _compute(self, wanted: list[Any], receive: Callable[[int, Any], None], stage: str | None) -> None:
+        if not wanted:
+            return
+        progress.report(stage, 0, len(self._keys))
+        if self._client is None:
+            _compute_here(self._graph, wanted, self._keys, stage, receive)
+            return
+        from snnpl_dask.tiles import remote
+
+        remote.compute(self._client, self._graph, wanted, self._keys, stage, receive)
 
 
-def _run(job: _Job, item: Any) -> Any:
-    return job.work(item)
+def _compute_here(
+    graph: Graph,
+    wanted: Sequence[Any],
+    tiles: Sequence[Any],
+    stage: str | None,
+    receive: Callable[[int, Any], None],
+) -> None:
+    places, pending = {key: number for number, key in enumerate(wanted)}, set(tiles)
 
+    def finish(key: Any, result: Any, _graph: Any, state: dict[str, Any], _thread: Any) -> None:
+        if key in places:
+            receive(places[key], result)
+            state["cache"][key] = None  # Dask would keep it until the end
+        if key in pending:
+            pending.remove(key)
+            progress.report(stage, len(tiles) - len(pending), len(tiles))
 
-def _fold(combine: Callable[[Any, Any], Any], *parts: Any) -> Any:
-    return reduce(combine, parts)
-
-
-def _map_graph(
-    work: Callable[[Any], Any], items: Iterable[Any], futures: bool = False
-) -> tuple[dict[Any, Any], list[Any]]:
-    token = uuid.uuid4().hex
-    job = f"job-{token}"
-    graph: dict[Any, Any] = {job: DataNode(job, _Job(work))}
-    keys = []
-    for number, item in enumerate(items):
-        key = (f"tile-{token}", number)
-        graph[key] = Task(key, _run, TaskRef(job), item if futures else DataNode(None, item))
-        keys.append(key)
-    return graph, keys
-
-
-def _add_tree(graph: dict[Any, Any], keys: Sequence[Any], combine: Callable[[Any, Any], Any]) -> Any:
-    name = f"reduce-{uuid.uuid4().hex}"
-    while len(keys) > 1:
-        groups = [keys[start : start + _FAN_IN] for start in range(0, len(keys), _FAN_IN)]
-        keys = [(name, len(graph) + number) for number in range(len(groups))]
-        for key, group in zip(keys, groups, strict=True):
-            graph[key] = Task(key, _fold, combine, *map(TaskRef, group))
-    return keys[0]
-
-
-def _compute(
-    graph: dict[Any, Any], wanted: list[Any], tiles: list[Any], stage: str | None, client: Any
-) -> list[Any]:
-    if not wanted:
-        return []
-    progress.report(stage, 0, len(tiles))
-    if client is not None:
-        futures = client.get(graph, wanted, sync=False)
-        _wait(futures, stage)
-        return list(client.gather(futures))
-    pending = set(tiles)
-
-    def count(key: Any, *_: Any) -> None:
-        pending.discard(key)
-        progress.report(stage, len(tiles) - len(pending), len(tiles))
-
+    callbacks = [(None, None, None, finish, None)]
     with one_blas_thread():
-        callbacks = [(None, None, None, count, None)]
-        return list(dask.threaded.get(graph, wanted, num_workers=thread_count(), callbacks=callbacks))
-
-
-def _wait(futures: list[Any], stage: str | None) -> None:
-    from distributed import as_completed
-
-    for done, future in enumerate(as_completed(futures), start=1):
-        if future.status == "error":
-            future.result()
-        progress.report(stage, done, len(futures))
-
-
-@cache
-def _thread_pools(scipy_loaded: bool) -> ThreadpoolController:
-    """Finding the libraries takes milliseconds, so it is redone only once SciPy has brought its own BLAS."""
-    return ThreadpoolController()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """BLAS threads would multiply with Dask's."""
-    with _thread_pools("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas"):
-        yield
+        if on_worker():
+            dask.local.get_sync(graph, list(wanted), callbacks=callbacks)
+        else:
+            dask.threaded.get(graph, list(wanted), num_workers=thread_count(), callbacks=callbacks)

@@ -1,0 +1,134 @@
+"""The task graph of a map and its reduction, and what its tasks do where they run."""
+
+import pickle
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cache, cached_property, reduce
+from typing import Any
+
+from dask.task_spec import DataNode, Task, TaskRef
+from threadpoolctl import ThreadpoolController
+
+from snnpl_dask.errors import RunError
+from snnpl_dask.version import VERSION
+
+Graph = dict[Any, Any]
+
+FAN_IN = 8
+
+_thread = threading.local()
+
+
+class Job:
+    """A function that is opaque to Dask, which would otherwise search its arguments for keys."""
+
+    def __init__(self, work: Callable[..., Any]) -> None:
+        self.work = work
+
+    def run(self, item: Any) -> Any:
+        return self.work(item)
+
+
+class PackedJob:
+    """A function pickled once. The scheduler never opens it, and a failure to open it fails only the task."""
+
+    def __init__(self, payload: bytes, version: str = VERSION) -> None:
+        self.payload, self.version = payload, version
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PackedJob, (self.payload, self.version)
+
+    def __sizeof__(self) -> int:
+        return len(self.payload)
+
+    @cached_property
+    def work(self) -> Callable[[Any], Any]:
+        if self.version != VERSION:  # a worker may join after the cluster was checked
+            raise version_error("A worker", VERSION, self.version)
+        return pickle.loads(self.payload)
+
+    def run(self, item: Any) -> Any:
+        work = self.work
+        _thread.on_worker = True
+        try:
+            with one_blas_thread():
+                return work(item)
+        finally:
+            _thread.on_worker = False
+
+
+def on_worker() -> bool:
+    """Whether this thread runs a cluster's task, and so has one core and must not wait on the cluster."""
+    return getattr(_thread, "on_worker", False)
+
+
+def version_error(who: str, theirs: str | None, ours: str) -> RunError:
+    has = "does not have snnpl-dask" if theirs is None else f"has snnpl-dask {theirs}"
+    return RunError(
+        f"{who} {has}, and this process has {ours}. Install the same version on the whole cluster."
+    )
+
+
+def map_graph(
+    job: Job | PackedJob, arguments: Sequence[Any], name: str, inline: bool = False
+) -> tuple[Graph, list[Any]]:
+    """A task for each argument. The job is a node of its own, so that it travels once, unless `inline`."""
+    token = uuid.uuid4().hex
+    graph: Graph = {} if inline else {f"job-{token}": DataNode(f"job-{token}", job)}
+    shared = job if inline else TaskRef(f"job-{token}")
+    keys = [(f"{name}-{token}", number) for number in range(len(arguments))]
+    graph.update({key: Task(key, _run, shared, each) for key, each in zip(keys, arguments, strict=True)})
+    return graph, keys
+
+
+def add_tree(graph: Graph, keys: Sequence[Any], combine: Callable[[Any, Any], Any]) -> Any:
+    """Add the tasks that reduce `keys`, and return the key of the total."""
+    name = f"reduce-{uuid.uuid4().hex}"
+    while len(keys) > 1:
+        groups = [keys[start : start + FAN_IN] for start in range(0, len(keys), FAN_IN)]
+        keys = [(name, len(graph) + number) for number in range(len(groups))]
+        for key, group in zip(keys, groups, strict=True):
+            graph[key] = Task(key, _fold, combine, *map(TaskRef, group))
+    return keys[0]
+
+
+def _run(job: Job | PackedJob, item: Any) -> Any:
+    return job.run(item)
+
+
+def _fold(combine: Callable[[Any, Any], Any], *parts: Any) -> Any:
+    return reduce(combine, parts)
+
+
+@cache
+def _thread_pools(scipy_loaded: bool) -> ThreadpoolController:
+    """Finding the libraries takes milliseconds, so it is redone only once SciPy has brought its own BLAS."""
+    return ThreadpoolController()
+
+
+class _BlasLimit:
+    """The limit is the whole process's, so it is lifted only when the last thread leaves."""
+
+    lock, users, undo = threading.Lock(), 0, ExitStack()
+    applied: ThreadpoolController | None = None
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS threads would multiply with Dask's."""
+    pools = _thread_pools("scipy.linalg" in sys.modules)
+    with _BlasLimit.lock:
+        if _BlasLimit.applied is not pools:
+            _BlasLimit.undo.enter_context(pools.limit(limits=1, user_api="blas"))
+        _BlasLimit.users, _BlasLimit.applied = _BlasLimit.users + 1, pools
+    try:
+        yield
+    finally:
+        with _BlasLimit.lock:
+            _BlasLimit.users -= 1
+            if not _BlasLimit.users:
+                _BlasLimit.undo.close()
+                _BlasLimit.applied = None
