@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from snnpl_dask.api import model_file, summary
+from snnpl_dask.api import markup, model_file, summary
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.uncertainty import Uncertainty
 from snnpl_dask.io import files
@@ -120,6 +120,9 @@ class Fit:
 
     def __repr__(self) -> str:
         return summary.describe(self)
+
+    def _repr_html_(self) -> str:
+        return markup.fit_card(self)
 
 
 def load(path: files.Address) -> Fit:

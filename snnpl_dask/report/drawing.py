@@ -1,0 +1,48 @@
+"""The look of every picture, and its bytes. Pyplot is not used, so no window or backend is touched."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+INK, MUTED, BLUE, ORANGE = "#1d2733", "#66717f", "#1f6fb2", "#d9661f"
+
+_STYLE: dict[str, Any] = {
+    "text.parse_math": False,  # a dollar sign in a column's name is text
+    "svg.fonttype": "none",
+    "svg.hashsalt": "snnpl",
+    "font.size": 9.5,
+    "text.color": INK,
+    "axes.labelcolor": INK,
+    "axes.edgecolor": "#b8c0ca",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.axisbelow": True,
+    "axes.grid": True,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 8),
+    "grid.color": "#e9edf1",
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "legend.frameon": False,
+}
+
+
+@contextmanager
+def canvas(width: float = 5.2, height: float = 3.5) -> Iterator[Axes]:
+    """Axes to draw on and to `encode` inside the block, whatever the user's Matplotlib settings."""
+    with style.context(_STYLE, after_reset=True), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        yield Figure(figsize=(width, height), layout="constrained").add_subplot()
+
+
+def encode(axes: Axes, kind: str, dpi: int = 170) -> bytes:
+    buffer, figure = io.BytesIO(), axes.figure
+    assert isinstance(figure, Figure)
+    figure.savefig(buffer, format=kind, dpi=dpi, metadata={"Date": None} if kind == "svg" else None)
+    return buffer.getvalue()
