@@ -70,9 +70,12 @@ class Calibrated(Thinning):
     unit: float
     factor: float
 
+    def chances(self, lags: Floats) -> Floats:
+        return self.factor * _weights(lags, self.unit, self.power)
+
     def sift(self, coords: Floats, batch: Neighbours) -> None:
         hashes = self.frame.hashes(coords[batch.rows], self.seed, "thinning")
-        _drop(hashes, self.factor * _weights(batch.lags, self.unit, self.power), batch.index)
+        _drop(hashes, self.chances(batch.lags), batch.index)
 
 
 def draw_thinning(

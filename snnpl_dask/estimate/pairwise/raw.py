@@ -73,28 +73,47 @@ class Evaluation:
         table = field.table(lags[0], lags[1] / stretch, shaping)
         return cls(field, centring, conditional, tuple(names), shaping, table)
 
+    @property
+    def stretch(self) -> Floats:
+        """The matrix that makes the field isotropic, with no rows if it is so already."""
+        family, params = self.field.family, self.field.params
+        return stretch_matrix(params["azimuth"], params["ratio"]) if family.anisotropic else np.empty((0, 2))
+
     def __call__(self, pairs: PairSet) -> Floats:
         family, params, v = self.field.family, self.field.params, self.field.variance
         y = pairs.columns @ (self.centring.residual(params) / math.sqrt(v))
         g, log_slope = (y, None) if family.gaussian else family.marginal.to_gaussian(y, params)
-        stretch = (
-            stretch_matrix(params["azimuth"], params["ratio"]) if family.anisotropic else np.empty((0, 2))
-        )
         table = (self.table.coefficients, self.table.first)
         pairing = (pairs.targets, pairs.others, pairs.squares, pairs.positions)
-        loglik, by_shape, by_stretch, by_g = _sum_pairs(g, pairing, table, stretch, self.conditional)
-        marginals = len(pairs) * (0.5 if self.conditional else 1.0)
-        loglik -= marginals * math.log(2 * math.pi * v)
-        score = dict.fromkeys(self.names, 0.0) | dict(zip(self.shaping, by_shape, strict=True))
-        by_y = by_g
+        loglik, *slopes = _sum_pairs(g, pairing, table, self.stretch, self.conditional)
+        loglik -= len(pairs) * (0.5 if self.conditional else 1.0) * math.log(2 * math.pi * v)
+        mapped = None
         if log_slope is not None:
             uses = np.bincount(pairs.targets, minlength=len(y)).astype(np.float64)
             if not self.conditional:
                 uses += np.bincount(pairs.others, minlength=len(y))
             loglik += uses @ log_slope
-            by_y = self._through_marginal(y, log_slope, by_g, uses, score)
-        by_columns = by_y @ pairs.columns / math.sqrt(v)
-        by_variance = -(by_y @ y / 2 + marginals) / v
+            mapped = log_slope, uses
+        return np.array([loglik, *self.score(y, pairs.columns, len(pairs), slopes, mapped)])
+
+    def score(
+        self,
+        y: Floats,
+        columns: Floats,
+        pairs: int,
+        slopes: Sequence[Floats],
+        mapped: tuple[Floats, Floats] | None,
+    ) -> list[float]:
+        """The chain rule, from the three derivatives of `_sum_pairs`.
+
+        A marginal other than the Gaussian needs `mapped`: log dg/dy, and how many densities hold each value.
+        """
+        family, params, v = self.field.family, self.field.params, self.field.variance
+        by_shape, by_stretch, by_g = slopes
+        score = dict.fromkeys(self.names, 0.0) | dict(zip(self.shaping, by_shape, strict=True))
+        by_y = by_g if mapped is None else self._through_marginal(y, mapped[0], by_g, mapped[1], score)
+        by_columns = by_y @ columns / math.sqrt(v)
+        by_variance = -(by_y @ y / 2 + pairs * (0.5 if self.conditional else 1.0)) / v
         for name in self.names:
             if name in family.variances:
                 score[name] += by_variance
@@ -105,7 +124,7 @@ class Evaluation:
                 score[name] = (
                     -2 * across / ratio if name == "ratio" else math.radians(2 * mixed * (ratio - 1 / ratio))
                 )
-        return np.array([loglik, *(score[name] for name in self.names)])
+        return [score[name] for name in self.names]
 
     def _through_marginal(
         self, y: Floats, log_slope: Floats, by_g: Floats, uses: Floats, score: dict[str, float]
