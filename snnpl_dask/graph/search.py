@@ -14,7 +14,7 @@ from snnpl_dask.tiles.points import Points, concatenate
 from snnpl_dask.tiles.window import Window
 
 MOST_NEIGHBOURS = 2000
-BATCH_ENTRIES = 1_000_000
+BATCH_ENTRIES = 250_000  # larger arrays leave the cache, and come from the system afresh each time
 
 
 @dataclass(frozen=True, eq=False)
