@@ -20,6 +20,7 @@ _CHOICES = {
     "evaluation": ("condensed", "pairs"),
     "trend": ("none", "linear", "spline"),
     "stderr": ("none", "bootstrap", "blocks"),
+    "simulator": ("circulant", "sequential", "spectral"),
     "likelihood": ("marginal", "conditional", "vecchia"),
 }
 _WHOLE_NUMBERS = {
@@ -47,6 +48,8 @@ class FitOptions:
     trend_size: int = 500
     stderr: str = "none"
     replicates: int = 100
+    simulator: str | None = None
+    hold_thinning: bool = False
     likelihood: str = "marginal"
     covariance: str = "matern"
     anisotropic: bool = False
@@ -69,7 +72,7 @@ class FitOptions:
                 store(name, check_integer(name, value, *_WHOLE_NUMBERS[name]))
             elif name in ("pairs_per_obs", "fraction", "lag_power"):
                 store(name, check_number(name, value))
-            elif name in ("nugget", "anisotropic"):
+            elif name in ("nugget", "anisotropic", "hold_thinning"):
                 if not isinstance(value, bool | np.bool_):
                     remedy = " To give it a value, use fix={'nugget': V}." if name == "nugget" else ""
                     raise InputError(f"{name} must be true or false, not {value!r}.{remedy}")
@@ -91,6 +94,9 @@ class FitOptions:
             raise InputError(f"pairs_per_obs = {self.pairs_per_obs:g} is out of range: it must be positive.")
         if self.lag_power and self.thinning != "bernoulli":
             raise InputError("--lag-power weights Bernoulli thinning only: add --thinning bernoulli.")
+        if (self.simulator or self.hold_thinning) and self.stderr != "bootstrap":
+            flag = "--simulator" if self.simulator else "--hold-thinning"
+            raise InputError(f"{flag} applies to the bootstrap only: add --stderr bootstrap.")
         if both := [name for name in self.fix if name in self.start or (name == "nugget" and self.nugget)]:
             raise InputError(
                 f"{both[0]} cannot be both fixed and estimated. Drop --fix {both[0]} or the other option."

@@ -12,12 +12,14 @@ from snnpl_dask.api.result import DataRecord, Fit
 from snnpl_dask.errors import announce
 from snnpl_dask.estimate.diagnose import range_warnings
 from snnpl_dask.estimate.pairwise.fit import fit_pairwise
+from snnpl_dask.estimate.pairwise.pairset import Blocks
 from snnpl_dask.estimate.problem import Estimate, Problem
 from snnpl_dask.graph.pairs import Design, PairGraph
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.tiles.cluster import ClusterOptions, connected
 from snnpl_dask.tiles.data import Data
+from snnpl_dask.uncertainty.sandwich import Method, with_errors
 
 
 def fit(data: Any, **options: Any) -> Fit:
@@ -73,10 +75,31 @@ def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) 
 
 def _estimate(problem: Problem, design: Design, options: FitOptions) -> Estimate:
     graph = PairGraph.draw(problem.data, problem.metric, design)
+    blocks, method = _error_method(problem, graph, options)
     estimate = fit_pairwise(
-        problem, graph, options.likelihood == "conditional", options.evaluation == "pairs"
+        problem, graph, options.likelihood == "conditional", options.evaluation == "pairs", blocks
     )
+    if method is not None:
+        estimate = with_errors(method, problem, estimate)
     return replace(estimate, details=estimate.details | {"neighbors": design.neighbors})
+
+
+def _error_method(
+    problem: Problem, graph: PairGraph, options: FitOptions
+) -> tuple[Blocks | None, Method | None]:
+    """The blocks that the pass must keep apart, and what finds the standard errors after it."""
+    if options.stderr == "blocks":
+        from snnpl_dask.uncertainty.blocks import BlockSandwich
+
+        sandwich = BlockSandwich.plan(problem, options.seed)
+        return sandwich.blocks, sandwich
+    if options.stderr == "bootstrap":
+        from snnpl_dask.uncertainty.bootstrap import Bootstrap
+
+        return None, Bootstrap(
+            graph, options.seed, options.replicates, options.simulator, options.hold_thinning
+        )
+    return None, None
 
 
 def _model(prepared: Prepared, estimate: Estimate) -> Model:

@@ -60,13 +60,23 @@ def notes(fit: "Fit") -> list[str]:
         )
     if fit.uncertainty is not None:
         condition = ", conditional on the fitted trend" if fit.trend else ""
-        lines.append(f"Standard errors and 95% intervals: {fit.uncertainty.method}{condition}")
+        lines.append(f"Standard errors and 95% intervals: {_method(fit, fit.uncertainty.method)}{condition}")
     outcome = "converged" if fit.converged else "DID NOT CONVERGE"
     lines.append(
         f"n {fit.n:,}, pairs {fit.pairs:,}, log-likelihood {fit.loglik:,.2f}; "
         f"{outcome if fit.estimated else 'evaluated'} in {fit.seconds:.2f} s"
     )
     return lines
+
+
+def _method(fit: "Fit", name: str) -> str:
+    settings = fit.settings
+    if name == "blocks" and "blocks" in settings:
+        return f"sandwich of {settings['blocks']} blocks"
+    if name == "bootstrap" and settings.get("simulator"):
+        held = ", thinning held" if settings.get("hold_thinning") else ""
+        return f"score bootstrap of {settings['replicates']:,} {settings['simulator']} fields{held}"
+    return name
 
 
 def describe(fit: "Fit") -> str:

@@ -82,6 +82,18 @@ def add_fitting(parser: ArgumentParser) -> None:
     add("--evaluation", metavar="NAME", help="condensed (default where the model allows) or pairs")
     add("--stderr", metavar="NAME", help="standard errors: bootstrap or blocks")
     add("--replicates", type=count, metavar="B", help="simulated fields of the bootstrap (100)")
+    add(
+        "--simulator",
+        metavar="NAME",
+        help="of the bootstrap: circulant, sequential or spectral (the most accurate)",
+    )
+    add("--hold-thinning", action="store_true", default=None, help="bootstrap with the fit's own pairs")
+
+
+def add_kriging(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--krige-neighbors", type=int, metavar="K", help="observations behind each prediction (150)"
+    )
 
 
 def count(text: str) -> int:

@@ -1,0 +1,131 @@
+"""The score bootstrap: J from the scores of fields simulated at the estimate. Nothing is refitted."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from snnpl_dask.errors import InputError
+from snnpl_dask.estimate.pairwise.fit import PairwiseEstimate
+from snnpl_dask.estimate.pairwise.raw import Evaluation
+from snnpl_dask.estimate.problem import Problem
+from snnpl_dask.graph.pairs import PairGraph, Part
+from snnpl_dask.graph.predecessors import Ordering
+from snnpl_dask.model.field import Field
+from snnpl_dask.simulate.base import Simulator
+from snnpl_dask.simulate.choose import choose_simulator
+from snnpl_dask.simulate.circulant import Circulant
+from snnpl_dask.simulate.sequential import Sequential
+from snnpl_dask.simulate.spectral import Spectral
+from snnpl_dask.tiles import run
+from snnpl_dask.tiles.hashing import salt
+from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.uncertainty.candidates import candidate_sets
+from snnpl_dask.uncertainty.replicates import blank_fields, replicate_scores, transposed
+from snnpl_dask.uncertainty.sandwich import NoStandardErrors, Sandwich
+
+_FEW = 20
+_FIELDS_AT_ONCE = 25
+_VALUES_AT_ONCE = 2**25  # of whole grids, in one task
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    graph: PairGraph
+    seed: int
+    replicates: int
+    simulator: str | None = None
+    hold_thinning: bool = False
+
+    def __post_init__(self) -> None:
+        """Refuse what can be refused before the fit."""
+        planar_grid = self.graph.levels[0][0].grid is not None and self.graph.metric.flat
+        if self.simulator == Circulant.name and not planar_grid:
+            raise InputError(
+                "--simulator circulant needs a regular grid on a plane, not points or the sphere. "
+                "Use --simulator sequential."
+            )
+
+    def __call__(self, problem: Problem, estimate: PairwiseEstimate) -> PairwiseEstimate:
+        if self.replicates <= len(problem.free):
+            raise NoStandardErrors(
+                f"{self.replicates} replicates are too few for {len(problem.free)} parameters. "
+                "There must be more replicates than parameters: try --replicates 100."
+            )
+        sandwich, field = Sandwich.of(problem, estimate), Field(problem.family, estimate.params)
+        extent = problem.metric.extent(problem.data.frame)
+        evaluation = Evaluation.at(
+            field,
+            problem.centring,
+            estimate.likelihood.conditional,
+            (extent / 1e16, 4 * extent),
+            sandwich.names,
+        )
+        simulator = self._choose(problem, field)
+        scores = self.scores(evaluation, simulator)
+        deviations = (scores - scores.mean(axis=0)) / math.sqrt(self.replicates - 1)
+        estimate = replace(estimate, details=estimate.details | {"simulator": simulator.name})
+        return sandwich.around(deviations, "bootstrap", estimate, self._warnings(simulator))
+
+    def scores(self, evaluation: Evaluation, simulator: Simulator) -> Floats:
+        """(replicates, names). A task is some whole grids with every tile, or one tile of every field."""
+        if not isinstance(simulator, Circulant):
+            work = partial(self._part_scores, evaluation, simulator)
+            return run.map_reduce(work, self.graph.parts, stage="Bootstrap")
+        most = min(_FIELDS_AT_ONCE, max(1, _VALUES_AT_ONCE // math.prod(simulator.shape)))
+        return np.vstack(
+            run.map_each(partial(self._grid_scores, evaluation, simulator), self._runs(most), "Bootstrap")
+        )
+
+    def _choose(self, problem: Problem, field: Field) -> Simulator:
+        seed = int(salt(self.seed, "bootstrap"))  # the data may be this very seed's simulation
+        try:
+            simulator = choose_simulator(problem.data, field, problem.metric, seed, self.simulator)
+        except InputError as error:
+            raise NoStandardErrors(str(error)) from None
+        if isinstance(simulator, Sequential) and len(self.graph.levels) > 1:
+            # A coarse level's tile is wide. Its points must come first, or they would depend on all between.
+            return replace(simulator, ordering=Ordering.draw(problem.data, self.seed, "levels"))
+        return simulator
+
+    def _runs(self, most: int) -> list[range]:
+        size = math.ceil(self.replicates / math.ceil(self.replicates / most))
+        return [range(at, min(at + size, self.replicates)) for at in range(0, self.replicates, size)]
+
+    def _part_scores(self, evaluation: Evaluation, simulator: Simulator, part: Part) -> Floats:
+        scores = np.zeros((self.replicates, len(evaluation.names)))
+        for candidates in candidate_sets(self.graph, self.seed, self.hold_thinning, part):
+            plan = simulator.plan(candidates.points)
+            for some in self._runs(_FIELDS_AT_ONCE):
+                fields = transposed(plan.draw(some.start, len(some)))
+                scores[some] += replicate_scores(
+                    evaluation, self.graph.metric, candidates, fields, some.start
+                )
+        return scores
+
+    def _grid_scores(self, evaluation: Evaluation, simulator: Circulant, some: range) -> Floats:
+        grids = [simulator.field(replicate).ravel() for replicate in some]
+        scores = np.zeros((len(some), len(evaluation.names)))
+        for part in self.graph.parts:
+            for candidates in candidate_sets(self.graph, self.seed, self.hold_thinning, part):
+                ids = candidates.points.ids
+                fields = blank_fields(len(some), len(ids))
+                for grid, row in zip(grids, fields, strict=True):
+                    grid.take(ids, out=row[: len(ids)], mode="clip")  # the default mode copies twice
+                scores += replicate_scores(evaluation, self.graph.metric, candidates, fields, some.start)
+        return scores
+
+    def _warnings(self, simulator: Simulator) -> list[str]:
+        warnings = []
+        if self.replicates < _FEW:
+            warnings.append(
+                f"With {self.replicates} replicates the standard errors are themselves uncertain by about "
+                f"{(2 * (self.replicates - 1)) ** -0.5:.0%}. Raise --replicates."
+            )
+        if isinstance(simulator, Spectral):
+            warnings.append(
+                "Spectral fields lack fine detail, so these standard errors can be many times too large, "
+                "most of all for scale and smoothness. Leave out --simulator to use an accurate one."
+            )
+        return warnings
