@@ -1,6 +1,8 @@
 """Spatial covariance models and kriging for millions to billions of observations, on Dask."""
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from snnpl_dask.errors import InputError
@@ -33,3 +35,13 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted(__all__)
+
+
+class _Package(ModuleType):
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the subpackage `simulate` or `predict` would otherwise hide the function of that name.
+        if not (name in _HOMES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
+import numpy as np
+
 from snnpl_dask.model.parameter import Parameter, Params
 from snnpl_dask.tiles.jit import Floats
 
@@ -21,3 +23,7 @@ class Covariance(ABC):
     def limits(self, fixed: Params) -> dict[str, tuple[float, float]]:
         """Search ranges that depend on the fixed parameters. Raises InputError if those conflict."""
         return {}
+
+    def frequencies(self, rng: np.random.Generator, count: int, params: Params) -> Floats | None:
+        """(count, 3) draws of ω with E cos(ω · h) the correlation. Only the spectral simulator needs them."""
+        return None

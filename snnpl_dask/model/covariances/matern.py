@@ -20,6 +20,11 @@ class Matern(Covariance):
     def semivariance(self, lags: Floats, params: Params) -> Floats:
         return params["sill"] * matern_decorrelation(lags / params["scale"], float(params["smoothness"]))
 
+    def frequencies(self, rng: np.random.Generator, count: int, params: Params) -> Floats:
+        """The correlation is E exp(-x² / 4G) with G ~ Gamma(ν): a mixture of Gaussians."""
+        mixing = np.maximum(rng.gamma(params["smoothness"], size=(count, 1)), 1e-100)
+        return rng.standard_normal((count, 3)) / (params["scale"] * np.sqrt(2 * mixing))
+
 
 @kernel
 def matern_decorrelation(x: Floats, smoothness: float) -> Floats:

@@ -24,3 +24,9 @@ class Nested(Covariance):
     def semivariance(self, lags: Floats, params: Params) -> Floats:
         long = -params["long_sill"] * np.expm1(-lags / params["long_scale"])
         return Matern().semivariance(lags, params) + long
+
+    def frequencies(self, rng: np.random.Generator, count: int, params: Params) -> Floats:
+        short = Matern().frequencies(rng, count, params)
+        long = Matern().frequencies(rng, count, {"scale": params["long_scale"], "smoothness": 0.5})
+        share = params["sill"] / (params["sill"] + params["long_sill"])
+        return np.where(rng.random((count, 1)) < share, short, long)

@@ -1,0 +1,163 @@
+"""All that some points' values depend on: their nearest predecessors, those points' predecessors, and so on.
+
+A chain of predecessors runs back through the order and so cannot wander far. The ancestors of a tile are a
+narrow rim at each level of the ordering, and every tile that needs one finds the same parents for it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from snnpl_dask.graph import halo
+from snnpl_dask.graph.kdtree import Tree
+from snnpl_dask.graph.predecessors import Ordering
+from snnpl_dask.graph.search import BATCH_ENTRIES, nearest
+from snnpl_dask.tiles.data import Data
+from snnpl_dask.tiles.jit import Floats, Hashes, Ints, Mask, kernel
+from snnpl_dask.tiles.metric import Metric
+from snnpl_dask.tiles.window import Window
+
+_RIM = 7  # in first guesses of a halo; a narrower rim only costs time
+
+
+@dataclass(frozen=True, eq=False)
+class Ancestry:
+    """Locations in an order in which each comes after its parents, and mostly near the one before."""
+
+    coords: Floats
+    places: Hashes
+    parents: Ints  # (n, k) rows, nearest first; -1 where there are too few
+    rows: Ints  # of the locations that were asked for
+
+
+def trace(ordering: Ordering, metric: Metric, coords: Floats, k: int) -> Ancestry:
+    search = _Search(ordering, metric, k)
+    asked = search.register(coords)
+    search.waiting[asked] = True
+    for depth, level in enumerate(ordering.levels):
+        # A level answers for the locations that the next one lacks.
+        floor = np.uint64(2**64 // 4 ** (depth + 1) if depth + 1 < len(ordering.levels) else 0)
+        while len(due := search.due(floor)):
+            search.follow_nearby(level, due, floor)
+            search.answer_anywhere(level, search.due(floor))
+    nodes = np.concatenate(search.answered)
+    rows = np.full(len(search.places) + 1, -1, np.int32)
+    rows[nodes] = np.arange(len(nodes))
+    parents = np.empty((len(nodes), k), np.int32)
+    end = len(nodes)
+    while search.parents:
+        batch = search.parents.pop()
+        parents[end - len(batch) : end], end = rows[batch], end - len(batch)
+    order, ranks, parents = _parents_first(parents)
+    return Ancestry(search.coords[nodes[order]], search.places[nodes[order]], parents, ranks[rows[asked]])
+
+
+class _Search:
+    """Every location that has been read is a node, known by its place in the ordering."""
+
+    def __init__(self, ordering: Ordering, metric: Metric, k: int) -> None:
+        self.ordering, self.metric, self.k = ordering, metric, k
+        self.coords, self.places = np.empty((0, 2)), np.empty(0, np.uint64)
+        self.waiting: Mask = np.empty(0, np.bool_)  # needed, and its parents are not known yet
+        self.done: Mask = np.empty(0, np.bool_)
+        self.answered: list[Ints] = []
+        self.parents: list[Ints] = []
+        self._sorted, self._sorted_nodes = np.empty(0, np.uint64), np.empty(0, np.int32)
+
+    def places_of(self, coords: Floats) -> Hashes:
+        return self.ordering.places(coords + 0.0)  # -0.0 and 0.0 are one location
+
+    def register(self, coords: Floats) -> Ints:
+        """The node of each location."""
+        places = self.places_of(coords)
+        order = np.argsort(places)
+        places = places[order]
+        at = np.searchsorted(self._sorted, places)
+        new = np.append(self._sorted, np.uint64(0))[at] != places
+        new[1:] &= places[1:] != places[:-1]
+        fresh = len(self.places) + np.arange(new.sum(), dtype=np.int32)
+        self._sorted = np.insert(self._sorted, at[new], places[new])
+        self._sorted_nodes = np.insert(self._sorted_nodes, at[new], fresh)
+        self.coords = np.concatenate([self.coords, coords[order[new]]])
+        self.places = np.concatenate([self.places, places[new]])
+        self.waiting, self.done = (np.pad(flags, (0, len(fresh))) for flags in (self.waiting, self.done))
+        nodes = np.empty(len(places), np.int32)
+        nodes[order] = self._sorted_nodes[np.searchsorted(self._sorted, places)]
+        return nodes
+
+    def due(self, floor: np.uint64) -> Ints:
+        return np.flatnonzero(self.waiting & (self.places >= floor))
+
+    def follow_nearby(self, level: Data, due: Ints, floor: np.uint64) -> None:
+        """Follow chains through one tree, as far as its window proves the answers."""
+        metric, box = self.metric, Window.around(self.coords[due], self.metric.period)
+        window = halo.widen(box, metric, _RIM * halo.guess_halo(level, metric, box, self.k))
+        if halo.crowded(level, window) or not len(coords := level.gather(window).coords):
+            return
+        complete = window.contains(level.summary.boxes[level.tiles]).all()
+        positions = metric.embed(coords)
+        tree, pool = Tree.of(positions), np.append(self.register(coords), np.int32(-1))
+        nodes, ranks = pool[tree.order], np.arange(self.k, dtype=np.int16)[None]
+        places = self.places[nodes]
+        untried = places >= floor
+        while len(turn := np.flatnonzero(untried & self.waiting[nodes])):
+            untried[turn] = False
+            for some in np.array_split(turn, -(-len(turn) * self.k // BATCH_ENTRIES)):
+                rows, order = tree.order[some], (places[some], places)
+                at = coords.take(rows, axis=0)
+                index, _, radius = tree.query(
+                    positions.take(rows, axis=0), at, coords, metric.period, ranks, False, order
+                )
+                sure = np.ones(len(at), np.bool_) if complete else window.contains(metric.balls(at, radius))
+                self._record(nodes[some], index, pool, sure)
+
+    def answer_anywhere(self, level: Data, due: Ints) -> None:
+        read, pool = None, np.empty(0, np.int32)
+        for batch in nearest(level, self.metric, self.coords[due], self.k, order=self.places_of):
+            if batch.pool is not read:
+                read, pool = batch.pool, np.append(self.register(batch.pool.coords), np.int32(-1))
+            self._record(due[batch.rows], batch.index, pool, np.ones(len(batch.rows), np.bool_))
+
+    def _record(self, nodes: Ints, index: Ints, pool: Ints, sure: Mask) -> None:
+        answered, parents = _settle(nodes.astype(np.int32), index, pool, sure, self.waiting, self.done)
+        self.answered.append(answered)
+        self.parents.append(parents)
+
+
+@kernel
+def _settle(nodes: Ints, index: Ints, pool: Ints, sure: Mask, waiting: Mask, done: Mask) -> tuple[Ints, Ints]:
+    """The nodes that are now done, and their parents, which wait in their turn."""
+    answered, parents, count = np.empty(len(nodes), np.int32), np.empty(index.shape, np.int32), 0
+    for i in range(len(nodes)):
+        if sure[i] and not done[nodes[i]]:
+            answered[count], done[nodes[i]], waiting[nodes[i]] = nodes[i], True, False
+            for slot in range(index.shape[1]):
+                parent = parents[count, slot] = pool[index[i, slot]]
+                if parent >= 0:
+                    waiting[parent] = not done[parent]
+            count += 1
+    return answered[:count], parents[:count]
+
+
+@kernel
+def _parents_first(parents: Ints) -> tuple[Ints, Ints, Ints]:
+    """A depth-first order, which keeps parents in the cache; each row's rank; and the parents renumbered."""
+    n, k = parents.shape
+    order, ranks, result = np.empty(n, np.int32), np.full(n + 1, -2, np.int32), np.empty_like(parents)
+    ranks[n] = -1  # which is what a missing parent indexes
+    stack, slots, count = np.empty(n, np.int32), np.empty(n, np.int32), 0
+    for start in range(n):
+        stack[0], slots[0], top = start, 0, 0 if ranks[start] == -2 else -1
+        while top >= 0:
+            row, slot = stack[top], slots[top]
+            while slot < k and ranks[parents[row, slot]] != -2:
+                slot += 1
+            if slot < k:
+                slots[top], stack[top + 1], slots[top + 1] = slot + 1, parents[row, slot], 0
+                top += 1
+                continue
+            for slot in range(k):
+                result[count, slot] = ranks[parents[row, slot]]
+            order[count], ranks[row] = row, count
+            count, top = count + 1, top - 1
+    return order, ranks, result
