@@ -1,7 +1,7 @@
 """Fit a model."""
 
 import time
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from snnpl_dask.api.fit_options import FitOptions
@@ -15,6 +15,7 @@ from snnpl_dask.estimate.pairwise.fit import fit_pairwise
 from snnpl_dask.estimate.pairwise.pairset import Blocks
 from snnpl_dask.estimate.problem import Estimate, Problem
 from snnpl_dask.graph.pairs import Design, PairGraph
+from snnpl_dask.io.journal import Journal
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.tiles.cluster import ClusterOptions, connected
@@ -76,8 +77,9 @@ def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) 
 def _estimate(problem: Problem, design: Design, options: FitOptions) -> Estimate:
     graph = PairGraph.draw(problem.data, problem.metric, design)
     blocks, method = _error_method(problem, graph, options)
+    journal = Journal.about(asdict(problem.data.summary), problem.data.origin, options.as_json())
     estimate = fit_pairwise(
-        problem, graph, options.likelihood == "conditional", options.evaluation == "pairs", blocks
+        problem, graph, options.likelihood == "conditional", options.evaluation == "pairs", blocks, journal
     )
     if method is not None:
         estimate = with_errors(method, problem, estimate)

@@ -1,9 +1,13 @@
 """The `snnpl` command. Nothing numerical is imported until a command runs."""
 
+import errno
+import os
 import pkgutil
 import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -36,8 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         given.pop("parser").refuse(unknown)
         del given["command"]
         run, as_json = given.pop("run"), given.pop("json")
-        signal.signal(signal.SIGTERM, _interrupt)
-        with terminal.reporting():
+        with _stopping_cleanly(), terminal.reporting():
             outcome = run(given)
         terminal.show(outcome, as_json)
         return outcome.status
@@ -49,12 +52,47 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail("Out of memory. Use a smaller --tile-size, or fewer --workers.", 1)
     except KeyboardInterrupt:
         return _fail("Interrupted. Run the same command again to go on.", 1)
-    except BrokenPipeError:
-        return 1
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.ENOSPC, errno.EDQUOT):
+            raise
+        _drop_output()
+        return (
+            1 if error.errno == errno.EPIPE else _fail("The disk is full. Free some space and run again.", 1)
+        )
 
 
-def _interrupt(*_: Any) -> None:
-    raise KeyboardInterrupt  # so that SIGTERM, like Ctrl-C, closes the cluster and drops unfinished files
+@contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """SIGTERM, like Ctrl-C, closes the cluster and saves what is done. A second signal ends the process."""
+    signals = [each for each in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(each) != signal.SIG_IGN]
+    signals = signals if threading.current_thread() is threading.main_thread() else []
+    interrupted = False
+
+    def interrupt(*_: Any) -> None:
+        nonlocal interrupted
+        interrupted = True
+        for each in signals:
+            signal.signal(each, signal.SIG_DFL)
+        raise KeyboardInterrupt
+
+    before = {each: signal.signal(each, interrupt) for each in signals}
+    try:
+        yield
+    except Exception:
+        if interrupted:  # compiled code and imports turn the interrupt into errors of their own
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        for each, handler in before.items():
+            signal.signal(each, handler)
+
+
+def _drop_output() -> None:
+    """Python would try again, as it exits, to write what standard output has refused."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _fail(message: object, status: int) -> int:

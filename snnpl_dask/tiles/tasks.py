@@ -1,5 +1,7 @@
 """The task graph of a map and its reduction, and what its tasks do where they run."""
 
+import math
+import operator
 import pickle
 import sys
 import threading
@@ -79,20 +81,45 @@ def map_graph(
     token = uuid.uuid4().hex
     graph: Graph = {} if inline else {f"job-{token}": DataNode(f"job-{token}", job)}
     shared = job if inline else TaskRef(f"job-{token}")
-    keys = [(f"{name}-{token}", number) for number in range(len(arguments))]
+    keys = _keys(f"{name}-{token}", len(arguments))
     graph.update({key: Task(key, _run, shared, each) for key, each in zip(keys, arguments, strict=True)})
     return graph, keys
 
 
 def add_tree(graph: Graph, keys: Sequence[Any], combine: Callable[[Any, Any], Any]) -> Any:
     """Add the tasks that reduce `keys`, and return the key of the total."""
-    name = f"reduce-{uuid.uuid4().hex}"
     while len(keys) > 1:
         groups = [keys[start : start + FAN_IN] for start in range(0, len(keys), FAN_IN)]
-        keys = [(name, len(graph) + number) for number in range(len(groups))]
+        keys = _keys(f"reduce-{uuid.uuid4().hex}", len(groups))
         for key, group in zip(keys, groups, strict=True):
             graph[key] = Task(key, _fold, combine, *map(TaskRef, group))
     return keys[0]
+
+
+def _keys(name: str, count: int) -> list[Any]:
+    """Dask starts from the key that is last as text. These run in order, so tiles find their halos cached."""
+    return [(name, 10**9 - 1 - number) for number in range(count)]
+
+
+class RunningTotal:
+    """The sum that the tree of `add_tree` gives, of parts that come in any order. It holds few of them."""
+
+    def __init__(self, count: int) -> None:
+        self.result: Any = None
+        self._count = count
+        self._groups: dict[tuple[int, int], dict[int, Any]] = {}
+
+    def add(self, position: int, part: Any) -> None:
+        count = self._count
+        while count > 1:
+            group = self._groups.setdefault((count, position // FAN_IN), {})
+            group[position] = part
+            position //= FAN_IN
+            if len(group) < min(FAN_IN, count - position * FAN_IN):
+                return
+            del self._groups[count, position]
+            part, count = reduce(operator.add, map(group.get, sorted(group))), math.ceil(count / FAN_IN)
+        self.result = part
 
 
 def _run(job: Job | PackedJob, item: Any) -> Any:

@@ -18,11 +18,13 @@ def add(parser: ArgumentParser) -> None:
 def run(options: dict[str, Any]) -> Outcome:
     from snnpl_dask.api.fitting import fit
     from snnpl_dask.io.files import refuse_overwrite
+    from snnpl_dask.io.journal import keeping
 
     source, output = options.pop("input"), options.pop("output", None)
     if output is not None:
         refuse_overwrite(output, [source, *options.get("covariate", [])])
-    result = fit(source, **options)
-    if output is not None:
-        result.save(output)
+    with keeping(output):
+        result = fit(source, **options)
+        if output is not None:
+            result.save(output)
     return Outcome(result.to_dict(), repr(result), 0 if result.converged else 1)

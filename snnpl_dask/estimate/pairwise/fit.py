@@ -17,6 +17,7 @@ from snnpl_dask.estimate.pairwise.table import Table
 from snnpl_dask.estimate.problem import Estimate, Problem, check_columns
 from snnpl_dask.estimate.space import SearchSpace, Units
 from snnpl_dask.graph.pairs import PairGraph, Part
+from snnpl_dask.io.journal import Journal
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.marginals.base import Gaussian
@@ -54,17 +55,19 @@ def fit_pairwise(
     conditional: bool = False,
     keep_pairs: bool = False,
     blocks: Blocks | None = None,
+    journal: Journal | None = None,
 ) -> PairwiseEstimate:
     """One pass condenses the pairs. The table gives the estimate, or the start for a search on the pairs."""
     read = partial(pair_sets, graph, problem.centring, blocks, problem.family.anisotropic)
     width, held = len(problem.coefficients) + 2, None
+    condense = partial(_read_and_condense, read, width)
     if keep_pairs or not condensable(problem.family):
         held = run.Held(partial(_compact, read), graph.parts, "Finding neighbours")
         table = held.map_reduce(partial(_condense, width))
+    elif journal is None:
+        table = run.map_reduce(condense, graph.parts, stage="Finding neighbours")
     else:
-        table = run.map_reduce(
-            partial(_read_and_condense, read, width), graph.parts, stage="Finding neighbours"
-        )
+        table = journal.map_reduce(condense, graph.parts, Table, "Finding neighbours")
     with run.one_blas_thread(), np.errstate(all="ignore"):
         plain, condensed = _plain_problem(problem, table, conditional)
         units, linear = rough_fit(plain, condensed)
@@ -93,7 +96,8 @@ def _plain_problem(problem: Problem, table: Table, conditional: bool) -> tuple[P
     """The nearest isotropic Gaussian problem, and its likelihood."""
     if table.pairs <= len(problem.free) and (problem.free or not table.pairs):
         raise InputError(
-            f"Thinning kept {table.pairs} pairs, too few for {len(problem.free)} parameters. Raise --pairs-per-obs."
+            f"Thinning kept {table.pairs} pairs, too few for {len(problem.free)} parameters. "
+            "Raise --pairs-per-obs."
         )
     plain = replace(problem, family=Family(problem.family.covariance, Gaussian()))
     condensed = CondensedLikelihood(table, plain.family, problem.centring, conditional)
