@@ -1,0 +1,84 @@
+"""Simple kriging of a model's underlying Gaussian field, for any set of targets."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from snnpl_dask.graph.search import Neighbours
+from snnpl_dask.model.lookup import LagTable
+from snnpl_dask.model.spatial import Model
+from snnpl_dask.predict.forecast import Forecast
+from snnpl_dask.predict.ladder import solve_rest
+from snnpl_dask.predict.neighbourhoods import Neighbourhoods
+from snnpl_dask.predict.systems import Systems, workspace
+from snnpl_dask.tiles.data import Data
+from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.tiles.points import Points
+
+
+@dataclass(frozen=True, eq=False)
+class Kriger:
+    """It pickles. The data and the targets carry the covariates of the model's trend."""
+
+    model: Model
+    neighbourhoods: Neighbourhoods
+    table: LagTable
+    same_place: float  # a lag that is only the rounding of coordinates
+
+    @classmethod
+    def of(cls, model: Model, data: Data, neighbors: int, seed: int = 0) -> Self:
+        field, metric = model.field, model.metric
+        same_place = 1e-14 * (4e4 if metric.period else max(*map(abs, data.bounds), 1e-100))
+        longest = max(100 * field.practical_range, 10 * metric.extent(data.frame) / metric.ratio, same_place)
+        table = field.table(same_place, longest)
+        table.coefficients[0, 0] = 0
+        table.coefficients[0, 0, 0] = max(field.params["nugget"] / field.variance, 1e-150)  # at lag 0
+        data = replace(data, steps=(*data.steps, model.standardise))
+        if field.family.covariance.multiscale:
+            return cls(
+                model, Neighbourhoods.at_several_scales(data, metric, neighbors, seed), table, same_place
+            )
+        return cls(model, Neighbourhoods.nearest(data, metric, neighbors), table, same_place)
+
+    def __call__(self, targets: Points) -> Forecast:
+        metric, answers, regularised = self.model.metric, np.empty((len(targets), 2)), 0
+        pool, positions = None, np.empty((0, 3))
+        for batch in self.neighbourhoods.around(targets.coords):
+            if batch.pool is not pool:
+                pool, positions = batch.pool, metric.embed(batch.pool.coords)
+            places = metric.embed(targets.coords[batch.rows])
+            systems = Systems(
+                positions,
+                batch.pool.values,
+                places,
+                batch.index,
+                self.table.coefficients[0],
+                self.table.first,
+            )
+            some = self._at_observations(batch)
+            regularised += solve_rest(systems, workspace(systems), some)
+            answers[batch.rows] = some
+        field = self.model.field
+        spread = np.sqrt(np.clip(answers[:, 1], field.params["nugget"] / field.variance, 1))
+        return Forecast(field, self.model.mean_at(targets), answers[:, 0], spread, regularised)
+
+    def _at_observations(self, batch: Neighbours) -> Floats:
+        """With no nugget, a target at an observation is that observation. The other rows are NaN."""
+        answers = np.full((len(batch.rows), 2), np.nan)
+        if not self.model.field.params["nugget"]:
+            rows = np.flatnonzero(batch.lags[:, 0] <= self.same_place)
+            answers[rows, 0], answers[rows, 1] = batch.pool.values[batch.index[rows, 0]], 0
+        return answers
+
+
+def kriging_warnings(counts: Counter[str]) -> list[str]:
+    """`counts` has "targets" and "regularised", summed over tiles."""
+    if not counts["regularised"]:
+        return []
+    return [
+        f"The kriging system was nearly singular at {counts['regularised']:,} of {counts['targets']:,} "
+        "targets (a very smooth field, or observations that nearly coincide), so it was regularised there "
+        "with the least nugget that made it stable. To avoid this, fit with --nugget or a lower smoothness."
+    ]
