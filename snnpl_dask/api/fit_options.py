@@ -84,6 +84,8 @@ class FitOptions:
 
     def _check_together(self) -> None:
         family = self.family
+        if self.likelihood == "vecchia":
+            self._check_vecchia()
         if self.pairs_per_obs is not None and self.fraction is not None:
             raise InputError("Give the budget once: --pairs-per-obs or --fraction, not both.")
         if self.fraction is not None and not 0 < self.fraction <= 1:
@@ -115,6 +117,30 @@ class FitOptions:
             family.checked({name: value for name, value in values.items() if name in family.parameters})
         family.covariance.limits(self.fixed)
 
+    def _check_vecchia(self) -> None:
+        budget = "To use a share of its conditionals, give --fraction alone."
+        errors = "Its standard errors come from its information matrix: drop the option."
+        pairwise_only = (
+            ("--pairs-per-obs", self.pairs_per_obs is not None, budget),
+            ("--lag-power", self.lag_power, budget),
+            (
+                "--thinning",
+                self.thinning == "bernoulli" or (self.thinning == "none" and self.fraction),
+                budget,
+            ),
+            ("--evaluation", self.evaluation, "Drop the option."),
+            (f"--stderr {self.stderr}", self.stderr != "none", errors),
+            ("--simulator", self.simulator, errors),
+            ("--hold-thinning", self.hold_thinning, errors),
+        )
+        for flag, given, remedy in pairwise_only:
+            if given:
+                raise InputError(f"{flag} is for pairs, and does not apply to --likelihood vecchia. {remedy}")
+        if self.fraction is not None and not 0 < self.fraction <= 1:
+            raise InputError(
+                f"fraction = {self.fraction:g} is out of range: it is a share in (0, 1] of the conditionals."
+            )
+
     @property
     def family(self) -> Family:
         return Family.named(self.covariance, self.marginal, self.anisotropic)
@@ -130,7 +156,11 @@ class FitOptions:
             check_choice("parameter", name, [*self.family.parameters, *coefficients])
 
     def design(self, n: int) -> Design:
-        """The pairs to draw from n observations."""
+        """The pairs to draw from n observations, or for Vecchia's likelihood the conditionals."""
+        if self.likelihood == "vecchia":
+            if n < 2:
+                raise InputError("There is only one observation. A fit needs more data.")
+            return Design(min(self.neighbors or 30, n - 1), self.fraction or 1.0, seed=self.seed)
         # Ten neighbours span too few lags to tell a nugget from roughness.
         neighbors = self.neighbors or (10 if "nugget" in self.fixed else max(10, min(50, n - 1)))
         if n <= neighbors:

@@ -50,11 +50,7 @@ def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) 
         *estimate.warnings,
         *range_warnings(problem, estimate.params),
     ]
-    if (
-        options.thinning == "none"
-        and (options.pairs_per_obs or options.fraction)
-        and options.likelihood != "vecchia"
-    ):
+    if options.thinning == "none" and (options.pairs_per_obs or options.fraction):
         warnings.append("--thinning none keeps every pair, so the budget was not used.")
     if not estimate.converged:
         warnings.append("The optimiser did not converge. Try other values with --start, or fix a parameter.")
@@ -75,6 +71,10 @@ def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) 
 
 
 def _estimate(problem: Problem, design: Design, options: FitOptions) -> Estimate:
+    if options.likelihood == "vecchia":
+        from snnpl_dask.estimate.vecchia.fit import fit_vecchia
+
+        return fit_vecchia(problem, design)
     graph = PairGraph.draw(problem.data, problem.metric, design)
     blocks, method = _error_method(problem, graph, options)
     journal = Journal.about(asdict(problem.data.summary), problem.data.origin, options.as_json())
