@@ -4,9 +4,10 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
-from matplotlib import style
+from matplotlib import style, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -17,6 +18,7 @@ _STYLE: dict[str, Any] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "snnpl",
     "font.size": 9.5,
+    "font.sans-serif": ["DejaVu Sans"],
     "text.color": INK,
     "axes.labelcolor": INK,
     "axes.edgecolor": "#b8c0ca",
@@ -33,12 +35,37 @@ _STYLE: dict[str, Any] = {
 }
 
 
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    caption: str
+    kind: str  # png or svg
+    content: bytes
+
+
+def plain(text: str) -> str:
+    """Without control characters, which no font has and SVG forbids."""
+    return "".join(filter(str.isprintable, text))
+
+
 @contextmanager
 def canvas(width: float = 5.2, height: float = 3.5) -> Iterator[Axes]:
     """Axes to draw on and to `encode` inside the block, whatever the user's Matplotlib settings."""
     with style.context(_STYLE, after_reset=True), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         yield Figure(figsize=(width, height), layout="constrained").add_subplot()
+
+
+def log_axes(axes: Axes) -> None:
+    axes.set(xscale="log", yscale="log")
+    for axis in (axes.xaxis, axes.yaxis):
+        low, high = axis.get_view_interval()
+        if high < 300 * low:
+            axis.set_major_locator(
+                ticker.LogLocator(subs=(1, 2, 5)) if high > 5 * low else ticker.AutoLocator()
+            )
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_locator(ticker.NullLocator())
 
 
 def encode(axes: Axes, kind: str, dpi: int = 170) -> bytes:

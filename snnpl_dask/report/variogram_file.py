@@ -38,5 +38,5 @@ def _picture(variogram: Variogram, kind: str) -> bytes:
         axes.plot(variogram.lag, variogram.semivariance, "o-", color=drawing.BLUE, linewidth=0.8)
         axes.set(xlabel=f"lag ({variogram.distance_unit})", ylabel="semivariance")
         axes.set(xlim=(0, variogram.upper[-1]), ylim=(0, 1.08 * variogram.semivariance.max() or 1))
-        axes.set_title(textwrap.fill("".join(filter(str.isprintable, variogram.title)), 70), loc="left")
+        axes.set_title(textwrap.fill(drawing.plain(variogram.title), 70), loc="left")
         return drawing.encode(axes, kind)

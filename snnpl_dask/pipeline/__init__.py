@@ -1,0 +1,1 @@
+"""The whole analysis from one file: checked first, resumable, and recorded."""

@@ -1,0 +1,62 @@
+"""Run every analysis of a plan, under one lock, and leave a record whatever happens."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from typing import Any
+
+from snnpl_dask.errors import InputError, RunError, log
+from snnpl_dask.io import files
+from snnpl_dask.io.locks import locked
+from snnpl_dask.pipeline.analyses import Analysis, list_analyses
+from snnpl_dask.pipeline.ledger import Ledger
+from snnpl_dask.pipeline.plan import Plan
+from snnpl_dask.pipeline.record import Record, write_estimates
+from snnpl_dask.pipeline.stages import Stages
+from snnpl_dask.tiles.cluster import connected
+
+
+def run_plan(plan: Plan, force: bool = False) -> dict[str, Any]:
+    """The run's record. Its outcome is "done" or "not converged"; any other is recorded and raised."""
+    analyses = list_analyses(plan)
+    with ExitStack() as stack:
+        with files.writing(plan.output):
+            check_lock = stack.enter_context(locked(f"{plan.output}/.lock", plan.output))
+        record = Record(plan)
+        record.save("running")
+        try:
+            with connected(plan.cluster):
+                for analysis in analyses:
+                    _analyse(plan, analysis, force, check_lock, record.analyses)
+            check_lock()
+            write_estimates(f"{plan.output}/estimates.csv", record.analyses)
+            _raise_failures(record.analyses)
+        except BaseException as error:
+            outcome = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
+            with suppress(InputError, RunError):  # the first failure is the one to report
+                record.save(outcome, str(error) or type(error).__name__)
+            raise
+        return record.save("done" if all(each["converged"] for each in record.analyses) else "not converged")
+
+
+def _analyse(
+    plan: Plan, analysis: Analysis, force: bool, check_lock: Callable[[], None], entries: list[dict[str, Any]]
+) -> None:
+    """Bad data in one analysis does not hold up the others. A failing disk or cluster stops them all."""
+    ledger = Ledger(analysis, force, check_lock)
+    entry: dict[str, Any] = {"name": analysis.name, "outcome": "unfinished", "stages": ledger.stages}
+    entries.append(entry)
+    try:
+        Stages(plan, analysis, ledger, entry).run()
+    except InputError as error:
+        entry.update(outcome="failed", error=files.scrub(error))
+        if analysis.folder != plan.output:
+            log.warning("%s failed: %s", analysis.name, entry["error"])
+    else:
+        entry["outcome"] = "done" if entry["converged"] else "not converged"
+
+
+def _raise_failures(entries: Sequence[dict[str, Any]]) -> None:
+    failed = [entry for entry in entries if entry["outcome"] == "failed"]
+    if failed:
+        first = f"{len(failed)} of {len(entries)} analyses failed. The first was {failed[0]['name']}: "
+        raise InputError((first if len(entries) > 1 else "") + failed[0]["error"])

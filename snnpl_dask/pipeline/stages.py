@@ -1,0 +1,193 @@
+"""The stages of one analysis: what each depends on, and what it writes."""
+
+import json
+import os
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import Any
+
+from snnpl_dask.api.fitting import fit_data
+from snnpl_dask.api.predicting import PredictOptions, predict_data
+from snnpl_dask.api.problems import prepare
+from snnpl_dask.api.reading import ReadOptions, as_data
+from snnpl_dask.api.reopening import as_table, coordinate_columns
+from snnpl_dask.api.result import Fit, load
+from snnpl_dask.api.validating import ValidateOptions, validate_data
+from snnpl_dask.errors import InputError, announce
+from snnpl_dask.io import files, journal
+from snnpl_dask.io.covariates import covariate_rasters, split_layer
+from snnpl_dask.io.formats import identify
+from snnpl_dask.io.store.ingest import write_store
+from snnpl_dask.pipeline import trend_file
+from snnpl_dask.pipeline.analyses import Analysis
+from snnpl_dask.pipeline.ledger import Ledger, write_json
+from snnpl_dask.pipeline.paths import STORE
+from snnpl_dask.pipeline.plan import Plan, raster_files, target_files
+from snnpl_dask.pipeline.record import scrubbed
+from snnpl_dask.tiles.data import Data
+
+_SIDECARS = (".dbf", ".prj", ".hdr", ".tfw")
+_TREND_SETTINGS = ("trend_size", "seed", "distance", "anisotropic")
+_FIT_FACTS = "n converged params coefficients stderr distance_unit practical_range loglik warnings"
+
+
+class Stages:
+    """A stage reads what earlier ones wrote, so it makes no difference whether they ran or were skipped."""
+
+    def __init__(self, plan: Plan, analysis: Analysis, ledger: Ledger, entry: dict[str, Any]) -> None:
+        self._plan, self._analysis, self._ledger, self._entry = plan, analysis, ledger, entry
+        self._source, self._read = analysis.at(STORE), ReadOptions()
+        self._announced: set[str] = set()
+
+    def run(self) -> None:
+        plan, ledger = self._plan, self._ledger
+        data, settings = self._ingest(), plan.fit.as_json()
+        if plan.fit.trend == "spline":
+            depends = [data, {name: settings[name] for name in _TREND_SETTINGS}]
+            ledger.run("trend", depends, "trend.json", self._trend)
+        stamps = [ledger.run("fit", [data, settings], "model.json", self._fit)]
+        self._entry.update(ledger.facts("fit"))
+        if plan.validate is not None:
+            depends = [data, settings, asdict(plan.validate), _stamps([plan.validate.test])]
+            stamps.append(ledger.run("validate", depends, "validation.json", self._validate))
+            self._add(ledger.facts("validate"))
+        if plan.predict is not None:
+            # The estimates, not the file: asking for standard errors changes no prediction.
+            model = [self._entry["params"], self._entry["coefficients"], self._model_form]
+            depends = [data, model, asdict(plan.predict), _stamps(target_files(plan.predict))]
+            stamps.append(ledger.run("predict", depends, str(plan.predict.output), self._predict))
+            self._add(ledger.facts("predict"))
+        if plan.report is not None:
+            ledger.run("report", [stamps, self._settings], "report.html", self._report)
+
+    def _ingest(self) -> list[Any]:
+        """Gives all that the observations depend on. An input that is a store is read where it is."""
+        inputs, read = self._analysis.inputs, self._analysis.read
+        self._entry["inputs"] = stamps = _stamps([*inputs, *raster_files(read.covariate)])
+        if len(inputs) == 1 and identify(inputs[0]).kind == "store":
+            self._source, self._read = inputs[0], read
+            rasters = [split_layer(address)[0] for address in covariate_rasters(self._data).values()]
+            return [stamps, read.given(), _stamps(rasters)]
+        store = self._ledger.run("ingest", [list(stamps.items()), scrubbed(read.given())], STORE, self._store)
+        return [self._source, store, _stamps(raster_files(read.covariate))]
+
+    def _store(self, output: str) -> None:
+        self._announce(write_store(self._analysis.inputs, output, self._analysis.read)["warnings"])
+
+    def _trend(self, output: str) -> None:
+        trend_file.save(prepare(self._data, self._plan.fit), output)
+
+    def _fit(self, output: str) -> dict[str, Any]:
+        options, trend = self._plan.fit, self._analysis.at("trend.json")
+        with journal.keeping(output):
+            prepared = trend_file.load(trend, self._data, options) if options.trend == "spline" else None
+            fit = fit_data(self._data, options, prepared)
+            fit.save(output)
+        self._announce(fit.warnings)
+        return {name: getattr(fit, name) for name in _FIT_FACTS.split()}
+
+    def _validate(self, output: str) -> dict[str, Any]:
+        options: ValidateOptions = self._plan.validate  # type: ignore[assignment]
+        settings = replace(self._plan.fit, stderr="none", simulator=None, hold_thinning=False)
+        with journal.keeping(output):
+            result = validate_data(self._data, settings, options, fit=self._model)
+            write_json(output, result.to_dict())
+        warnings = [each for each in result.warnings if each not in self._entry["warnings"]]
+        warnings = [f"In validation: {each}" for each in warnings]
+        self._announce(warnings)
+        converged = result.fit.converged
+        return {
+            "n_test": result.n_test,
+            "scores": result.scores,
+            "converged": converged,
+            "warnings": warnings,
+        }
+
+    def _predict(self, output: str) -> dict[str, Any]:
+        options: PredictOptions = self._plan.predict  # type: ignore[assignment]
+        warnings = predict_data(self._model, self._data, replace(options, output=output))["warnings"]
+        self._announce(warnings)
+        return {"warnings": warnings}
+
+    def _report(self, output: str) -> None:
+        from snnpl_dask.report.page import Contents, write_report
+
+        plan, validation, predicted = self._plan, None, None
+        warnings = list(self._entry["warnings"])
+        if plan.validate is not None:
+            validation = json.loads(files.read_bytes(self._analysis.at("validation.json")))
+        if plan.predict is not None:
+            try:
+                predicted = (self._predicted(plan.predict, 0), self._predicted(plan.predict, 1))
+            except InputError as error:
+                warnings.append(f"The prediction is not mapped here. {error}")
+        title = plan.report.title if plan.report else None
+        if self._analysis.folder != plan.output:
+            title = f"{title}: {self._analysis.name}" if title else self._analysis.name
+        timings = {name: stage["seconds"] for name, stage in self._ledger.stages.items() if name != "report"}
+        contents = Contents(
+            self._model, self._data, title, validation, predicted, warnings, self._settings, timings
+        )
+        write_report(contents, output)
+
+    def _predicted(self, options: PredictOptions, column: int) -> Data:
+        address, name = self._analysis.at(str(options.output)), ("prediction", "variance")[column]
+        kind = identify(address).kind
+        if kind == "raster":
+            return as_data(address, ReadOptions(band=column + 1))
+        if kind in ("zarr", "netcdf"):
+            return as_data(address, ReadOptions(variable=name))
+        columns = {"x": options.x, "y": options.y}
+        if not (options.x or options.y):
+            columns |= coordinate_columns(as_table(address), self._analysis.read.given())
+        return as_data(address, ReadOptions(columns["x"], columns["y"], name, options.crs))
+
+    @cached_property
+    def _data(self) -> Data:
+        return as_data(self._source, self._read)
+
+    @cached_property
+    def _model(self) -> Fit:
+        """With the input as its origin, not the store: test data and targets are read as the input was."""
+        fit = load(self._analysis.at("model.json"))
+        origin = {"input": self._analysis.inputs[0], "options": self._analysis.read.given()}
+        return replace(fit, data=replace(fit.data, origin=origin))
+
+    @property
+    def _model_form(self) -> list[Any]:
+        return [
+            getattr(self._plan.fit, name) for name in (*_TREND_SETTINGS, "trend", "covariance", "marginal")
+        ]
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        """Those that bear on this analysis's results."""
+        shown = {
+            name: value
+            for name, value in self._plan.settings.items()
+            if name not in ("output", "each", "cluster", "report")
+        }
+        inputs = self._analysis.inputs
+        own = {"input": inputs[0] if len(inputs) == 1 else inputs, "open": self._analysis.read.given()}
+        return scrubbed(shown | own | {"report": self._plan.settings.get("report")})
+
+    def _add(self, facts: dict[str, Any]) -> None:
+        entry = self._entry
+        converged = entry["converged"] and facts.get("converged", True)
+        entry.update(facts, converged=converged, warnings=[*entry["warnings"], *facts["warnings"]])
+
+    def _announce(self, warnings: Iterable[str]) -> None:
+        new = [each for each in warnings if each not in self._announced]
+        self._announced.update(new)
+        announce(files.scrub(f"{self._analysis.name}: {each}") for each in new)
+
+
+def _stamps(addresses: Iterable[str | None]) -> dict[str, str]:
+    """A fingerprint of each file, and of those beside it that hold its attributes, CRS or nodata."""
+    every = []
+    for address in filter(None, addresses):
+        stem = os.path.splitext(address)[0]
+        beside = [f"{address}.aux.xml", f"{address}.msk", *(stem + suffix for suffix in _SIDECARS)]
+        every += [address, *filter(os.path.exists, beside)]
+    return {files.public_address(address): files.stamp(address) for address in every}
