@@ -5,19 +5,20 @@ observation has distant predecessors, so it looks for them in the sparsest subsa
 they are as near as any other observation's: no halo has to be wide.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from snnpl_dask.graph.levels import subsamples
 from snnpl_dask.graph.search import Neighbours, nearest
-from snnpl_dask.tiles.data import Data
+from snnpl_dask.tiles import run
+from snnpl_dask.tiles.data import Data, Step
 from snnpl_dask.tiles.jit import Floats, Hashes
 from snnpl_dask.tiles.metric import Metric
-from snnpl_dask.tiles.points import Points
-from snnpl_dask.tiles.selection import Lottery
+from snnpl_dask.tiles.points import Points, concatenate
 
 Part = tuple[int, int]  # a level and one of its tiles
 
@@ -45,6 +46,12 @@ class Ordering:
         """A location with a smaller place comes earlier."""
         return self.levels[0].frame.lots(coords, self.seed, self.purpose)
 
+    def first(self, count: int) -> Points:
+        """The earliest observations, in order."""
+        level = next((level for level in self.levels[::-1] if level.n >= 2 * count), self.levels[0])
+        keep = partial(_earliest, partial(level.frame.lots, seed=self.seed, purpose=self.purpose), count)
+        return run.map_reduce(lambda tile: keep(level.read(tile)), level.tiles, keep)
+
     def members(self, part: Part) -> Points:
         level, tile = part
         points = self.levels[level].read(tile)
@@ -53,11 +60,16 @@ class Ordering:
         return points.take(self.places(points.coords) >= np.uint64(2**64 // 4 ** (level + 1)))
 
     def predecessors(
-        self, part: Part, metric: Metric, k: int, among: Lottery | None = None
+        self, part: Part, metric: Metric, k: int, among: Step | None = None
     ) -> Iterator[tuple[Points, Neighbours]]:
-        """The part's members, or those that win a lottery, and batches of their k nearest predecessors."""
+        """The part's members, or those that `among` keeps, and batches of their k nearest predecessors."""
         points = self.members(part)
-        if among is not None:
+        if among is not None and len(points):
             points = among(points)
         for batch in nearest(self.levels[part[0]], metric, points.coords, k, order=self.places):
             yield points, batch
+
+
+def _earliest(places: Callable[[Floats], Hashes], count: int, *parts: Points) -> Points:
+    points = concatenate(parts)
+    return points.take(np.argsort(places(points.coords))[:count])

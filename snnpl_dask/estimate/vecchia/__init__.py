@@ -1,0 +1,1 @@
+"""Vecchia's likelihood: each observation given its nearest predecessors."""

@@ -1,0 +1,69 @@
+"""Vecchia's likelihood of a Gaussian field, with the mean, the coefficients and the variance profiled out.
+
+With G the sum of z z' over the standardised residuals z of the columns, and c the combination of the columns
+that is the value less its mean: log-likelihood = -½ [n log 2πv + Σ log σ² + c' G c / v].
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from snnpl_dask.estimate.problem import Problem
+from snnpl_dask.estimate.vecchia.block import Block
+from snnpl_dask.estimate.vecchia.conditionals import Conditionals
+from snnpl_dask.estimate.vecchia.state import State, Sums, selection
+from snnpl_dask.estimate.vecchia.terms import Correlation
+from snnpl_dask.model.field import Field
+from snnpl_dask.model.parameter import Params
+from snnpl_dask.tiles.jit import Floats
+
+
+def evaluate_gaussian(problem: Problem, conditionals: Conditionals, params: Params, jitter: float) -> State:
+    """The state where the parameters that have closed forms are at their best, given the others."""
+    family, centring, free = problem.family, problem.centring, problem.free
+    names = [name for name in free if name != "sill" or not problem.scalable]
+    correlation = Correlation.of(Field(family, params), conditionals.lags, names, jitter)
+    sums = conditionals.total(partial(_sum_block, correlation))
+    (n, log_determinant), gram, traces, gram_slopes, information = sums.arrays
+    params = centring.least_squares(gram, params, free)
+    residual, carry = centring.residual(params), selection(free, correlation.names)
+    squares = residual @ gram @ residual
+    if problem.scalable:
+        params, carry = _rescaled(problem, params, squares / n, carry)
+    v = Field(family, params).variance
+    by_log_v = np.array([(name in family.variances) / v for name in free])
+    traces = carry @ traces
+    score = -(traces + carry @ (gram_slopes @ residual @ residual) / v + by_log_v * (n - squares / v)) / 2
+    mixed = np.outer(traces + n * by_log_v / 2, by_log_v)
+    directions = selection(free, centring.linear) @ [centring.direction(name) for name in centring.linear]
+    information = carry @ information @ carry.T + (mixed + mixed.T) / 2 + directions @ gram @ directions.T / v
+    loglik = -(n * np.log(2 * math.pi * v) + log_determinant + squares / v) / 2
+    return State(params, float(loglik), score, information, sums.least_pivot)
+
+
+def _rescaled(
+    problem: Problem, params: Params, variance: float, carry: Floats
+) -> tuple[dict[str, float], Floats]:
+    """Scale the variances to add up to `variance`. That leaves the correlation, which gives its slope by the sill."""
+    variances = problem.family.variances
+    factor = variance / Field(problem.family, params).variance
+    params = {name: float(value * factor) if name in variances else value for name, value in params.items()}
+    sizes = np.array([params[name] * (name in variances) for name in problem.free])
+    carry = carry / np.array([factor if name in variances else 1.0 for name in problem.free])[:, None]
+    carry[problem.free.index("sill")] = -sizes @ carry / params["sill"]
+    return params, carry
+
+
+def _sum_block(correlation: Correlation, block: Block, share: float) -> Sums:
+    with np.errstate(all="ignore"):  # a wild trial step is the optimiser's to reject
+        terms, weights = correlation.terms(block, block.columns), block.weights(share)
+        weighted = (terms.residuals * weights).T
+        arrays = (
+            np.array([weights.sum(), terms.log_variances @ weights]),
+            terms.residuals @ weighted,
+            terms.variance_slopes @ weights,
+            2 * (terms.residual_slopes @ weighted),
+            terms.information @ weights,
+        )
+    return Sums(arrays, terms.least_pivot)

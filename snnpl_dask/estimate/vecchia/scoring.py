@@ -1,0 +1,113 @@
+"""Fisher scoring with a line search.
+
+Real data never quite follow the model, so the true curvature is not the information. What the last few steps
+showed of the difference is added as in BFGS; steps on a sample teach it to those on all the conditionals.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from snnpl_dask.estimate.optimise import newton_step
+from snnpl_dask.estimate.space import SearchSpace
+from snnpl_dask.estimate.vecchia.state import State
+from snnpl_dask.model.parameter import Params
+from snnpl_dask.tiles.jit import Floats
+
+Objective = Callable[[Params], State]
+
+_MOST_STEPS = 100
+_MOST_TRIALS = 6
+_LONGEST_STEP = 2.0  # in any coordinate of the search space
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    state: State
+    promise: float  # the rise in log-likelihood that one more step should bring
+
+
+@dataclass(frozen=True, eq=False)
+class _Place:
+    """A state in the coordinates of the search, for minus the log-likelihood."""
+
+    state: State
+    point: Floats
+    gradient: Floats
+    information: Floats
+
+
+@dataclass(eq=False)
+class Climber:
+    space: SearchSpace
+    # Recent steps, each with the change of gradient that the information did not predict.
+    surprises: list[tuple[Floats, Floats]] = field(default_factory=list)
+
+    def climb(self, objective: Objective, start: State, tolerance: float) -> Summit:
+        """Step until the promise is below the tolerance, or no step leads up."""
+        here = self._place(start)
+        for _ in range(_MOST_STEPS):
+            plain, promise = self._step(here, here.information)
+            step, corrected_promise = self._step(here, self._curvature(here))
+            if max(promise, corrected_promise) < tolerance:
+                break
+            there = self._search_line(objective, here, step)
+            if there is None and self.surprises:
+                self.surprises.clear()
+                there = self._search_line(objective, here, plain)
+            if there is None:
+                break
+            moved = there.point - here.point
+            expected = (here.information + there.information) @ moved / 2
+            self.surprises = [*self.surprises, (moved, there.gradient - here.gradient - expected)][
+                -len(moved) :
+            ]
+            here = there
+        return Summit(here.state, promise)
+
+    def one_step(self, state: State) -> dict[str, float]:
+        """Where the next step would lead."""
+        here = self._place(state)
+        return self.space.decode(self._within(here.point, self._step(here, self._curvature(here))[0]))
+
+    def _place(self, state: State) -> _Place:
+        point = self.space.encode(state.params)
+        jacobian = self.space.jacobian(point)
+        return _Place(state, point, -state.score @ jacobian, jacobian.T @ state.information @ jacobian)
+
+    def _curvature(self, here: _Place) -> Floats:
+        curvature = here.information
+        for moved, surprise in self.surprises:
+            change, bent = here.information @ moved + surprise, curvature @ moved
+            if moved @ change > 0.02 * (moved @ bent) > 0:
+                curvature = curvature + np.outer(change, change) / (moved @ change)
+                curvature -= np.outer(bent, bent) / (moved @ bent)
+        return curvature
+
+    def _step(self, here: _Place, curvature: Floats) -> tuple[Floats, float]:
+        """A step and its promise. Damping shortens it most where the likelihood is flattest."""
+        damping = 0.0
+        while True:
+            damped = curvature + damping * np.eye(len(curvature))
+            step = newton_step(here.point, here.gradient, damped, self.space.low, self.space.high)
+            if not np.abs(step).max(initial=0) > _LONGEST_STEP:
+                return step, float(-step @ (here.gradient + curvature @ step / 2))
+            damping = 2 * damping or abs(here.gradient @ step) / (step @ step) / 2
+
+    def _within(self, point: Floats, step: Floats) -> Floats:
+        """The end of the step, or the first bound on the way. Sliding along that would leave a ridge."""
+        low, high = self.space.low, self.space.high
+        room = np.where(step > 0, high - point, point - low)[step != 0] / np.abs(step[step != 0])
+        return np.clip(point + step * min(1.0, room.min(initial=1.0) * (1 + 1e-9) + 1e-12), low, high)
+
+    def _search_line(self, objective: Objective, here: _Place, step: Floats) -> _Place | None:
+        step = self._within(here.point, step) - here.point
+        for _ in range(_MOST_TRIALS):
+            state = objective(self.space.decode(np.clip(here.point + step, self.space.low, self.space.high)))
+            rise, slope = state.loglik - here.state.loglik, -here.gradient @ step
+            if state.finite and rise > -1e-14 * abs(state.loglik):
+                return self._place(state)
+            # The top of the parabola through both ends.
+            step = step * (np.clip(slope / (slope - rise) / 2, 0.1, 0.5) if state.finite else 0.1)
+        return None
