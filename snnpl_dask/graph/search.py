@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from snnpl_dask.graph import halo
+from snnpl_dask.graph.kdquery import query_tree
 from snnpl_dask.graph.kdtree import Tree
 from snnpl_dask.tiles.data import Data
 from snnpl_dask.tiles.jit import Floats, Hashes, Ints
@@ -53,14 +54,17 @@ class _Pool:
         """The nearest in this pool, and the radius on which each answer depends."""
         n, tree, period = len(query.coords), self._tree, query.metric.period
         positions = self._positions if targets_first else query.metric.embed(query.coords)
-        walk = tree.order[tree.order < n] if targets_first else Tree.of(positions).order
-        for rows in np.array_split(walk, min(n, -(-n * max(query.ranks.shape[1], 1) // BATCH_ENTRIES))):
+        guide = tree if targets_first else Tree.of(positions)
+        walk, leaves = guide.order[guide.order < n], guide.leaves[guide.order < n]
+        size = max(1, BATCH_ENTRIES // max(query.ranks.shape[1], 1))
+        for start in range(0, n, size):
+            rows, groups = walk[start : start + size], leaves[start : start + size]
             some, at = query.take(rows), positions.take(rows, axis=0)
             order = None
             if query.order is not None and self._places is not None:
                 order = (query.order(some.coords), self._places)
-            index, lags, radius = tree.query(
-                at, some.coords, self.points.coords, period, some.ranks, some.apart, order
+            index, lags, radius = query_tree(
+                tree, at, groups, some.coords, self.points.coords, period, some.ranks, some.apart, order
             )
             yield Neighbours(rows, self.points, index, lags), radius
 

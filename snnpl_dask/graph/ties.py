@@ -2,17 +2,39 @@
 
 import numpy as np
 
-from snnpl_dask.tiles.jit import Floats, Ints, inline, kernel
+from snnpl_dask.tiles.jit import Floats, Ints, bare_kernel
 
 TIE = 1e-7  # squared distances within this share of a group's least are equal
+_FEW = 32
 _SLANT = 0.3819660112501051  # irrational, so that no two cells of a grid have the same key
 
 
-@inline
-def sort_found(
+@bare_kernel
+def _by_counting(
+    squares: Floats,
+    found: Ints,
+    count: int,
+    reach: float,
+    sorted_squares: Floats,
+    sorted_found: Ints,
+    keys: Ints,
+) -> None:
+    """Each goes to the place that is the number of smaller keys: a few vector comparisons, and no branch."""
+    width = 2.0**25 / reach
+    for i in range(_FEW):
+        keys[i] = (np.int32(min(squares[i] * width, 2.0**25)) << 5) + i if i < count else 2**31 - 1
+    for i in range(count):
+        key, place = keys[i], np.int32(0)
+        for j in range(_FEW):
+            place = np.int32(place + np.int32(keys[j] < key))
+        sorted_squares[np.uint32(place)], sorted_found[np.uint32(place)] = squares[i], found[i]
+
+
+@bare_kernel
+def _by_buckets(
     squares: Floats, found: Ints, count: int, sorted_squares: Floats, sorted_found: Ints, buckets: Ints
 ) -> None:
-    """On a surface squared distances are nearly uniform, so a bucket sort leaves insertion little to do."""
+    """On a surface squared distances are nearly uniform, so few share a bucket."""
     least, greatest = np.inf, 0.0
     for i in range(count):
         least, greatest = min(least, squares[i]), max(greatest, squares[i])
@@ -30,6 +52,23 @@ def sort_found(
         place = np.uint64(buckets[bucket])
         sorted_squares[place], sorted_found[place] = squares[i], found[i]
         buckets[bucket] += 1
+
+
+@bare_kernel
+def sort_found(
+    squares: Floats,
+    found: Ints,
+    count: int,
+    reach: float,
+    sorted_squares: Floats,
+    sorted_found: Ints,
+    scratch: Ints,
+) -> None:
+    """Sort squared distances of at most `reach`: nearly, by the method that suits the count, then by insertion."""
+    if count <= _FEW and reach > 1e-290:
+        _by_counting(squares, found, count, reach, sorted_squares, sorted_found, scratch)
+    else:
+        _by_buckets(squares, found, count, sorted_squares, sorted_found, scratch)
     for i in range(1, count):
         square = sorted_squares[i]
         if square < sorted_squares[np.uint64(i - 1)]:
@@ -41,7 +80,7 @@ def sort_found(
             sorted_squares[np.uint64(j)], sorted_found[np.uint64(j)] = square, row
 
 
-@inline
+@bare_kernel
 def _key(coords: Floats, row: int, x: float, y: float, period: float) -> float:
     dx = coords[row, 0] - x
     if period:
@@ -54,7 +93,7 @@ def _key(coords: Floats, row: int, x: float, y: float, period: float) -> float:
     return coords[row, 1] - y + _SLANT * dx
 
 
-@kernel
+@bare_kernel
 def settle_ties(
     squares: Floats, found: Ints, count: int, k: int, coords: Floats, x: float, y: float, period: float
 ) -> None:

@@ -31,6 +31,11 @@ def vector_kernel(function: Callable[..., Any]) -> Any:
     return _compile(function, fastmath={"reassoc", "contract"})
 
 
+def bare_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that allocates nothing, and so can skip the atomic counting of references to its arrays."""
+    return _compile(function, _nrt=False)
+
+
 def inline(function: Callable[..., Any]) -> Any:
     """A helper of a few lines for the inner loop of other kernels."""
     return _compile(function, inline="always")
