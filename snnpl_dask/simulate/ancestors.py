@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from snnpl_dask.graph import halo
+from snnpl_dask.graph.kdquery import query_tree
 from snnpl_dask.graph.kdtree import Tree
 from snnpl_dask.graph.predecessors import Ordering
 from snnpl_dask.graph.search import BATCH_ENTRIES, nearest
@@ -98,16 +99,15 @@ class _Search:
         positions = metric.embed(coords)
         tree, pool = Tree.of(positions), np.append(self.register(coords), np.int32(-1))
         nodes, ranks = pool[tree.order], np.arange(self.k, dtype=np.int16)[None]
-        places = self.places[nodes]
+        places, leaves = self.places[nodes], tree.leaves
         untried = places >= floor
         while len(turn := np.flatnonzero(untried & self.waiting[nodes])):
             untried[turn] = False
             for some in np.array_split(turn, -(-len(turn) * self.k // BATCH_ENTRIES)):
                 rows, order = tree.order[some], (places[some], places)
                 at = coords.take(rows, axis=0)
-                index, _, radius = tree.query(
-                    positions.take(rows, axis=0), at, coords, metric.period, ranks, False, order
-                )
+                targets = (positions.take(rows, axis=0), leaves[some], at)
+                index, _, radius = query_tree(tree, *targets, coords, metric.period, ranks, False, order)
                 sure = np.ones(len(at), np.bool_) if complete else window.contains(metric.balls(at, radius))
                 self._record(nodes[some], index, pool, sure)
 
