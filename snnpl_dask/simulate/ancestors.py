@@ -14,11 +14,12 @@ from snnpl_dask.graph.kdtree import Tree
 from snnpl_dask.graph.predecessors import Ordering
 from snnpl_dask.graph.search import BATCH_ENTRIES, nearest
 from snnpl_dask.tiles.data import Data
+from snnpl_dask.tiles.hashing import mix
 from snnpl_dask.tiles.jit import Floats, Hashes, Ints, Mask, kernel
 from snnpl_dask.tiles.metric import Metric
 from snnpl_dask.tiles.window import Window
 
-_RIM = 7  # in first guesses of a halo; a narrower rim only costs time
+_RIM = 9  # in first guesses of a halo; a narrower rim only costs time
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,8 @@ def trace(ordering: Ordering, metric: Metric, coords: Floats, k: int) -> Ancestr
     end = len(nodes)
     while search.parents:
         batch = search.parents.pop()
-        parents[end - len(batch) : end], end = rows[batch], end - len(batch)
+        rows.take(batch, out=parents[end - len(batch) : end], mode="wrap")
+        end -= len(batch)
     order, ranks, parents = _parents_first(parents)
     return Ancestry(search.coords[nodes[order]], search.places[nodes[order]], parents, ranks[rows[asked]])
 
@@ -63,27 +65,22 @@ class _Search:
         self.done: Mask = np.empty(0, np.bool_)
         self.answered: list[Ints] = []
         self.parents: list[Ints] = []
-        self._sorted, self._sorted_nodes = np.empty(0, np.uint64), np.empty(0, np.int32)
+        self._slots = np.empty(0, np.int32)  # a hash table of the nodes
 
     def places_of(self, coords: Floats) -> Hashes:
         return self.ordering.places(coords + 0.0)  # -0.0 and 0.0 are one location
 
     def register(self, coords: Floats) -> Ints:
         """The node of each location."""
-        places = self.places_of(coords)
-        order = np.argsort(places)
-        places = places[order]
-        at = np.searchsorted(self._sorted, places)
-        new = np.append(self._sorted, np.uint64(0))[at] != places
-        new[1:] &= places[1:] != places[:-1]
-        fresh = len(self.places) + np.arange(new.sum(), dtype=np.int32)
-        self._sorted = np.insert(self._sorted, at[new], places[new])
-        self._sorted_nodes = np.insert(self._sorted_nodes, at[new], fresh)
-        self.coords = np.concatenate([self.coords, coords[order[new]]])
-        self.places = np.concatenate([self.places, places[new]])
-        self.waiting, self.done = (np.pad(flags, (0, len(fresh))) for flags in (self.waiting, self.done))
-        nodes = np.empty(len(places), np.int32)
-        nodes[order] = self._sorted_nodes[np.searchsorted(self._sorted, places)]
+        known, places = len(self.places), self.places_of(coords)
+        if 3 * (known + len(places)) > 2 * len(self._slots):
+            self._slots = np.full(2 ** (2 * (known + len(places))).bit_length(), -1, np.int32)
+            _enter(self._slots, self.places[:0], self.places)
+        nodes, new = _enter(self._slots, self.places, places)
+        if len(new):
+            self.coords = np.concatenate([self.coords, coords.take(new, axis=0)])
+            self.places = np.concatenate([self.places, places[new]])
+            self.waiting, self.done = (np.pad(flags, (0, len(new))) for flags in (self.waiting, self.done))
         return nodes
 
     def due(self, floor: np.uint64) -> Ints:
@@ -122,6 +119,25 @@ class _Search:
         answered, parents = _settle(nodes.astype(np.int32), index, pool, sure, self.waiting, self.done)
         self.answered.append(answered)
         self.parents.append(parents)
+
+
+@kernel
+def _enter(slots: Ints, known: Hashes, places: Hashes) -> tuple[Ints, Ints]:
+    """The node of each place, and the rows that became new nodes."""
+    nodes, new, count = np.empty(len(places), np.int32), np.empty(len(places), np.int32), 0
+    mask = len(slots) - 1
+    for row in range(len(places)):
+        slot = np.int64(mix(places[row]) & np.uint64(mask))
+        while slots[slot] >= 0:
+            node = slots[slot]
+            if places[row] == (known[node] if node < len(known) else places[new[node - len(known)]]):
+                break
+            slot = (slot + 1) & mask
+        if slots[slot] < 0:
+            slots[slot], new[count] = len(known) + count, row
+            count += 1
+        nodes[row] = slots[slot]
+    return nodes, new[:count]
 
 
 @kernel

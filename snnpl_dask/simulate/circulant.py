@@ -17,6 +17,7 @@ from snnpl_dask.errors import InputError
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.lookup import LagTable
 from snnpl_dask.simulate.base import Simulator
+from snnpl_dask.simulate.normals import scaled_pairs
 from snnpl_dask.tiles.grid import Grid
 from snnpl_dask.tiles.hashing import salt
 from snnpl_dask.tiles.jit import Floats, Ints
@@ -24,10 +25,10 @@ from snnpl_dask.tiles.metric import Metric, stretch_matrix
 from snnpl_dask.tiles.points import Points
 
 _GROWTH = 1.5
-_NO_CORRELATION = 1e-12
+_NO_CORRELATION = 1e-8  # between opposite edges, through the wrap
 # Rounding makes some eigenvalues negative. Zeroing them may add this share to the finest semivariance.
 _ROUNDING = 1e-6
-_BLOCK = 2**18  # cells worked on at once
+_BLOCK = 2**16  # cells worked on at once
 
 _one_at_a_time = Lock()
 
@@ -95,19 +96,22 @@ class Circulant(Simulator):
             widths = np.where(sides > 1, np.array([rows, columns]) / lengths[::-1], np.inf)
             sizes = np.maximum([rows, columns], _GROWTH * widths.min() * lengths[::-1])
 
-    def field(self, realisation: int) -> Floats:
-        """One realisation on the whole grid."""
+    def field(self, realisation: int, single: bool = False) -> Floats:
+        """One realisation on the whole grid. `single` precision is twice as fast, and good to about 1e-6."""
         with _one_at_a_time:
             amplitudes = _amplitudes(self.embedding)
         assert amplitudes is not None
-        rng = np.random.Generator(np.random.SFC64([int(salt(self.seed, "circulant")), realisation]))
-        noise = rng.standard_normal((len(amplitudes), 2 * amplitudes.shape[1])).view(np.complex128)
-        noise *= amplitudes
-        half = fft.ifft(noise, axis=0, norm="forward", overwrite_x=True)
-        result, width = np.empty(self.shape), self.embedding.shape[1]
-        for rows in _blocks(self.shape[0], width):
-            result[rows] = fft.irfft(half[rows], width, norm="forward")[:, : self.shape[1]]
-        return result
+        real, paired = (np.float32, np.complex64) if single else (np.float64, np.complex128)
+        (rows, columns), (height, width) = self.shape, self.embedding.shape
+        stream, half = salt(self.seed, f"circulant {realisation}"), np.empty((len(amplitudes), rows), paired)
+        for some in _blocks(len(amplitudes), height):
+            noise = np.empty(amplitudes[some].shape, paired)
+            scaled_pairs(stream, some.start * height, amplitudes[some].ravel(), noise.view(real).ravel())
+            half[some] = fft.ifft(noise, norm="forward", overwrite_x=True)[:, :rows]
+        result = np.empty(self.shape, real)
+        for some in _blocks(rows, width):
+            result[some] = fft.irfft(half[:, some].T, width, norm="forward")[:, :columns]
+        return result  # type: ignore[return-value]
 
     def plan(self, points: Points) -> "_Cells":
         """Each draw makes whole fields, so with many tiles use `field`."""
@@ -149,7 +153,7 @@ def _blocks(rows: int, width: int) -> list[slice]:
 
 @lru_cache(maxsize=1)
 def _amplitudes(embedding: _Embedding) -> Floats | None:
-    """The SD of both parts of each coefficient of a real transform; None if an eigenvalue is negative."""
+    """By column, the SD of both parts of each coefficient of a real transform; None if an eigenvalue is negative."""
     height, width = embedding.shape
     down, across = fft.fftfreq(height, 1 / height)[:, None], fft.fftfreq(width, 1 / width)
     half = np.empty((height, width // 2 + 1), np.complex128)
@@ -164,4 +168,4 @@ def _amplitudes(embedding: _Embedding) -> Floats | None:
     if -2 * variances.sum(where=variances < 0) > _ROUNDING * finest:
         return None
     variances[:, 1 : (width + 1) // 2] /= 2  # these columns stand for their mirror images too
-    return np.sqrt(np.maximum(variances, 0, out=variances), out=variances)
+    return np.sqrt(np.maximum(variances, 0, out=variances).T, order="C")

@@ -13,7 +13,7 @@ import numpy as np
 from snnpl_dask.errors import InputError
 from snnpl_dask.model.field import Field
 from snnpl_dask.simulate.base import Simulator
-from snnpl_dask.simulate.normals import normals
+from snnpl_dask.simulate.normals import cosine, normals
 from snnpl_dask.tiles.hashing import Frame, salt
 from snnpl_dask.tiles.jit import Floats, Hashes, kernel
 from snnpl_dask.tiles.metric import Metric
@@ -22,12 +22,6 @@ from snnpl_dask.tiles.points import Points
 COMPONENTS = 1000
 
 _RUN = 256  # locations that stay in the cache while every wave passes
-# cos 2πt as a polynomial in t², to 1e-10 for |t| ≤ ½.
-_COSINE = tuple(
-    np.polynomial.Chebyshev.interpolate(lambda square: np.cos(2 * np.pi * np.sqrt(square)), 7, [0, 0.25])
-    .convert(kind=np.polynomial.Polynomial, domain=[0, 1], window=[0, 1])
-    .coef.tolist()
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +71,12 @@ class _Waves:
             result = normals(self.streams, first, result) * math.sqrt(share)
         amplitude = math.sqrt(2 * (1 - share) / simulator.components)
         for at in range(count):
-            result[:, at] += amplitude * _sum_waves(self.axes, simulator.waves(first + at), _COSINE)
+            result[:, at] += amplitude * _sum_waves(self.axes, simulator.waves(first + at))
         return result
 
 
 @kernel
-def _sum_waves(axes: Floats, waves: Floats, c: tuple[float, ...]) -> Floats:
+def _sum_waves(axes: Floats, waves: Floats) -> Floats:
     result = np.zeros(axes.shape[1])
     for start in range(0, len(result), _RUN):
         run = slice(start, start + _RUN)
@@ -91,11 +85,5 @@ def _sum_waves(axes: Floats, waves: Floats, c: tuple[float, ...]) -> Floats:
             u, v, w, phase = waves[wave, 0], waves[wave, 1], waves[wave, 2], waves[wave, 3]
             for i in range(len(total)):
                 turns = u * x[i] + v * y[i] + w * z[i]
-                turns = turns - np.rint(turns) + phase  # the phase must survive a huge frequency
-                s = (turns - np.rint(turns)) ** 2
-                low, high = (
-                    c[0] + s * c[1] + s * s * (c[2] + s * c[3]),
-                    c[4] + s * c[5] + s * s * (c[6] + s * c[7]),
-                )
-                total[i] += low + (s * s) ** 2 * high
+                total[i] += cosine(turns - np.rint(turns) + phase)  # the phase must survive a huge frequency
     return result
