@@ -22,7 +22,8 @@ def open(input: Any, **options: Any) -> Data:
     """Observations from a file, a URL, a store, an xarray object or a data frame.
 
     The options are those of `snnpl info`: `x`, `y`, `value`, `crs`, `band`, `variable`, `select`, `index`,
-    `nodata`, `bbox`, `sample`, `seed`, `covariate` and `tile_size`; and `workers`, `memory_limit`, `scheduler`.
+    `nodata`, `bbox`, `sample`, `seed`, `covariate` and `tile_size`; also `workers`, `memory_limit` and
+    `scheduler`.
     """
     read, cluster = split_options(options, ReadOptions, ClusterOptions)
     with connected(cluster):
@@ -32,7 +33,10 @@ def open(input: Any, **options: Any) -> Data:
 
 
 def as_data(input: Any, options: ReadOptions) -> Data:
-    """Whatever `open` takes, or data that is open already. It logs no warning: the caller's result carries them."""
+    """Whatever `open` takes, or data that is open already.
+
+    It logs no warning: the caller's result carries them.
+    """
     return opening.narrow(input, options) if isinstance(input, Data) else opening.open_data(input, options)
 
 

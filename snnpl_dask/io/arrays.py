@@ -30,7 +30,7 @@ def as_floats(name: str, array: Any) -> Floats:
         if np.iscomplexobj(array):
             raise TypeError("they are complex")
         if isinstance(array, np.ma.MaskedArray):
-            return array.astype(np.float64).filled(np.nan)
+            return np.ma.filled(array.astype(np.float64), np.nan)
         return np.asarray(array, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"The {name} must be real numbers: {error}.") from None

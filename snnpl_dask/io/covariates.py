@@ -43,7 +43,8 @@ class RasterCovariate:
         raster = open_input(input, ReadOptions(band=band, variable=None if band else layer))
         if not isinstance(raster, Raster):
             raise InputError(
-                f"The covariate {files.public_address(path) if is_address(path) else layer} is not a regular raster. "
+                f"The covariate {files.public_address(path) if is_address(path) else layer} is not a "
+                "regular raster. "
                 "A covariate is a raster, or a column of the input."
             )
         self._raster = raster
@@ -70,7 +71,7 @@ class SetCovariates:
             table[:, at] = (
                 points.covariates[:, covariate] if isinstance(covariate, int) else covariate(points.coords)
             )
-        return Points(points.coords, points.values, table, points.ids).take(np.isfinite(table).all(axis=1))
+        return Points(points.coords, points.values, table, points.ids).take(np.isfinite(table.sum(axis=1)))
 
 
 def choose_covariates(source: Source, entries: Sequence[str], input: Any = None) -> SetCovariates:

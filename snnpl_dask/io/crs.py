@@ -49,7 +49,8 @@ def _reference(text: str) -> Reference:
             unit, factor = crs.units_factor
         except ValueError:
             raise InputError(
-                f"{text[:80]!r} is not a known CRS. Give --crs a code such as EPSG:4326, WKT or a PROJ string."
+                f"{text[:80]!r} is not a known CRS. Give --crs a code such as EPSG:4326, "
+                "WKT or a PROJ string."
             ) from None
         authority = crs.to_authority()
         name = ":".join(authority) if authority else crs.to_wkt()

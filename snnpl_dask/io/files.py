@@ -39,6 +39,9 @@ def locate(address: Address) -> str:
     text = os.fspath(address)
     if not text:
         raise InputError("The file name is empty.")
+    if text.startswith("zip://"):  # fsspec writes zip://member::archive, and rasterio zip://archive!member
+        member, _, archive = text.removeprefix("zip://").rpartition("::")
+        text = f"{archive}/{member}" if member else archive
     if is_url(text) or is_gdal_name(text):
         return text.rstrip("/")
     return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
@@ -221,7 +224,10 @@ def _folder_facts(address: str) -> list[Any]:
 
 
 def refuse_overwrite(output: Address, inputs: Iterable[Any]) -> None:
-    """Raise if writing `output` would change one of `inputs`. Those that are not addresses are passed over."""
+    """Raise if writing `output` would change one of `inputs`.
+
+    Those that are not addresses are passed over.
+    """
     target = _resolved(output)
     for item in inputs:
         if not isinstance(item, str | os.PathLike) or not os.fspath(item):

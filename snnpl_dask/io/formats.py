@@ -22,7 +22,7 @@ _MAGIC = {
     b"PK\x03\x04": "zip",
 }
 _SUFFIXES = {
-    "raster": ".tif .tiff .vrt .asc .hgt .bil .img .jp2 .grd .dem .grb .grib .grb2 .grib2 .png .rst .sdat .flt",
+    "raster": ".tif .tiff .vrt .asc .hgt .bil .img .jp2 .grd .dem .grb .grib .grb2 .grib2 .png .rst .sdat",
     "vector": ".shp .gpkg .geojson .json .geojsonl .fgb .gml .kml",
     "text": ".csv .tsv .txt .xyz .tab",
 }

@@ -21,7 +21,10 @@ def is_address(input: Any) -> bool:
 
 
 def read_input(input: Any, options: ReadOptions) -> Raster | Cloud:
-    """The whole layer. Of the covariates, only a table's own columns are read; a raster is not yet cropped."""
+    """The whole layer.
+
+    Of the covariates, only a table's own columns are read; a raster is not yet cropped.
+    """
     opened = open_input(input, options)
     if isinstance(opened, Raster | Cloud):
         return opened

@@ -3,10 +3,33 @@
 import sys
 from typing import Any
 
+import dask.local
+from dask.core import flatten
+from dask.optimization import cull
+from dask.task_spec import DataNode
+
+
+def await_persisted(collection: Any) -> None:
+    """Let a `persist` that is under way finish, before our tasks take the workers' threads."""
+    distributed = sys.modules.get("distributed")
+    if distributed is not None and (futures := distributed.futures_of(collection)):
+        distributed.wait(futures)
+
 
 def compute_part(part: Any) -> Any:
-    """On this thread, unless the collection was persisted on a cluster, which alone can fetch it."""
+    """On this thread alone. Waiting for tasks of the cluster could hang it: ours may hold all its threads."""
     distributed = sys.modules.get("distributed")
-    if distributed is not None and distributed.futures_of(part):
-        return part.compute(scheduler=distributed.get_client())
-    return part.compute(scheduler="synchronous")
+    graph = dict(part.__dask_graph__()) if distributed is not None else {}
+    persisted = {
+        key: node for key, node in graph.items() if distributed and isinstance(node, distributed.Future)
+    }
+    if distributed is None or not persisted:
+        return part.compute(scheduler="synchronous")
+    keys = part.__dask_keys__()
+    graph.update(dict.fromkeys(persisted))
+    graph, _ = cull(graph, list(flatten(keys)))
+    needed, client = [key for key in persisted if key in graph], distributed.get_client()
+    chunks = client.gather(client.get({key: persisted[key] for key in needed}, needed, sync=False))
+    graph.update({key: DataNode(key, chunk) for key, chunk in zip(needed, chunks, strict=True)})
+    finish, arguments = part.__dask_postcompute__()
+    return finish(dask.local.get_sync(graph, keys), *arguments)

@@ -12,7 +12,8 @@ MAX_TILES = 10**7
 def check_cells(label: str, shape: tuple[int, int]) -> None:
     if shape[0] * shape[1] > MAX_CELLS:
         raise InputError(
-            f"{label} claims {shape[0]:,} rows of {shape[1]:,} cells, above the limit of {MAX_CELLS:,} cells. "
+            f"{label} claims {shape[0]:,} rows of {shape[1]:,} cells, "
+            f"above the limit of {MAX_CELLS:,} cells. "
             "Its header is probably damaged."
         )
     if not shape[0] * shape[1]:

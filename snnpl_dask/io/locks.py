@@ -16,7 +16,8 @@ _SILENT_BEATS = 6  # after which the holder of a lease is taken for dead
 
 def _busy(output: str) -> RunError:
     return RunError(
-        f"Another run is writing {files.public_address(output)}. Wait for it to end, or choose another output."
+        f"Another run is writing {files.public_address(output)}. Wait for it to end, "
+        "or choose another output."
     )
 
 

@@ -45,7 +45,10 @@ class Packing:
 
 
 def is_fill(stored: NDArray[Any], fill: float) -> NDArray[np.bool_]:
-    """Where `stored` holds the fill. Nobody writes all the digits of -3.4e38, so a huge one need only be near."""
+    """Where `stored` holds the fill.
+
+    Nobody writes all the digits of -3.4e38, so a huge one need only be near.
+    """
     if abs(fill) < _HUGE or math.isinf(fill):
         return stored == fill
     edge = np.float64(fill * 0.99)

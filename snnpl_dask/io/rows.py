@@ -29,7 +29,8 @@ class Tally:
     @property
     def warnings(self) -> list[str]:
         return [
-            f"{count:,} {'row' if count == 1 else 'rows'} with {cause} {'was' if count == 1 else 'were'} dropped."
+            f"{count:,} {'row' if count == 1 else 'rows'} with {cause} {'was' if count == 1 else 'were'} "
+            "dropped."
             for count, cause in ((self.missing, "a missing value"), (self.unplaced, "a missing coordinate"))
             if count
         ]
@@ -47,7 +48,10 @@ class Rows(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
-    """Rows, and all that is known of them. The source's layout is empty, unless they are in a store's tiles."""
+    """Rows, and all that is known of them.
+
+    The source's layout is empty, unless they are in a store's tiles.
+    """
 
     rows: Rows
     source: InputSource

@@ -24,7 +24,10 @@ __all__ = ["Targets", "reprojector", "targets_at", "targets_like", "targets_of_g
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """The ids of the layout's points are rows of the input, or cells. Locations may repeat, and tiles be empty."""
+    """The ids of the layout's points are rows of the input, or cells.
+
+    Locations may repeat, and tiles be empty.
+    """
 
     layout: Layout
     n: int  # ids are below this
@@ -57,7 +60,10 @@ def targets_at(
     covariates: Sequence[str] = (),
     tile_size: int | None = None,
 ) -> Targets:
-    """The rows of a file or a frame, or of an (n, 2) array. `covariates` are columns that every row must have."""
+    """The rows of a file or a frame, or of an (n, 2) array.
+
+    `covariates` are columns that every row must have.
+    """
     options = ReadOptions(x=x, y=y, crs=crs, tile_size=tile_size)
     if is_address(points) or hasattr(points, "columns"):
         cloud = _table_targets(points, options, covariates)
@@ -91,7 +97,8 @@ def _table_targets(points: Any, options: ReadOptions, covariates: Sequence[str])
 def _array_targets(points: Any, options: ReadOptions, covariates: Sequence[str]) -> Cloud:
     if covariates:
         raise InputError(
-            f"The covariate {covariates[0]!r} is missing at the targets. Give a frame with that column, not an array."
+            f"The covariate {covariates[0]!r} is missing at the targets. Give a frame with that column, "
+            "not an array."
         )
     reference = reference_of(options.crs)
     rows = ArrayRows(Points.of(as_coordinates(points)), Cleaner(reference.geographic, targets=True))
@@ -116,7 +123,10 @@ def targets_like(raster: Any, *, crs: Any = None, tile_size: int | None = None) 
 
 
 def targets_of_grid(data: Data, tile_size: int | None = None) -> Targets:
-    """Every cell of the data's own grid. On a regular grid, tiles and ids are the data's unless `tile_size` is given."""
+    """Every cell of the data's own grid.
+
+    On a regular grid, tiles and ids are the data's unless `tile_size` is given.
+    """
     layout, source = data.source.layout, data.source
     if isinstance(source, InputSource) and source.mesh is not None:
         return _mesh_targets(source, tile_size)

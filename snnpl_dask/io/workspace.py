@@ -1,4 +1,7 @@
-"""Where an output is built: OUTPUT.partial, beside it. Finished steps are marked there, so a rerun resumes."""
+"""Where an output is built: OUTPUT.partial, beside it.
+
+Finished steps are marked there, so a rerun resumes.
+"""
 
 import hashlib
 import json
@@ -119,7 +122,10 @@ class Build:
                 os.rename(earlier, self.output)
 
     def _copy_folder(self, name: str) -> None:
-        """Object stores cannot rename. The root metadata goes first and returns last, so a mix is never read."""
+        """Object stores cannot rename.
+
+        The root metadata goes first and returns last, so a mix is never read.
+        """
         fs, final = files.filesystem(self.output)
         draft = files.filesystem(self.workspace.at(name))[1]
         fs.pipe_file(f"{final}.partial/replacing", b"1")

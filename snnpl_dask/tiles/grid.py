@@ -14,7 +14,10 @@ from snnpl_dask.tiles.window import Window
 
 @dataclass(frozen=True)
 class Grid:
-    """Cell (row, column) is centred at x = a u + b v + c, y = d u + e v + f, with u = column + ½, v = row + ½."""
+    """Cell (row, column) is centred at x = a u + b v + c, y = d u + e v + f.
+
+    Here u = column + ½ and v = row + ½.
+    """
 
     shape: tuple[int, int]  # rows, columns
     transform: tuple[float, float, float, float, float, float]  # a, b, c, d, e, f

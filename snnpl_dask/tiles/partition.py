@@ -26,7 +26,7 @@ class Splits:
 
     @classmethod
     def of_sample(cls, sample: Floats, tile_count: int) -> Self:
-        """Cuts that share the sampled locations evenly between tiles, numbered so that neighbours are close."""
+        """Cuts that share the sampled locations evenly between tiles, with neighbours close in number."""
         axes, cuts = np.zeros(tile_count - 1, np.int64), np.zeros(tile_count - 1)
         children = np.zeros((tile_count - 1, 2), np.int64)
 

@@ -45,9 +45,9 @@ def _windows(grid: Grid) -> Iterator[tuple[slice, slice]]:
 
 
 def _profile(grid: Grid, crs: str | None, count: int, flip: bool) -> dict[str, Any]:
-    transform = rasterio.Affine(*grid.transform)
+    a, b, c, d, e, f = grid.transform
     if flip:
-        transform *= rasterio.Affine(1, 0, 0, 0, -1, grid.shape[0])
+        e, f = -e, f + e * grid.shape[0]
     return {
         "driver": "GTiff",
         "height": grid.shape[0],
@@ -56,7 +56,7 @@ def _profile(grid: Grid, crs: str | None, count: int, flip: bool) -> dict[str, A
         "dtype": "float64",
         "nodata": np.nan,
         "crs": crs,
-        "transform": transform,
+        "transform": rasterio.Affine(a, b, c, d, e, f),
         "tiled": True,
         "blockxsize": _BLOCK,
         "blockysize": _BLOCK,

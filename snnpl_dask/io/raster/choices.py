@@ -20,7 +20,7 @@ class Placing:
 
 
 def find_placing(dataset: xr.Dataset, name: Any, options: ReadOptions) -> Placing | None:
-    """Coordinates along the dimensions are preferred, unless only longitude and latitude have a known meaning."""
+    """Projected coordinates are preferred to longitude and latitude when their CRS is known."""
     dims = dataset.variables[name].dims
     found: dict[tuple[bool, int], list[Any]] = {}
     for key, variable in dataset.variables.items():
@@ -113,7 +113,8 @@ def choose_positions(
                 unknown_name("dimension", dim, sizes)
                 if sizes
                 else InputError(
-                    f"{name!r} has no dimension {dim!r} to choose along: it is one layer. Leave that option out."
+                    f"{name!r} has no dimension {dim!r} to choose along: it is one layer. "
+                    "Leave that option out."
                 )
             )
         if dim in select and dim in positions:

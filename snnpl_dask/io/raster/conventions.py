@@ -44,7 +44,7 @@ _CRS_KEYS = (
 
 
 def coordinate_role(name: Any, attrs: Mapping[Any, Any]) -> tuple[bool, int] | None:
-    """Whether a variable is in degrees on the globe, and 0 for x or 1 for y; None when it is no coordinate."""
+    """Whether a variable is in degrees on the globe, and 0 for x or 1 for y; None for no coordinate."""
     unit = plain(str(attrs.get("units", ""))).removeprefix("degrees").removeprefix("degree")
     found = _STANDARD_NAMES.get(str(attrs.get("standard_name")))
     if (

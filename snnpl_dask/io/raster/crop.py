@@ -68,7 +68,10 @@ def _crop_axes(axes: Axes | None, part: Grid, rows: range, columns: range) -> Ax
 
 @dataclass(frozen=True, eq=False)
 class _Shifted:
-    """Cells from (top, left) on. Past the last of `width` columns, the grid comes round again after `turn`."""
+    """Cells from (top, left) on.
+
+    Past the last of `width` columns, the grid comes round again after `turn`.
+    """
 
     cells: Cells
     top: int

@@ -7,7 +7,7 @@ import uuid
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from snnpl_dask.errors import InputError, unknown_name
 from snnpl_dask.io import files, limits
 from snnpl_dask.io.crs import settle_reference
+from snnpl_dask.io.download import local_copy
 from snnpl_dask.io.options import ReadOptions
 from snnpl_dask.io.packing import Packing
 from snnpl_dask.io.raster.blocks import BLOCK_CELLS, Block, CachedCells, whole_blocks
@@ -38,10 +39,12 @@ class UnknownFormat(InputError):
 
 
 def _open(address: str, member: str | None) -> Any:
+    if member:  # a compressed member cannot be read from its middle
+        address = local_copy(address)
     # A text grid is otherwise rounded to single precision.
     with rasterio.Env(AAIGRID_DATATYPE="Float64", GRASSASCIIGRID_DATATYPE="Float64"), _quietly():
         if files.is_url(address):
-            fs, path = files.filesystem(f"zip://{member}::{address}" if member else address)
+            fs, path = files.filesystem(address)
             return rasterio.open(path, opener=fs)
         if member:
             return rasterio.open(f"/vsizip/{address}/{member}")
@@ -91,7 +94,7 @@ class _Band:
             if found:
                 _idle.remove(found)
         dataset = found[1] if found else self._reopen()
-        if files.is_url(self.address):  # its link to fsspec belongs to the thread that opened it
+        if files.is_url(self.address) and not self.member:  # its link to fsspec belongs to one thread
             with dataset:
                 yield dataset
             return
@@ -155,7 +158,7 @@ def _read_part(parts: list[str], label: str, options: ReadOptions) -> Raster:
     if options.variable not in by_name:
         raise unknown_name("variable", options.variable, by_name)
     driver, rest = by_name[options.variable].split(":", 1)
-    return read_gdal(f"{driver.upper()}:{rest}", ReadOptions(**{**options.given(), "variable": None}))
+    return read_gdal(f"{driver.upper()}:{rest}", replace(options, variable=None))
 
 
 def _choose_band(dataset: Any, label: str, options: ReadOptions) -> tuple[int, list[str]]:

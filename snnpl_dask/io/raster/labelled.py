@@ -10,6 +10,7 @@ import xarray as xr
 from snnpl_dask.errors import InputError
 from snnpl_dask.io import files, limits
 from snnpl_dask.io.crs import LONGITUDE_LATITUDE, Reference, reference_of, settle_reference
+from snnpl_dask.io.lazy import await_persisted
 from snnpl_dask.io.options import ReadOptions
 from snnpl_dask.io.raster.blocks import CachedCells, whole_blocks
 from snnpl_dask.io.raster.choices import Placing, choose_positions, choose_variable, layers_of
@@ -31,6 +32,7 @@ def read_labelled(array: Any, options: ReadOptions, any_layer: bool) -> Raster |
         array = array.to_dataset(name=name)
     elif not isinstance(array, xr.Dataset):
         array = array.to_dataset()
+    await_persisted(array)
     return _read(InMemory(array), "the array", options, any_layer)
 
 
@@ -88,6 +90,13 @@ def _reference(
     return settle_reference(declared, options.crs)
 
 
+def _follow_edges(grid: Grid, y: Axis, x: Axis) -> bool:
+    """rioxarray gives most rotated grids the x of their first row and the y of their first column."""
+    rows, columns = (np.arange(size) for size in grid.shape)
+    along, down = grid.centres(0 * columns, columns)[:, 0], grid.centres(rows, 0 * rows)[:, 1]
+    return np.allclose(along, x.values, rtol=1e-12) and np.allclose(down, y.values, rtol=1e-12)
+
+
 @dataclass(frozen=True, eq=False)
 class _Chosen:
     container: Container
@@ -129,6 +138,8 @@ class _Chosen:
         if variables[placing.x].ndim > 1 or variables[placing.y].ndim > 1:
             return (stated, None) if stated and stated.rotated and self._corners_agree(stated) else None
         y, x = (self._axis(name) for name in (placing.y, placing.x))
+        if stated and stated.rotated and _follow_edges(stated, y, x):
+            return stated, None
         along_x, along_y = self._spacing(x, stated, 0), self._spacing(y, stated, 1)
         if along_x is None or along_y is None:
             return None

@@ -1,4 +1,4 @@
-"""Labelled arrays that are not regular grids (uneven axes, two-dimensional coordinates, stations), as points."""
+"""Labelled arrays off a regular grid (uneven axes, two-dimensional coordinates, stations), as points."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ _PIECE_CELLS = 2**20
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """A piece is a range along the first dimension, and the id of a cell is its place in the flattened array."""
+    """A piece is a range along the first dimension, and a cell's id is its place in the flattened array."""
 
     shape: tuple[int, ...]
     x: Layer
@@ -61,7 +61,7 @@ class Mesh:
         values, *covariates = [self._flat(layer, piece) for layer in self.columns] or [np.zeros(len(coords))]
         points = Points.of(coords, values, np.column_stack(covariates) if covariates else None)
         first = piece * self._step * self.size // self.shape[0]
-        kept, tally = self.cleaner(points, lambda at: f"cell {first + at:,}", np.isnan(coords).any(axis=1))
+        kept, tally = self.cleaner(points, lambda at: f"cell {first + at:,}", np.isnan(coords.sum(axis=1)))
         # A grid's nodata cells are not news.
         nodata = int(np.count_nonzero(~np.isfinite(values))) if len(self.shape) > 1 else 0
         yield kept, replace(tally, missing=tally.missing - nodata)

@@ -24,7 +24,7 @@ def mosaic(parts: Sequence[Raster]) -> Raster | None:
     if boxes is None:
         return None
     top, left = (int(edge) for edge in boxes[:, :2].min(axis=0))
-    boxes = boxes - [top, left, top, left]
+    boxes -= np.array([top, left, top, left])
     shape = int(boxes[:, 2].max()), int(boxes[:, 3].max())
     limits.check_cells("The mosaic", shape)
     a, b, c, d, e, f = parts[0].grid.transform
@@ -64,8 +64,8 @@ def _boxes(parts: Sequence[Raster]) -> Ints | None:
 
 def _on_one_branch(edges: Floats, widths: Floats) -> Floats:
     """Longitudes moved by whole turns, where that makes the mosaic narrower."""
-    turned = edges + 360 * (edges + widths / 2 < 0) - 360 * (edges + widths / 2 > 180)
-    return turned if np.ptp([turned, turned + widths]) < np.ptp([edges, edges + widths]) - 1e-6 else edges
+    branches = [edges, *(edges - 360 * np.floor((edges + widths / 2 - west) / 360) for west in (-180, 0))]
+    return min(branches, key=lambda moved: round(float(np.ptp([moved, moved + widths])), 6))
 
 
 @dataclass(frozen=True, eq=False)

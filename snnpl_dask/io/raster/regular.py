@@ -1,4 +1,4 @@
-"""Whether the coordinates along an axis are evenly spaced, but for the rounding that they were stored with."""
+"""Whether the coordinates along an axis are evenly spaced, but for their rounding."""
 
 from fractions import Fraction
 

@@ -48,7 +48,8 @@ def _check_latitudes(grid: Grid) -> None:
     farthest = np.abs(corners[:, 1]).max()
     if farthest > 90 + _SLACK * abs(grid.transform[4]):
         raise InputError(
-            f"The grid reaches latitude {farthest:g}, beyond ±90. Its axes may be swapped, or its coordinates "
+            f"The grid reaches latitude {farthest:g}, beyond ±90. Its axes may be swapped, "
+            "or its coordinates "
             "may not be degrees: give the right CRS with --crs."
         )
 

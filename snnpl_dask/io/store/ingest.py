@@ -1,4 +1,7 @@
-"""From inputs to a store. Tasks write the chunks; the metadata comes last, and then the store gets its name."""
+"""From inputs to a store.
+
+Tasks write the chunks; the metadata comes last, and then the store gets its name.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,6 +1,6 @@
 """Partition more points than memory holds, in three passes that each resume.
 
-1. Read every piece, count it and keep a thin sample of its locations; the driver cuts the plane on the sample.
+1. Read every piece, count it and keep a thin sample of its locations, on which the plane is cut.
 2. Read every piece again, and write it as runs sorted by tile.
 3. For a few tiles at a time, collect their rows from all runs, merge repeats and write the chunks.
 """

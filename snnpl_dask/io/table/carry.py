@@ -18,7 +18,10 @@ _CODE = r"^\s*(-?0\d|\+|-?\d{16,}\s*$)"
 
 
 def carried_columns(rows: TableRows, crs: str | None, kind: str) -> Iterator[pa.Table]:
-    """For CSV, text stays as it was written. For typed formats, a column of text that is all numbers becomes so."""
+    """For CSV, text stays as it was written.
+
+    For typed formats, a column of text that is all numbers becomes so.
+    """
     table = rows.table
     types = _number_types(rows) if table.textual and kind != "csv" else {}
     for batch in _batches(rows):
@@ -63,7 +66,10 @@ def _all_numbers(rows: TableRows, cells: Any, name: str) -> bool:
 def _carry_geometry(
     columns: dict[str, Any], rows: TableRows, batch: Batch, crs: str | None, kind: str
 ) -> Any:
-    """Parquet keeps the geometry, and is given GeoParquet's metadata. Other formats get it as WKT, or as x and y."""
+    """Parquet keeps the geometry, and is given GeoParquet's metadata.
+
+    Other formats get it as WKT, or as x and y.
+    """
     name = str(rows.table.geometry)
     shapes = columns[name].combine_chunks()
     columns[name] = shapes = shapes.storage if isinstance(shapes, pa.ExtensionArray) else shapes
@@ -73,7 +79,7 @@ def _carry_geometry(
 
         own = crs if rows.columns.place == (name,) else rows.table.crs
         described = None if own is None else pyproj.CRS(own).to_json_dict()
-        column = {"encoding": "point" if native else "WKB", "geometry_types": [], "crs": described}
+        column: Any = {"encoding": "point" if native else "WKB", "geometry_types": [], "crs": described}
         return {"geo": json.dumps({"version": "1.1.0", "primary_column": name, "columns": {name: column}})}
     if not native:
         shapely = require("shapely", "vector", "Writing geometries")

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from snnpl_dask.io import limits
-from snnpl_dask.io.lazy import compute_part
+from snnpl_dask.io.lazy import await_persisted, compute_part
 from snnpl_dask.io.table.numbers import is_numeric, is_text, mostly_numbers
 from snnpl_dask.io.table.table import BATCH_ROWS, Batch, Table, distinct_names, numbered
 
@@ -19,6 +19,8 @@ def read_frame(frame: Any) -> Table:
     if isinstance(frame, pa.Table):
         frame = frame.to_pandas()
     lazy = hasattr(frame, "npartitions")
+    if lazy:
+        await_persisted(frame)
     head = _flat(frame._meta if lazy else frame.head(200))
     limits.check_columns("The frame", len(head.columns))
     headings = tuple(map(str, head.columns))

@@ -16,7 +16,7 @@ _FAMILIES = {
     ),
 }
 _PATTERNS = {family: tuple(map(re.compile, pair)) for family, pair in _FAMILIES.items()}
-_LABEL = re.compile(r"|\d+|unnamed\d+|id|fid|objectid|index|row|rownames?|indexlevel\d+")
+_LABEL = re.compile(r"|\d+|unnamed\d+|id|fid|objectid|index|row|rownames?|nulldaskindex|indexlevel\d+")
 
 
 def plain(name: str) -> str:

@@ -11,10 +11,9 @@ import pyarrow.compute as pc
 from snnpl_dask.errors import InputError
 from snnpl_dask.tiles.jit import Floats, Mask
 
-MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "null", "none", "nil", "missing", "nodata", "no data"]
-    + ["-", "--", "–", "—", ".", "?", "\\n", "#div/0!", "#value!", "#num!", "#null!", "#nv", "nat"]
-)
+_WORDS = r"na n/a n.a. <na> nat null none nil missing nodata \N - -- – — . ?"
+_SPREADSHEET_ERRORS = "#n/a #na #nv #div/0! #value! #num! #null!"
+MISSING = frozenset(["", "no data", *_WORDS.lower().split(), *_SPREADSHEET_ERRORS.split()])
 _SPACES = " \t\r\n\u00a0\u202f\u2009\u200b\ufeff"
 _GAP = "[ '’\u00a0\u202f\u2009]"
 _NUMBER = re.compile(

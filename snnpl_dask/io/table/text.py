@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from typing import IO, Any
 
 import numpy as np
@@ -75,8 +75,14 @@ def read_text(file: TextFile, wanted: Sequence[str]) -> Table:
     )
 
 
+def _past_the_end() -> Iterator[str]:
+    """Only a reader that is inside a quoted cell asks for a line here."""
+    raise csv.Error
+    yield
+
+
 def _decimal_marks(columns: dict[str, list[str]], delimiter: str) -> dict[str, str]:
-    """A column's own cells decide; else the other columns, where they agree; else a semicolon implies commas."""
+    """A column's own cells decide; else the others, where they agree; else a semicolon implies commas."""
     own = {name: decimal_mark(cells) for name, cells in columns.items()}
     proven = {mark for mark in own.values() if mark}
     marks = {}
@@ -112,7 +118,8 @@ class _TextPieces:
             line = text.readline(limits.MAX_LINE_BYTES + 1)
             if len(line) > limits.MAX_LINE_BYTES:
                 raise InputError(
-                    f"{self.file.label} has a line longer than the limit of {limits.MAX_LINE_BYTES:,} characters."
+                    f"{self.file.label} has a line longer than the limit of {limits.MAX_LINE_BYTES:,} "
+                    "characters."
                 )
             return line
 
@@ -153,7 +160,7 @@ class _TextPieces:
     def _irregular(self, block: str, rest: Iterator[str], row: int) -> tuple[Batch, int]:
         """The block cell by cell, reading on into `rest` to the end of a quoted cell."""
         own = list(io.StringIO(block, newline=""))
-        reader: Any = split_rows((line for part in (own, rest) for line in part), self.dialect.delimiter)
+        reader: Any = split_rows(chain(own, rest, _past_the_end()), self.dialect.delimiter)
         cells, rows, count, width = [], [], 0, len(self.names)
         try:
             while reader.line_num < len(own):
@@ -172,14 +179,13 @@ class _TextPieces:
         width, where = len(self.names), f"Row {row:,} of {self.file.label}"
         if len(record) > width and not "".join(record[width:]).strip():
             return record[:width]
-        if "\n" in record[-1] or "\r" in record[-1]:
-            raise self._open_quote(row)
         if len(record) < width and cut and any(map(is_number, record)):
             raise InputError(f"{where} stops after {len(record)} of {width} cells: the file is truncated.")
         if len(record) > width or self.dialect.delimiter == " ":
             raise InputError(
                 f"{where} has {len(record)} cells where the header has {width}. "
-                f"Put quotes round text that holds a {self.dialect.delimiter!r}, and write NA for a missing value."
+                f"Put quotes round text that holds a {self.dialect.delimiter!r}, "
+                "and write NA for a missing value."
             )
         return record + [""] * (width - len(record))
 

@@ -60,9 +60,16 @@ def _names(schema: Any) -> list[str]:
     return ["geometry" if name == "wkb_geometry" and free else name for name in schema.names]
 
 
+def _is_cut_short(shapefile: str) -> bool:
+    """OGR reads the shapes of a lost end as empty. The header states the length, in words of two bytes."""
+    return (files.size(shapefile) or 0) < 2 * int.from_bytes(files.read_bytes(shapefile, 24, 4))
+
+
 def read_vector(address: str, member: str | None, layer: str | None) -> Table:
     label = files.public_address(address)
     layers = _Layer(address, member).layer_names()
+    if files.suffix(address) == ".shp" and _is_cut_short(address):
+        raise InputError(f"{label} is truncated or damaged. Copy or download it again.")
     if not layers:
         raise NoLayer(f"{label} has no layer of features.")
     if layer is None and len(layers) > 1:
