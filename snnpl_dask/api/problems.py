@@ -30,7 +30,8 @@ def prepare(data: Data, options: FitOptions) -> Prepared:
     metric, warnings = metric_for(data, options.distance, options.anisotropic)
     reserved = {*family.parameters, *PLANE_NAMES}
     names = tuple(f"{name}_covariate" if name in reserved else name for name in covariates)
-    trend, details = Trend(covariates), {}
+    trend = Trend(covariates)
+    details: dict[str, Any] = {}
     if options.trend == "linear":
         plane = Plane((data.frame.west + data.frame.east) / 2, 360.0 * data.source.geographic)
         trend, names = Trend(covariates, plane), (*names, *PLANE_NAMES)

@@ -67,7 +67,7 @@ def _polish(function: Function, point: Floats, hessian: Floats, low: Floats, hig
         if not np.isfinite([value, *gradient]).all():
             return Minimum(point, value, False)
         step = newton_step(point, gradient, hessian, low, high)
-        promise = -gradient @ step / 2
+        promise = float(-gradient @ step) / 2
         if promise < _FINISHED:
             break
         step /= max(1.0, np.abs(step).max())

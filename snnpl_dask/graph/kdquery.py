@@ -139,7 +139,7 @@ def _collect(
     """
     axes, order, boxes, links, places = tree
     pending = spare[3]
-    count, waiting, pending[0] = 0, int(len(order) > 0), 0
+    count, waiting, pending[0] = np.int64(0), int(len(order) > 0), 0
     while waiting:
         waiting -= 1
         node = np.int64(pending[waiting])
@@ -163,7 +163,37 @@ def _collect(
             count, reach = _shrink(squares, found, count, k, reach, spare)
             if 2 * count > len(found):
                 return -1, reach
-    return count, reach
+    return int(count), reach
+
+
+@bare_kernel
+def _scan(
+    near: Floats,
+    near_rows: Ints,
+    near_places: Hashes,
+    x: float,
+    y: float,
+    z: float,
+    floor: float,
+    reach: float,
+    limit: np.uint64,
+    squares: Floats,
+    found: Ints,
+) -> int:
+    """The same among the gathered points, in loops that vectorise."""
+    xs, ys, zs, all_squares = near[0], near[1], near[2], near[3]
+    for i in range(len(near_rows)):
+        square = (xs[i] - x) ** 2 + (ys[i] - y) ** 2 + (zs[i] - z) ** 2
+        all_squares[i] = square if square > floor else np.inf
+    for i in range(len(near_places)):
+        all_squares[i] = all_squares[i] if near_places[i] < limit else np.inf
+    count = 0
+    for i in range(len(near_rows)):
+        found[np.uint64(count)] = i
+        count += int(all_squares[i] <= reach)
+    for i in range(count):
+        squares[i], found[i] = all_squares[np.uint32(found[i])], near_rows[np.uint32(found[i])]
+    return count
 
 
 @bare_kernel
@@ -182,7 +212,7 @@ def _query(
     (positions, groups, coords, ranks, limits), (index, lags, radius) = targets, answers
     size, boxes = len(tree[1]), tree[2]
     near, lists, near_places, scratch = room
-    xs, ys, zs, all_squares, squares, sorted_squares = near[0], near[1], near[2], near[3], near[4], near[5]
+    squares, sorted_squares = near[4], near[5]
     near_rows, found, sorted_found, pending = lists[0], lists[1], lists[2], scratch[-DEEPEST - 64 :]
     spare = (sorted_squares, sorted_found, scratch, pending)
     floor = 0.0 if apart else -1.0
@@ -199,31 +229,23 @@ def _query(
             gathered = _gather(
                 tree, positions[t:group_end], group_reach * (1 + 1e-12), near, near_rows, near_places, pending
             )
-        row, k = min(t, len(ranks) - 1), 0
+        row, k = min(t, len(ranks) - 1), np.int64(0)  # a literal would compile each callee twice
         for slot in range(ranks.shape[1]):
             k = max(k, ranks[row, slot] + 1)
         if k == 0:
             continue
         x, y, z = positions[t, 0], positions[t, 1], positions[t, 2]
         limit = limits[t] if len(limits) else np.uint64(0)
-        everything = 2.1 * (diagonal + _squared_gap(boxes, 0, x, y, z))
+        everything = 2.1 * (diagonal + _squared_gap(boxes, np.int64(0), x, y, z))
         reach = share * (k + 1.8 * np.sqrt(k) + 1.5)
         if gathered >= 0 and reach < 1.3 * group_reach:
             reach = min(reach, group_reach)
         while True:
             if gathered >= 0 and reach <= group_reach:
-                for i in range(np.uint64(gathered)):
-                    square = (xs[i] - x) ** 2 + (ys[i] - y) ** 2 + (zs[i] - z) ** 2
-                    all_squares[i] = square if square > floor else np.inf
-                if len(limits):
-                    for i in range(np.uint64(gathered)):
-                        all_squares[i] = all_squares[i] if near_places[i] < limit else np.inf
-                count = 0
-                for i in range(np.uint64(gathered)):
-                    found[np.uint64(count)] = i
-                    count += int(all_squares[i] <= reach)
-                for i in range(np.uint64(count)):
-                    squares[i], found[i] = all_squares[np.uint32(found[i])], near_rows[np.uint32(found[i])]
+                placed = near_places[: gathered if len(limits) else 0]
+                count = _scan(
+                    near, near_rows[:gathered], placed, x, y, z, floor, reach, limit, squares, found
+                )
             else:
                 count, reach = _collect(tree, x, y, z, k, floor, reach, limit, squares, found, spare)
                 if count < 0:
@@ -238,8 +260,8 @@ def _query(
             share = 0.75 * min(share, 4 * reach / count) + 0.25 * reach / count
         radius[t] = np.sqrt(sorted_squares[k - 1] * (1 + 2 * TIE)) if count >= k else np.inf
         tied = False
-        for i in range(np.uint64(max(min(k, count - 1), 0))):
-            tied |= sorted_squares[i + np.uint64(1)] <= sorted_squares[i] * (1 + TIE)
+        for i in range(min(int(k), count - 1)):
+            tied |= sorted_squares[np.uint64(i + 1)] <= sorted_squares[i] * (1 + TIE)
         if tied:
             settle_ties(
                 sorted_squares, sorted_found, count, k, pool_coords, coords[t, 0], coords[t, 1], period

@@ -120,8 +120,8 @@ def _search(data: Data, query: _Query, k: int, own: tuple[int, Points] | None) -
         unsure = unsure[~window.contains(metric.balls(query.coords[batch.rows[unsure]], radius[unsure]))]
         if len(unsure):
             doubtful.append(batch.rows[unsure])
-            parts = (np.delete(part, unsure, axis=0) for part in (batch.rows, batch.index, batch.lags))
-            batch = Neighbours(next(parts), batch.pool, *parts)
+            sure = np.delete(np.arange(len(radius)), unsure)
+            batch = Neighbours(batch.rows[sure], batch.pool, batch.index[sure], batch.lags[sure])
         if len(batch.rows):
             yield batch
     if doubtful:

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from snnpl_dask.graph import halo
-from snnpl_dask.graph.search import BATCH_ENTRIES, Neighbours, nearest
-from snnpl_dask.graph.ties import TIE, settle_ties
+from snnpl_dask.graph.search import BATCH_ENTRIES, MOST_NEIGHBOURS, Neighbours, nearest
+from snnpl_dask.graph.ties import TIE, settle_ties, sort_found
 from snnpl_dask.tiles.data import Data
 from snnpl_dask.tiles.grid import Grid
-from snnpl_dask.tiles.jit import Floats, Ints, inline, kernel
+from snnpl_dask.tiles.jit import Floats, Ints, kernel
 from snnpl_dask.tiles.metric import EARTH_RADIUS_KM, Metric
 from snnpl_dask.tiles.points import Points
 from snnpl_dask.tiles.window import Window
@@ -104,12 +104,12 @@ def _seam(grid: Grid, metric: Metric, stencil: _Stencil) -> int:
 
 @kernel
 def _span(ids: Ints, width: int) -> tuple[int, int, int, int]:
-    left, right, start = width, 0, 0
+    top, bottom, left, right, start = ids[0] // width, ids[0] // width, width, 0, -width
     for cell in ids:
         if not 0 <= cell - start < width:
-            start = cell // width * width
+            start, top, bottom = cell // width * width, min(top, cell // width), max(bottom, cell // width)
         left, right = min(left, cell - start), max(right, cell - start)
-    return ids.min() // width, ids.max() // width + 1, left, right + 1
+    return top, bottom + 1, left, right + 1
 
 
 def _cells_around(ids: Ints, width: int) -> int:
@@ -133,7 +133,7 @@ def _image(ids: Ints, targets: int, width: int, down: int, across: int) -> tuple
     return image, top, left
 
 
-@inline
+@kernel
 def _squared_chord(latitude: float, other: float, across: float) -> float:
     first, second = math.radians(latitude), math.radians(other)
     rings = math.cos(first) * math.cos(second) if max(abs(latitude), abs(other)) < 90 else 0.0
@@ -150,7 +150,9 @@ def _offsets(
     size = (2 * down + 1) * (2 * across + 1)
     steps, squares, coords = np.empty(size, np.int64), np.empty(size), np.empty((size, 2))
     y = t[4] * (row + 0.5) + t[5] if not flat else 0.0
-    haversines = np.sin(np.radians(t[0] * np.arange(-across, across + 1)) / 2) ** 2
+    haversines = np.empty(across + 1)
+    for j in range(across + 1):
+        haversines[j] = math.sin(math.radians(t[0] * j) / 2) ** 2
     count, proven = 0, radius * radius
     for i in range(-down, down + 1):
         if not flat and not 0 <= row + i < height:
@@ -161,18 +163,23 @@ def _offsets(
             dx, dy = t[0] * j + t[1] * i, t[3] * j + t[4] * i
             square = (dx * lengths[0]) ** 2 + (dy * lengths[1]) ** 2
             if not flat:
-                square = level + (slope - level) * haversines[j + across]
+                square = level + (slope - level) * haversines[abs(j)]
             if abs(i) == down or abs(j) == across:
                 proven = min(proven, square)
             elif i or j:
                 steps[count], squares[count] = i * stride + j, square
                 coords[count, 0], coords[count, 1] = dx, y + dy
                 count += 1
-    found = np.flatnonzero(squares[:count] * (1 + 4 * TIE) < proven)
-    found = found[np.argsort(squares[found])].astype(np.int32)
-    ordered = squares[found]
-    settle_ties(ordered, found, len(found), len(found), coords, 0.0, y, 0.0 if flat else period)
-    return steps[found], np.sqrt(ordered)
+    found, order, lags, kept = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size), np.int64(0)
+    for i in range(count):
+        squares[kept], found[kept] = squares[i], i
+        kept += int(squares[i] * (1 + 4 * TIE) < proven)
+    sort_found(squares, found, kept, proven, lags, order, np.empty(2 * size + 34, np.int32))
+    settle_ties(lags, order, kept, kept, coords, 0.0, y, 0.0 if flat else period)
+    ordered = np.empty(kept, np.int64)
+    for i in range(kept):
+        ordered[i], lags[i] = steps[order[i]], math.sqrt(lags[i])
+    return ordered, lags
 
 
 @kernel
@@ -191,7 +198,7 @@ def _walk(
     index, lags = np.empty((n, slots), np.int32), np.empty((n, slots))
     row = ids[0] // width
     steps, distances = _offsets(row, shape, geometry, radius, image.shape[1])
-    hits = np.empty(max(ranks.max(), 0) + 2, np.int64) if slots else np.empty(1, np.int64)
+    hits = np.empty(MOST_NEIGHBOURS + 1, np.int64)
     done = 0
     for t in range(n):
         if not 0 <= ids[t] - row * width < width:

@@ -8,12 +8,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
-from snnpl_dask.tiles.jit import Floats, inline, kernel
+from snnpl_dask.tiles.jit import Floats, Ints, inline, kernel
 
 _SEGMENTS = 32
 _TERMS = 6
@@ -32,7 +32,7 @@ class LagTable:
         octaves = np.arange(math.floor(2 * math.log2(shortest)) - 1, math.floor(2 * math.log2(longest)) + 2)
         coarse, to_series, fine, to_fine, to_powers = _design()
 
-        def at(chosen: Floats, places: Floats) -> Floats:
+        def at(chosen: Ints, places: Floats) -> Floats:
             values = functions(np.exp2((chosen[:, None] + places) / 2).ravel())
             return values.reshape(-1, len(chosen), len(places))
 
@@ -53,7 +53,7 @@ class LagTable:
 
 
 @cache
-def _design() -> tuple[Floats, Floats, Floats, Floats, Floats]:
+def _design() -> tuple[Any, ...]:
     """Nodes as base-2 logarithms within an octave, and the matrices that carry values between them."""
     coarse, places = chebyshev.chebpts1(_OCTAVE_NODES), (chebyshev.chebpts1(_TERMS) + 1) / 2
     fine = np.log2(1 + (np.arange(_SEGMENTS)[:, None] + places).ravel() / _SEGMENTS)
@@ -67,11 +67,11 @@ def _design() -> tuple[Floats, Floats, Floats, Floats, Floats]:
 
 
 @inline
-def locate(first: int, segments: int, squared_lag: float) -> tuple[int, float]:
+def locate(first: int, segments: int, squared_lag: float) -> tuple[Any, float]:
     """The segment of a squared lag, and its place in [0, 1) there."""
-    bits = np.int64(np.float64(squared_lag).view(np.int64)) - (first << _PLACE_BITS)
+    bits: Any = np.int64(np.float64(squared_lag).view(np.int64)) - (first << _PLACE_BITS)
     bits = min(max(bits, 0), (segments << _PLACE_BITS) - 1)
-    return np.uint64(bits >> _PLACE_BITS), (bits & ((1 << _PLACE_BITS) - 1)) * 2.0**-_PLACE_BITS  # type: ignore[return-value]
+    return np.uint64(bits >> _PLACE_BITS), (bits & ((1 << _PLACE_BITS) - 1)) * 2.0**-_PLACE_BITS
 
 
 @inline

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class Points:
         return len(self.values)
 
     def take(self, rows: Ints | Mask | slice) -> "Points":
-        arrays = (self.coords, self.values, self.covariates, self.ids)
+        arrays: tuple[Any, ...] = (self.coords, self.values, self.covariates, self.ids)
         if isinstance(rows, slice):
             return Points(self.coords[rows], self.values[rows], self.covariates[rows], self.ids[rows])
         if rows.dtype == np.bool_:

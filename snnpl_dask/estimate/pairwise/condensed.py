@@ -64,7 +64,7 @@ class CondensedLikelihood:
         terms = self._terms(self.table.rows(), slopes, params, names)[1:]
         block = self.table.cells[:, 0]
         scores = [np.bincount(np.repeat(block, NODES), term, blocks) for term in terms]
-        return np.bincount(block, self.table.cell_counts, blocks), np.column_stack(scores)
+        return np.bincount(block, self.table.cell_counts, blocks).astype(float), np.column_stack(scores)
 
     def interpolation_error(self, params: Params) -> float:
         """Roughly, a bound on the error per pair. It is large near a kink in the covariance."""

@@ -40,15 +40,13 @@ class PairSet:
         used = np.zeros(len(self.columns), np.bool_)
         used[targets] = used[others] = True
         rows, renumbered = np.flatnonzero(used), np.cumsum(used, dtype=np.int32) - np.int32(1)
-        observations = (part.take(rows, axis=0) for part in (self.columns, self.blocks, self.positions))
-        squares = np.ascontiguousarray(self.squares[pairs])
         return PairSet(
-            next(observations),
-            next(observations),
-            next(observations),
-            renumbered[targets],
-            renumbered[others],
-            squares,
+            self.columns.take(rows, axis=0),
+            self.blocks[rows],
+            self.positions.take(rows, axis=0),
+            renumbered.take(targets),
+            renumbered.take(others),
+            np.ascontiguousarray(self.squares[pairs]),
         )
 
 

@@ -118,7 +118,7 @@ class Evaluation:
             if name in family.variances:
                 score[name] += by_variance
             elif name in self.centring.linear:
-                score[name] = by_columns @ self.centring.direction(name)
+                score[name] = float(by_columns @ self.centring.direction(name))
             elif name in _STRETCHING and family.anisotropic:
                 ratio, (across, mixed) = params["ratio"], by_stretch
                 score[name] = (

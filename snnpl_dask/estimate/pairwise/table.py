@@ -47,7 +47,7 @@ class Table:
 
     def whole(self) -> "Table":
         """All the blocks as one."""
-        return _merged(self.cells * [0, 1], self.moments)
+        return _merged(self.cells * np.array([0, 1], np.int64), self.moments)
 
     @property
     def cell_counts(self) -> Floats:
@@ -140,7 +140,7 @@ def _condense(
                         moments[slot, kind, a, b, k] += total
                         moments[slot, kind, b, a, k] = moments[slot, kind, a, b, k]
     found = np.empty(used, np.int64)
-    for cell in range(len(slots)):
-        if slots[cell] >= 0:
-            found[slots[cell]] = cell
+    for number in range(len(slots)):
+        if slots[number] >= 0:
+            found[slots[number]] = number
     return found, moments
