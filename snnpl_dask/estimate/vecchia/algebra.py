@@ -1,7 +1,7 @@
 """Dense algebra on four small matrices at once. An array of shape (rows, size, 4) holds one in each lane."""
 
 from snnpl_dask.estimate.vecchia.lanes import Lanes, larger, load, smaller, splat, sqrt, store
-from snnpl_dask.tiles.jit import Floats, inline, kernel
+from snnpl_dask.tiles.jit import Floats, bare_kernel, inline
 
 SPARE_ROWS = 3  # rows are taken four at a time, so this many rows of zeros must follow the last
 
@@ -30,7 +30,7 @@ def _store_column(rows: Floats, at: int, size: int, entries: tuple[Lanes, ...], 
     store(rows, at + 3 * size, entries[3] * scale)
 
 
-@kernel
+@bare_kernel
 def factorise(matrix: Floats, inverses: Floats, unit: Lanes) -> Lanes:
     """Finish a Cholesky factor L whose first column is done, and return the least pivot.
 
@@ -51,7 +51,7 @@ def factorise(matrix: Floats, inverses: Floats, unit: Lanes) -> Lanes:
     return least
 
 
-@kernel
+@bare_kernel
 def solve_forward(factor: Floats, inverses: Floats, last: int, vectors: Floats) -> None:
     """Replace each row of `vectors` with L⁻¹ times it, as far as entry `last`."""
     size = factor.shape[1]
@@ -61,7 +61,7 @@ def solve_forward(factor: Floats, inverses: Floats, last: int, vectors: Floats) 
             _store_column(vectors, i * size + j, size, entries, load(inverses, j))
 
 
-@kernel
+@bare_kernel
 def inverse_row(factor: Floats, inverses: Floats, last: int, result: Floats) -> None:
     """Row `last` of L⁻¹."""
     size = factor.shape[1]
@@ -75,7 +75,7 @@ def inverse_row(factor: Floats, inverses: Floats, last: int, result: Floats) -> 
             store(result, k, load(result, k) - entry * load(factor, i * size + k))
 
 
-@kernel
+@bare_kernel
 def multiply(triangles: Floats, which: int, last: int, vector: Floats, products: Floats, row: int) -> None:
     """A row of `products` becomes a symmetric matrix times `vector`. Its lower triangle is packed by rows."""
     at, start = which * triangles.shape[1], row * products.shape[1]
@@ -90,7 +90,7 @@ def multiply(triangles: Floats, which: int, last: int, vector: Floats, products:
         at += i + 1
 
 
-@kernel
+@bare_kernel
 def half_product(left: Floats, i: int, right: Floats, j: int, last: int) -> Lanes:
     """The inner product of two rows as far as entry `last`, which counts half."""
     i, j = i * left.shape[1], j * right.shape[1]

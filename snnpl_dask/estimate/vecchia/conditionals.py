@@ -21,6 +21,7 @@ Result = TypeVar("Result")
 
 _BLOCK_ROWS = 16_384  # few enough that their points can be numbered in 16 bits
 _MOST_HELD_BYTES = 2**31  # with no cluster to spill them, more conditionals than this are searched for again
+_SMALLEST_PIECE = 5_000
 _MOST_GATHERED = 5_000
 _EARLY_SHARE = 0.05  # of a budget, spent on the very first conditionals: only they see the long range
 _EARLY_BOOST = 0.1  # a sample of k conditionals adds this times k to each factor of e in the order
@@ -40,6 +41,31 @@ class _Found:
         return _Found(self.count + other.count, self.pairs + other.pairs, *lags)
 
 
+@dataclass(frozen=True)
+class _Piece:
+    """One of `count` bands of a part."""
+
+    part: Part
+    number: int
+    count: int
+
+    def cut(self, points: Points) -> Points:
+        if self.count == 1:
+            return points
+        return points.take(
+            np.array_split(np.argsort(points.coords[:, 1], kind="stable"), self.count)[self.number]
+        )
+
+
+def _pieces(ordering: Ordering) -> list[_Piece]:
+    """A few tiles would leave cores idle at every pass."""
+    size = max(_SMALLEST_PIECE, ordering.levels[0].n // (4 * run.thread_count()))
+    counts = {
+        part: -(-int(ordering.levels[part[0]].summary.counts[part[1]]) // size) for part in ordering.parts
+    }
+    return [_Piece(part, number, count) for part, count in counts.items() for number in range(count)]
+
+
 @dataclass(frozen=True, eq=False)
 class _Search:
     ordering: Ordering
@@ -48,18 +74,18 @@ class _Search:
     design: Design
     after: np.uint64  # the last place in the head
 
-    def __call__(self, part: Part) -> tuple[list[Block], _Found]:
+    def __call__(self, piece: _Piece) -> tuple[list[Block], _Found]:
         blocks, found = [], _Found()
-        for block, nearest, farthest in self._blocks(part):
+        for block, nearest, farthest in self._blocks(piece):
             # Of any two observations one precedes the other, so only a budget can hide the shortest lag.
             shortest = nearest if self.design.fraction == 1 else block.shortest_lag()
             blocks.append(block)
             found += _Found(len(block), block.pairs, shortest, 2 * farthest)
         return blocks, found
 
-    def _blocks(self, part: Part) -> Iterator[tuple[Block, float, float]]:
-        k, pool = self.design.neighbors, None
-        for targets, batch in self.ordering.predecessors(part, self.metric, k, self._wanted):
+    def _blocks(self, piece: _Piece) -> Iterator[tuple[Block, float, float]]:
+        k, pool, wanted = self.design.neighbors, None, partial(self._wanted, piece)
+        for targets, batch in self.ordering.predecessors(piece.part, self.metric, k, wanted):
             if batch.pool is not pool:
                 pool = batch.pool
                 positions = np.vstack([self.metric.embed(each.coords) for each in (pool, targets)])
@@ -73,7 +99,8 @@ class _Search:
                 rows = slice(start, start + _BLOCK_ROWS)
                 yield whole.take(rows), batch.lags[rows, 0].min(), batch.lags[rows, -1].max()
 
-    def _wanted(self, points: Points) -> Points:
+    def _wanted(self, piece: _Piece, points: Points) -> Points:
+        points = piece.cut(points)
         places, fraction = self.ordering.places(points.coords), self.design.fraction
         wanted = places > self.after
         if fraction < 1:
@@ -108,9 +135,9 @@ class Conditionals:
         stage, size = "Finding predecessors", data.n * design.fraction * (2 * design.neighbors + 120)
         parts: Callable[..., Any]
         if run.active_client() is None and size > _MOST_HELD_BYTES:
-            parts = partial(_search_again, search, ordering.parts)
+            parts = partial(_search_again, search, _pieces(ordering))
         else:
-            parts = run.Held(search, ordering.parts, stage).map_reduce
+            parts = run.Held(search, _pieces(ordering), stage).map_reduce
         span = float(np.linalg.norm(np.ptp(positions, axis=0)))
         found = parts(operator.itemgetter(1)) + _Found(len(first), head.pairs, head.shortest_lag(), span)
         # Locations that differ only in their last bits can have one position.
@@ -149,7 +176,7 @@ def _merge(left: list[Any], right: list[Any]) -> list[Any]:
 
 def _search_again(
     search: _Search,
-    parts: list[Part],
+    parts: list[_Piece],
     work: Callable[[Any], Result],
     combine: Callable[[Result, Result], Result] = operator.add,
     stage: str | None = None,

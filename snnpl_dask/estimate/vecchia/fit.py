@@ -1,5 +1,6 @@
 """Maximise Vecchia's likelihood: from the pairwise estimate, on growing samples, then on every conditional."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,7 +14,7 @@ from snnpl_dask.estimate.problem import Estimate, Problem
 from snnpl_dask.estimate.space import SearchSpace, Units
 from snnpl_dask.estimate.uncertainty import Uncertainty
 from snnpl_dask.estimate.vecchia.conditionals import Conditionals
-from snnpl_dask.estimate.vecchia.gaussian import evaluate_gaussian
+from snnpl_dask.estimate.vecchia.gaussian import evaluate_gaussian, profiled
 from snnpl_dask.estimate.vecchia.scoring import Climber, Summit
 from snnpl_dask.estimate.vecchia.state import State
 from snnpl_dask.estimate.vecchia.transformed import evaluate_transformed
@@ -44,16 +45,18 @@ class _Likelihood:
         evaluate = evaluate_gaussian if self.problem.family.gaussian else evaluate_transformed
         return evaluate(self.problem, conditionals, params, self.jitter)
 
-    def sound(self, conditionals: Conditionals, params: Params) -> State:
-        """The state, with as much jitter as it takes."""
-        state = self(conditionals, params)
-        while not (state.finite and state.least_pivot > _SINGULAR) and self.raise_jitter():
-            state = self(conditionals, params)
-        if not state.finite:
-            raise InputError(
-                "Vecchia's likelihood overflows at these parameters. Check the values given to --fix and --start."
-            )
-        return state
+    def best(self, conditionals: Conditionals, starts: Sequence[Params]) -> State:
+        """The most likely of some starts, with as much jitter as it needs."""
+        while True:
+            states = [state for params in starts if (state := self(conditionals, params)).finite]
+            best = max(states, key=lambda state: state.loglik, default=None)
+            if best is not None and best.least_pivot > _SINGULAR:
+                return best
+            if not self.raise_jitter():
+                raise InputError(
+                    "Vecchia's likelihood overflows at these parameters. "
+                    "Check the values given to --fix and --start."
+                )
 
     def raise_jitter(self) -> bool:
         higher = [jitter for jitter in _JITTERS if jitter > self.jitter]
@@ -73,7 +76,7 @@ def fit_vecchia(problem: Problem, design: Design) -> Estimate:
             warnings = bound_warnings(space.on_bounds(space.encode(summit.state.params)), summit.state.params)
         else:
             conditionals = Conditionals.find(problem, design)
-            summit = Summit(likelihood.sound(conditionals, problem.fixed), 0.0)
+            summit = Summit(likelihood.best(conditionals, [problem.fixed]), 0.0)
     params = summit.state.params
     if "azimuth" in problem.family.parameters:
         params["azimuth"] = (
@@ -121,16 +124,13 @@ def _starts(problem: Problem, seed: int) -> tuple[Units, list[dict[str, float]]]
 def _maximise(
     likelihood: _Likelihood, conditionals: Conditionals, space: SearchSpace, starts: list[dict[str, float]]
 ) -> Summit:
-    climber, n = Climber(space), conditionals.count
+    problem, n = likelihood.problem, conditionals.count
+    climber = Climber(space, profiled(problem) if problem.family.gaussian else [])
     for size in _sample_sizes(n):
         sample = conditionals.sample(size) if size < n else conditionals
-        if len(starts) > 1:
-            starts = [
-                max(starts, key=lambda params: np.nan_to_num(likelihood(sample, params).loglik, nan=-np.inf))
-            ]
-        # A sample's own optimum is about n / size below the true one, so there is no need to get much nearer.
-        tolerance = 0.2 * n / size if size < n else min(_CONVERGED, 1e-8 * n)
-        summit = _climb(likelihood, sample, climber, starts[0], tolerance)
+        # A sample's optimum is about n / size below the true one. Passes over little data are nearly free.
+        tolerance = 0.2 * n / size if size < n else float(np.clip((n / 1e6) ** 2, 1e-8, _CONVERGED))
+        summit = _climb(likelihood, sample, climber, likelihood.best(sample, starts), tolerance)
         starts = [climber.one_step(summit.state)]
     return summit
 
@@ -143,17 +143,15 @@ def _sample_sizes(n: int) -> list[int]:
 
 
 def _climb(
-    likelihood: _Likelihood, conditionals: Conditionals, climber: Climber, start: Params, tolerance: float
+    likelihood: _Likelihood, conditionals: Conditionals, climber: Climber, start: State, tolerance: float
 ) -> Summit:
     """Where rounding error spoils the matrices or stalls the climb, go on with more jitter."""
     while True:
-        summit = climber.climb(
-            partial(likelihood, conditionals), likelihood.sound(conditionals, start), tolerance
-        )
+        summit = climber.climb(partial(likelihood, conditionals), start, tolerance)
         least, stalled = summit.state.least_pivot, summit.promise >= max(tolerance, _CONVERGED)
         if least > (_ILL_CONDITIONED if stalled else _SINGULAR) or not likelihood.raise_jitter():
             return summit
-        start = summit.state.params
+        start = likelihood.best(conditionals, [summit.state.params])
 
 
 def _uncertainty(state: State, space: SearchSpace) -> Uncertainty:

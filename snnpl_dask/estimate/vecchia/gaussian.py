@@ -19,10 +19,14 @@ from snnpl_dask.model.parameter import Params
 from snnpl_dask.tiles.jit import Floats
 
 
+def profiled(problem: Problem) -> list[str]:
+    return [*problem.centring.linear, *(["sill"] if problem.scalable else [])]
+
+
 def evaluate_gaussian(problem: Problem, conditionals: Conditionals, params: Params, jitter: float) -> State:
     """The state where the parameters that have closed forms are at their best, given the others."""
     family, centring, free = problem.family, problem.centring, problem.free
-    names = [name for name in free if name != "sill" or not problem.scalable]
+    names = [name for name in free if name not in profiled(problem)]
     correlation = Correlation.of(Field(family, params), conditionals.lags, names, jitter)
     sums = conditionals.total(partial(_sum_block, correlation))
     (n, log_determinant), gram, traces, gram_slopes, information = sums.arrays

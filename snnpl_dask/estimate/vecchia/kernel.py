@@ -16,7 +16,7 @@ from snnpl_dask.estimate.vecchia import algebra
 from snnpl_dask.estimate.vecchia.algebra import SPARE_ROWS
 from snnpl_dask.estimate.vecchia.lanes import LANES, Lanes, larger, load, splat, store, transpose
 from snnpl_dask.model.lookup import locate
-from snnpl_dask.tiles.jit import Floats, Ints, inline, kernel
+from snnpl_dask.tiles.jit import Floats, Ints, bare_kernel, inline, kernel
 
 
 @kernel
@@ -69,7 +69,7 @@ def conditional_terms(
     return result[:, :, : len(index)]
 
 
-@kernel
+@bare_kernel
 def _gather(
     positions: Floats, columns: Floats, index: Ints, batch: int, places: Floats, factor: Floats
 ) -> None:
@@ -84,7 +84,7 @@ def _gather(
                 factor[np.uint64(size + column), i, lane] = columns[point, column]
 
 
-@kernel
+@bare_kernel
 def _square_lags(places: Floats, squares: Floats) -> None:
     at = 0
     for i in range(len(places)):
@@ -105,7 +105,7 @@ def _four_functions(coefficients: Floats, group: int, first: int, square: float)
     return (value * t + load(coefficients, at + 1)) * t + load(coefficients, at)
 
 
-@kernel
+@bare_kernel
 def _look_up(coefficients: Floats, first: int, squares: Floats, triangles: Floats, functions: int) -> None:
     """One lag's four functions fill a vector; four lags' are then turned so that each function has one."""
     entries = len(squares)
@@ -126,7 +126,7 @@ def _look_up(coefficients: Floats, first: int, squares: Floats, triangles: Float
                 store(triangles, start + 3 * entries + at, values[3])
 
 
-@kernel
+@bare_kernel
 def _turn_slopes(places: Floats, squares: Floats, ratio: float, triangles: Floats, which: int) -> None:
     """Multiply two slopes by the derivatives of log lag². Places are (across / ratio, along)."""
     by_azimuth, by_ratio = splat(np.radians(2 * (ratio - 1 / ratio))), splat(-2 / ratio)
@@ -142,7 +142,7 @@ def _turn_slopes(places: Floats, squares: Floats, ratio: float, triangles: Float
             at += 1
 
 
-@kernel
+@bare_kernel
 def _set_diagonals(triangles: Floats, functions: int, size: int, jitter: float) -> Lanes:
     """Return the mean decorrelation from the first point. The others' variance grows by `jitter` times it."""
     entries, mean = triangles.shape[1], splat(0.0)
@@ -157,7 +157,7 @@ def _set_diagonals(triangles: Floats, functions: int, size: int, jitter: float) 
     return mean
 
 
-@kernel
+@bare_kernel
 def _eliminate_first(triangles: Floats, factor: Floats) -> None:
     """The first step of the factor, from decorrelations d: ρ_ij - ρ_i0 ρ_j0 = d_i0 + ρ_i0 d_j0 - d_ij.
 
@@ -179,7 +179,7 @@ def _eliminate_first(triangles: Floats, factor: Floats) -> None:
             store(factor, row * size + j, rise + value * load(triangles, j * (j + 1) // 2))
 
 
-@kernel
+@bare_kernel
 def _write_terms(
     factor: Floats, w: Floats, inverse: Lanes, least: Lanes, last: int, result: Floats, at: int
 ) -> None:

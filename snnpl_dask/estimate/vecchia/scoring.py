@@ -13,7 +13,7 @@ from snnpl_dask.estimate.optimise import newton_step
 from snnpl_dask.estimate.space import SearchSpace
 from snnpl_dask.estimate.vecchia.state import State
 from snnpl_dask.model.parameter import Params
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.tiles.jit import Floats, Mask
 
 Objective = Callable[[Params], State]
 
@@ -41,6 +41,7 @@ class _Place:
 @dataclass(eq=False)
 class Climber:
     space: SearchSpace
+    profiled: list[str]  # the parameters that every state has at their best
     # Recent steps, each with the change of gradient that the information did not predict.
     surprises: list[tuple[Floats, Floats]] = field(default_factory=list)
 
@@ -58,11 +59,7 @@ class Climber:
                 there = self._search_line(objective, here, plain)
             if there is None:
                 break
-            moved = there.point - here.point
-            expected = (here.information + there.information) @ moved / 2
-            self.surprises = [*self.surprises, (moved, there.gradient - here.gradient - expected)][
-                -len(moved) :
-            ]
+            self._learn(here, there)
             here = there
         return Summit(here.state, promise)
 
@@ -77,13 +74,39 @@ class Climber:
         return _Place(state, point, -state.score @ jacobian, jacobian.T @ state.information @ jacobian)
 
     def _curvature(self, here: _Place) -> Floats:
-        curvature = here.information
+        kept = np.ix_(self._searched, self._searched)
+        information = corrected = self._reduced(here.information)
         for moved, surprise in self.surprises:
-            change, bent = here.information @ moved + surprise, curvature @ moved
+            change, bent = information @ moved + surprise, corrected @ moved
             if moved @ change > 0.02 * (moved @ bent) > 0:
-                curvature = curvature + np.outer(change, change) / (moved @ change)
-                curvature -= np.outer(bent, bent) / (moved @ bent)
+                corrected = corrected + np.outer(change, change) / (moved @ change)
+                corrected -= np.outer(bent, bent) / (moved @ bent)
+        curvature = here.information.copy()
+        curvature[kept] += corrected - information
         return curvature
+
+    def _learn(self, here: _Place, there: _Place) -> None:
+        searched = self._searched
+        moved = (there.point - here.point)[searched]
+        before, after = (self._lift(each.information).T @ each.gradient for each in (here, there))
+        expected = (self._reduced(here.information) + self._reduced(there.information)) @ moved / 2
+        self.surprises = [*self.surprises, (moved, after - before - expected)][-len(moved) - 1 :]
+
+    @property
+    def _searched(self) -> Mask:
+        return np.array([name not in self.profiled for name in self.space.names])
+
+    def _lift(self, information: Floats) -> Floats:
+        """How all the coordinates move with the searched ones."""
+        searched, lift = self._searched, np.eye(len(information))[:, self._searched]
+        rows = information[~searched]
+        lift[~searched] = -np.linalg.lstsq(rows[:, ~searched], rows[:, searched])[0]
+        return lift
+
+    def _reduced(self, information: Floats) -> Floats:
+        """That of the profile likelihood, which has no curved ridge between scale and sill to mislead BFGS."""
+        lift = self._lift(information)
+        return lift.T @ information @ lift
 
     def _step(self, here: _Place, curvature: Floats) -> tuple[Floats, float]:
         """A step and its promise. Damping shortens it most where the likelihood is flattest."""
