@@ -1,7 +1,11 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import special
+from scipy.spatial.distance import cdist
 
+import snnpl_dask as sn
 from snnpl_dask.errors import InputError
 from snnpl_dask.model.covariances import COVARIANCES
 from snnpl_dask.model.family import Family
@@ -94,3 +98,17 @@ def test_the_table_equals_the_function_and_its_slopes(name):
 
 def test_the_practical_range_of_an_exponential_is_three_scales():
     assert field(scale=7, sill=2, smoothness=0.5, nugget=1).practical_range == pytest.approx(7 * np.log(20))
+
+
+def test_the_manuals_new_covariance_fits_and_predicts(monkeypatch):
+    page = (Path(__file__).resolve().parents[2] / "docs" / "models.md").read_text(encoding="utf-8")
+    example = {}
+    exec(page.split("```python")[1].split("```")[0], example)
+    monkeypatch.setitem(COVARIANCES, "cauchy", example["Cauchy"]())
+    rng = np.random.default_rng(2)
+    coords = rng.uniform(0, 60, (1500, 2))
+    values = np.linalg.cholesky(1 / (1 + cdist(coords, coords) ** 2)) @ rng.standard_normal(1500)
+    data = sn.from_arrays(coords, values)
+    fit = sn.fit(data, covariance="cauchy", thinning="none")
+    assert (fit.params["scale"], fit.params["decay"]) == pytest.approx((1, 1), rel=0.35)
+    np.testing.assert_allclose(sn.predict(fit, data, at=coords[:5])["prediction"], values[:5], atol=1e-6)
