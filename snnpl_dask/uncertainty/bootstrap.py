@@ -22,12 +22,13 @@ from snnpl_dask.tiles import run
 from snnpl_dask.tiles.hashing import salt
 from snnpl_dask.tiles.jit import Floats
 from snnpl_dask.uncertainty.candidates import candidate_sets
-from snnpl_dask.uncertainty.replicates import blank_fields, replicate_scores, transposed
+from snnpl_dask.uncertainty.replicates import replicate_scores
 from snnpl_dask.uncertainty.sandwich import NoStandardErrors, Sandwich
 
 _FEW = 20
 _FIELDS_AT_ONCE = 25
-_VALUES_AT_ONCE = 2**25  # of whole grids, in one task
+_BYTES_AT_ONCE = 2**28  # of whole grids, in one task
+_ROUGH_ENOUGH = 1e-6  # 1 - ρ above which single precision cannot disturb a difference
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +74,19 @@ class Bootstrap:
         if not isinstance(simulator, Circulant):
             work = partial(self._part_scores, evaluation, simulator)
             return run.map_reduce(work, self.graph.parts, stage="Bootstrap")
-        most = min(_FIELDS_AT_ONCE, max(1, _VALUES_AT_ONCE // math.prod(simulator.shape)))
+        single = self._finest(evaluation.field) > _ROUGH_ENOUGH
+        most = _BYTES_AT_ONCE // (math.prod(simulator.shape) * (4 if single else 8))
+        runs = self._runs(max(1, min(most, _FIELDS_AT_ONCE)))
         return np.vstack(
-            run.map_each(partial(self._grid_scores, evaluation, simulator), self._runs(most), "Bootstrap")
+            run.map_each(partial(self._grid_scores, evaluation, simulator, single), runs, "Bootstrap")
         )
+
+    def _finest(self, field: Field) -> float:
+        """1 - ρ between adjacent cells."""
+        grid, metric = self.graph.levels[0][0].grid, self.graph.metric
+        assert grid is not None
+        cells = metric.embed(grid.centres(np.array([0, 0, 1]), np.array([0, 1, 0])))
+        return float(field.decorrelation(np.linalg.norm(cells[1:] - cells[0], axis=1)).min())
 
     def _choose(self, problem: Problem, field: Field) -> Simulator:
         seed = int(salt(self.seed, "bootstrap"))  # the data may be this very seed's simulation
@@ -98,21 +108,21 @@ class Bootstrap:
         for candidates in candidate_sets(self.graph, self.seed, self.hold_thinning, part):
             plan = simulator.plan(candidates.points)
             for some in self._runs(_FIELDS_AT_ONCE):
-                fields = transposed(plan.draw(some.start, len(some)))
+                fields = _transposed(plan.draw(some.start, len(some)))
                 scores[some] += replicate_scores(
                     evaluation, self.graph.metric, candidates, fields, some.start
                 )
         return scores
 
-    def _grid_scores(self, evaluation: Evaluation, simulator: Circulant, some: range) -> Floats:
-        grids = [simulator.field(replicate).ravel() for replicate in some]
+    def _grid_scores(self, evaluation: Evaluation, simulator: Circulant, single: bool, some: range) -> Floats:
+        grids = [simulator.field(replicate, single).ravel() for replicate in some]
         scores = np.zeros((len(some), len(evaluation.names)))
         for part in self.graph.parts:
             for candidates in candidate_sets(self.graph, self.seed, self.hold_thinning, part):
                 ids = candidates.points.ids
-                fields = blank_fields(len(some), len(ids))
+                fields = np.empty((len(some), len(ids)), grids[0].dtype)
                 for grid, row in zip(grids, fields, strict=True):
-                    grid.take(ids, out=row[: len(ids)], mode="clip")  # the default mode copies twice
+                    grid.take(ids, out=row, mode="clip")  # the default mode copies twice
                 scores += replicate_scores(evaluation, self.graph.metric, candidates, fields, some.start)
         return scores
 
@@ -129,3 +139,11 @@ class Bootstrap:
                 "most of all for scale and smoothness. Leave out --simulator to use an accurate one."
             )
         return warnings
+
+
+def _transposed(draws: Floats) -> Floats:
+    """Piece by piece, which stays in the cache."""
+    fields = np.empty(draws.shape[::-1])
+    for start in range(0, len(draws), 1024):
+        fields[:, start : start + 1024] = draws[start : start + 1024].T
+    return fields

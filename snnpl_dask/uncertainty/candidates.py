@@ -23,7 +23,7 @@ class Batch:
     lags: Floats
     hashes: Hashes  # by target
     budget: float  # pairs for each target under a fixed budget, else 0
-    chances: Floats  # of independent thinning: one row for each target, or one for all; else no rows
+    chances: Floats  # of each pair under independent thinning, else no rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +40,21 @@ def candidate_sets(graph: PairGraph, seed: int, hold: bool, part: Part) -> Itera
         thinning = everything
     else:
         graph = replace(graph, levels=tuple((level, everything) for level, _ in graph.levels))
-    pool, start = None, 0
+    pool, start, shared = None, 0, False
     pieces: list[Points] = []
     batches: list[Batch] = []
     for points, found in graph.pairs(part):
         if found.pool is not pool:
             pool, start = found.pool, sum(map(len, pieces))
             pieces.append(pool)
+            shared = np.array_equal(pool.coords[: len(points)], points.coords)
         targets = start + found.rows
-        if not np.array_equal(found.pool.coords[: len(points)], points.coords):
+        if not shared:
             targets = sum(map(len, pieces)) + np.arange(len(found.rows))
             pieces.append(points.take(found.rows))
         index = np.where(found.index < 0, found.index, found.index + start) if start else found.index
         hashes = data.frame.hashes(points.coords.take(found.rows, axis=0), seed, f"bootstrap {part[0]}")
-        batches.append(Batch(targets, index, found.lags, hashes, *_rule(thinning, found, data.n)))
+        batches.append(Batch(targets, index, found.lags, hashes, *_rule(thinning, found)))
         if sum(batch.index.size for batch in batches) >= _MOST_ENTRIES:
             yield Candidates(concatenate(pieces), batches)
             pool, pieces, batches = None, [], []
@@ -61,12 +62,12 @@ def candidate_sets(graph: PairGraph, seed: int, hold: bool, part: Part) -> Itera
         yield Candidates(concatenate(pieces), batches)
 
 
-def _rule(thinning: Thinning, found: Neighbours, n: int) -> tuple[float, Floats]:
+def _rule(thinning: Thinning, found: Neighbours) -> tuple[float, Floats]:
     unused = np.empty((0, thinning.neighbors))
     if isinstance(thinning, FixedBudget):
         return thinning.each + thinning.extra.limit / 2**64, unused
     if isinstance(thinning, Bernoulli):
-        return 0.0, np.full((1, thinning.neighbors), thinning.probability)
+        return 0.0, np.where(found.index < 0, 0.0, thinning.probability)
     if isinstance(thinning, Calibrated):
-        return 0.0, thinning.chances(found.lags)
+        return 0.0, np.where(found.index < 0, 0.0, thinning.chances(found.lags))
     return 0.0, unused

@@ -69,7 +69,7 @@ class Sandwich:
             for name in bounded
         ]
         solved = np.linalg.solve((information + information.T) / 2 * estimate.pairs, jacobian.T)
-        return cls(tuple(names[at] for at in kept), (jacobian, solved), warnings)
+        return cls(tuple(names[at] for at in kept), (jacobian, np.asarray(solved, np.float64)), warnings)
 
     def around(
         self, deviations: Floats, method: str, estimate: PairwiseEstimate, warnings: list[str]
@@ -93,7 +93,7 @@ def _information(gradient: Callable[[Floats], Floats], point: Floats, low: Float
     """
 
     def side(steps: Floats) -> Floats:
-        rows = []
+        rows: list[Floats] = []
         for shift in np.diag(steps):
             progress.report("Standard errors", len(rows), len(point))
             rows.append(centre - gradient(point + shift))
