@@ -10,7 +10,7 @@ _LEAST_PIVOT = 1e-14  # as a share of `unit`: anything less is rounding error
 
 @inline
 def _reduced(rows: Floats, at: int, factor: Floats, j: int, first: int, size: int) -> tuple[Lanes, ...]:
-    """Entry j of four rows, less their products with row j of the factor over the columns from `first` to j."""
+    """Entry j of four rows, less their products with row j of the factor over columns `first` to j."""
     a, b = load(rows, at + j), load(rows, at + size + j)
     c, d = load(rows, at + 2 * size + j), load(rows, at + 3 * size + j)
     for k in range(first, j):

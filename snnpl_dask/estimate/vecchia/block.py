@@ -39,7 +39,8 @@ class Block:
         return np.tile(weights, self.index.shape[1] - self.first)
 
     def sample(self, share: float) -> "Block":
-        return self.take(np.flatnonzero(self.draws < share * self.boosts))
+        kept = self.draws < share * self.boosts
+        return self if share == 1 or kept.all() else self.take(np.flatnonzero(kept))
 
     def take(self, rows: Ints | slice) -> "Block":
         """Some rows, with only the points that they use."""

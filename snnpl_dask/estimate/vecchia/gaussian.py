@@ -18,6 +18,8 @@ from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.tiles.jit import Floats
 
+_RIDGE = 1e-13
+
 
 def profiled(problem: Problem) -> list[str]:
     return [*problem.centring.linear, *(["sill"] if problem.scalable else [])]
@@ -30,7 +32,8 @@ def evaluate_gaussian(problem: Problem, conditionals: Conditionals, params: Para
     correlation = Correlation.of(Field(family, params), conditionals.lags, names, jitter)
     sums = conditionals.total(partial(_sum_block, correlation))
     (n, log_determinant), gram, traces, gram_slopes, information = sums.arrays
-    params = centring.least_squares(gram, params, free)
+    # In a sample a rare covariate can be constant.
+    params = centring.least_squares(gram + _RIDGE * np.diag(np.diag(gram)), params, free)
     residual, carry = centring.residual(params), selection(free, correlation.names)
     squares = residual @ gram @ residual
     if problem.scalable:
@@ -43,13 +46,13 @@ def evaluate_gaussian(problem: Problem, conditionals: Conditionals, params: Para
     directions = selection(free, centring.linear) @ [centring.direction(name) for name in centring.linear]
     information = carry @ information @ carry.T + (mixed + mixed.T) / 2 + directions @ gram @ directions.T / v
     loglik = -(n * np.log(2 * math.pi * v) + log_determinant + squares / v) / 2
-    return State(params, float(loglik), score, information, sums.least_pivot)
+    return State(params, float(loglik), score, information, -log_determinant, jitter, sums.least_pivot)
 
 
 def _rescaled(
     problem: Problem, params: Params, variance: float, carry: Floats
 ) -> tuple[dict[str, float], Floats]:
-    """Scale the variances to add up to `variance`. That leaves the correlation, which gives its slope by the sill."""
+    """Scale the variances to a new total. The correlation stays the same, which gives its slope by the sill."""
     variances = problem.family.variances
     factor = variance / Field(problem.family, params).variance
     params = {name: float(value * factor) if name in variances else value for name, value in params.items()}

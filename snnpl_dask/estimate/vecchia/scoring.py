@@ -104,7 +104,7 @@ class Climber:
         return lift
 
     def _reduced(self, information: Floats) -> Floats:
-        """That of the profile likelihood, which has no curved ridge between scale and sill to mislead BFGS."""
+        """That of the profile likelihood, which has no curved ridge of scale and sill to mislead BFGS."""
         lift = self._lift(information)
         return lift.T @ information @ lift
 

@@ -15,6 +15,8 @@ class State:
     loglik: float
     score: Floats
     information: Floats
+    dependence: float  # what the correlation is expected to add to twice the log-likelihood
+    jitter: float
     least_pivot: float  # of any factor, as a share of the typical decorrelation in its matrix
 
     @property

@@ -82,7 +82,7 @@ def _interleave(functions: list[Floats]) -> Floats:
 
 @kernel
 def _log_slope(coefficients: Floats) -> Floats:
-    """The coefficients of a function's derivative by log lag². That of the place t is its first value plus t."""
+    """The coefficients of a function's derivative by log lag². The place t has a constant plus t."""
     result, place = np.zeros_like(coefficients), np.zeros_like(coefficients)
     place[:, 1] = 1
     for segment in range(len(result)):

@@ -1,4 +1,4 @@
-"""Vecchia's likelihood of a field with a non-Gaussian marginal: that of g, times the Jacobian of the map to g.
+"""Vecchia's likelihood with a non-Gaussian marginal: that of g, times the Jacobian of the map to g.
 
 Nothing has a closed form. The conditionals' scores are uncorrelated, so the sum of their outer products
 estimates the information (Berndt, Hall, Hall and Hausman 1974).
@@ -28,8 +28,8 @@ def evaluate_transformed(
     correlation = Correlation.of(field, conditionals.lags, problem.free, jitter)
     work = _Evaluation(field, problem.centring, problem.free, correlation)
     sums = conditionals.total(work)
-    loglik, score, information = sums.arrays
-    return State(dict(params), float(loglik), score, information, sums.least_pivot)
+    (loglik, log_determinant), score, information = sums.arrays
+    return State(dict(params), float(loglik), score, information, -log_determinant, jitter, sums.least_pivot)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,8 @@ class _Evaluation:
             by_correlation = -terms.variance_slopes / 2 - z * terms.residual_slopes[:, 0]
             scores = selection(self.free, self.correlation.names) @ by_correlation
             scores += selection(self.free, tuple(maps)) @ (jacobians - z * terms.residuals)
-            return Sums((logliks @ weights, scores @ weights, scores * weights @ scores.T), terms.least_pivot)
+            totals = np.array([logliks, terms.log_variances]) @ weights
+            return Sums((totals, scores @ weights, scores * weights @ scores.T), terms.least_pivot)
 
     def _maps(self, columns: Floats) -> dict[str, Floats]:
         """g and log dg/dvalue at each point, then their derivatives by each free parameter that they have."""

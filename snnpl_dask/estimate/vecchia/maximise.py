@@ -1,0 +1,102 @@
+"""The way to the maximum: on growing samples, then on every conditional, with as little jitter as will do."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from snnpl_dask.errors import InputError
+from snnpl_dask.estimate.problem import Problem
+from snnpl_dask.estimate.space import SearchSpace
+from snnpl_dask.estimate.vecchia.conditionals import Conditionals
+from snnpl_dask.estimate.vecchia.gaussian import evaluate_gaussian, profiled
+from snnpl_dask.estimate.vecchia.scoring import Climber, Summit
+from snnpl_dask.estimate.vecchia.state import State
+from snnpl_dask.estimate.vecchia.transformed import evaluate_transformed
+from snnpl_dask.model.parameter import Params
+
+CONVERGED = 0.01  # a promised rise in log-likelihood: a seventh of a standard error
+
+_FIRST_SAMPLE = 1_000
+_GROWTH = 16  # of each sample over the last
+_DECISIVE = 4_000
+_RIVALS = 4  # starts to climb from, where structure at several scales can be shared out in several ways
+
+# Pivots, as shares of the typical decorrelation in their matrix, which the table gives to about 1e-13.
+_SINGULAR, _ILL_CONDITIONED = 1e-12, 1e-6
+_JITTERS = (1e-10, 1e-8, 1e-6, 1e-4)
+
+
+@dataclass(eq=False)
+class Likelihood:
+    """The jitter only ever rises, and for all matrices at once, so the function is smooth between rises."""
+
+    problem: Problem
+    jitter: float = 0.0
+    passes: int = 0  # over all of the conditionals
+
+    def __call__(self, conditionals: Conditionals, params: Params) -> State:
+        self.passes += conditionals.share == 1
+        evaluate = evaluate_gaussian if self.problem.family.gaussian else evaluate_transformed
+        return evaluate(self.problem, conditionals, params, self.jitter)
+
+    def ranked(self, conditionals: Conditionals, starts: Sequence[Params]) -> list[State]:
+        """The states at some starts, the most likely first, with as much jitter as that one needs."""
+        while True:
+            states = [state for params in starts if (state := self(conditionals, params)).finite]
+            states.sort(key=lambda state: -state.loglik)
+            if (states and states[0].least_pivot > _SINGULAR) or not self.raise_jitter():
+                break
+        if not states:
+            raise InputError("Vecchia's likelihood overflows. Check the values given to --fix and --start.")
+        return states
+
+    def raise_jitter(self) -> bool:
+        higher = [jitter for jitter in _JITTERS if jitter > self.jitter]
+        self.jitter = min(higher, default=self.jitter)
+        return bool(higher)
+
+
+def maximise(
+    likelihood: Likelihood, conditionals: Conditionals, space: SearchSpace, starts: Sequence[Params]
+) -> Summit:
+    """Rival starts are all followed until a sample is large enough to choose between their summits."""
+    problem, n = likelihood.problem, conditionals.count
+    closed = profiled(problem) if problem.family.gaussian else []
+    climber, rivals = Climber(space, closed), _RIVALS if problem.family.covariance.multiscale else 1
+    for size in _sample_sizes(n):
+        sample = conditionals.sample(size) if size < n else conditionals
+        # A sample's optimum is about n / size below the true one. Passes over little data are nearly free.
+        tolerance = 0.2 * n / size if size < n else float(np.clip((n / 1e6) ** 2, 1e-8, CONVERGED))
+        states = likelihood.ranked(sample, starts)[:rivals]
+        climbers = [climber] if len(starts) == 1 else [Climber(space, closed) for _ in states]
+        summits = [
+            _climb(likelihood, sample, *each, tolerance) for each in zip(climbers, states, strict=True)
+        ]
+        order = np.argsort([-summit.state.loglik for summit in summits], kind="stable")
+        climber, summit = climbers[order[0]], summits[order[0]]
+        starts = [
+            climbers[at].one_step(summits[at].state) for at in order[: 1 if size >= _DECISIVE else None]
+        ]
+    return summit
+
+
+def _sample_sizes(n: int) -> list[int]:
+    sizes = [n]
+    while sizes[0] >= 4 * _FIRST_SAMPLE:
+        sizes.insert(0, max(_FIRST_SAMPLE, sizes[0] // _GROWTH))
+    return sizes
+
+
+def _climb(
+    likelihood: Likelihood, conditionals: Conditionals, climber: Climber, start: State, tolerance: float
+) -> Summit:
+    """Where rounding error spoils the matrices or stalls the climb, go on with more jitter."""
+    while True:
+        if start.jitter != likelihood.jitter:
+            start = likelihood.ranked(conditionals, [start.params])[0]
+        summit = climber.climb(partial(likelihood, conditionals), start, tolerance)
+        start, stalled = summit.state, summit.promise >= max(tolerance, CONVERGED)
+        if start.least_pivot > (_ILL_CONDITIONED if stalled else _SINGULAR) or not likelihood.raise_jitter():
+            return summit
