@@ -3,6 +3,7 @@
 python -m pipelines.benchmarks.stderr [grid] [points] [models]
 """
 
+import logging
 import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -15,6 +16,8 @@ from pipelines.benchmarks.measure import best_seconds, report_cost
 
 SIDE = 1500
 MOST_MEMORY = 2048  # MiB
+
+logging.getLogger("snnpl_dask").setLevel(logging.ERROR)
 
 
 def compare(name: str, data: object, small: object, bootstraps: int, **options: object) -> None:

@@ -1,5 +1,6 @@
 """Compact spatial blocks with about equal counts, cut from a sample that does not depend on the tiling."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -8,13 +9,12 @@ import numpy as np
 
 from snnpl_dask.tiles import run
 from snnpl_dask.tiles.data import Data
-from snnpl_dask.tiles.hashing import Frame
-from snnpl_dask.tiles.jit import Floats, Hashes, Ints, kernel
+from snnpl_dask.tiles.hashing import Frame, salt
+from snnpl_dask.tiles.jit import Floats, Ints, kernel
 from snnpl_dask.tiles.metric import Metric
-from snnpl_dask.tiles.selection import draw_share
 
-_SAMPLE = 8192
-_DEEPEST = 8
+_SAMPLE = 4096
+_DEEPEST = 7
 _SMALLEST_BLOCK = 12
 _STEPS = 2.0**31  # locations are rounded to this many steps of the frame, as they are for hashing
 
@@ -25,7 +25,7 @@ class BlockTree:
 
     frame: Frame
     axes: Ints  # by node, from 1
-    cuts: Floats
+    cuts: Floats  # just below a sampled location, so that rounding cannot part a row of cells
 
     @classmethod
     def of_sample(cls, sample: Floats, frame: Frame, metric: Metric) -> Self:
@@ -43,7 +43,7 @@ class BlockTree:
             order = np.argsort(places[axis, nodes], axis=1, kind="stable")
             places = np.take_along_axis(places, order[None], axis=2)
             axes.append(axis)
-            cuts.append((places[axis, nodes, half] - 1.5) / _STEPS)
+            cuts.append(origin[axis] + (places[axis, nodes, half] - 1.5) * step[axis])
             places = places.reshape(2, -1, half)
         return cls(frame, np.concatenate(axes), np.concatenate(cuts))
 
@@ -52,35 +52,44 @@ class BlockTree:
         return len(self.cuts)
 
     def __call__(self, coords: Floats) -> Ints:
-        return _descend(self.frame.fractions(coords), self.axes, self.cuts)
+        return _descend(coords, self.frame.west, self.frame.geographic, self.axes, self.cuts)
 
 
 def sample_locations(data: Data, seed: int) -> Floats:
-    """A few thousand of the locations, in random order."""
-    lots, coords = zip(*run.map_each(partial(_winners, data, seed), data.tiles, "Blocks"), strict=True)
-    return np.vstack(coords)[np.argsort(np.concatenate(lots))]
+    """A few thousand of the locations, in random order. A full grid needs no reading for that."""
+    grid, frame = data.grid, data.frame
+    if grid is not None and not grid.rotated and _SAMPLE < data.n == math.prod(grid.shape):
+        sides = np.array(grid.shape[::-1])
+        cells = np.random.default_rng(salt(seed, "blocks")).choice(data.n, _SAMPLE, replace=False)
+        fractions = np.column_stack(np.unravel_index(cells, sides)) / np.maximum(sides - 1, 1)
+        return [frame.west, frame.south] + fractions * [frame.east - frame.west, frame.north - frame.south]
+    coords = np.vstack(run.map_each(partial(_winners, data, seed), data.tiles, "Blocks"))
+    return coords[np.argsort(frame.lots(coords, seed, "blocks"))]
 
 
-def _winners(data: Data, seed: int, tile: int) -> tuple[Hashes, Floats]:
-    coords = data.read(tile).coords
-    coords = coords[np.flatnonzero(draw_share(data.frame, _SAMPLE / data.n, seed, "blocks").wins(coords))]
-    return data.frame.lots(coords, seed, "blocks"), coords
+def _winners(data: Data, seed: int, tile: int) -> Floats:
+    coords, limit = data.read(tile).coords, min(_SAMPLE * 2**64 // data.n, 2**64 - 1)
+    return coords[np.flatnonzero(data.frame.hashes(coords, seed, "blocks") <= np.uint64(limit))]
 
 
 @kernel
-def _descend(fractions: Floats, axes: Ints, cuts: Floats) -> Ints:
+def _descend(coords: Floats, west: float, geographic: bool, axes: Ints, cuts: Floats) -> Ints:
     """A location is mostly in the same block as the one before it, so that block's box is tried first."""
-    blocks, box, node = np.empty(len(fractions), np.int16), np.zeros((2, 2)), 1
-    for i in range(len(fractions)):
-        x, y = fractions[i, 0], fractions[i, 1]
-        if not ((box[0, 0] <= x) & (x < box[0, 1]) & (box[1, 0] <= y) & (y < box[1, 1])):
-            box[0, 0] = box[1, 0] = -np.inf
-            box[0, 1] = box[1, 1] = np.inf
-            node = 1
+    blocks, node = np.empty(len(coords), np.int16), 1
+    left = right = bottom = top = 0.0
+    for i in range(len(coords)):
+        x, y = coords[i, 0], coords[i, 1]
+        if geographic:
+            x -= 360 * np.floor((x - west + 1e-9) / 360)
+        if not ((left <= x) & (x < right) & (bottom <= y) & (y < top)):
+            left, right, bottom, top, node = -np.inf, np.inf, -np.inf, np.inf, 1
             while node < len(cuts):
-                above = int(fractions[i, axes[node]] >= cuts[node])
-                axis = axes[node]
-                box[axis, 1 - above] = min(max(cuts[node], box[axis, 0]), box[axis, 1])
-                node = 2 * node + above
+                cut, vertical = cuts[node], axes[node] == 1
+                above = (y if vertical else x) >= cut
+                left = max(left, cut if above and not vertical else -np.inf)
+                right = min(right, np.inf if above or vertical else cut)
+                bottom = max(bottom, cut if above and vertical else -np.inf)
+                top = min(top, np.inf if above or not vertical else cut)
+                node = 2 * node + int(above)
         blocks[i] = node - len(cuts)
     return blocks

@@ -15,7 +15,7 @@ from snnpl_dask.uncertainty.sandwich import NoStandardErrors, Sandwich
 
 _FEWEST = 16
 _WANTED_LOSS, _TOLERATED_LOSS = 0.15, 0.3  # shares of the covariance that cross the borders of blocks
-_PROBES = 2048
+_PROBES = 1024
 _LAG_BINS = 64
 
 

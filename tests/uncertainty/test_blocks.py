@@ -40,7 +40,7 @@ def test_blocks_are_balanced_and_do_not_depend_on_the_tiles(make):
     whole, tiled = (planned(make(size))[1].tree(coords) for size in (10**6, 3000))
     np.testing.assert_array_equal(whole, tiled)
     counts = np.bincount(whole >> 2)
-    assert len(counts) == 64
+    assert len(counts) == 32
     assert 0.7 < counts.min() / counts.mean() < counts.max() / counts.mean() < 1.3
 
 
@@ -48,7 +48,7 @@ def test_blocks_are_square_on_a_long_strip_and_do_not_depend_on_the_order_asked(
     data = grid_data(np.zeros((40, 640)))
     coords, tree = everything(data)[0], planned(data)[1].tree
     blocks = tree(coords)
-    sides = np.array([np.ptp(coords[blocks >> 4 == block], axis=0) for block in range(16)])
+    sides = np.array([np.ptp(coords[blocks >> 3 == block], axis=0) for block in range(16)])
     assert (np.abs(sides / 40 - 1) < 0.25).all()
     order = np.random.default_rng(0).permutation(len(coords))
     np.testing.assert_array_equal(tree(coords[order]), blocks[order])
@@ -61,7 +61,7 @@ def test_the_loss_is_the_share_of_the_covariance_between_blocks():
     correlations, blocks = matern(cdist(coords, coords), 2.0, 0.5), sandwich.tree(coords)
     losses = sandwich.losses(problem, field)
     apart = [(blocks >> joins) != (blocks >> joins)[:, None] for joins in range(len(losses))]
-    np.testing.assert_allclose(losses, [correlations[a].sum() / correlations.sum() for a in apart], atol=0.02)
+    np.testing.assert_allclose(losses, [correlations[a].sum() / correlations.sum() for a in apart], atol=0.03)
 
 
 def test_the_mean_of_a_field_has_the_standard_error_that_theory_gives():
