@@ -17,7 +17,7 @@ from snnpl_dask.tiles.jit import Floats, Ints, inline, kernel
 
 _SEGMENTS = 32
 _TERMS = 6
-_PLACE_BITS = 52 - 5
+PLACE_BITS = 52 - 5
 _OCTAVE_NODES = 12
 
 
@@ -69,9 +69,9 @@ def _design() -> tuple[Any, ...]:
 @inline
 def locate(first: int, segments: int, squared_lag: float) -> tuple[Any, float]:
     """The segment of a squared lag, and its place in [0, 1) there."""
-    bits: Any = np.int64(np.float64(squared_lag).view(np.int64)) - (first << _PLACE_BITS)
-    bits = min(max(bits, 0), (segments << _PLACE_BITS) - 1)
-    return np.uint64(bits >> _PLACE_BITS), (bits & ((1 << _PLACE_BITS) - 1)) * 2.0**-_PLACE_BITS
+    bits: Any = np.int64(np.float64(squared_lag).view(np.int64)) - (first << PLACE_BITS)
+    bits = min(max(bits, 0), (segments << PLACE_BITS) - 1)
+    return np.uint64(bits >> PLACE_BITS), (bits & ((1 << PLACE_BITS) - 1)) * 2.0**-PLACE_BITS
 
 
 @inline

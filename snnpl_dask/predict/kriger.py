@@ -7,11 +7,12 @@ from typing import Self
 import numpy as np
 
 from snnpl_dask.graph.search import Neighbours
-from snnpl_dask.model.lookup import LagTable
 from snnpl_dask.model.spatial import Model
+from snnpl_dask.predict.covariances import Table
 from snnpl_dask.predict.forecast import Forecast
 from snnpl_dask.predict.ladder import solve_rest
 from snnpl_dask.predict.neighbourhoods import Neighbourhoods
+from snnpl_dask.predict.patterns import Chart, solve_repeats
 from snnpl_dask.predict.systems import Systems, workspace
 from snnpl_dask.tiles.data import Data
 from snnpl_dask.tiles.jit import Floats
@@ -24,7 +25,7 @@ class Kriger:
 
     model: Model
     neighbourhoods: Neighbourhoods
-    table: LagTable
+    table: Table
     same_place: float  # a lag that is only the rounding of coordinates
 
     @classmethod
@@ -32,9 +33,10 @@ class Kriger:
         field, metric = model.field, model.metric
         same_place = 1e-14 * (4e4 if metric.period else max(*map(abs, data.bounds), 1e-100))
         longest = max(100 * field.practical_range, 10 * metric.extent(data.frame) / metric.ratio, same_place)
-        table = field.table(same_place, longest)
-        table.coefficients[0, 0] = 0
-        table.coefficients[0, 0, 0] = max(field.params["nugget"] / field.variance, 1e-150)  # at lag 0
+        lags = field.table(same_place, longest)
+        table = Table(lags.coefficients[0].copy(), lags.first)
+        table.coefficients[0] = 0
+        table.coefficients[0, 0] = max(field.params["nugget"] / field.variance, 1e-150)  # at lag 0
         data = replace(data, steps=(*data.steps, model.standardise))
         if field.family.covariance.multiscale:
             return cls(
@@ -48,17 +50,16 @@ class Kriger:
         for batch in self.neighbourhoods.around(targets.coords):
             if batch.pool is not pool:
                 pool, positions = batch.pool, metric.embed(batch.pool.coords)
-            places = metric.embed(targets.coords[batch.rows])
-            systems = Systems(
-                positions,
-                batch.pool.values,
-                places,
-                batch.index,
-                self.table.coefficients[0],
-                self.table.first,
-            )
-            some = self._at_observations(batch)
-            regularised += solve_rest(systems, workspace(systems), some)
+            coords = targets.coords[batch.rows]
+            places = metric.embed(coords)
+            systems = Systems(positions, pool.values, places, batch.index, self.table)
+            some, work = self._at_observations(batch), workspace(systems)
+            if len(self.neighbourhoods.layers) == 1:
+                flat = Chart(positions, places, True, self.same_place)
+                solve_repeats(
+                    systems, flat if metric.flat else Chart(pool.coords, coords, False, 1e-12), work, some
+                )
+            regularised += solve_rest(systems, work, some)
             answers[batch.rows] = some
         field = self.model.field
         spread = np.sqrt(np.clip(answers[:, 1], field.params["nugget"] / field.variance, 1))
@@ -80,5 +81,5 @@ def kriging_warnings(counts: Counter[str]) -> list[str]:
     return [
         f"The kriging system was nearly singular at {counts['regularised']:,} of {counts['targets']:,} "
         "targets (a very smooth field, or observations that nearly coincide), so it was regularised there "
-        "with the least nugget that made it stable. To avoid this, fit with --nugget or a lower smoothness."
+        "with the nugget that best fits the neighbours. To avoid this, fit with --nugget or a lower smoothness."
     ]

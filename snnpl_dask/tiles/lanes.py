@@ -1,0 +1,177 @@
+"""Four doubles as one Numba value, for kernels that the compiler would not vectorise.
+
+It vectorises long loops, but neither short triangular ones nor a block that is held in registers.
+LLVM maps the type to whatever vector registers the processor has.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import models, overload, register_model
+
+intrinsic: Any = extending.intrinsic
+
+LANES = 4
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INDEX = ir.IntType(32)
+
+Lanes = Any  # in annotations
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("lanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]])
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, LANES), picks))
+
+
+@intrinsic
+def load(_: Any, array: Any, at: Any) -> Any:
+    """Group number `at` of a contiguous array of doubles, whatever its shape. Bounds are not checked."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return _LANES(array, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, at: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _LANES), generate
+
+
+def _element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def read(_: Any, array: Any, at: Any) -> Any:
+    """Like `load`, from any element: array.flat[at : at + 4]."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_element(context, builder, signature, arguments), align=8)
+
+    return _LANES(array, types.intp), generate
+
+
+@intrinsic
+def write(_: Any, array: Any, at: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _element(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _LANES), generate
+
+
+@intrinsic(prefer_literal=True)
+def lane(_: Any, value: Any, which: Any) -> Any:
+    """One lane, whose number is a constant, in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _shuffle(builder, arguments[0], arguments[0], [which.literal_value] * LANES)
+
+    return _LANES(_LANES, which), generate
+
+
+@intrinsic
+def with_bits(_: Any, value: Any, kept: Any, added: Any) -> Any:
+    """Each lane's bits & kept | added."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        words = ir.VectorType(ir.IntType(64), LANES)
+        singles = [builder.insert_element(words(None), word, _INDEX(0)) for word in arguments[1:]]
+        mask, more = (_shuffle(builder, single, single, [0] * LANES) for single in singles)
+        bits = builder.or_(builder.and_(builder.bitcast(arguments[0], words), mask), more)
+        return builder.bitcast(bits, _VECTOR)
+
+    return _LANES(_LANES, types.int64, types.int64), generate
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """One number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        single = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], _INDEX(0))
+        return _shuffle(builder, single, single, [0] * LANES)
+
+    return _LANES(types.float64), generate
+
+
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        form = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, form, "llvm.sqrt.v4f64"), arguments
+        )
+
+    return _LANES(_LANES), generate
+
+
+@intrinsic
+def transpose(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, rows: Any) -> Any:
+        halves = [
+            [_shuffle(builder, *pair, picks) for pair in (rows[:2], rows[2:])]
+            for picks in ([0, 4, 2, 6], [1, 5, 3, 7])
+        ]
+        columns = [
+            _shuffle(builder, *half, picks) for picks in ([0, 1, 4, 5], [2, 3, 6, 7]) for half in halves
+        ]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return types.UniTuple(_LANES, LANES)(*[_LANES] * LANES), generate
+
+
+def _binary(build: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        return _LANES(_LANES, _LANES), lambda context, builder, signature, both: build(builder, *both)
+
+    return apply
+
+
+def _define(function: Any, instruction: str) -> None:
+    # "contract" lets a product and a sum fuse; nothing is reordered.
+    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+
+    @overload(function)
+    def implement(left, right):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
+        return (lambda left, right: apply(left, right)) if left == right == _LANES else None
+
+
+# Both give their second argument where the first is NaN.
+larger = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+smaller = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
