@@ -14,12 +14,13 @@ from typing import Any
 from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import ThreadpoolController
 
-from snnpl_dask.errors import RunError
+from snnpl_dask.errors import InputError, RunError
 from snnpl_dask.version import VERSION
 
 Graph = dict[Any, Any]
 
 FAN_IN = 8
+_BLAS_USERS = ("numpy", "scipy.linalg", "scipy.special")
 
 _thread = threading.local()
 
@@ -58,6 +59,13 @@ class PackedJob:
         try:
             with one_blas_thread():
                 return work(item)
+        except InputError as error:
+            if not isinstance(error.__context__, FileNotFoundError | NotADirectoryError):
+                raise
+            raise RunError(
+                f"A worker cannot see a file that the driver has opened. It reports: {error} Put the file "
+                "where every worker finds it under that name: on a shared volume or in object storage."
+            ) from None
         finally:
             _thread.on_worker = False
 
@@ -131,8 +139,8 @@ def _fold(combine: Callable[[Any, Any], Any], *parts: Any) -> Any:
 
 
 @cache
-def _thread_pools(scipy_loaded: bool) -> ThreadpoolController:
-    """Finding the libraries takes milliseconds, so it is redone only once SciPy has brought its own BLAS."""
+def _thread_pools(loaded: frozenset[str]) -> ThreadpoolController:
+    """Finding the libraries takes milliseconds, so it is redone only when an import has brought a BLAS."""
     return ThreadpoolController()
 
 
@@ -146,7 +154,7 @@ class _BlasLimit:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """BLAS threads would multiply with Dask's."""
-    pools = _thread_pools("scipy.linalg" in sys.modules)
+    pools = _thread_pools(frozenset(filter(sys.modules.__contains__, _BLAS_USERS)))
     with _BlasLimit.lock:
         if _BlasLimit.applied is not pools:
             _BlasLimit.undo.enter_context(pools.limit(limits=1, user_api="blas"))
