@@ -27,4 +27,5 @@ $(BIN)/python:
 
 .venv/.test: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[test]'
+	$(INSTALL) --no-deps --upgrade --target .venv/share/dask-operator dask-kubernetes==2026.3.0
 	touch $@ .venv/.product

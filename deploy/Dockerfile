@@ -1,0 +1,24 @@
+# From the top of the repository: docker build -f deploy/Dockerfile -t snnpl-dask:0.1.0 .
+FROM python:3.11-slim-bookworm AS build
+WORKDIR /source
+COPY LICENSE README.md constraints.txt pyproject.toml ./
+COPY snnpl_dask snnpl_dask
+RUN python -m venv /opt/snnpl \
+    && /opt/snnpl/bin/pip install --no-cache-dir --constraint constraints.txt '.[s3,netcdf]'
+
+FROM python:3.11-slim-bookworm
+# Rasterio's GDAL links to the system's expat. Debian keeps only the newest version, so it is not pinned.
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends libexpat1 \
+    && rm -rf /var/lib/apt/lists/* \
+    && useradd --uid 10001 --user-group --no-log-init --home-dir /tmp snnpl
+COPY --from=build /opt/snnpl /opt/snnpl
+# Whatever is written goes under /tmp, so the root can be read-only.
+ENV PATH=/opt/snnpl/bin:$PATH \
+    HOME=/tmp \
+    MPLCONFIGDIR=/tmp/matplotlib \
+    NUMBA_CACHE_DIR=/tmp/numba
+USER 10001:10001
+WORKDIR /tmp
+ENTRYPOINT ["snnpl"]
