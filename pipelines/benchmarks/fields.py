@@ -10,10 +10,13 @@ TRUTH = {"mean": 10.0, "scale": 8.0, "sill": 2.0, "smoothness": 0.8}
 
 def raster(side: int, **model: object):
     """An exact field on side × side unit cells, as an xarray.DataArray."""
+    import rioxarray  # noqa: F401
     import xarray
 
     axis = np.arange(side) + 0.5
-    like = xarray.DataArray(np.zeros((side, side)), {"y": axis[::-1], "x": axis}, ("y", "x"))
+    like = xarray.DataArray(np.zeros((side, side)), {"y": axis[::-1], "x": axis}, ("y", "x")).rio.write_crs(
+        32633
+    )
     return sn.simulate(like=like, **{"fix": TRUTH, **model})["value"]
 
 

@@ -26,16 +26,15 @@ class TileRecord:
             return cls(0, np.full(4, np.nan), np.full(4, np.nan), np.empty((4, 0)), 0)
         box = Window.around(points.coords).box
         columns = [points.values, *np.ascontiguousarray(points.covariates.T)]
+        # Single precision, so that rounding in a transform or in resampling is no change.
+        others = np.hstack([points.coords, points.covariates]) if points.covariates.size else points.coords
+        rounded = others.astype(np.float32).view(np.uint32)
         return cls(
             len(points),
             box,
             _longitude_ranges(points.coords) if geographic else box[[0, 2, 0, 2]],
             np.column_stack([_moments(column) for column in columns]),
-            int(
-                _checksum(
-                    points.coords.astype(np.float32).view(np.uint64).ravel(), points.values.view(np.uint64)
-                )
-            ),
+            int(_checksum(rounded, points.values.view(np.uint64))),
         )
 
 
@@ -50,7 +49,7 @@ class Summary:
     sd: Floats
     least: Floats
     greatest: Floats
-    checksum: str  # of locations and values, in any order
+    checksum: str  # of locations, values and covariates, in any order
 
     @classmethod
     def of(cls, records: Sequence[TileRecord], geographic: bool) -> Self:
@@ -109,8 +108,11 @@ def _moments(values: Floats) -> tuple[float, float, float, float]:
 
 
 @kernel
-def _checksum(places: Hashes, values: Hashes) -> np.uint64:
+def _checksum(rounded: Ints, values: Hashes) -> np.uint64:
     total = np.uint64(0)
     for i in range(len(values)):
-        total += mix(mix(places[i]) + values[i])
+        word = mix(np.uint64(rounded[i, 0]) | np.uint64(rounded[i, 1]) << np.uint64(32))
+        for column in range(2, rounded.shape[1]):
+            word = mix(word + np.uint64(rounded[i, column]))
+        total += mix(word + values[i])
     return total

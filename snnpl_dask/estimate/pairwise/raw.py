@@ -138,9 +138,8 @@ class Evaluation:
                 above, below = (
                     marginal.to_gaussian(y, {**params, parameter.name: value + s}) for s in (step, -step)
                 )
-                score[parameter.name] = (by_g @ (above[0] - below[0]) + uses @ (above[1] - below[1])) / (
-                    2 * step
-                )
+                change = by_g @ (above[0] - below[0]) + uses @ (above[1] - below[1])
+                score[parameter.name] = float(change) / (2 * step)
         bend = (marginal.to_gaussian(y + 1e-5, params)[1] - marginal.to_gaussian(y - 1e-5, params)[1]) / 2e-5
         return by_g * np.exp(log_slope) + uses * bend
 
