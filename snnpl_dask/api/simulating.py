@@ -194,6 +194,8 @@ def _prepare(
         model, warnings = Model(random_field, metric, Trend()), warnings + distortion
     else:
         model = replace(fit.model, field=random_field)
+    if not model.metric.flat and (merged := sites.on_sphere(data)) is not None:
+        sites, data = merged, Data.scan(replace(data.source, layout=merged))
     simulator = choose_simulator(
         data,
         random_field,

@@ -11,10 +11,10 @@ from snnpl_dask.tiles.metric import Metric
 
 SIMULATORS = (Circulant.name, Sequential.name, Spectral.name)
 
-# Cells of an embedding, at about 16 bytes each. Fixed, so that a seed's field is the same anywhere.
-_MOST_BY_DEFAULT, _MOST_ON_REQUEST = 2**25, 2**28
-# A long range needs an embedding many times the grid. Beyond this, sequential draws are far cheaper.
-_WORTHWHILE_CELLS, _WORTHWHILE_RATIO = 2**20, 20
+# An embedding may have this many times the grid's cells, within these bounds; a cell takes about 16 bytes.
+# They do not depend on the machine, so that a seed's field is the same anywhere.
+_RATIO = 20
+_BY_DEFAULT, _ON_REQUEST = (2**20, 2**25), (2**25, 2**28)
 
 
 def choose_simulator(
@@ -31,12 +31,12 @@ def choose_simulator(
         check_choice("simulator", name, SIMULATORS)
     if name == Spectral.name:
         return Spectral.of(data.frame, field, metric, seed, components)
-    if name == Circulant.name:
-        return Circulant.of(grid, field, metric, seed, _MOST_ON_REQUEST)
-    if name is None and grid is not None:
-        worthwhile = max(_WORTHWHILE_CELLS, _WORTHWHILE_RATIO * grid.shape[0] * grid.shape[1])
+    if name != Sequential.name:
+        least, most = _BY_DEFAULT if name is None else _ON_REQUEST
+        cells = 0 if grid is None else grid.shape[0] * grid.shape[1]
         try:
-            return Circulant.of(grid, field, metric, seed, min(worthwhile, _MOST_BY_DEFAULT))
+            return Circulant.of(grid, field, metric, seed, min(max(_RATIO * cells, least), most))
         except NoEmbedding:
-            pass
+            if name is not None:
+                raise
     return Sequential.of(data, field, metric, seed)

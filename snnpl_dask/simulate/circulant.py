@@ -65,6 +65,8 @@ class Circulant(Simulator):
     @classmethod
     def of(cls, grid: Grid | None, field: Field, metric: Metric, seed: int, most_cells: int) -> Self:
         """Enlarges the embedding until no eigenvalue is negative. Raises NoEmbedding beyond `most_cells`."""
+        if not metric.flat:
+            raise NoEmbedding("needs a plane, and the chordal distance is on the sphere.")
         if grid is None:
             raise NoEmbedding("needs a regular grid (--like RASTER), and these are scattered points.")
         steps = _steps(grid, metric)
@@ -111,7 +113,7 @@ class Circulant(Simulator):
         result = np.empty(self.shape, real)
         for some in _blocks(rows, width):
             result[some] = fft.irfft(half[:, some].T, width, norm="forward")[:, :columns]
-        return result  # type: ignore[return-value]
+        return result
 
     def plan(self, points: Points) -> "_Cells":
         """Each draw makes whole fields, so with many tiles use `field`."""
@@ -129,8 +131,6 @@ class _Cells:
 
 def _steps(grid: Grid, metric: Metric) -> Floats:
     """The metric's vectors for one row down and one column across."""
-    if not metric.flat:
-        raise NoEmbedding("needs a plane, and the chordal distance is on the sphere.")
     (rows, columns), (a, b, _, d, e, _) = grid.shape, grid.transform
     if metric.period:
         corners = grid.centres(np.array([0, 0, rows - 1, rows - 1]), np.array([0, columns - 1] * 2))
