@@ -37,6 +37,7 @@ class OnGrid:
     truth: dict[str, float]
     model: dict[str, Any] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
+    bootstraps: float = 20  # fields that get one: the mean standard error settles long before the true SD
 
     def draw(self, number: int) -> Any:
         return sn.open(raster(self.side, fix=self.truth, seed=number, simulator="circulant", **self.model))
@@ -59,8 +60,8 @@ class Scattered(OnGrid):
 
 
 DESIGNS = {
-    "grid": OnGrid(300, MATERN, options={"neighbors": 12}),
-    "points": Scattered(70, MATERN | {"scale": 1.0}),
+    "grid": OnGrid(300, MATERN, options={"neighbors": 12}, bootstraps=40),
+    "points": Scattered(70, MATERN | {"scale": 1.0}, bootstraps=np.inf),
     "conditional": OnGrid(120, SHORT, options={"likelihood": "conditional"}),
     "trend": OnGrid(120, SHORT, options={"trend": "linear", "thinning": "bernoulli"}),
     "nugget": OnGrid(120, SHORT | {"nugget": 0.5}, options={"nugget": True, "pairs_per_obs": 10}),
@@ -82,6 +83,7 @@ def fit_field(design: OnGrid, number: int) -> dict[str, Any]:
     return {
         method: sn.fit(data, stderr=method, seed=number, **design.model, **design.options).to_dict()
         for method in METHODS
+        if method == "blocks" or number < design.bootstraps
     }
 
 
@@ -107,13 +109,12 @@ def rows(name: str, fits: list[dict[str, Any]]) -> Iterator[str]:
         spread = np.std([estimate[parameter] for estimate in estimates], ddof=1)
         cells = [name, str(len(fits)), parameter, f"{spread:.3g}"]
         for method in METHODS:
-            given = [fit[method] for fit in fits if parameter in (fit[method]["stderr"] or {})]
+            tried = [fit[method] for fit in fits if method in fit]
+            given = [fit for fit in tried if parameter in (fit["stderr"] or {})]
             intervals = [fit["intervals"][parameter] for fit in given]
-            covered = sum(low <= truth <= high for low, high in intervals) / len(fits)
-            cells += [
-                f"{np.mean([fit['stderr'][parameter] for fit in given]) / spread:.2f}",
-                f"{covered:.1%}",
-            ]
+            covered = sum(low <= truth <= high for low, high in intervals) / len(tried)
+            cells.append(f"{np.mean([fit['stderr'][parameter] for fit in given]) / spread:.2f}")
+            cells.append(f"{covered:.1%}" if len(tried) == len(fits) else "")
         yield f"| {' | '.join(cells)} |"
 
 

@@ -20,24 +20,26 @@ MOST_MEMORY = 2048  # MiB
 logging.getLogger("snnpl_dask").setLevel(logging.ERROR)
 
 
-def compare(name: str, data: object, small: object, bootstraps: int, **options: object) -> None:
+def compare(name: str, data: object, small: object, **options: object) -> None:
     fit = partial(sn.fit, data, **options)
     sn.fit(small, stderr="bootstrap", **options)  # compiles
     rounds = [(best_seconds(fit, 1), best_seconds(partial(fit, stderr="blocks"), 1)) for _ in range(3)]
     plain, blocks = map(min, zip(*rounds, strict=True))
     report_cost(f"{name}, fit with blocks", blocks, plain, 1.3)
-    both = best_seconds(partial(fit, stderr="bootstrap"), bootstraps, warm_up=False)
+    both = best_seconds(partial(fit, stderr="bootstrap"), 1, warm_up=False)
     report_cost(f"{name}, bootstrap of 100", both - plain, plain, 30)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     report_cost(f"{name}, peak memory", peak, MOST_MEMORY, 1, "MiB")
 
 
 def grid() -> None:
-    compare("2.25 million cells", sn.open(raster(SIDE)), raster(100), 2)
+    full = raster(SIDE)
+    compare("2.25 million cells", sn.open(full), raster(100))
+    compare("the same, with gaps", sn.open(full.where(full.x + full.y > 500)), raster(100))
 
 
 def points() -> None:
-    compare("2.25 million points", sn.from_arrays(*scattered(SIDE**2)), sn.from_arrays(*scattered(2000)), 1)
+    compare("2.25 million points", sn.from_arrays(*scattered(SIDE**2)), sn.from_arrays(*scattered(2000)))
 
 
 def models() -> None:
@@ -47,7 +49,7 @@ def models() -> None:
         ({"marginal": "sinh-arcsinh"}, {"skew": 0.5, "tail": 0.9}),
     ):
         large, small = (raster(side, fix=TRUTH | more, **model) for side in (700, 100))
-        compare(f"490,000 cells, {model}", sn.open(large), small, 1, **model)
+        compare(f"490,000 cells, {model}", sn.open(large), small, **model)
 
 
 if __name__ == "__main__":

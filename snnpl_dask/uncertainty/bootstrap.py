@@ -26,6 +26,7 @@ from snnpl_dask.uncertainty.replicates import replicate_scores
 from snnpl_dask.uncertainty.sandwich import NoStandardErrors, Sandwich
 
 _FEW = 20
+_SPARSE, _SMALL_GRID = 10, 2**18  # cells for each observation, and in all
 _FIELDS_AT_ONCE = 25
 _BYTES_AT_ONCE = 2**28  # of whole grids, in one task
 _ROUGH_ENOUGH = 1e-6  # 1 - ρ above which single precision cannot disturb a difference
@@ -90,13 +91,17 @@ class Bootstrap:
 
     def _choose(self, problem: Problem, field: Field) -> Simulator:
         seed = int(salt(self.seed, "bootstrap"))  # the data may be this very seed's simulation
+        data = problem.data
+        # Circulant embedding draws every cell, and a sample or an island uses few of them.
+        sparse = data.grid is not None and math.prod(data.grid.shape) > max(_SPARSE * data.n, _SMALL_GRID)
+        name = self.simulator or (Sequential.name if sparse else None)
         try:
-            simulator = choose_simulator(problem.data, field, problem.metric, seed, self.simulator)
+            simulator = choose_simulator(data, field, problem.metric, seed, name)
         except InputError as error:
             raise NoStandardErrors(str(error)) from None
         if isinstance(simulator, Sequential) and len(self.graph.levels) > 1:
             # A coarse level's tile is wide. Its points must come first, or they would depend on all between.
-            return replace(simulator, ordering=Ordering.draw(problem.data, self.seed, "levels"))
+            return replace(simulator, ordering=Ordering.draw(data, self.seed, "levels"))
         return simulator
 
     def _runs(self, most: int) -> list[range]:

@@ -18,6 +18,7 @@ Method = Callable[[Problem, PairwiseEstimate], PairwiseEstimate]
 _STEP = 1e-5  # in the coordinates of the search
 _LEAST_EIGENVALUE = 1e-9  # of H with a unit diagonal
 _LEAST_INFORMATION = 1e-14  # per pair
+_LEAST_SHARE = 0.05  # of the variance that independent pairs would give
 
 
 class NoStandardErrors(Exception):
@@ -79,6 +80,14 @@ class Sandwich:
         matrix = steps.T @ steps
         if not np.isfinite(matrix).all():
             raise NoStandardErrors("the score is not finite at these estimates. Hold a parameter with --fix.")
+        # Overlapping pairs tell less than independent ones, unless the curvature is an accident of the sample.
+        shares = np.diag(matrix) / np.diag(self.inverse[0] @ self.inverse[1])
+        if doubtful := [name for name, share in zip(self.names, shares, strict=True) if share < _LEAST_SHARE]:
+            warnings = [
+                *warnings,
+                f"The standard errors of {', '.join(doubtful)} are too small to be believed: the pairs barely "
+                "identify the model. Hold a parameter with --fix.",
+            ]
         return replace(
             estimate,
             uncertainty=Uncertainty(method, self.names, matrix),

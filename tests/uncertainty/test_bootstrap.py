@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 import snnpl_dask as sn
 from snnpl_dask.api.fit_options import FitOptions
 from snnpl_dask.graph.pairs import Design, PairGraph
+from snnpl_dask.simulate.circulant import Circulant
 from snnpl_dask.tiles.metric import Metric
 from tests.support.dense import matern, matern_field
 from tests.support.layouts import everything, grid_data, point_data
@@ -154,3 +155,19 @@ def test_holding_the_thinning_changes_the_draws_unless_every_pair_is_kept():
 def test_options_that_cannot_work_are_refused(options, message):
     with pytest.raises(sn.InputError, match=message):
         sn.fit(observations("points"), **options)
+
+
+def test_a_few_cells_of_a_large_grid_are_simulated_alone():
+    values = np.full((600, 600), np.nan)
+    values[:20, :20] = matern_field(np.indices((20, 20)).reshape(2, -1).T, 1.0, 0.8).reshape(20, 20)
+    assert sn.fit(grid_data(values), stderr="bootstrap").settings["simulator"] == "sequential"
+
+
+def test_single_precision_serves_rough_fields_only(monkeypatch):
+    data, asked, field = observations("grid"), set(), Circulant.field
+    monkeypatch.setattr(Circulant, "field", lambda *given: asked.add(given[2]) or field(*given))
+    single = sn.fit(data, stderr="bootstrap").stderr
+    assert asked == {True}
+    monkeypatch.setattr("snnpl_dask.uncertainty.bootstrap._ROUGH_ENOUGH", 0.9)
+    assert sn.fit(data, stderr="bootstrap").stderr == pytest.approx(single, rel=1e-3)
+    assert asked == {True, False}
