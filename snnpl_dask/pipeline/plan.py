@@ -2,8 +2,9 @@
 
 import datetime
 import os
+import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from snnpl_dask.api.fit_options import FitOptions
@@ -150,6 +151,11 @@ def _each(value: Any, paths: Paths) -> tuple[str, str] | None:
 
 
 def _check_together(plan: Plan) -> None:
+    neighbors = replace(plan.fit, pairs_per_obs=None).design(sys.maxsize).neighbors
+    if (plan.fit.pairs_per_obs or 0) > neighbors:
+        raise InputError(
+            f"`pairs_per_obs` is above the {neighbors} `neighbors`. Lower the one or raise the other."
+        )
     if plan.each:
         dimension, read = plan.each[0], plan.read
         if len(plan.inputs) > 1:

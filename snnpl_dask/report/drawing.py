@@ -53,7 +53,7 @@ def canvas(width: float = 5.2, height: float = 3.5) -> Iterator[Axes]:
     """Axes to draw on and to `encode` inside the block, whatever the user's Matplotlib settings."""
     with style.context(_STYLE, after_reset=True), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        yield Figure(figsize=(width, height), layout="constrained").add_subplot()
+        yield Figure(figsize=(width, height), layout="compressed").add_subplot()
 
 
 def log_axes(axes: Axes) -> None:

@@ -18,7 +18,13 @@ from snnpl_dask.tiles.jit import Floats
 
 _EFFORT = Effort(exact=5000, gathered=150_000, budget=5_000_000, enough=40_000)  # finer than the eye
 _FEWEST_PAIRS = 10
-_DIRECTION_COLOURS = (drawing.BLUE, "#3d9970", drawing.ORANGE, "#8e6bb8")
+_MANY = 10_000  # observations, enough for narrow sectors
+_DIRECTIONS = (
+    (drawing.BLUE, ", long axis"),
+    ("#3d9970", ""),
+    (drawing.ORANGE, ", short axis"),
+    ("#8e6bb8", ""),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +42,21 @@ class Comparison:
         even = np.linspace(0, longest, 16)[1:]
         # The fit sees the shortest lags, so the first bin is cut finer down to them.
         short = even[0] / 1.6 ** np.arange(math.ceil(math.log(2 * even[0] / spacing, 1.6)), 0, -1)
-        turns = (0, 45, 90, 135) if field.family.anisotropic else (0,)
-        azimuths = tuple((field.params.get("azimuth", 0.0) + turn) % 180 for turn in turns)
+        # A grid's shortest lags have few directions, which a wide sector would not centre on.
+        width = 180 if not field.family.anisotropic else 45 if data.n < _MANY else 15
+        azimuths = tuple((field.params.get("azimuth", 0.0) + turn) % 180 for turn in range(0, 180, width))
         bins = Bins(np.concatenate([short, even]), azimuths)
         return cls(model, semivariogram(data, model.plain_metric, bins, 0, model.standardise, _EFFORT))
+
+    @property
+    def width(self) -> int:
+        """Of a sector, in degrees."""
+        return 180 // len(self.binned.bins.azimuths)
+
+    @property
+    def directions(self) -> range:
+        """The sectors to show: one every 45° from the long axis."""
+        return range(0, len(self.binned.bins.azimuths), max(1, 45 // self.width))
 
     @property
     def _unit(self) -> float:
@@ -53,7 +70,7 @@ class Comparison:
     def fitted(self, direction: int, lags: Floats) -> Floats:
         """Averaged over the direction's sector, as the pairs are."""
         field = self.model.field
-        angles = np.radians(45 * direction + np.linspace(-20, 20, 9))
+        angles = np.radians(self.width * (direction + np.linspace(-4, 4, 9) / 9))
         stretches = np.hypot(np.cos(angles), np.sin(angles) / field.params.get("ratio", 1.0))
         return self._unit * np.mean([field.decorrelation(lags * each) for each in stretches], axis=0)
 
@@ -65,7 +82,7 @@ def draw_variograms(comparison: Comparison) -> list[Picture]:
         subject += ", mapped to the standard Gaussian field that the model describes"
     title, sectors = "Semivariogram", ""
     if model.field.family.anisotropic:
-        title, sectors = "Directional semivariograms", " Each direction spans 22.5° to either side."
+        title, sectors = "Directional semivariograms", f" Each direction is ± {comparison.width / 2:g}°."
     captions = [
         (title, f"Of {subject}, with the fitted curve.{sectors}"),
         ("Short lags", "The same on logarithmic axes. Near pairs decide the fit, and most of a prediction."),
@@ -82,9 +99,8 @@ def _plot_variogram(axes: Axes, comparison: Comparison, logarithmic: bool) -> No
     bins, model = comparison.binned.bins, comparison.model
     shortest = np.nanmin(comparison.binned.lag, initial=bins.upper[-1] / 2)
     lags = np.geomspace(0.8 * shortest if logarithmic else bins.upper[-1] / 1e4, bins.upper[-1], 300)
-    for direction, azimuth in enumerate(bins.azimuths):
-        dots = line = _DIRECTION_COLOURS[direction]
-        labels = [f"{azimuth:.0f}°" + {0: ", long axis", 2: ", short axis"}.get(direction, ""), None]
+    for direction, (dots, role) in zip(comparison.directions, _DIRECTIONS, strict=False):
+        line, labels = dots, [f"{bins.azimuths[direction]:.0f}°{role}", None]
         if len(bins.azimuths) == 1:
             line, labels = drawing.ORANGE, ["empirical", "fitted"]
         axes.plot(*comparison.empirical(direction), "o", color=dots, markersize=4, label=labels[0], zorder=3)
@@ -115,6 +131,7 @@ def draw_marginal(field: Field, residuals: Floats) -> Picture:
         axes.stairs(density, edges, fill=True, color=drawing.BLUE, alpha=0.45, label="mapped observations")
         axes.plot(values, marginal_density(field, values), color=drawing.ORANGE, label="fitted")
         axes.set(xlabel="observation less its mean", ylabel="density")
-        axes.legend()
+        axes.margins(y=0.15)
+        axes.legend(loc="upper right", ncols=2, borderaxespad=0)
         caption = f"The observations about their mean, with the fitted {field.family.marginal.name} marginal."
         return Picture("Distribution", caption, "svg", drawing.encode(axes, "svg"))

@@ -59,7 +59,7 @@ def draw_maps(data: Overview, model: Model, predicted: tuple[Overview, Overview]
             _map("Prediction", "Kriged, in the colours of the data.", mean, mean.points.values, shared),
             _map(
                 "Standard deviation",
-                "Of a new observation about the prediction.",
+                "Of a new observation about the prediction, taking the fitted model as known.",
                 variance,
                 sd,
                 _Colours.spanning("magma_r", sd),

@@ -97,9 +97,11 @@ def _headlines(contents: Contents) -> str:
         facts["R² of the trend"] = f"{fit.trend['r_squared']:.3f}"
     if contents.validation:
         scores = contents.validation["scores"]
-        facts["held-out RMSE"] = f"{number(scores['rmse'], 3)} {unit}"
+        facts["held-out RMSE" + (unit and f" ({unit})")] = number(scores["rmse"], 3)
         facts["inside the 95% interval"] = f"{scores['coverage']:.1%}"
-    cards = "".join(f"<div><dt>{name}</dt><dd>{escape(value)}</dd></div>" for name, value in facts.items())
+    cards = "".join(
+        f"<div><dt>{escape(name)}</dt><dd>{escape(value)}</dd></div>" for name, value in facts.items()
+    )
     return f"<dl>{cards}</dl>"
 
 
@@ -131,7 +133,8 @@ def _validation(validation: Mapping[str, Any] | None) -> str:
 
 
 def _provenance(contents: Contents) -> str:
-    settings = markup.table([["setting", "value"], *_flattened(contents.settings)])
+    used = {**contents.settings, "fit": contents.fit.settings}  # with the defaults that applied
+    settings = markup.table([["setting", "value"], *_flattened(used)])
     rows = [[stage, f"{seconds:,.1f}"] for stage, seconds in contents.timings.items()]
     timings = markup.table([["stage", "seconds"], *rows])
     return _columns(f'<div class="settings">{settings}</div>', _numbers(timings))
@@ -149,7 +152,7 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterable[list[s
     for name, value in settings.items():
         if isinstance(value, Mapping):
             yield from _flattened(value, f"{prefix}{name}.")
-        elif value is not None:
+        elif value is not None and value is not False:
             text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
             yield [f"{prefix}{name}", files.scrub(text)]
 

@@ -1,0 +1,119 @@
+import json
+import os
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+
+import snnpl_dask as sn
+from tests.support.inputs import as_frame, rough_field, write_raster
+from tests.support.pipelines import PREDICTING, ran
+
+SPLINE = {"trend": "spline", "trend_size": 12}
+
+
+@pytest.mark.parametrize("fit", [SPLINE, {"trend": "linear", "fix": {"smoothness": 1}}])
+def test_results_equal_those_of_the_functions(project, fit):
+    reading = {
+        "covariate": [str(write_raster(project.folder / "height.tif", np.nan_to_num(rough_field(seed=3))))]
+    }
+    (analysis,) = project.run(open=reading, fit=fit, **PREDICTING)["analyses"]
+    data = sn.open(project.raster, **reading)
+    expected = sn.fit(data, **fit)
+    assert analysis["params"] == pytest.approx(expected.params, rel=1e-6)
+    assert analysis["coefficients"] == pytest.approx(expected.coefficients, rel=1e-6)
+    assert analysis["scores"] == pytest.approx(
+        sn.validate(data, **fit, **PREDICTING["validate"])["scores"], rel=1e-6
+    )
+    with rasterio.open(project.out / "prediction.tif") as file:
+        for model in (expected, project.out / "model.json"):
+            np.testing.assert_allclose(
+                file.read(1), sn.predict(model, **PREDICTING["predict"]).prediction, rtol=1e-6
+            )
+
+
+def test_only_what_a_change_affects_runs_again(project):
+    keys = {"fit": SPLINE, **PREDICTING}
+    assert ran(project.run(**keys)) == ["ingest", "trend", "fit", "validate", "predict"]
+    assert ran(project.run()) == []
+    keys["predict"] = {"fill": True, "krige_neighbors": 5}
+    assert ran(project.run(**keys)) == ["predict"]
+    keys["fit"] = SPLINE | {"neighbors": 6}
+    assert ran(project.run(**keys)) == ["fit", "validate", "predict"]
+    (project.out / "validation.json").unlink()
+    (project.out / "model.json").write_text("{")
+    assert ran(project.run()) == ["fit", "validate"]
+    os.utime(project.raster, (1, 1))
+    assert ran(project.run()) == ["ingest"]
+    write_raster(project.raster, rough_field(seed=1))
+    assert len(ran(project.run())) == 5
+    assert len(ran(project.run("--force"))) == 5
+    (project.out / "stages.json").write_text("[")
+    assert len(ran(project.run())) == 5
+
+
+def test_a_changed_covariate_is_fitted_again(project):
+    write_raster(project.folder / "height.tif", rough_field(seed=3))
+    first = project.run(open={"covariate": "height.tif"})["analyses"][0]["coefficients"]["height"]
+    write_raster(project.folder / "height.tif", 2 * rough_field(seed=3))
+    assert project.run()["analyses"][0]["coefficients"]["height"] == pytest.approx(first / 2, rel=1e-4)
+
+
+def test_a_store_is_read_where_it_is_and_a_list_is_a_mosaic(project):
+    expected = sn.fit(project.raster).params
+    sn.ingest(project.raster, project.folder / "a.zarr")
+    record = project.run(input="a.zarr")
+    assert (ran(record), record["analyses"][0]["params"]) == (["fit"], pytest.approx(expected))
+    for name, part in zip("ab", (slice(300), slice(300, None)), strict=True):
+        as_frame(rough_field())[part].to_csv(project.folder / f"{name}.csv", index=False)
+    assert project.run(input=["a.csv", "b.csv"])["analyses"][0]["params"] == pytest.approx(expected, rel=1e-6)
+
+
+def test_test_data_and_targets_are_read_as_the_input_was(project):
+    frame = as_frame(rough_field()).set_axis(["p", "q", "r"], axis=1).assign(other=1.0)
+    frame[::2].to_csv(project.folder / "a.csv", index=False)
+    frame[1::2].to_csv(project.folder / "b.csv", index=False)
+    columns = {"x": "p", "y": "q", "value": "r"}
+    record = project.run(
+        input="a.csv", open=columns, validate={"test": "b.csv"}, predict={"at": "b.csv"}, report=True
+    )
+    table = pd.read_csv(project.out / "prediction.csv")
+    assert record["analyses"][0]["scores"]["mae"] == pytest.approx((table.prediction - table.r).abs().mean())
+    assert 'alt="Prediction"' in (project.out / "report.html").read_text()
+    assert ran(project.run()) == []
+
+
+def test_each_run_leaves_a_record_and_a_timestamped_log(project):
+    printed = project.run("--date", "2031-02-03", fit={"neighbors": 7})
+    assert project.records() == [printed]
+    assert (printed["outcome"], printed["date"], printed["settings"]["fit"]) == (
+        "done",
+        "2031-02-03",
+        {"neighbors": 7},
+    )
+    assert printed["versions"]["numpy"] == np.__version__
+    assert list(printed["analyses"][0]["inputs"]) == [str(project.raster)]
+    assert all(re.match(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ \w", line) for line in project.stderr.splitlines())
+    assert "field: fit done in" in project.stderr
+    write_raster(project.raster, np.ones((9, 9)))
+    assert project.command() == 2
+    assert (project.records()[1]["outcome"], "constant" in project.records()[1]["error"]) == ("failed", True)
+
+
+def test_stages_from_a_newer_release_are_refused(project):
+    project.run()
+    (project.out / "stages.json").write_text(json.dumps({"format_version": 2}))
+    assert project.command() == 2
+    assert "newer release" in project.stderr
+
+
+def test_on_a_cluster(project, two_workers):
+    keys = {"open": {"tile_size": 200}, "fit": SPLINE, "report": True, **PREDICTING}
+    remote = project.run("--scheduler", two_workers.scheduler_address, **keys)["analyses"][0]
+    expected = sn.validate(project.raster, **SPLINE, **PREDICTING["validate"])["scores"]
+    assert (remote["scores"], remote["stages"]["report"]["status"]) == (
+        pytest.approx(expected, rel=1e-6),
+        "ran",
+    )
