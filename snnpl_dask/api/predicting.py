@@ -13,7 +13,7 @@ from snnpl_dask.api.result import Fit, as_fit
 from snnpl_dask.errors import InputError, announce, check_integer
 from snnpl_dask.graph.search import MOST_NEIGHBOURS
 from snnpl_dask.io import files
-from snnpl_dask.io.covariates import RasterCovariate, covariate_rasters, raster_name, split_layer
+from snnpl_dask.io.covariates import RasterCovariate, covariate_rasters, raster_name
 from snnpl_dask.io.results import collect_results, write_results
 from snnpl_dask.io.targets import Targets, reprojector, targets_at, targets_like, targets_of_grid
 from snnpl_dask.predict.kriger import Kriger
@@ -88,35 +88,48 @@ def predict_data(fit: Fit, data: Data, options: PredictOptions) -> Any:
     if options.output is not None:
         own = [data.origin.get("input"), *covariate_rasters(data).values()]
         files.refuse_overwrite(options.output, [*own, *_files_read(fit, options)])
-    crs, rasters = data.crs or fit.data.crs, covariate_rasters(data) | _rasters(fit, options)
-    columns = [name for name in fit.model.trend.covariates if name not in rasters]
-    targets = _spread(_target_reader(fit, data, options, columns), options.tile_size).in_crs(crs)
-    seed = fit.settings.get("seed", 0)
-    mapper = Mapper(
-        Kriger.of(fit.model, data, options.krige_neighbors, seed),
-        reprojector(targets.crs, crs),
-        {
-            name: RasterCovariate(rasters[name], crs) if name in rasters else columns.index(name)
-            for name in fit.model.trend.covariates
-        },
-        Window(*data.bounds, fit.model.metric.period),
-        observed_cells(data) if options.fill else None,
-    )
+    rasters = covariate_rasters(data) | _rasters(fit, options)
+    targets, mapper = _plan(fit, data, options, rasters)
+    warnings = [*(warning for warning in data.warnings if warning not in fit.warnings), *targets.warnings]
     if options.output is None:
         dataset, counts = collect_results(targets, NAMES, mapper, "Predicting")
-        warnings = [*targets.warnings, *map_warnings(counts)]
+        warnings += map_warnings(counts)
         return dataset.assign_attrs(warnings="\n".join(warnings)) if warnings else dataset
-    model = [model_file.encode(fit.model), fit.params, fit.coefficients, seed, options.krige_neighbors]
-    stamps = {name: files.stamp(split_layer(address)[0]) for name, address in rasters.items()}
-    key = [model, data.summary.checksum, data.summary.mean.tolist(), crs, options.fill, rasters, stamps]
+    key = _resume_key(fit, data, options, rasters)
     counts = write_results(targets, NAMES, mapper, options.output, "Predicting", key)
     return {
         "output": files.public_address(options.output),
         "n": targets.n,
         "predicted": counts["targets"],
         "regularised": counts["regularised"],
-        "warnings": [*targets.warnings, *map_warnings(counts)],
+        "warnings": warnings + map_warnings(counts),
     }
+
+
+def _plan(fit: Fit, data: Data, options: PredictOptions, rasters: dict[str, str]) -> tuple[Targets, Mapper]:
+    crs, names = data.crs or fit.data.crs, fit.model.trend.covariates
+    columns = [name for name in names if name not in rasters]
+    targets = _spread(_target_reader(fit, data, options, columns), options.tile_size).in_crs(crs)
+    return targets, Mapper(
+        Kriger.of(fit.model, data, options.krige_neighbors, fit.settings.get("seed", 0)),
+        reprojector(targets.crs, crs),
+        {
+            name: RasterCovariate(rasters[name], crs) if name in rasters else columns.index(name)
+            for name in names
+        },
+        Window(*data.bounds, fit.model.metric.period),
+        observed_cells(data) if options.fill else None,
+    )
+
+
+def _resume_key(fit: Fit, data: Data, options: PredictOptions, rasters: dict[str, str]) -> list[Any]:
+    """All that a tile's result depends on, beside its targets."""
+    model = [model_file.encode(fit.model), fit.params, fit.coefficients, fit.settings.get("seed", 0)]
+    unchecked = [files.split_layer(address)[0] for address in rasters.values()]
+    if options.fill and data.steps and data.origin:  # it keeps cells that the checksum leaves out
+        unchecked.append(data.origin["input"])
+    stamps = [files.stamp(address) for address in unchecked]
+    return [model, data.summary.checksum, data.crs, options.krige_neighbors, options.fill, rasters, stamps]
 
 
 def _observations(fit: Fit, data: Any, options: PredictOptions, read: ReadOptions) -> Data:
@@ -145,8 +158,7 @@ def _rasters(fit: Fit, options: PredictOptions) -> dict[str, str]:
 
 
 def _files_read(fit: Fit, options: PredictOptions) -> list[Any]:
-    layers = [split_layer(address)[0] for address in (*fit.data.inputs, *options.covariate)]
-    return [options.at, options.like, *layers]
+    return [options.at, options.like, *fit.data.inputs, *options.covariate]
 
 
 def _target_reader(
