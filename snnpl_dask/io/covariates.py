@@ -1,7 +1,6 @@
 """Covariates that come from rasters, on whatever grid and in whatever CRS."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -21,14 +20,8 @@ from snnpl_dask.tiles.layout import Source
 from snnpl_dask.tiles.points import Points
 
 
-def split_layer(address: str) -> tuple[str, str | None]:
-    """FILE#LAYER names a variable or a band of a file."""
-    match = re.fullmatch(r"(.+)#([^/#]+)", address)
-    return (match[1], match[2]) if match and not os.path.exists(address) else (address, None)
-
-
 def raster_name(address: str) -> str:
-    path, layer = split_layer(address)
+    path, layer = files.split_layer(address)
     stem = os.path.splitext(files.base_name(path))[0]
     return stem if layer is None else f"{stem}_{layer}" if layer.isdigit() else layer
 
@@ -38,7 +31,7 @@ class RasterCovariate:
 
     def __init__(self, path: Any, crs: str | None, variable: str | None = None) -> None:
         """`path` may also be an xarray Dataset, with the name of a `variable`."""
-        input, layer = split_layer(files.locate(path)) if is_address(path) else (path, variable)
+        input, layer = files.split_layer(files.locate(path)) if is_address(path) else (path, variable)
         band = int(layer) if layer and layer.isdigit() else None
         raster = open_input(input, ReadOptions(band=band, variable=None if band else layer))
         if not isinstance(raster, Raster):
@@ -48,6 +41,7 @@ class RasterCovariate:
                 "A covariate is a raster, or a column of the input."
             )
         self._raster = raster
+        self.took_first_band = any("bands and band 1" in warning for warning in raster.warnings)
         self._reproject = reprojector(crs, raster.reference.crs)
 
     def __call__(self, coords: Floats) -> Floats:

@@ -46,12 +46,15 @@ def _reference(text: str) -> Reference:
     with rasterio.Env():
         try:
             crs = CRS.from_user_input(text)
-            unit, factor = crs.units_factor
         except ValueError:
             raise InputError(
                 f"{text[:80]!r} is not a known CRS. Give --crs a code such as EPSG:4326, "
                 "WKT or a PROJ string."
             ) from None
+        try:
+            unit, factor = crs.units_factor
+        except ValueError:  # a local system need not state its unit
+            unit, factor = "unit", np.nan
         authority = crs.to_authority()
         name = ":".join(authority) if authority else crs.to_wkt()
     if name == "OGC:CRS84":

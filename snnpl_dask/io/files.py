@@ -229,16 +229,32 @@ def refuse_overwrite(output: Address, inputs: Iterable[Any]) -> None:
     Those that are not addresses are passed over.
     """
     target = _resolved(output)
-    for item in inputs:
-        if not isinstance(item, str | os.PathLike) or not os.fspath(item):
-            continue
-        source = _resolved(split_archive(locate(item))[0])
+    for item in _files_behind(inputs):
+        source = _resolved(item)
         linked = os.path.exists(source) and os.path.exists(target) and os.path.samefile(source, target)
         if linked or f"{source}/".startswith(f"{target}/") or target.startswith(f"{source}/"):
             raise InputError(
                 f"The output {public_address(output)} would overwrite the input {public_address(item)}. "
                 "Choose another name with -o."
             )
+
+
+def split_layer(address: str) -> tuple[str, str | None]:
+    """FILE#LAYER names a variable or a band of a file."""
+    match = re.fullmatch(r"(.+)#([^/#]+)", address)
+    return (match[1], match[2]) if match and not os.path.exists(address) else (address, None)
+
+
+def _files_behind(inputs: Iterable[Any]) -> Iterator[str]:
+    for item in inputs:
+        if isinstance(item, str | os.PathLike) and os.fspath(item):
+            address = split_archive(split_layer(locate(item))[0])[0]
+            yield address
+            if suffix(address) == ".vrt" and os.path.isfile(address):
+                import rasterio
+
+                with suppress(rasterio.RasterioIOError), rasterio.open(address) as dataset:
+                    yield from dataset.files
 
 
 def _resolved(address: Address) -> str:

@@ -1,5 +1,6 @@
 """What kind of file an address holds: by its first bytes where they tell, else by its name."""
 
+import os
 import re
 import zipfile
 from dataclasses import dataclass
@@ -23,6 +24,7 @@ _MAGIC = {
 }
 _SUFFIXES = {
     "raster": ".tif .tiff .vrt .asc .hgt .bil .img .jp2 .grd .dem .grb .grib .grb2 .grib2 .png .rst .sdat",
+    "netcdf": ".nc .nc4",
     "vector": ".shp .gpkg .geojson .json .geojsonl .fgb .gml .kml",
     "text": ".csv .tsv .txt .xyz .tab",
 }
@@ -50,6 +52,10 @@ def identify(located: str) -> Found:
             return _identify_folder(address, label)
         if files.exists(f"{address}.partial"):
             raise InputError(f"{label} is unfinished. Run the command that was writing it again: it resumes.")
+    elif not files.is_url(address) and not os.path.isfile(address):
+        raise InputError(
+            f"{label} is a pipe or a device, and an input is read more than once. Save it to a file."
+        )
     head = files.read_bytes(address, 0, 64)
     if not head:
         raise InputError(f"{label} is empty.")

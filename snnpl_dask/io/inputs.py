@@ -67,7 +67,7 @@ def _open_file(found: Found, options: ReadOptions, any_layer: bool) -> "Raster |
     if found.kind in ("netcdf", "zarr"):
         from snnpl_dask.io.raster.labelled import read_labelled_file
 
-        return read_labelled_file(found.address, found.kind, options, any_layer)
+        return read_labelled_file(found, options, any_layer)
     if found.kind == "vector":
         return _open_vector(found, options)
     if found.kind in ("raster", "unknown"):
@@ -109,4 +109,4 @@ def _open_table(found: Found, options: ReadOptions, wanted: Sequence[str]) -> "T
         return read_parquet(label, found.parts)
     from snnpl_dask.io.table.text import TextFile, read_text
 
-    return read_text(TextFile(label, found.address, found.member), wanted)
+    return read_text(TextFile(label, found.address, found.member, files.stamp(found.address)), wanted)

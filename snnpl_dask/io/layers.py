@@ -14,7 +14,7 @@ def list_layers(input: files.Address, dimension: str) -> list[tuple[str, dict[st
         from snnpl_dask.io.raster.choices import label_texts
         from snnpl_dask.io.raster.layers import InFile
 
-        with InFile(found.address, found.kind).open() as dataset:
+        with InFile(found.address, found.kind, found.member).open() as dataset:
             if dimension not in dataset.dims:
                 raise unknown_name("dimension", dimension, map(str, dataset.dims))
             labels = label_texts(dataset, dimension)

@@ -1,5 +1,6 @@
 """From an input and its options to scanned data: window, covariates and sample."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from snnpl_dask.errors import InputError
 from snnpl_dask.io import files
 from snnpl_dask.io.covariates import choose_covariates
+from snnpl_dask.io.crs import reference_of
 from snnpl_dask.io.inputs import is_address, read_input
 from snnpl_dask.io.options import ReadOptions
 from snnpl_dask.io.packing import fill_warnings
@@ -61,6 +63,8 @@ def open_data(input: Any, options: ReadOptions) -> Data:
     else:
         source, window = layer.source, options.window(layer.source.geographic)
         steps = () if window is None else (Inside(window),)
+    if is_address(input):
+        source = replace(source, stamp=_file_stamp(input))
     data = scan(source, options, steps, input)
     return replace(data, origin=_origin(input, options, data)) if is_address(input) else data
 
@@ -85,6 +89,8 @@ def narrow(data: Data, options: ReadOptions) -> Data:
     new = {name: value for name, value in given.items() if name != "seed" and used.get(name) != value}
     if options.covariate == data.source.covariate_names:
         new.pop("covariate", None)
+    if options.crs is not None and reference_of(options.crs).crs == data.crs:
+        new.pop("crs", None)
     if not new:
         return data
     fixed = [
@@ -97,9 +103,21 @@ def narrow(data: Data, options: ReadOptions) -> Data:
     # The order of a window, covariates and a sample matters, and open() has only one order.
     if data.origin and (set(new) == {"tile_size"} or not {"sample", *new} & (set(used) - {"tile_size"})):
         seed = {"seed": options.seed} if options.sample else {}
-        if files.exists(files.split_archive(data.origin["input"])[0]):
+        if _can_reopen(data):
             return open_data(data.origin["input"], ReadOptions(**{**earlier, **new, **seed}))
     return _narrow_in_place(replace(data, origin={}), options)
+
+
+def _can_reopen(data: Data) -> bool:
+    """Whether the origin still gives this data: a file may have changed, and a URL has lost its credentials."""
+    address, stamp = data.origin["input"], getattr(data.source, "stamp", None)
+    if stamp is None:
+        return not address.startswith(("http", "ftp", "sftp"))
+    return _file_stamp(address) == stamp
+
+
+def _file_stamp(input: files.Address) -> str | None:
+    return files.stamp(input) if os.path.isfile(files.locate(input)) else None
 
 
 def _narrow_in_place(data: Data, options: ReadOptions) -> Data:
@@ -138,6 +156,11 @@ def _with_covariates(data: Data, entries: Sequence[str], input: Any = None) -> D
         for at, name in enumerate(names, start=1)
         if name in rasters
         for warning in fill_warnings(result.summary.least[at], result.summary.greatest[at])
+    ]
+    notes += [
+        f"The covariate {name!r} has several bands and band 1 was read. Name another as FILE#BAND."
+        for name, covariate in zip(names, step.covariates, strict=True)
+        if not isinstance(covariate, int) and covariate.took_first_band
     ]
     if result.n < data.n:
         notes.append(

@@ -60,9 +60,13 @@ def collect_results(
     work = partial(_compute_tile, targets.layout, len(names), compute)
     table = np.full((len(names), targets.n), np.nan)
     counts: Counter[str] = Counter()
-    for ids, columns, counted in run.map_each(work, range(targets.layout.tile_count), stage):
+
+    def receive(_: int, result: tuple[Ints, Floats, Counter[str]]) -> None:
+        ids, columns, counted = result
         table[:, ids] = columns.T
         counts.update(counted)
+
+    run.map_stream(work, range(targets.layout.tile_count), receive, stage)
     return as_dataset(targets, dict(zip(names, table, strict=True))), counts
 
 

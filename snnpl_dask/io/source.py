@@ -32,6 +32,7 @@ class InputSource(Source):
     mesh: Any = None
     float_type: str = "float64"  # the narrowest that holds every value
     striped: bool = False
+    stamp: str | None = None  # of a local file, when it was opened
     scale_offset: tuple[float, float] = (1.0, 0.0)
     repeats: Repeats = field(default_factory=Repeats)
     covariate_rasters: Mapping[str, str] = field(default_factory=dict)

@@ -44,14 +44,16 @@ class Workspace:
                 return
             draft, final = Path(self.at(f"draft-{uuid.uuid4().hex}")), Path(self.at(name))
             try:
+                draft.write_bytes(content)  # first, so that a late task cannot revive a removed workspace
                 final.parent.mkdir(parents=True, exist_ok=True)
-                draft.write_bytes(content)
                 draft.replace(final)
             except OSError:
                 draft.unlink(missing_ok=True)
                 raise
 
     def begin(self) -> None:
+        if not files.is_url(self.address):
+            os.makedirs(self.address, exist_ok=True)
         self.put("begun", b"1")
 
     def once(self, step: str, work: Callable[[Put, int], Any]) -> Callable[[int], tuple[Any, bool]]:

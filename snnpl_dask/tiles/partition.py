@@ -39,8 +39,8 @@ class Splits:
                 at = len(coords) * half // count
                 cuts[node] = np.partition(coords[:, axes[node]], at)[at]
             low = coords[:, axes[node]] < cuts[node]
-            children[node, 0] = split(coords[low], first, half, node + 1)
-            children[node, 1] = split(coords[~low], first + half, count - half, node + half)
+            children[node, 0] = split(coords.compress(low, axis=0), first, half, node + 1)
+            children[node, 1] = split(coords.compress(~low, axis=0), first + half, count - half, node + half)
             return node
 
         split(sample, 0, tile_count, 0)
@@ -55,7 +55,7 @@ class Splits:
             count = max(count, min(2 * run.thread_count(), n // 10_000))
         sample = points.coords
         if n > SAMPLE_PER_TILE * count:
-            sample = sample[np.random.default_rng(0).integers(n, size=SAMPLE_PER_TILE * count)]
+            sample = sample.take(np.random.default_rng(0).integers(n, size=SAMPLE_PER_TILE * count), axis=0)
         return cls.of_sample(sample, count)
 
     @property
@@ -66,11 +66,17 @@ class Splits:
         """The rows in order of tile, and where each tile starts in that order, with the end last."""
         return _group(coords, self.axes, self.cuts, self.children)
 
-    def divide(self, points: Points) -> list[Points]:
+    def divide(self, points: Points, merge: bool = False) -> list[Points]:
         """The points of each tile, in their original order."""
         order, starts = self.group(points.coords)
         rows = np.split(order, starts[1:-1])
-        return run.map_local(lambda tile: points.take(rows[tile]), range(self.tile_count))
+
+        def cut(tile: int) -> Points:
+            return merge_repeats(points.take(rows[tile])) if merge else points.take(rows[tile])
+
+        tiles = range(self.tile_count)
+        # For few points, starting threads costs more than they save.
+        return list(map(cut, tiles)) if len(points) < DEFAULT_TILE_SIZE else run.map_local(cut, tiles)
 
 
 @kernel
@@ -106,15 +112,43 @@ def canonical_longitudes(coords: Floats) -> Floats:
 
 def merge_repeats(points: Points) -> Points:
     """Replace the observations at one location with their mean."""
+    suspects = _suspects(points.coords.view(np.uint64))
     # Adding zero turns -0.0 into 0.0, so that equal coordinates have equal bits.
-    first = _first_at_location((points.coords + 0.0).view(np.uint64))
-    kept = first == np.arange(len(points))
-    if kept.all():
+    earliest = suspects[_first_at_location((points.coords.take(suspects, axis=0) + 0.0).view(np.uint64))]
+    if np.array_equal(earliest, suspects):
         return points
+    first = np.arange(len(points))
+    first[suspects] = earliest
+    kept = first == np.arange(len(points))
     counts = np.bincount(first)[first[kept]]
     columns = np.column_stack([points.values, points.covariates]).T
     means = np.column_stack([np.bincount(first, column)[first[kept]] / counts for column in columns])
     return Points.of(points.coords[kept], means[:, 0], means[:, 1:], points.ids[kept])
+
+
+@kernel
+def _suspects(bits: Hashes) -> Ints:
+    """The rows whose hash, without the signs, another row shares: every repeat, and about one in 30 of the rest.
+
+    Two bits a hash fit in the processor's cache, where a table of rows would not.
+    """
+    words = 1
+    while 2 * words < len(bits):
+        words *= 2
+    seen, twice = np.zeros(words, np.uint64), np.zeros(words, np.uint64)
+    rows, one = np.empty(len(bits), np.int64), np.uint64(1)
+    for i in range(len(bits)):
+        place = mix(mix(bits[i, 0] << one) + (bits[i, 1] << one)) & np.uint64(64 * words - 1)
+        word, bit = place >> np.uint64(6), one << (place & np.uint64(63))
+        twice[word] |= seen[word] & bit
+        seen[word] |= bit
+        rows[i] = place
+    count = 0
+    for i in range(len(bits)):
+        shared = (twice[rows[i] >> 6] >> np.uint64(rows[i] & 63)) & one
+        rows[count] = i
+        count += np.int64(shared)
+    return rows[:count]
 
 
 @kernel
@@ -147,8 +181,7 @@ class MemoryPoints(Layout):
 
     @classmethod
     def split(cls, points: Points, splits: Splits, merge: bool = True) -> Self:
-        tiles = splits.divide(points)
-        return cls(run.map_local(merge_repeats, tiles) if merge else tiles)
+        return cls(splits.divide(points, merge))
 
     @property
     def tile_count(self) -> int:

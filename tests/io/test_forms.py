@@ -136,6 +136,18 @@ def csv_in_zip(folder):
 
 
 @form
+def netcdf_in_zip(folder):
+    ARRAY.to_netcdf(folder / "f.nc")
+    return zipped(folder, "f.nc")
+
+
+@form
+def gzipped_netcdf(folder):
+    (folder / "f.nc.gz").write_bytes(gzip.compress(packed_netcdf(folder).read_bytes()))
+    return folder / "f.nc.gz"
+
+
+@form
 def packed_netcdf(folder):
     encoding = {"dtype": "int16", "scale_factor": 1 / 64, "add_offset": 20.0, "_FillValue": -32768}
     return saved(ARRAY.to_netcdf, folder / "f.nc", encoding={"temp": encoding}, format="NETCDF3_CLASSIC")
@@ -191,6 +203,8 @@ FORMS.update(
     decoded_rioxarray=lambda folder: rioxarray.open_rasterio(scale_and_offset(folder), mask_and_scale=True),
     rotated_rioxarray=lambda folder: rioxarray.open_rasterio(quarter_turn(folder)),
     csv=lambda folder: saved(FRAME.to_csv, folder / "f.csv"),
+    gridded_text=lambda folder: saved(as_frame(FIELD).to_csv, folder / "f.dat", sep=" ", index=False),
+    scattered_text=lambda folder: saved(FRAME.to_csv, folder / "f.asc", sep=" ", index=False),
     european_csv=lambda folder: saved(
         FRAME.to_csv, folder / "f.csv", sep=";", decimal=",", encoding="utf-16"
     ),

@@ -85,6 +85,28 @@ def test_a_grid_mapping_with_axes_in_kilometres():
     assert_reads(data, [[4e5, 5e6, 1], [402e3, 5e6, 2], [4e5, 5001e3, 3], [402e3, 5001e3, 4]])
 
 
+@pytest.mark.parametrize(
+    ("mapping", "unit", "factor"),
+    [
+        (
+            {"grid_mapping_name": "rotated_latitude_longitude", "grid_north_pole_latitude": 39.25},
+            "degrees",
+            1,
+        ),
+        ({"grid_mapping_name": "geostationary", "perspective_point_height": 3.5e7}, "rad", 3.5e7),
+    ],
+)
+def test_rotated_poles_and_scanning_angles(mapping, unit, factor, tmp_path):
+    mapping = {**mapping, "grid_north_pole_longitude": -162.0, "sweep_angle_axis": "x"}
+    coords = {name: (name, [0.01, 0.02], {"units": unit, "axis": name[-1]}) for name in ("ry", "rx")}
+    array = xr.DataArray([[1, 2], [3, 4]], coords, ("ry", "rx"), attrs={"grid_mapping": "map"})
+    sn.ingest(array.assign_coords(map=((), 0, mapping)), tmp_path / "s.zarr")
+    data = sn.open(tmp_path / "s.zarr")
+    assert data.bounds == pytest.approx(np.multiply([0.01, 0.01, 0.02, 0.02], factor))
+    assert data.source.geographic == (unit == "degrees")
+    assert pyproj.CRS(data.crs).to_cf()["grid_mapping_name"] == mapping["grid_mapping_name"]
+
+
 def test_uneven_axes_are_read_where_they_are():
     latitudes = np.degrees(np.arcsin(np.polynomial.legendre.leggauss(24)[0]))
     array = ARRAY.assign_coords(lat=latitudes.astype("f4"))

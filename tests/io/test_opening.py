@@ -61,6 +61,13 @@ def test_open_data_takes_a_window_a_sample_and_new_tiles(input):
         sn.open(data, nodata=0)
 
 
+def test_open_data_does_not_follow_a_file_that_changed(tmp_path):
+    as_frame(FIELD).to_csv(tmp_path / "a.csv")
+    data = sn.open(tmp_path / "a.csv")
+    as_frame(FIELD + 1).to_csv(tmp_path / "a.csv")
+    assert_reads(sn.open(data, tile_size=50), cells_of(FIELD))
+
+
 def test_a_covariate_in_another_crs_is_interpolated(tmp_path):
     transform = Affine(5000, 0, 500_000, 0, -5000, 5_700_000)
     columns, rows = np.meshgrid(np.arange(200) + 0.5, np.arange(200) + 0.5)

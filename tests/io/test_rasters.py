@@ -59,6 +59,12 @@ def test_an_undeclared_fill_is_warned_about_and_can_be_declared(fill, typed, tmp
     assert not sn.open(path, nodata=typed).warnings
 
 
+def test_a_local_coordinate_system_is_planar(tmp_path):
+    path = write_raster(tmp_path / "a.tif", FIELD, crs='LOCAL_CS["Mine grid",UNIT["metre",1]]')
+    sn.ingest(path, tmp_path / "s.zarr")
+    assert sn.info(tmp_path / "s.zarr")["distance_unit"] == "m"
+
+
 def test_bands(tmp_path):
     def name(file):
         file.descriptions = ("jan", "feb")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import rasterio.shutil
 import rioxarray
 import xarray as xr
 from rasterio import Affine
@@ -157,7 +158,7 @@ def test_geometries_and_an_index_are_kept(tmp_path):
         ("x,y\n1,2\n", "covariate 'h' is missing at the targets"),
         ("x,y,h\n1,2,3\n1,2,NA\n", "covariate is missing at the target in row 3"),
         ("x,y,h\n1,2,3\n,2,3\n", "row 3 .* missing or not finite"),
-        ("x,y,h\n", "no targets"),
+        ("x,y,h\n", "no rows"),
     ],
 )
 def test_no_target_is_dropped_in_silence(content, message, tmp_path):
@@ -174,6 +175,13 @@ def test_a_bad_output_is_refused_before_any_work(tmp_path):
     for name, message in {**cases, "folder.csv": "is a folder"}.items():
         with pytest.raises(sn.InputError, match=message):
             check_output(targets_at(tmp_path / "at.csv"), tmp_path / name)
+
+
+def test_a_file_behind_an_input_is_not_overwritten(tmp_path):
+    rasterio.shutil.copy(write_raster(tmp_path / "a.tif", FIELD), tmp_path / "a.vrt", driver="VRT")
+    for input in (tmp_path / "a.vrt", f"{tmp_path}/a.tif#1"):
+        with pytest.raises(sn.InputError, match="overwrite"):
+            files.refuse_overwrite(tmp_path / "a.tif", [input])
 
 
 @pytest.mark.parametrize("name", ["out.tif", "out.zarr", "out.csv"])

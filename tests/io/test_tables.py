@@ -38,6 +38,8 @@ SPELLINGS = {
     "units row": CLEAN.replace("z\n", "z\nm,m,ppm\n"),
     "no header": CLEAN[6:],
     "a year as heading": CLEAN.replace("z", "2020"),
+    "dates beside": "day\tx\ty\tz\n31 Jan 2024\t1.5\t2\t1200.25\n1 Feb 2024\t3\t-4.5\t7\n2 Feb 2024\t5\t6\t0.125\n",
+    "dotted dates": "x,y,z,day\n1.5,2,1200.25,31.01.2024\0\n3,-4.5,7,01.02.2024\n5,6,0.125,02.02.2024\n",
     "text beside": 'x,y,z,note\n1.5,2,1200.25,"a, b;\n""c"""\n3,-4.5,7\n5,6,0.125,5" tall\n',
 }
 
@@ -80,6 +82,13 @@ def test_missing_values_are_dropped_and_repeats_merged_with_counts(tmp_path):
     assert data.warnings[2].startswith("1 observation repeats")
 
 
+@pytest.mark.parametrize(("x", "z", "reading"), [("1,5", 1022, "thousands"), ("1", 1.022, "decimals")])
+def test_a_mark_that_could_be_read_either_way_is_warned_about(x, z, reading, tmp_path):
+    data = sn.open(write(tmp_path, f"x;y;z\n{x};2;1.022\n"))
+    assert data.summary.mean[0] == z
+    assert f"1.022 was taken to part {reading}" in data.warnings[0]
+
+
 def test_one_place_on_the_sphere_is_one_observation():
     data = sn.from_arrays([[180, 0], [-180, 0], [10, 90], [50, 90], [350, 1], [-10, 1]], range(6), crs=4326)
     assert_reads(data, [[-180, 0, 0.5], [0, 90, 2.5], [-10, 1, 4.5]])
@@ -101,7 +110,7 @@ def test_one_place_on_the_sphere_is_one_observation():
         ("a,b,c\n1,2,3\n", "--x and --y, from: a, b, c"),
         ("x,y,lon,lat,z\n1,2,3,4,5\n", "more than one pair"),
         ("x,y\n1,2\n", "no column of values"),
-        ("x,y,z\n", "no valid observation"),
+        ("x,y,z\n", "no rows of data"),
         ("\n \n", "empty"),
         ("Dear reader,\nno numbers here.\n", "no rows of numbers"),
         ("x,y,z\n1,2," + "9" * 2**21, "line longer than the limit"),

@@ -36,8 +36,8 @@ def with_crs(dataset: xr.Dataset, crs: str | None, grid: Grid | None = None) -> 
     if crs is None and grid is None:
         return dataset
     dataset = dataset.assign_coords({GRID_MAPPING: ((), 0, grid_mapping_attrs(crs, grid))})
-    for variable in dataset.data_vars.values():
-        variable.attrs["grid_mapping"] = GRID_MAPPING
+    for name in dataset.data_vars:
+        dataset.variables[name].attrs["grid_mapping"] = GRID_MAPPING
     return dataset if crs is None else dataset.assign_attrs(crs=crs)
 
 

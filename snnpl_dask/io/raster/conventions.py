@@ -145,8 +145,10 @@ def declared_crs(dataset: xr.Dataset, name: Any) -> Any:
     return None
 
 
-def unit_factor(attrs: Mapping[Any, Any], crs_unit: str) -> float:
+def unit_factor(attrs: Mapping[Any, Any], mapping: Mapping[Any, Any], crs_unit: str) -> float:
     """What turns coordinates in their stated unit into the unit of the CRS."""
+    if str(attrs.get("units")).startswith("rad") and "perspective_point_height" in mapping:
+        return float(mapping["perspective_point_height"])  # a geostationary satellite's scanning angles
     stated = _METRES.get(str(attrs.get("units", "")).lower().removesuffix("s"))
     return stated / _METRES[crs_unit] if stated and crs_unit in _METRES else 1.0
 

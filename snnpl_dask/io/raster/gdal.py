@@ -143,11 +143,15 @@ def band_labels(address: str, member: str | None) -> dict[int, str]:
 
 def _open_or_explain(address: str, member: str | None, label: str) -> Any:
     try:
-        return _open(address, member)
+        dataset = _open(address, member)
     except RasterioError as error:
         if "not recognized as" in str(error):
             raise UnknownFormat(f"{label} is not in a format that can be read, or it is damaged.") from None
-        raise InputError(f"{label} is truncated or damaged ({files.scrub(error)}).") from None
+        raise UnknownFormat(f"{label} is truncated or damaged ({files.scrub(error)}).") from None
+    if dataset.driver == "XYZ":  # a table, which GDAL would round to single precision
+        dataset.close()
+        raise UnknownFormat(f"{label} is a table, not a raster. End its name with .csv.")
+    return dataset
 
 
 def _read_part(parts: list[str], label: str, options: ReadOptions) -> Raster:

@@ -10,6 +10,7 @@ import xarray as xr
 from snnpl_dask.errors import InputError
 from snnpl_dask.io import files, limits
 from snnpl_dask.io.crs import LONGITUDE_LATITUDE, Reference, reference_of, settle_reference
+from snnpl_dask.io.formats import Found
 from snnpl_dask.io.lazy import await_persisted
 from snnpl_dask.io.options import ReadOptions
 from snnpl_dask.io.raster.blocks import CachedCells, whole_blocks
@@ -36,10 +37,11 @@ def read_labelled(array: Any, options: ReadOptions, any_layer: bool) -> Raster |
     return _read(InMemory(array), "the array", options, any_layer)
 
 
-def read_labelled_file(address: str, kind: str, options: ReadOptions, any_layer: bool) -> Raster | Cloud:
-    file = InFile(address, kind, stamp=files.stamp(address) if kind == "netcdf" else None)
+def read_labelled_file(found: Found, options: ReadOptions, any_layer: bool) -> Raster | Cloud:
+    stamp = files.stamp(found.address) if found.kind == "netcdf" else None
+    file = InFile(found.address, found.kind, found.member, stamp=stamp)
     file.check_whole()
-    label = files.public_address(address)
+    label = files.public_address(found.address)
     if options.variable is None:
         with file.open() as dataset:
             in_root = bool(dataset.data_vars)
@@ -117,7 +119,8 @@ class _Chosen:
         return Layer(container, name, self.placing.dims, self.positions, packing)
 
     def _factor(self, name: Any) -> float:
-        return unit_factor(self.dataset.variables[name].attrs, self.reference.coordinate_unit)
+        mapping = grid_mapping(self.dataset, self.name)
+        return unit_factor(self.dataset.variables[name].attrs, mapping, self.reference.coordinate_unit)
 
     def _stated_grid(self, shape: tuple[int, int]) -> Grid | None:
         terms = str(grid_mapping(self.dataset, self.name).get("GeoTransform", "")).split()

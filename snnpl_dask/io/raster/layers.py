@@ -41,6 +41,7 @@ class InFile:
 
     address: str
     kind: str
+    member: str | None = None
     group: str | None = None
     stamp: str | None = None
 
@@ -70,7 +71,7 @@ class InFile:
         if self.kind == "zarr":
             return self.address
         require("netCDF4", "netcdf", "Reading NetCDF")
-        return local_copy(self.address)
+        return local_copy(self.address, self.member)
 
     @contextmanager
     def _as_damage(self) -> Iterator[None]:
@@ -86,7 +87,7 @@ class InFile:
 
     def check_whole(self) -> None:
         """The library reads the lost end of a classic NetCDF file as zeros. SciPy's reader notices."""
-        if self.kind != "netcdf" or files.read_bytes(self.address, 0, 3) != b"CDF":
+        if self.kind != "netcdf" or files.read_bytes(self._path(), 0, 3) != b"CDF":
             return
         path = self._path()
         with self.open() as dataset:

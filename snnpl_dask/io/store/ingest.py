@@ -12,7 +12,6 @@ import numpy as np
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.io import files, opening
-from snnpl_dask.io.covariates import split_layer
 from snnpl_dask.io.inputs import is_address, read_input
 from snnpl_dask.io.mosaic import combine
 from snnpl_dask.io.options import ReadOptions
@@ -36,7 +35,7 @@ from snnpl_dask.tiles.layout import Layout
 def write_store(inputs: Sequence[Any], output: files.Address, options: ReadOptions) -> dict[str, Any]:
     if not inputs:
         raise InputError("Name at least one input to ingest.")
-    files.refuse_overwrite(output, [*inputs, *(split_layer(entry)[0] for entry in options.covariate)])
+    files.refuse_overwrite(output, [*inputs, *options.covariate])
     check_folder_output(output)
     opened = len(inputs) == 1 and isinstance(inputs[0], Data)
     layer = None if opened else combine([read_input(input, options) for input in inputs], options)
@@ -65,7 +64,7 @@ def write_store(inputs: Sequence[Any], output: files.Address, options: ReadOptio
 def _key(inputs: Sequence[Any], options: ReadOptions) -> list[Any] | None:
     if not all(map(is_address, inputs)):
         return None
-    rasters = [path for path, _ in map(split_layer, options.covariate) if files.exists(path)]
+    rasters = [path for path, _ in map(files.split_layer, options.covariate) if files.exists(path)]
     return [
         [[files.public_address(item), files.stamp(item)] for item in (*inputs, *rasters)],
         options.given(),

@@ -83,7 +83,8 @@ def sniff(head: bytes, label: str, wanted: Sequence[str]) -> tuple[Dialect, list
     """The dialect and the first rows of data. `wanted` are names that the header should hold."""
     encoding = find_encoding(head)
     text = head.decode(encoding, decoding_errors(encoding))
-    if "\0" in text[:4096].rstrip("\0") or not text.strip("\0"):
+    start = text[:4096].rstrip("\0")
+    if not start or sum(character < "\t" for character in start) > max(2, len(start) / 50):
         raise InputError(f"{label} is not in a format that can be read, or it is damaged.")
     lines = list(islice(io.StringIO(text, newline=""), _SAMPLE_ROWS + 1))
     if max(map(len, lines)) > limits.MAX_LINE_BYTES:
@@ -92,12 +93,21 @@ def sniff(head: bytes, label: str, wanted: Sequence[str]) -> tuple[Dialect, list
         lines.pop()
     readings = {delimiter: _sample(lines, delimiter) for delimiter in _DELIMITERS}
     headers = {delimiter: _named_header(rows, wanted) for delimiter, rows in readings.items()}
-    named = [delimiter for delimiter in _DELIMITERS if headers[delimiter] is not None]
-    shared = min(map(len, readings.values())) or _SAMPLE_ROWS
-    delimiter = max(named or _DELIMITERS, key=lambda delimiter: _shape(readings[delimiter][:shared])[0])
+    delimiter = _best_delimiter(readings, headers)
     rows = readings[delimiter]
     limits.check_columns(label, max(map(len, rows), default=0))
     return _layout(encoding, delimiter, rows, lines, headers[delimiter], label)
+
+
+def _best_delimiter(readings: dict[str, list[list[str]]], headers: dict[str, int | None]) -> str:
+    """Of those that give a header which names the coordinates, if any do, the one that gives the most numbers."""
+    shared = min(map(len, readings.values())) or _SAMPLE_ROWS
+    shapes = {delimiter: _shape(rows[:shared]) for delimiter, rows in readings.items()}
+    choices = [delimiter for delimiter in _DELIMITERS if headers[delimiter] is not None] or list(_DELIMITERS)
+    # Spaces also part the words of a cell, such as 31 Jan 2024.
+    if any(shapes[other][0] and shapes[other][1] > 2 for other in choices if other in "\t;|"):
+        choices = [delimiter for delimiter in choices if delimiter != " "]
+    return max(choices, key=lambda delimiter: shapes[delimiter][0])
 
 
 def _sample(lines: list[str], delimiter: str) -> list[list[str]]:

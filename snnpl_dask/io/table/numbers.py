@@ -14,16 +14,19 @@ from snnpl_dask.tiles.jit import Floats, Mask
 _WORDS = r"na n/a n.a. <na> nat null none nil missing nodata \N - -- – — . ?"
 _SPREADSHEET_ERRORS = "#n/a #na #nv #div/0! #value! #num! #null!"
 MISSING = frozenset(["", "no data", *_WORDS.lower().split(), *_SPREADSHEET_ERRORS.split()])
-_SPACES = " \t\r\n\u00a0\u202f\u2009\u200b\ufeff"
+_SPACES = " \0\t\r\n\u00a0\u202f\u2009\u200b\ufeff"
 _GAP = "[ '’\u00a0\u202f\u2009]"
-_NUMBER = re.compile(
-    rf"[+\-−]?(\d+({_GAP}\d{{3}})*([.,]\d+)*[.,]?|[.,]\d+)([eEdD][+-]?\d+)?°?|[+-]?(nan|inf)", re.I
-)
+_DIGITS = rf"\d+(({_GAP}|[.,])\d{{3}})*([.,]\d*)?|[.,]\d+"
+_NUMBER = re.compile(rf"[+\-−]?(({_DIGITS})([ed][+-]?\d+)?°?|nan|inf)", re.IGNORECASE)
 _EITHER = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a little over one, or over a thousand
 
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell.strip(_SPACES)) is not None
+
+
+def is_either(cell: str) -> bool:
+    return _EITHER.fullmatch(cell.strip(_SPACES)) is not None
 
 
 def is_missing(cell: str) -> bool:
@@ -40,7 +43,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     votes = {".": 0, ",": 0}
     for cell in cells:
         marks = [character for character in cell if character in votes]
-        if marks and is_number(cell) and not _EITHER.fullmatch(cell.strip(_SPACES)):
+        if marks and is_number(cell) and not is_either(cell):
             grouping = marks.count(marks[-1]) > 1
             if not grouping:
                 votes[marks[-1]] += 1
@@ -84,7 +87,7 @@ def _parse(cells: Any, name: str, mark: str | None, name_row: Callable[[int], st
         return numbers
     row = _first_failure(text)
     cell = cells[row].as_py()
-    if mark is None and _EITHER.fullmatch(cell.strip(_SPACES)):
+    if mark is None and is_either(cell):
         raise InputError(
             f"The comma of {cell!r} in column {name!r}, {name_row(row)}, may mark decimals or thousands. "
             "Save the file with decimal points and no grouping of digits."

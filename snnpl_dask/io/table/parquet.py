@@ -22,6 +22,7 @@ class _Piece:
     address: str
     groups: range
     first_row: int
+    stamp: str
 
 
 @contextmanager
@@ -52,10 +53,11 @@ def read_parquet(label: str, addresses: Sequence[str]) -> Table:
 
 def _pieces(address: str, metadata: Any) -> Iterator[_Piece]:
     start = first_row = rows = 0
+    stamp = files.stamp(address)
     for group in range(metadata.num_row_groups):
         rows += metadata.row_group(group).num_rows
         if rows - first_row >= _PIECE_ROWS or group == metadata.num_row_groups - 1:
-            yield _Piece(address, range(start, group + 1), first_row + 1)
+            yield _Piece(address, range(start, group + 1), first_row + 1, stamp)
             start, first_row = group + 1, rows
 
 
@@ -86,6 +88,7 @@ class _ParquetPieces:
     def read(self, piece: int, columns: Sequence[str]) -> Iterator[Batch]:
         part = self.pieces[piece]
         label = files.public_address(part.address)
+        files.check_unchanged(part.address, part.stamp)
         with _opened(part.address) as file:
             if absent := set(columns) - set(file.schema_arrow.names):
                 raise InputError(f"{label} lacks the column {min(absent)!r}, which the first file has.")

@@ -39,6 +39,7 @@ class Table:
     textual: bool = False  # every cell is text, as it was written
     headless: bool = False
     decimal_marks: Mapping[str, str] = field(default_factory=dict)
+    doubts: Mapping[str, str] = field(default_factory=dict)  # warnings, by the column that they concern
     headings: tuple[str, ...] | None = None  # as the input has them, where that differs from `names`
     warnings: tuple[str, ...] = ()
 

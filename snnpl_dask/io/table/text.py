@@ -1,14 +1,9 @@
 """Delimited text, streamed. Arrow reads it while it is regular, and Python's csv from where it is not."""
 
-import bz2
 import csv
-import gzip
 import io
-import lzma
-import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import IO, Any
@@ -20,12 +15,12 @@ import pyarrow.csv
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.io import files, limits
+from snnpl_dask.io.archives import open_unpacked
 from snnpl_dask.io.table.dialect import SAMPLE_BYTES, Dialect, is_filler, sniff, split_rows
-from snnpl_dask.io.table.numbers import decimal_mark, is_number, mostly_numbers
+from snnpl_dask.io.table.numbers import decimal_mark, is_either, is_number, mostly_numbers
 from snnpl_dask.io.table.table import Batch, Table, distinct_names
 
 _BLOCK_CHARACTERS = 2**22
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,24 +28,13 @@ class TextFile:
     label: str
     content: str | bytes  # an address, or the text itself
     member: str | None = None
+    stamp: str | None = None
 
-    @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
+    def open(self) -> AbstractContextManager[IO[bytes]]:
         if isinstance(self.content, bytes):
-            yield io.BytesIO(self.content)
-            return
-        head = files.read_bytes(self.content, 0, 8)
-        with files.reading(self.content), ExitStack() as stack:
-            try:
-                file = stack.enter_context(files.open_binary(self.content))
-                if self.member:
-                    file = stack.enter_context(stack.enter_context(zipfile.ZipFile(file)).open(self.member))
-                for magic, unpack in _UNPACKERS.items():
-                    if head.startswith(magic):
-                        file = stack.enter_context(unpack(file))
-                yield file
-            except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile) as error:
-                raise InputError(f"{self.label} is truncated or damaged ({error}).") from None
+            return io.BytesIO(self.content)
+        files.check_unchanged(self.content, self.stamp)
+        return open_unpacked(self.content, self.member)
 
 
 def read_text(file: TextFile, wanted: Sequence[str]) -> Table:
@@ -59,9 +43,12 @@ def read_text(file: TextFile, wanted: Sequence[str]) -> Table:
     if not head.strip(b" \t\r\n\xef\xbb\xbf\xff\xfe"):
         raise InputError(f"{file.label} is empty.")
     dialect, sample = sniff(head, file.label, wanted)
+    if not sample and len(head) < SAMPLE_BYTES and head.count(b"\n") < 1000:
+        raise InputError(f"{file.label} has a header but no rows of data.")
     names = distinct_names(dialect.headings)
     columns = {name: [row[at] for row in sample if at < len(row)] for at, name in enumerate(names)}
     numeric = {name: cells for name, cells in columns.items() if mostly_numbers(cells) or not sample}
+    marks = _decimal_marks(numeric, dialect.delimiter)
     return Table(
         file.label,
         names,
@@ -69,10 +56,28 @@ def read_text(file: TextFile, wanted: Sequence[str]) -> Table:
         tuple(numeric),
         textual=True,
         headless=dialect.headless,
-        decimal_marks=_decimal_marks(numeric, dialect.delimiter),
+        decimal_marks=marks,
+        doubts=_doubts(numeric, marks, dialect.delimiter),
         headings=dialect.headings,
         warnings=("The row under the header was taken for units and skipped.",) * dialect.units,
     )
+
+
+def _doubts(columns: dict[str, list[str]], marks: dict[str, str], delimiter: str) -> dict[str, str]:
+    """A warning for each column in which a mark could have been read the other way."""
+    doubts = {}
+    for name, cells in columns.items():
+        cell = next(filter(is_either, cells), "").strip()
+        if not cell or decimal_mark(cells):
+            continue
+        grouping = marks.get(name, ".") not in cell
+        if grouping or (delimiter == ";" and name not in marks):
+            doubts[name] = (
+                f"In the column {name!r}, the mark in {cell} was taken to part "
+                f"{'thousands' if grouping else 'decimals'}. "
+                "If that is wrong, save the file with decimal points and no grouping of digits."
+            )
+    return doubts
 
 
 def _past_the_end() -> Iterator[str]:

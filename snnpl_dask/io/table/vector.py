@@ -29,7 +29,7 @@ class _Layer:
     @contextmanager
     def _opened(self) -> Iterator[tuple[Any, str]]:
         pyogrio = require("pyogrio", "vector", "Reading a vector file")
-        path = local_copy(self.address, _SIDECARS if files.suffix(self.address) == ".shp" else ())
+        path = local_copy(self.address, None, _SIDECARS if files.suffix(self.address) == ".shp" else ())
         try:
             yield pyogrio, f"/vsizip/{path}/{self.member}" if self.member else path
         except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, OSError) as error:
