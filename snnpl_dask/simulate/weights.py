@@ -6,10 +6,10 @@ covariances are sums of decorrelations, which keep their digits where a smooth f
 
 import numpy as np
 
-from snnpl_dask.estimate.vecchia.algebra import SPARE_ROWS, factorise, inverse_row
-from snnpl_dask.estimate.vecchia.lanes import LANES, Lanes, larger, load, splat, store
 from snnpl_dask.model.lookup import LagTable, locate, value_at
+from snnpl_dask.tiles.algebra import SPARE_ROWS, factorise, inverse_row
 from snnpl_dask.tiles.jit import Floats, Ints, bare_kernel, kernel
+from snnpl_dask.tiles.lanes import LANES, Lanes, larger, load, splat, store
 
 _JITTER = 1e-11  # of the largest decorrelation in a system: a hundred times the table's error
 

@@ -17,6 +17,7 @@ from snnpl_dask.graph.pairs import Design, PairGraph
 from snnpl_dask.tiles import run
 
 _START_PAIRS = 50_000
+_NOISY = 50  # in units of the nugget: half the semivariance of the nearest pairs
 _LEAST_DEPENDENCE = 12
 
 
@@ -74,7 +75,9 @@ def _starts(problem: Problem, seed: int) -> tuple[Units, list[dict[str, float]]]
     )
     pairwise = fit_pairwise(problem, PairGraph.draw(data, problem.metric, pairs))
     shaping = [name for name in problem.free if name not in problem.centring.linear]
-    plain = candidates(problem, pairwise.units, shaping, pairwise.params)
+    plain = list(candidates(problem, pairwise.units, shaping, pairwise.params))
+    if "nugget" in shaping and "nugget" not in problem.start:
+        plain += [start | {"nugget": _NOISY * pairwise.units.nugget} for start in plain]
     return pairwise.units, [pairwise.params, *(start for start in plain if start != pairwise.params)]
 
 

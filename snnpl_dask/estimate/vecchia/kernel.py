@@ -12,11 +12,11 @@ So after the factor, everything costs the square of the number of neighbours, no
 
 import numpy as np
 
-from snnpl_dask.estimate.vecchia import algebra
-from snnpl_dask.estimate.vecchia.algebra import SPARE_ROWS
-from snnpl_dask.estimate.vecchia.lanes import LANES, Lanes, larger, load, splat, store, transpose
 from snnpl_dask.model.lookup import locate
+from snnpl_dask.tiles import algebra
+from snnpl_dask.tiles.algebra import SPARE_ROWS
 from snnpl_dask.tiles.jit import Floats, Ints, bare_kernel, inline, kernel
+from snnpl_dask.tiles.lanes import LANES, Lanes, larger, load, splat, store, transpose
 
 
 @kernel

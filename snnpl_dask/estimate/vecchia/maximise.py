@@ -20,8 +20,9 @@ CONVERGED = 0.01  # a promised rise in log-likelihood: a seventh of a standard e
 
 _FIRST_SAMPLE = 1_000
 _GROWTH = 16  # of each sample over the last
-_DECISIVE = 4_000
-_RIVALS = 4  # starts to climb from, where structure at several scales can be shared out in several ways
+# Structure at several scales can be shared out in several ways, so several starts are followed until a
+# sample is large enough to choose between their summits.
+_RIVALS, _DECISIVE = 4, 4_000
 
 # Pivots, as shares of the typical decorrelation in their matrix, which the table gives to about 1e-13.
 _SINGULAR, _ILL_CONDITIONED = 1e-12, 1e-6
@@ -61,25 +62,31 @@ class Likelihood:
 def maximise(
     likelihood: Likelihood, conditionals: Conditionals, space: SearchSpace, starts: Sequence[Params]
 ) -> Summit:
-    """Rival starts are all followed until a sample is large enough to choose between their summits."""
     problem, n = likelihood.problem, conditionals.count
     closed = profiled(problem) if problem.family.gaussian else []
     climber, rivals = Climber(space, closed), _RIVALS if problem.family.covariance.multiscale else 1
     for size in _sample_sizes(n):
         sample = conditionals.sample(size) if size < n else conditionals
-        # A sample's optimum is about n / size below the true one. Passes over little data are nearly free.
-        tolerance = 0.2 * n / size if size < n else float(np.clip((n / 1e6) ** 2, 1e-8, CONVERGED))
-        states = likelihood.ranked(sample, starts)[:rivals]
-        climbers = [climber] if len(starts) == 1 else [Climber(space, closed) for _ in states]
-        summits = [
-            _climb(likelihood, sample, *each, tolerance) for each in zip(climbers, states, strict=True)
-        ]
-        order = np.argsort([-summit.state.loglik for summit in summits], kind="stable")
-        climber, summit = climbers[order[0]], summits[order[0]]
-        starts = [
-            climbers[at].one_step(summits[at].state) for at in order[: 1 if size >= _DECISIVE else None]
-        ]
+        states = _far_apart(space, likelihood.ranked(sample, starts), rivals)
+        # A sample's optimum is about n / size below the true one, so there is no need to get much nearer.
+        rough, fine = 0.2 * n / size, float(np.clip((n / 1e6) ** 2, 1e-8, CONVERGED))
+        if len(states) > 1:
+            states = [
+                _climb(likelihood, sample, Climber(space, closed), each, rough).state for each in states
+            ]
+            states.sort(key=lambda state: -state.loglik)
+        summit = _climb(likelihood, sample, climber, states[0], rough if size < n else fine)
+        starts = [climber.one_step(summit.state), *(state.params for state in states[1:] if size < _DECISIVE)]
     return summit
+
+
+def _far_apart(space: SearchSpace, states: list[State], count: int) -> list[State]:
+    """The first state, then each time the farthest from those chosen. The likeliest often share a summit."""
+    points = np.array([space.encode(state.params) for state in states])
+    distances, chosen = np.linalg.norm(points - points[:, None], axis=-1), [0]
+    while len(chosen) < count and (gaps := distances[chosen].min(axis=0)).max() > 0.5:
+        chosen.append(int(gaps.argmax()))
+    return [states[at] for at in chosen]
 
 
 def _sample_sizes(n: int) -> list[int]:

@@ -47,16 +47,16 @@ class Climber:
 
     def climb(self, objective: Objective, start: State, tolerance: float) -> Summit:
         """Step until the promise is below the tolerance, or no step leads up."""
-        here = self._place(start)
+        here, reach = self._place(start), _LONGEST_STEP
         for _ in range(_MOST_STEPS):
-            plain, promise = self._step(here, here.information)
-            step, corrected_promise = self._step(here, self._curvature(here))
-            if max(promise, corrected_promise) < tolerance:
+            curvature = self._curvature(here)
+            promise = max(self._step(here, each)[1] for each in (here.information, curvature))
+            if promise < tolerance:
                 break
-            there = self._search_line(objective, here, step)
+            there, reach = self._advance(objective, here, curvature, reach)
             if there is None and self.surprises:
                 self.surprises.clear()
-                there = self._search_line(objective, here, plain)
+                there, reach = self._advance(objective, here, here.information, _LONGEST_STEP)
             if there is None:
                 break
             self._learn(here, there)
@@ -108,13 +108,13 @@ class Climber:
         lift = self._lift(information)
         return lift.T @ information @ lift
 
-    def _step(self, here: _Place, curvature: Floats) -> tuple[Floats, float]:
+    def _step(self, here: _Place, curvature: Floats, reach: float = _LONGEST_STEP) -> tuple[Floats, float]:
         """A step and its promise. Damping shortens it most where the likelihood is flattest."""
         damping = 0.0
         while True:
             damped = curvature + damping * np.eye(len(curvature))
             step = newton_step(here.point, here.gradient, damped, self.space.low, self.space.high)
-            if not np.abs(step).max(initial=0) > _LONGEST_STEP:
+            if not np.abs(step).max(initial=0) > reach:
                 return step, float(-step @ (here.gradient + curvature @ step / 2))
             damping = 2 * damping or abs(here.gradient @ step) / (step @ step) / 2
 
@@ -124,13 +124,18 @@ class Climber:
         room = np.where(step > 0, high - point, point - low)[step != 0] / np.abs(step[step != 0])
         return np.clip(point + step * min(1.0, room.min(initial=1.0) * (1 + 1e-9) + 1e-12), low, high)
 
-    def _search_line(self, objective: Objective, here: _Place, step: Floats) -> _Place | None:
-        step = self._within(here.point, step) - here.point
+    def _advance(
+        self, objective: Objective, here: _Place, curvature: Floats, reach: float
+    ) -> tuple[_Place | None, float]:
+        """Search back along one step for a higher place, and say how long the next step may be."""
+        step = self._within(here.point, self._step(here, curvature, reach)[0]) - here.point
         for _ in range(_MOST_TRIALS):
             state = objective(self.space.decode(np.clip(here.point + step, self.space.low, self.space.high)))
             rise, slope = state.loglik - here.state.loglik, -here.gradient @ step
             if state.finite and rise > -1e-14 * abs(state.loglik):
-                return self._place(state)
+                as_promised = rise > (slope - step @ curvature @ step / 2) / 2
+                return self._place(state), min(_LONGEST_STEP, 2 * reach) if as_promised else reach
             # The top of the parabola through both ends.
             step = step * (np.clip(slope / (slope - rise) / 2, 0.1, 0.5) if state.finite else 0.1)
-        return None
+            reach = max(np.abs(step).max(), reach / 4)
+        return None, reach

@@ -8,10 +8,10 @@ import numpy as np
 
 from snnpl_dask.estimate.vecchia.block import Block
 from snnpl_dask.estimate.vecchia.kernel import conditional_terms
-from snnpl_dask.estimate.vecchia.lanes import LANES
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.lookup import log_slope_at
 from snnpl_dask.tiles.jit import Floats, kernel
+from snnpl_dask.tiles.lanes import LANES
 from snnpl_dask.tiles.metric import stretch_matrix
 
 _STRETCHING = ("azimuth", "ratio")

@@ -1,7 +1,7 @@
 """Dense algebra on four small matrices at once. An array of shape (rows, size, 4) holds one in each lane."""
 
-from snnpl_dask.estimate.vecchia.lanes import Lanes, larger, load, smaller, splat, sqrt, store
 from snnpl_dask.tiles.jit import Floats, bare_kernel, inline
+from snnpl_dask.tiles.lanes import Lanes, larger, load, smaller, splat, sqrt, store
 
 SPARE_ROWS = 3  # rows are taken four at a time, so this many rows of zeros must follow the last
 
