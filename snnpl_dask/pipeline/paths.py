@@ -9,7 +9,6 @@ from typing import Any
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.io import files
-from snnpl_dask.io.covariates import split_layer
 from snnpl_dask.pipeline.syntax import expand
 
 STORE = "data.zarr"
@@ -54,7 +53,7 @@ class Paths:
         """A raster's address, or else a column's name, which may well hold a dot or a slash."""
         text = self.text("covariate", value)
         address = self._resolve(text)
-        path = split_layer(address)[0]
+        path = files.split_layer(address)[0]
         return address if files.suffix(path) in _RASTERS or os.path.isfile(path) else text
 
 

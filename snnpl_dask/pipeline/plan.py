@@ -14,7 +14,7 @@ from snnpl_dask.api.reading import ReadOptions
 from snnpl_dask.api.validating import ValidateOptions
 from snnpl_dask.errors import InputError, unknown_name
 from snnpl_dask.io import files
-from snnpl_dask.io.covariates import raster_name, split_layer
+from snnpl_dask.io.covariates import raster_name
 from snnpl_dask.model.trend import PLANE_NAMES
 from snnpl_dask.pipeline import syntax
 from snnpl_dask.pipeline.paths import Paths, result_name
@@ -68,7 +68,9 @@ class Plan:
 
 def raster_files(covariates: tuple[str, ...]) -> list[str]:
     """Once a plan is read, a raster has a whole address, which a column's name is not."""
-    return [split_layer(entry)[0] for entry in covariates if files.is_url(entry) or os.path.isabs(entry)]
+    return [
+        files.split_layer(entry)[0] for entry in covariates if files.is_url(entry) or os.path.isabs(entry)
+    ]
 
 
 def target_files(options: PredictOptions) -> list[str]:

@@ -16,7 +16,7 @@ from snnpl_dask.api.result import Fit, load
 from snnpl_dask.api.validating import ValidateOptions, validate_data
 from snnpl_dask.errors import InputError, announce
 from snnpl_dask.io import files, journal
-from snnpl_dask.io.covariates import covariate_rasters, split_layer
+from snnpl_dask.io.covariates import covariate_rasters
 from snnpl_dask.io.formats import identify
 from snnpl_dask.io.store.ingest import write_store
 from snnpl_dask.pipeline import trend_file
@@ -67,7 +67,7 @@ class Stages:
         self._entry["inputs"] = stamps = _stamps([*inputs, *raster_files(read.covariate)])
         if len(inputs) == 1 and identify(inputs[0]).kind == "store":
             self._source, self._read = inputs[0], read
-            rasters = [split_layer(address)[0] for address in covariate_rasters(self._data).values()]
+            rasters = [files.split_layer(address)[0] for address in covariate_rasters(self._data).values()]
             return [stamps, read.given(), _stamps(rasters)]
         store = self._ledger.run("ingest", [list(stamps.items()), scrubbed(read.given())], STORE, self._store)
         return [self._source, store, _stamps(raster_files(read.covariate))]

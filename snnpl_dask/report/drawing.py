@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 INK, MUTED, BLUE, ORANGE = "#1d2733", "#66717f", "#1f6fb2", "#d9661f"
 
+_BOTTOM = 0.5
 _STYLE: dict[str, Any] = {
     "text.parse_math": False,  # a dollar sign in a column's name is text
     "svg.fonttype": "none",
@@ -27,7 +28,7 @@ _STYLE: dict[str, Any] = {
     "axes.axisbelow": True,
     "axes.grid": True,
     "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-4, 8),
+    "axes.formatter.limits": (-3, 5),
     "grid.color": "#e9edf1",
     "xtick.color": MUTED,
     "ytick.color": MUTED,
@@ -49,11 +50,17 @@ def plain(text: str) -> str:
 
 
 @contextmanager
-def canvas(width: float = 5.2, height: float = 3.5) -> Iterator[Axes]:
-    """Axes to draw on and to `encode` inside the block, whatever the user's Matplotlib settings."""
+def canvas(
+    width: float = 5.2, height: float = 3.5, left: float = 0.8, right: float = 0.25, top: float = 0.22
+) -> Iterator[Axes]:
+    """Axes to draw on and to `encode` inside the block, whatever the user's Matplotlib settings.
+
+    Sizes are in inches. Fixed margins line pictures up, and take half the time of a layout engine.
+    """
     with style.context(_STYLE, after_reset=True), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        yield Figure(figsize=(width, height), layout="compressed").add_subplot()
+        box = (left / width, _BOTTOM / height, 1 - (left + right) / width, 1 - (_BOTTOM + top) / height)
+        yield Figure(figsize=(width, height)).add_axes(box)
 
 
 def log_axes(axes: Axes) -> None:

@@ -74,7 +74,7 @@ def _map(title: str, caption: str, overview: Overview, values: Floats, colours: 
     shape = (top - bottom) * pixels.aspect / (right - left)
     norm = Normalize(colours.low, colours.high)
     paint = ScalarMappable(norm, colours.name)
-    with drawing.canvas(5.2, 0.6 + 3.8 * min(max(shape, 0.4), 1.1)) as axes:
+    with drawing.canvas(5.2, 0.72 + 3.9 * min(max(shape, 0.4), 1.1), left=0.5, right=0.8) as axes:
         if not pixels.gridded and len(values) <= _FEW_POINTS:
             x, y = (
                 pixels.offsets(overview.points.coords) + np.array([pixels.frame.west, pixels.frame.south])
@@ -100,6 +100,9 @@ def _frame(axes: Axes, overview: Overview) -> None:
     axes.set(xlabel=x, ylabel=y, facecolor="#eef1f4")
     axes.grid(False)
     axes.locator_params(nbins=5)
+    axes.ticklabel_format(scilimits=(-4, 8))
+    for label in axes.get_yticklabels():
+        label.set(rotation=90, verticalalignment="center")
 
 
 def _spread(image: Floats) -> Floats:

@@ -34,9 +34,9 @@ def _table(variogram: Variogram) -> bytes:
 def _picture(variogram: Variogram, kind: str) -> bytes:
     from snnpl_dask.report import drawing
 
-    with drawing.canvas(6.4, 4.2) as axes:
+    with drawing.canvas(6.4, 4.2, top=0.55) as axes:
         axes.plot(variogram.lag, variogram.semivariance, "o-", color=drawing.BLUE, linewidth=0.8)
         axes.set(xlabel=f"lag ({variogram.distance_unit})", ylabel="semivariance")
         axes.set(xlim=(0, variogram.upper[-1]), ylim=(0, 1.08 * variogram.semivariance.max() or 1))
-        axes.set_title(textwrap.fill(drawing.plain(variogram.title), 70), loc="left")
+        axes.set_title(textwrap.fill(drawing.plain(variogram.title), 70), loc="left", pad=14)
         return drawing.encode(axes, kind)
