@@ -79,7 +79,9 @@ def _join(address: str) -> Any:
     from distributed import Client
 
     wait = dask.config.get(_CONNECT_WAIT)
-    unset = any(wait == dask.config.get(_CONNECT_WAIT, None, config=each) for each in dask.config.defaults)
+    unset = any(
+        wait == dask.config.get(_CONNECT_WAIT, None, config=dict(each)) for each in dask.config.defaults
+    )
     try:
         return Client(address, timeout="10s" if unset else wait)
     except (OSError, RuntimeError, TypeError, ValueError) as error:

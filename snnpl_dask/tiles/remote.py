@@ -119,7 +119,7 @@ def _as_finished(client: Client, futures: Sequence[Future]) -> Iterator[list[Fut
         yield batch
 
 
-def _gather(client: Client, futures: list[Future]) -> list[Any]:
+def _gather(client: Any, futures: list[Future]) -> list[Any]:
     """A result may be lost with its worker before it is fetched, so this wait is watched too."""
     if not futures:
         return []
@@ -180,7 +180,7 @@ def _explained(client: Client) -> Iterator[None]:
     except KilledWorker as error:
         raise RunError(
             f"{error.allowed_failures + 1} workers died on the same task, most likely for lack of memory. "
-            "Raise --memory-limit, or use a smaller --tile-size."
+            "Raise --memory-limit, or use a smaller --tile-size. On a cluster of your own, read the workers' logs."
         ) from None
     except NoWorkerError:
         raise _no_worker(0) from None
