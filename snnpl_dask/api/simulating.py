@@ -13,7 +13,7 @@ from snnpl_dask.api.problems import metric_for
 from snnpl_dask.api.result import Fit, as_fit
 from snnpl_dask.errors import InputError, announce, check_choice, check_integer
 from snnpl_dask.io import files
-from snnpl_dask.io.covariates import RasterCovariate, SetCovariates, split_layer
+from snnpl_dask.io.covariates import RasterCovariate, SetCovariates
 from snnpl_dask.io.crs import reference_of
 from snnpl_dask.io.results import TileResult, check_output, collect_results, write_results
 from snnpl_dask.io.targets import Targets, reprojector, targets_at, targets_like
@@ -227,6 +227,6 @@ def _resume_key(fit: Fit | None, values: Realisations, options: SimulateOptions)
         model_file.encode(model),
         {**model.field.params, **model.trend.coefficients},
         fit and fit.data.crs,
-        [[address, files.stamp(split_layer(address)[0])] for address in rasters.values()],
+        [[address, files.stamp(files.split_layer(address)[0])] for address in rasters.values()],
         [values.simulator.name, options.seed, options.components],
     ]
