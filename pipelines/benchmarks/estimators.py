@@ -76,13 +76,9 @@ if __name__ == "__main__":
     parser.add_argument("--raster")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
+    sample = sn.open(arguments.raster) if arguments.raster else sn.from_arrays(*fields.scattered(9000))
     for warm_up in ESTIMATORS.values():
-        sn.fit(
-            sn.open(arguments.raster, sample=9000)
-            if arguments.raster
-            else sn.from_arrays(*fields.scattered(9000)),
-            **warm_up,
-        )
+        sn.fit(sample, **warm_up | ({"fraction": 0.01} if "likelihood" in warm_up else {}))
     if arguments.raster:
         on_a_raster(arguments.raster)
     else:

@@ -116,7 +116,7 @@ class Climber:
             step = newton_step(here.point, here.gradient, damped, self.space.low, self.space.high)
             if not np.abs(step).max(initial=0) > reach:
                 return step, float(-step @ (here.gradient + curvature @ step / 2))
-            damping = 2 * damping or abs(here.gradient @ step) / (step @ step) / 2
+            damping = 2 * damping or float(abs(here.gradient @ step) / (step @ step)) / 2
 
     def _within(self, point: Floats, step: Floats) -> Floats:
         """The end of the step, or the first bound on the way. Sliding along that would leave a ridge."""

@@ -106,4 +106,5 @@ class Search:
         return self._uniform(coords, "guide").astype(np.float32), boosts.astype(np.float32)
 
     def _uniform(self, coords: Floats, purpose: str) -> Floats:
-        return self.ordering.levels[0].frame.hashes(coords, self.design.seed, purpose) * 2.0**-64
+        hashes = self.ordering.levels[0].frame.hashes(coords, self.design.seed, purpose)
+        return np.ldexp(hashes.astype(np.float64), -64)
