@@ -43,11 +43,11 @@ class PairGraph:
         if design.multiscale:
             coarse = subsamples(data, seed, "levels", max(_SMALLEST_LEVEL, 2 * m))[1:]
             kind = "none" if design.thinning == "none" else "bernoulli"
-            for depth, level in enumerate(coarse, start=1):
+            # The one-in-four level costs the most, and the levels on either side of it span its lags.
+            for depth, level in list(enumerate(coarse, start=1))[len(coarse) > 1 :]:
                 # Coarse levels are small, so they can afford more of their pairs.
-                levels.append(
-                    (level, draw_thinning(level, metric, kind, m, design.fraction * 2**depth, seed + depth))
-                )
+                fraction = design.fraction * 2 ** (depth + 1)
+                levels.append((level, draw_thinning(level, metric, kind, m, fraction, seed + depth)))
         return cls(metric, tuple(levels))
 
     @property
