@@ -2,8 +2,9 @@
 
 import hashlib
 import json
+import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -13,6 +14,18 @@ from snnpl_dask.pipeline.analyses import Analysis
 from snnpl_dask.version import VERSION
 
 FORMAT_VERSION = 1
+
+_SIDECARS = (".dbf", ".prj", ".hdr", ".tfw")
+
+
+def fingerprints(addresses: Iterable[str | None]) -> dict[str, str]:
+    """Of each file, and of those beside it that hold its attributes, CRS or nodata."""
+    every = []
+    for address in filter(None, addresses):
+        stem = os.path.splitext(address)[0]
+        beside = [f"{address}.aux.xml", f"{address}.msk", *(stem + suffix for suffix in _SIDECARS)]
+        every += [address, *filter(os.path.exists, beside)]
+    return {files.public_address(address): files.stamp(address) for address in every}
 
 
 def write_json(address: str, content: Any) -> None:

@@ -1,10 +1,9 @@
 """The stages of one analysis: what each depends on, and what it writes."""
 
 import json
-import os
 from collections.abc import Iterable
 from dataclasses import asdict, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from snnpl_dask.api.fitting import fit_data
@@ -21,14 +20,15 @@ from snnpl_dask.io.formats import identify
 from snnpl_dask.io.store.ingest import write_store
 from snnpl_dask.pipeline import trend_file
 from snnpl_dask.pipeline.analyses import Analysis
-from snnpl_dask.pipeline.ledger import Ledger, write_json
+from snnpl_dask.pipeline.ledger import Ledger, fingerprints, write_json
 from snnpl_dask.pipeline.paths import STORE
 from snnpl_dask.pipeline.plan import Plan, raster_files, target_files
 from snnpl_dask.pipeline.record import scrubbed
+from snnpl_dask.predict.mapping import NAMES
 from snnpl_dask.tiles.data import Data
 
-_SIDECARS = (".dbf", ".prj", ".hdr", ".tfw")
 _TREND_SETTINGS = ("trend_size", "seed", "distance", "anisotropic")
+_FORM_SETTINGS = (*_TREND_SETTINGS, "trend", "covariance", "marginal")
 _FIT_FACTS = "n converged params coefficients stderr distance_unit practical_range loglik warnings"
 
 
@@ -49,14 +49,22 @@ class Stages:
         stamps = [ledger.run("fit", [data, settings], "model.json", self._fit)]
         self._entry.update(ledger.facts("fit"))
         if plan.validate is not None:
-            depends = [data, settings, asdict(plan.validate), _stamps([plan.validate.test])]
-            stamps.append(ledger.run("validate", depends, "validation.json", self._validate))
+            depends = [data, settings, asdict(plan.validate), fingerprints([plan.validate.test])]
+            stamps.append(
+                ledger.run("validate", depends, "validation.json", partial(self._validate, plan.validate))
+            )
             self._add(ledger.facts("validate"))
         if plan.predict is not None:
             # The estimates, not the file: asking for standard errors changes no prediction.
-            model = [self._entry["params"], self._entry["coefficients"], self._model_form]
-            depends = [data, model, asdict(plan.predict), _stamps(target_files(plan.predict))]
-            stamps.append(ledger.run("predict", depends, str(plan.predict.output), self._predict))
+            model = [
+                self._entry["params"],
+                self._entry["coefficients"],
+                [settings[name] for name in _FORM_SETTINGS],
+            ]
+            depends = [data, model, asdict(plan.predict), fingerprints(target_files(plan.predict))]
+            stamps.append(
+                ledger.run("predict", depends, str(plan.predict.output), partial(self._predict, plan.predict))
+            )
             self._add(ledger.facts("predict"))
         if plan.report is not None:
             ledger.run("report", [stamps, self._settings], "report.html", self._report)
@@ -64,13 +72,13 @@ class Stages:
     def _ingest(self) -> list[Any]:
         """Gives all that the observations depend on. An input that is a store is read where it is."""
         inputs, read = self._analysis.inputs, self._analysis.read
-        self._entry["inputs"] = stamps = _stamps([*inputs, *raster_files(read.covariate)])
+        self._entry["inputs"] = stamps = fingerprints([*inputs, *raster_files(read.covariate)])
         if len(inputs) == 1 and identify(inputs[0]).kind == "store":
             self._source, self._read = inputs[0], read
             rasters = [files.split_layer(address)[0] for address in covariate_rasters(self._data).values()]
-            return [stamps, read.given(), _stamps(rasters)]
+            return [stamps, read.given(), fingerprints(rasters)]
         store = self._ledger.run("ingest", [list(stamps.items()), scrubbed(read.given())], STORE, self._store)
-        return [self._source, store, _stamps(raster_files(read.covariate))]
+        return [self._source, store, fingerprints(raster_files(read.covariate))]
 
     def _store(self, output: str) -> None:
         self._announce(write_store(self._analysis.inputs, output, self._analysis.read)["warnings"])
@@ -87,8 +95,7 @@ class Stages:
         self._announce(fit.warnings)
         return {name: getattr(fit, name) for name in _FIT_FACTS.split()}
 
-    def _validate(self, output: str) -> dict[str, Any]:
-        options: ValidateOptions = self._plan.validate  # type: ignore[assignment]
+    def _validate(self, options: ValidateOptions, output: str) -> dict[str, Any]:
         settings = replace(self._plan.fit, stderr="none", simulator=None, hold_thinning=False)
         with journal.keeping(output):
             result = validate_data(self._data, settings, options, fit=self._model)
@@ -96,16 +103,14 @@ class Stages:
         warnings = [each for each in result.warnings if each not in self._entry["warnings"]]
         warnings = [f"In validation: {each}" for each in warnings]
         self._announce(warnings)
-        converged = result.fit.converged
         return {
             "n_test": result.n_test,
             "scores": result.scores,
-            "converged": converged,
+            "converged": result.fit.converged,
             "warnings": warnings,
         }
 
-    def _predict(self, output: str) -> dict[str, Any]:
-        options: PredictOptions = self._plan.predict  # type: ignore[assignment]
+    def _predict(self, options: PredictOptions, output: str) -> dict[str, Any]:
         warnings = predict_data(self._model, self._data, replace(options, output=output))["warnings"]
         self._announce(warnings)
         return {"warnings": warnings}
@@ -119,7 +124,8 @@ class Stages:
             validation = json.loads(files.read_bytes(self._analysis.at("validation.json")))
         if plan.predict is not None:
             try:
-                predicted = (self._predicted(plan.predict, 0), self._predicted(plan.predict, 1))
+                address = self._analysis.at(str(plan.predict.output))
+                predicted = _predicted(address, plan.predict, self._analysis.read)
             except InputError as error:
                 warnings.append(f"The prediction is not mapped here. {error}")
         title = plan.report.title if plan.report else None
@@ -130,18 +136,6 @@ class Stages:
             self._model, self._data, title, validation, predicted, warnings, self._settings, timings
         )
         write_report(contents, output)
-
-    def _predicted(self, options: PredictOptions, column: int) -> Data:
-        address, name = self._analysis.at(str(options.output)), ("prediction", "variance")[column]
-        kind = identify(address).kind
-        if kind == "raster":
-            return as_data(address, ReadOptions(band=column + 1))
-        if kind in ("zarr", "netcdf"):
-            return as_data(address, ReadOptions(variable=name))
-        columns = {"x": options.x, "y": options.y}
-        if not (options.x or options.y):
-            columns |= coordinate_columns(as_table(address), self._analysis.read.given())
-        return as_data(address, ReadOptions(columns["x"], columns["y"], name, options.crs))
 
     @cached_property
     def _data(self) -> Data:
@@ -155,22 +149,12 @@ class Stages:
         return replace(fit, data=replace(fit.data, origin=origin))
 
     @property
-    def _model_form(self) -> list[Any]:
-        return [
-            getattr(self._plan.fit, name) for name in (*_TREND_SETTINGS, "trend", "covariance", "marginal")
-        ]
-
-    @property
     def _settings(self) -> dict[str, Any]:
         """Those that bear on this analysis's results."""
-        shown = {
-            name: value
-            for name, value in self._plan.settings.items()
-            if name not in ("output", "each", "cluster", "report")
-        }
+        stages = {name: self._plan.settings.get(name) for name in ("fit", "validate", "predict", "report")}
         inputs = self._analysis.inputs
         own = {"input": inputs[0] if len(inputs) == 1 else inputs, "open": self._analysis.read.given()}
-        return scrubbed(shown | own | {"report": self._plan.settings.get("report")})
+        return scrubbed(own | stages)
 
     def _add(self, facts: dict[str, Any]) -> None:
         entry = self._entry
@@ -183,11 +167,16 @@ class Stages:
         announce(files.scrub(f"{self._analysis.name}: {each}") for each in new)
 
 
-def _stamps(addresses: Iterable[str | None]) -> dict[str, str]:
-    """A fingerprint of each file, and of those beside it that hold its attributes, CRS or nodata."""
-    every = []
-    for address in filter(None, addresses):
-        stem = os.path.splitext(address)[0]
-        beside = [f"{address}.aux.xml", f"{address}.msk", *(stem + suffix for suffix in _SIDECARS)]
-        every += [address, *filter(os.path.exists, beside)]
-    return {files.public_address(address): files.stamp(address) for address in every}
+def _predicted(address: str, options: PredictOptions, read: ReadOptions) -> tuple[Data, Data]:
+    """The prediction and its variance, opened from the predict stage's output."""
+    kind = identify(address).kind
+    if kind == "raster":
+        layers = [ReadOptions(band=band) for band in (1, 2)]
+    elif kind in ("zarr", "netcdf"):
+        layers = [ReadOptions(variable=name) for name in NAMES]
+    else:
+        columns = {"x": options.x, "y": options.y}
+        if not (options.x or options.y):
+            columns |= coordinate_columns(as_table(address), read.given())
+        layers = [ReadOptions(columns["x"], columns["y"], name, options.crs) for name in NAMES]
+    return as_data(address, layers[0]), as_data(address, layers[1])
