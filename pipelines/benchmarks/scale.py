@@ -16,16 +16,16 @@ from pipelines.benchmarks import scale_data
 from pipelines.benchmarks.measure import report_cost, report_speedup
 from pipelines.benchmarks.scale_stage import measure
 
-# By case, the larger size; the other is a tenth of it.
+# By case: the size that is compared with a tenth of itself, and the size that is run on one worker too.
 SIZES = {
-    "ingest-raster": 10**9,
-    "fit-raster": 10**9,
-    "ingest-points": 10**8,
-    "fit-points": 10**8,
-    "predict-raster": 2 * 10**7,
-    "simulate-raster": 2 * 10**7,
+    "ingest-raster": (10**9, 10**9),
+    "fit-raster": (10**9, 10**8),
+    "ingest-points": (10**8, 10**8),
+    "fit-points": (10**8, 10**7),
+    "predict-raster": (10**7, 4 * 10**6),
+    "simulate-raster": (10**7, 4 * 10**6),
 }
-_WARM_UP = {"raster": 10**6, "points": 4 * 10**6}  # enough to load every kernel that the large runs use
+_WARM_UP = {"raster": 5 * 10**5, "points": 4 * 10**6}  # enough to load every kernel that the large runs use
 _TRUTH = {"raster": scale_data.RASTER_TRUTH, "points": scale_data.POINTS_TRUTH}
 
 
@@ -85,18 +85,20 @@ def run_case(
 
 
 def scaling(folder: Path, case: str) -> None:
-    small, large = (run_case(folder, case, size) for size in (SIZES[case] // 10, SIZES[case]))
+    most, shared = SIZES[case]
+    runs = {size: run_case(folder, case, size) for size in sorted({most // 10, most, shared})}
+    small, large = runs[most // 10], runs[most]
     report_cost(f"{case}, ten times the data", large["seconds"], small["seconds"], 12)
     for process in ("worker", "driver"):
         report_cost(f"{case}, {process}'s peak", large[f"{process}_mib"], small[f"{process}_mib"], 1.3, "MiB")
-    alone = run_case(folder, case, SIZES[case], workers=1)
-    report_speedup(f"{case}, two workers against one", large["seconds"], alone["seconds"], 1.7)
+    alone = run_case(folder, case, shared, workers=1)
+    report_speedup(f"{case}, two workers against one", runs[shared]["seconds"], alone["seconds"], 1.7)
 
 
 def spilling(folder: Path) -> None:
-    """The pairs of 10⁸ observations take about 5 GiB. The estimates should be those of the condensed fit."""
+    """More pairs than two small workers hold. The estimates should be those of the condensed fit."""
     for evaluation in ("condensed", "pairs"):
-        run_case(folder, "fit-raster", 3 * 10**8, evaluation=evaluation)
+        run_case(folder, "fit-raster", 10**8, memory="768MiB", evaluation=evaluation)
 
 
 def main() -> None:

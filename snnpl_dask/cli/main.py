@@ -1,6 +1,8 @@
 """The `snnpl` command. Nothing numerical is imported until a command runs."""
 
+import atexit
 import errno
+import logging
 import os
 import pkgutil
 import signal
@@ -96,5 +98,6 @@ def _drop_output() -> None:
 
 
 def _fail(message: object, status: int) -> int:
+    atexit.register(logging.disable)  # a cluster that was cut short complains as it is collected
     print(f"snnpl: error: {terminal.printable(str(message))}", file=sys.stderr)
     return status

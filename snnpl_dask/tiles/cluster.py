@@ -109,11 +109,14 @@ def _leave(client: Any) -> None:
 @contextmanager
 def _dask_silenced() -> Iterator[None]:
     """Dask logs tracebacks of failures that it recovers from, and of those that become our one message."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio")]
+    if logging.getLogger("distributed").level == logging.DEBUG:
+        yield
+        return
+    names = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
+    loggers = [logging.getLogger(name) for name in names]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
-        if logger.level != logging.DEBUG:
-            logger.setLevel(logging.CRITICAL + 1)
+        logger.setLevel(logging.CRITICAL + 1)
     try:
         yield
     finally:

@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
@@ -38,7 +39,7 @@ def local_cluster(workers: int, memory_limit: int | None) -> Iterator[LocalClust
         stack.enter_context(dask.config.set(_SETTINGS | {_SPAWN_ENVIRONMENT: environment}))
         stack.enter_context(_restoring([*environment, "PYTHONHASHSEED", "__DASK_PARENT_PID"]))
         stack.enter_context(_main_not_imported())
-        with _interrupts_held():
+        with _signals_deferred(), _interrupts_held():
             cluster = _start(workers, memory_limit)
             stack.callback(_stop, cluster)
         yield cluster
@@ -90,6 +91,25 @@ def _main_not_imported() -> Iterator[None]:
         yield
     finally:
         main.__spec__ = before
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    """A cluster that is half started cannot be closed."""
+    signals = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    caught: list[int] = []
+    before = {
+        each: signal.signal(each, lambda number, _: caught.append(number))
+        for each in signals
+        if callable(signal.getsignal(each))
+    }
+    try:
+        yield
+    finally:
+        for each, handler in before.items():
+            signal.signal(each, handler)
+        if caught:
+            signal.raise_signal(caught[0])
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Starting a cluster, and joining one that is not as it should be."""
 
 import json
+import logging
 import os
 import socket
 import subprocess
@@ -98,17 +99,19 @@ def test_a_cluster_without_workers(empty, inputs):
         sn.fit(inputs / "grid.zarr", scheduler=empty.scheduler_address)
 
 
-def test_a_scheduler_that_dies(tmp_path):
+def test_a_scheduler_that_dies(tmp_path, monkeypatch, caplog):
     file = tmp_path / "scheduler.json"
     places = ["--host=127.0.0.1", "--port=0", "--dashboard-address=127.0.0.1:0", f"--scheduler-file={file}"]
     with process("-m", "distributed.cli.dask_scheduler", "--no-dashboard", *places) as scheduler:
         while not (file.exists() and file.read_text().endswith("}")):
             assert scheduler.poll() is None
             time.sleep(0.05)
-        with connected(ClusterOptions(scheduler=json.loads(file.read_text())["address"])):
+        options = ClusterOptions(scheduler=json.loads(file.read_text())["address"])
+        monkeypatch.setattr(logging.getLogger("distributed"), "handlers", [caplog.handler])
+        with pytest.raises(RunError, match="connection to the Dask scheduler was lost"), connected(options):
             threading.Timer(0.5, scheduler.kill).start()
-            with pytest.raises(RunError, match="connection to the Dask scheduler was lost"):
-                run.map_each(abs, range(5))
+            run.map_each(abs, range(5))
+    assert not [record for record in caplog.records if record.name == "distributed.client"]
 
 
 @pytest.mark.parametrize(
