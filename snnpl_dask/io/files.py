@@ -3,7 +3,6 @@
 import errno
 import hashlib
 import os
-import re
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
@@ -12,65 +11,23 @@ from pathlib import Path
 from typing import IO, Any
 
 from snnpl_dask.errors import InputError, RunError
+from snnpl_dask.io.addresses import (
+    Address,
+    base_name,  # noqa: F401 (callers use this module for addresses too)
+    is_gdal_name,
+    is_url,
+    locate,
+    public_address,
+    scrub,
+    split_archive,
+    split_layer,
+    suffix,
+)
 
-Address = str | os.PathLike[str]
-
-_SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
-_GDAL_NAME = re.compile(r"/vsi\w+/|[A-Z][A-Z0-9_]+:(?!//)")
-_USER = re.compile(r"(?<=://)[^/\s]*@")
-_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
-_IN_ZIP = re.compile(r"(.+?\.zip)(?:!/?|/)(.+)", re.IGNORECASE)
 _EXTRAS = {"s3": "'snnpl-dask[s3]'", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs", "abfs": "adlfs"}
+# Another process may be writing, so no listing is remembered. By default every read would fetch 50 MiB.
+_S3_SETTINGS = {"use_listings_cache": False, "default_block_size": 5 * 2**20}
 _VERSION_KEYS = ("size", "ETag", "etag", "md5Hash", "generation", "mtime", "LastModified", "created")
-
-
-def is_url(address: Address) -> bool:
-    text = os.fspath(address)
-    return bool(_SCHEME.search(text)) and not text.startswith("file://")
-
-
-def is_gdal_name(address: str) -> bool:
-    """A name that only GDAL understands, such as /vsizip/a.zip/b.tif."""
-    return bool(_GDAL_NAME.match(address)) and not os.path.exists(address)
-
-
-def locate(address: Address) -> str:
-    """The address in a form that means the same from any working directory."""
-    text = os.fspath(address)
-    if not text:
-        raise InputError("The file name is empty.")
-    if text.startswith("zip://"):  # fsspec writes zip://member::archive, and rasterio zip://archive!member
-        member, _, archive = text.removeprefix("zip://").rpartition("::")
-        text = f"{archive}/{member}" if member else archive
-    if is_url(text) or is_gdal_name(text):
-        return text.rstrip("/")
-    return os.path.abspath(os.path.expanduser(text.removeprefix("file://")))
-
-
-def scrub(text: object) -> str:
-    """Text with the user, password and query taken out of every URL in it."""
-    return _QUERY.sub(r"\1", _USER.sub("", str(text)))
-
-
-def public_address(address: Address) -> str:
-    """The absolute address, safe to print and to record."""
-    return scrub(locate(address))
-
-
-def base_name(address: Address) -> str:
-    return os.path.basename(public_address(address).split("::")[0])
-
-
-def suffix(address: Address) -> str:
-    return os.path.splitext(base_name(address))[1].lower()
-
-
-def split_archive(address: str) -> tuple[str, str | None]:
-    """The file itself and, for a.zip/b.tif, the member inside it."""
-    match = _IN_ZIP.fullmatch(address)
-    if match is None or is_gdal_name(address) or os.path.isdir(match[1]):
-        return address, None
-    return match[1], match[2]
 
 
 def filesystem(address: Address) -> tuple[Any, str]:
@@ -82,8 +39,7 @@ def filesystem(address: Address) -> tuple[Any, str]:
         return fsspec.filesystem("file"), text
     scheme = text.split("::")[-1].split("://")[0]
     try:
-        # Another process may be writing, so a listing must not be remembered.
-        return fsspec.url_to_fs(text, **({"use_listings_cache": False} if text.startswith("s3://") else {}))
+        return fsspec.url_to_fs(text, **(_S3_SETTINGS if text.startswith("s3://") else {}))
     except ImportError as error:
         remedy = f"pip install {_EXTRAS[scheme]}" if scheme in _EXTRAS else str(error)
         raise InputError(f"{scheme}:// addresses need a package that is not installed: {remedy}") from None
@@ -237,12 +193,6 @@ def refuse_overwrite(output: Address, inputs: Iterable[Any]) -> None:
                 f"The output {public_address(output)} would overwrite the input {public_address(item)}. "
                 "Choose another name with -o."
             )
-
-
-def split_layer(address: str) -> tuple[str, str | None]:
-    """FILE#LAYER names a variable or a band of a file."""
-    match = re.fullmatch(r"(.+)#([^/#]+)", address)
-    return (match[1], match[2]) if match and not os.path.exists(address) else (address, None)
 
 
 def _files_behind(inputs: Iterable[Any]) -> Iterator[str]:

@@ -147,7 +147,7 @@ def _suspects(bits: Hashes) -> Ints:
     for i in range(len(bits)):
         shared = (twice[rows[i] >> 6] >> np.uint64(rows[i] & 63)) & one
         rows[count] = i
-        count += np.int64(shared)
+        count += shared != 0
     return rows[:count]
 
 

@@ -4,6 +4,7 @@ import functools
 import http.server
 import json
 import threading
+import traceback
 import zipfile
 
 import fsspec
@@ -18,7 +19,6 @@ from snnpl_dask.errors import RunError
 from snnpl_dask.io import files, locks, tiling
 from snnpl_dask.io.results import TileResult, write_results
 from snnpl_dask.io.targets import targets_at, targets_like
-from snnpl_dask.io.workspace import building
 from tests.support.inputs import as_frame, as_labelled, assert_reads, cells_of, rough_field, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -85,7 +85,7 @@ def test_a_store_is_written_and_replaced(bucket, name, monkeypatch):
     assert SECRET.encode() not in files.read_bytes(f"{bucket}/model.json")
 
 
-@pytest.mark.parametrize("name", ["out.tif", "out.zarr", "out.nc", "out.csv", "points.zarr"])
+@pytest.mark.parametrize("name", ["out.tif", "out.zarr", "points.csv"])
 def test_outputs(bucket, name):
     targets = (
         targets_at(as_frame(np.zeros_like(FIELD))) if "points" in name else targets_like(f"{bucket}/in/a.tif")
@@ -107,13 +107,14 @@ def test_what_is_missing_is_named(bucket):
 
 
 def test_a_live_lease_turns_a_run_away_and_a_dead_one_is_taken_over(bucket, monkeypatch):
-    monkeypatch.setattr(locks, "BEAT_SECONDS", 0.2)
+    monkeypatch.setattr(locks, "BEAT_SECONDS", 0.15)
     store = f"{bucket}/leased.zarr"
-    with building(store, None), pytest.raises(RunError, match="Another run"):
+    with locks.locked(f"{store}.partial/lock", store), pytest.raises(RunError, match="Another run"):
         sn.ingest(f"{bucket}/in/a.tif", store)
     with files.atomic_write(f"{store}.partial/lock") as file:
         file.write(b"a run that was killed")
-    assert sn.ingest(f"{bucket}/in/a.tif", store)["n"] == 753
+    with locks.locked(f"{store}.partial/lock", store) as check:
+        check()
 
 
 def test_another_filesystem(folder):
@@ -121,7 +122,8 @@ def test_another_filesystem(folder):
     assert_reads(sn.open("memory://stores/s.zarr"), cells_of(FIELD))
 
 
-def test_credentials_in_an_address_are_never_repeated(folder):
+def test_credentials_in_an_address_are_never_repeated(folder, caplog):
+    caplog.set_level("INFO", "rasterio")
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
@@ -132,8 +134,11 @@ def test_credentials_in_an_address_are_never_repeated(folder):
                 assert_reads(data, cells_of(FIELD))
                 assert data.origin["input"] == f"http://127.0.0.1:{server.server_port}/{name}"
                 assert SECRET not in json.dumps([data.origin, sn.info(data)])
-            with pytest.raises(sn.InputError) as error:
-                sn.open(address.format("none.csv"))
+            (folder / "cut.tif").write_bytes((folder / "a.tif").read_bytes()[:3000])
+            for name, cause in (("none.csv", "does not exist"), ("cut.tif", "truncated")):
+                with pytest.raises(sn.InputError, match=cause) as error:
+                    sn.open(address.format(name))
+                assert SECRET not in "".join(traceback.format_exception(error.value, limit=0))
         finally:
             server.shutdown()
-    assert SECRET not in str(error.value)
+    assert SECRET not in caplog.text

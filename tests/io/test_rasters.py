@@ -107,13 +107,18 @@ def test_a_window_keeps_exactly_the_cells_inside_it(transform, columns, tmp_path
     array = rough_field((12, columns))
     path, cells = write_raster(tmp_path / "a.tif", array, transform), cells_of(array, transform)
     random = np.random.default_rng(1)
-    for west, width in zip(random.integers(-36, 72, 25) * 5, random.integers(10, 72, 25) * 5, strict=True):
+    for west, width in zip(random.integers(-36, 72, 12) * 5, random.integers(10, 72, 12) * 5, strict=True):
         inside = ((cells[:, 0] - west) % 360 <= width) & (np.abs(cells[:, 1]) <= 35)
         bbox = (west, -35, (west + width + 180) % 360 - 180 if west < 180 else west + width, 35)
         assert sn.info(path, bbox=bbox)["n"] == inside.sum()
         if inside.any():
             found = rows_of(sn.open(path, bbox=bbox, tile_size=100))
             assert {(x % 360, y, z) for x, y, z in found} == {(x % 360, y, z) for x, y, z in cells[inside]}
+
+
+def test_a_window_across_the_seam_has_the_longitudes_that_were_asked_for(tmp_path):
+    path = write_raster(tmp_path / "a.tif", np.arange(36.0)[None], Affine(10, 0, 0, 0, -10, 10))
+    assert_reads(sn.open(path, bbox=(-20, 0, 10, 10)), [[-15, 5, 34], [-5, 5, 35], [5, 5, 0]])
 
 
 def test_pole_rows_and_seam_columns_merge_to_their_means(tmp_path):

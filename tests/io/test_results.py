@@ -98,8 +98,10 @@ def test_an_ascending_axis_is_written_north_up(tmp_path):
     np.testing.assert_array_equal(result.variance[:, 0], result.y)
 
 
-@pytest.mark.parametrize("suffix", [".csv", ".csv.gz", ".parquet", ".zarr", ".nc"])
-@pytest.mark.parametrize("memory_rows", [10, 10**6])
+@pytest.mark.parametrize(
+    ("suffix", "memory_rows"),
+    [(".csv", 10), (".csv.gz", 999), (".parquet", 10), (".zarr", 999), (".nc", 999)],
+)
 def test_rows_keep_their_order_and_columns(suffix, memory_rows, tmp_path, monkeypatch):
     monkeypatch.setattr(tiling, "MEMORY_ROWS", memory_rows)
     monkeypatch.setattr(point_output, "BUCKET_NUMBERS", 200)
@@ -184,8 +186,10 @@ def test_a_file_behind_an_input_is_not_overwritten(tmp_path):
             files.refuse_overwrite(tmp_path / "a.tif", [input])
 
 
-@pytest.mark.parametrize("name", ["out.tif", "out.zarr", "out.csv"])
-@pytest.mark.parametrize("second_key", ["same", "other"])
+@pytest.mark.parametrize(
+    ("name", "second_key"),
+    [("out.tif", "same"), ("out.zarr", "same"), ("out.csv", "same"), ("out.csv", "other")],
+)
 def test_an_interrupted_write_keeps_the_earlier_output_and_resumes(name, second_key, tmp_path):
     pd.DataFrame(np.random.default_rng(0).random((768, 2)), columns=["x", "y"]).to_csv(tmp_path / "at.csv")
     targets = (

@@ -40,6 +40,7 @@ SPELLINGS = {
     "a year as heading": CLEAN.replace("z", "2020"),
     "dates beside": "day\tx\ty\tz\n31 Jan 2024\t1.5\t2\t1200.25\n1 Feb 2024\t3\t-4.5\t7\n2 Feb 2024\t5\t6\t0.125\n",
     "dotted dates": "x,y,z,day\n1.5,2,1200.25,31.01.2024\0\n3,-4.5,7,01.02.2024\n5,6,0.125,02.02.2024\n",
+    "well-known text": "WKT,z\nPOINT (1.5 2),1200.25\nPOINT (3 -4.5),7\nPOINT Z (5 6 1),0.125\n",
     "text beside": 'x,y,z,note\n1.5,2,1200.25,"a, b;\n""c"""\n3,-4.5,7\n5,6,0.125,5" tall\n',
 }
 

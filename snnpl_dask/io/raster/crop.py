@@ -31,7 +31,10 @@ def crop(raster: Raster, window: Window) -> Raster | None:
         return None
     turn = columns_per_turn(grid) if len(runs) > 1 else None
     columns = range(runs[-1].start, runs[0].stop + turn) if turn else range(runs[0].start, runs[-1].stop)
-    part = Grid((len(rows), len(columns)), (a, 0.0, c + a * columns.start, 0.0, e, f + e * rows.start))
+    edge = c + a * columns.start
+    if turn:  # across the seam the grid's own longitudes cannot serve, so the window's do
+        edge += 360 * round((window.west + window.east - 2 * edge - a * len(columns)) / 720)
+    part = Grid((len(rows), len(columns)), (a, 0.0, edge, 0.0, e, f + e * rows.start))
     cells: Cells = _Shifted(raster.cells, rows.start, columns.start, grid.shape[1], turn)
     if len(runs) > 1 and not turn:
         cells = _Masked(cells, part, window)

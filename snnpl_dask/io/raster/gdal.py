@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,8 @@ def _open(address: str, member: str | None) -> Any:
         address = local_copy(address)
     # A text grid is otherwise rounded to single precision.
     with rasterio.Env(AAIGRID_DATATYPE="Float64", GRASSASCIIGRID_DATATYPE="Float64"), _quietly():
+        if files.scrub(address) != address:  # GDAL repeats names in its messages, so it is not told this one
+            return rasterio.open(files.base_name(address), opener=partial(_open_only, address))
         if files.is_url(address):
             fs, path = files.filesystem(address)
             return rasterio.open(path, opener=fs)
@@ -50,6 +53,12 @@ def _open(address: str, member: str | None) -> Any:
             return rasterio.open(f"/vsizip/{address}/{member}")
         packed = address.lower().endswith(".gz") and not files.is_gdal_name(address)
         return rasterio.open(f"/vsigzip/{address}" if packed else address)
+
+
+def _open_only(address: str, name: str, mode: str = "rb") -> Any:
+    if name != files.base_name(address):
+        raise FileNotFoundError(name)
+    return files.open_binary(address)
 
 
 @contextmanager

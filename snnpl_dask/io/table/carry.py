@@ -29,7 +29,7 @@ def carried_columns(rows: TableRows, crs: str | None, kind: str) -> Iterator[pa.
         for name, number_type in types.items():
             columns[name] = pa.array(rows.numbers(batch, name)[0], from_pandas=True).cast(number_type)
         metadata = None
-        if table.geometry is not None:
+        if table.geometry is not None and not table.textual:
             metadata = _carry_geometry(columns, rows, batch, crs, kind)
         names = (
             table.headings if kind == "csv" and table.headings and len(columns) == len(table.names) else None
@@ -43,7 +43,7 @@ def _batches(rows: TableRows) -> Iterator[Batch]:
 
 
 def _number_types(rows: TableRows) -> dict[str, pa.DataType]:
-    used = rows.columns.used
+    used = [name for name in rows.columns.used if name != rows.table.geometry]
     types = {name: pa.float64() if name in used else pa.int64() for name in (*rows.table.numeric, *used)}
     for batch in _batches(rows):
         for name in set(types) - set(used):

@@ -56,7 +56,7 @@ def choose_columns(table: Table, options: ReadOptions, covariates: Sequence[str]
     value = _value(table, options, {*place, *named}) if valued else None
     if value in named:
         raise InputError(f"The column {value!r} cannot be both the value and a covariate.")
-    notes += [table.doubts[name] for name in (*place, value, *named) if name in table.doubts]
+    notes += [table.doubts[name] for name in (*place, str(value), *named) if name in table.doubts]
     return Columns(place, value, named, reference, (*notes, *replaced))
 
 

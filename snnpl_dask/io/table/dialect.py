@@ -11,7 +11,7 @@ from itertools import islice
 from snnpl_dask.errors import InputError
 from snnpl_dask.io import limits
 from snnpl_dask.io.table.names import coordinate_pairs, plain
-from snnpl_dask.io.table.numbers import is_missing, is_number
+from snnpl_dask.io.table.numbers import is_missing, is_number, is_point
 
 SAMPLE_BYTES = 2 * limits.MAX_LINE_BYTES + 4
 _SAMPLE_ROWS = 1000
@@ -124,7 +124,7 @@ def _sample(lines: list[str], delimiter: str) -> list[list[str]]:
 
 
 def _count_numbers(row: Sequence[str]) -> int:
-    return sum(map(is_number, row))
+    return sum(map(is_number, row)) + 2 * sum(map(is_point, row))
 
 
 def _shape(rows: Sequence[Sequence[str]]) -> tuple[int, int]:

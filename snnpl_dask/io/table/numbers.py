@@ -18,11 +18,17 @@ _SPACES = " \0\t\r\n\u00a0\u202f\u2009\u200b\ufeff"
 _GAP = "[ '’\u00a0\u202f\u2009]"
 _DIGITS = rf"\d+(({_GAP}|[.,])\d{{3}})*([.,]\d*)?|[.,]\d+"
 _NUMBER = re.compile(rf"[+\-−]?(({_DIGITS})([ed][+-]?\d+)?°?|nan|inf)", re.IGNORECASE)
+_WKT_POINT = re.compile(r"point ?(z|m|zm)? ?\(", re.IGNORECASE)
 _EITHER = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a little over one, or over a thousand
 
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell.strip(_SPACES)) is not None
+
+
+def is_point(cell: str) -> bool:
+    """Whether a cell is a point in WKT, and so holds two numbers."""
+    return _WKT_POINT.match(cell) is not None
 
 
 def is_either(cell: str) -> bool:

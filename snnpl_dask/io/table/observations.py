@@ -15,7 +15,7 @@ from snnpl_dask.io.options import ReadOptions
 from snnpl_dask.io.rows import NO_POINTS, Cleaner, Cloud, Tally
 from snnpl_dask.io.source import InputSource
 from snnpl_dask.io.table.columns import Columns, choose_columns
-from snnpl_dask.io.table.numbers import either_blank, to_floats
+from snnpl_dask.io.table.numbers import either_blank, is_text, to_floats
 from snnpl_dask.io.table.table import Batch, Table
 from snnpl_dask.tiles.jit import Floats, Mask
 from snnpl_dask.tiles.points import Points
@@ -64,7 +64,10 @@ def _locations(column: Any, name_row: Callable[[int], str]) -> tuple[Floats, Mas
         coords = np.column_stack([pc.struct_field(column, axis).to_numpy(False) for axis in "xy"])
         return coords, np.isnan(coords).all(axis=1)
     shapely = require("shapely", "vector", "Reading geometries")
-    shapes = shapely.from_wkb(column.to_numpy(zero_copy_only=False), on_invalid="ignore")
+    parse = shapely.from_wkb
+    if is_text(column.type):
+        parse, column = shapely.from_wkt, pc.if_else(pc.equal(column, ""), None, column)
+    shapes = parse(column.to_numpy(zero_copy_only=False), on_invalid="ignore")
     kinds, counts = shapely.get_type_id(shapes), shapely.get_num_coordinates(shapes)
     other = (counts > 1) | ((kinds < 0) & column.is_valid().to_numpy(zero_copy_only=False))
     if other.any():

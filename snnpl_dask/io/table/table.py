@@ -33,7 +33,7 @@ class Table:
     names: tuple[str, ...]  # distinct
     pieces: Pieces
     numeric: tuple[str, ...]  # the columns that seem to hold numbers
-    geometry: str | None = None  # a column of points, as WKB or as a struct of x and y
+    geometry: str | None = None  # a column of points, as WKB, WKT or a struct of x and y
     crs: Any = None
     in_files: bool = True
     textual: bool = False  # every cell is text, as it was written

@@ -17,7 +17,8 @@ from snnpl_dask.errors import InputError
 from snnpl_dask.io import files, limits
 from snnpl_dask.io.archives import open_unpacked
 from snnpl_dask.io.table.dialect import SAMPLE_BYTES, Dialect, is_filler, sniff, split_rows
-from snnpl_dask.io.table.numbers import decimal_mark, is_either, is_number, mostly_numbers
+from snnpl_dask.io.table.names import coordinate_pairs
+from snnpl_dask.io.table.numbers import decimal_mark, is_either, is_number, is_point, mostly_numbers
 from snnpl_dask.io.table.table import Batch, Table, distinct_names
 
 _BLOCK_CHARACTERS = 2**22
@@ -54,6 +55,7 @@ def read_text(file: TextFile, wanted: Sequence[str]) -> Table:
         names,
         _TextPieces(file, dialect, names),
         tuple(numeric),
+        geometry=None if coordinate_pairs(names) else _point_column(columns),
         textual=True,
         headless=dialect.headless,
         decimal_marks=marks,
@@ -84,6 +86,12 @@ def _past_the_end() -> Iterator[str]:
     """Only a reader that is inside a quoted cell asks for a line here."""
     raise csv.Error
     yield
+
+
+def _point_column(columns: dict[str, list[str]]) -> str | None:
+    """A column of WKT points, as GIS programs write."""
+    points = (name for name, cells in columns.items() if any(map(is_point, cells[:20])))
+    return next(points, None)
 
 
 def _decimal_marks(columns: dict[str, list[str]], delimiter: str) -> dict[str, str]:
