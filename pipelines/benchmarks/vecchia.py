@@ -1,6 +1,6 @@
 """The Vecchia fit beside GPBoost, and at scale: python -m pipelines.benchmarks.vecchia [PART ...]
 
-The parts `exponential` and `matern` need the benchmark extra.
+The parts `exponential`, `matern` and `likelihoods` need the benchmark extra.
 """
 
 import argparse
@@ -64,6 +64,22 @@ def beside_gpboost(name: str, n: int, smoothness: float, fix: dict[str, float]) 
     print(f"  exact log-likelihood {logliks[0]:.4f}, GPBoost's {logliks[1]:.4f} (no worse: {verdict})")
 
 
+def likelihoods(n: int = 2000, count: int = 12) -> None:
+    """The two orders are different random ones, so which estimate is the likelier varies from field to field."""
+    truth, leads = fields.TRUTH | {"scale": 4.0, "smoothness": 0.5, "nugget": 0.1}, []
+    for seed in range(count):
+        coords, values = fields.scattered(n, fix=truth, seed=seed)
+        ours = sn.fit(
+            sn.from_arrays(coords, values), likelihood="vecchia", nugget=True, fix={"smoothness": 0.5}
+        )
+        theirs = fit_gpboost(coords, values, False)[1]
+        leads.append(exact_loglik(coords, values, ours.params) - exact_loglik(coords, values, theirs))
+    print(
+        f"exact log-likelihood less GPBoost's, {count} exponential fields of {n:,}: mean {np.mean(leads):.4f}"
+    )
+    print("  each:", *(f"{lead:.4f}" for lead in sorted(leads)))
+
+
 def growth() -> None:
     """Whole fits of scattered points, from arrays."""
     seconds = {}
@@ -93,6 +109,7 @@ def exponential_growth() -> None:
 PARTS = {
     "exponential": lambda: beside_gpboost("exponential", 10_000, 0.5, {"smoothness": 0.5}),
     "matern": lambda: beside_gpboost("free smoothness", 5_000, 0.8, {}),
+    "likelihoods": likelihoods,
     "growth": growth,
     "large": exponential_growth,
 }

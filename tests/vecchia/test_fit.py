@@ -118,7 +118,7 @@ def test_other_models_are_recovered_within_their_errors(raster, options, truth):
         found = fit.params[name]
         miss = found * np.log(found / value) if "scale" in name or "sill" in name else found - value
         assert abs(miss) < 3.5 * fit.stderr[name]
-    assert fit.stderr["smoothness"] < 0.25
+    assert fit.stderr["sill"] < truth["sill"] / 2
 
 
 def test_tiles_layout_and_row_order_change_nothing(raster, raster_fit):
