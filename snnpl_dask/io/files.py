@@ -185,7 +185,7 @@ def refuse_overwrite(output: Address, inputs: Iterable[Any]) -> None:
     Those that are not addresses are passed over.
     """
     target = _resolved(output)
-    for item in _files_behind(inputs):
+    for item in files_behind(inputs):
         source = _resolved(item)
         linked = os.path.exists(source) and os.path.exists(target) and os.path.samefile(source, target)
         if linked or f"{source}/".startswith(f"{target}/") or target.startswith(f"{source}/"):
@@ -195,11 +195,14 @@ def refuse_overwrite(output: Address, inputs: Iterable[Any]) -> None:
             )
 
 
-def _files_behind(inputs: Iterable[Any]) -> Iterator[str]:
+def files_behind(inputs: Iterable[Any]) -> Iterator[str]:
+    """The files that reading `inputs` opens, with a local VRT's sources and a shapefile's other parts."""
     for item in inputs:
         if isinstance(item, str | os.PathLike) and os.fspath(item):
             address = split_archive(split_layer(locate(item))[0])[0]
             yield address
+            if suffix(address) == ".shp":
+                yield from filter(exists, (address[:-4] + part for part in (".dbf", ".prj")))
             if suffix(address) == ".vrt" and os.path.isfile(address):
                 import rasterio
 

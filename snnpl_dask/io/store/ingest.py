@@ -64,11 +64,9 @@ def write_store(inputs: Sequence[Any], output: files.Address, options: ReadOptio
 def _key(inputs: Sequence[Any], options: ReadOptions) -> list[Any] | None:
     if not all(map(is_address, inputs)):
         return None
-    rasters = [path for path, _ in map(files.split_layer, options.covariate) if files.exists(path)]
-    return [
-        [[files.public_address(item), files.stamp(item)] for item in (*inputs, *rasters)],
-        options.given(),
-    ]
+    rasters = [entry for entry in options.covariate if files.exists(files.split_layer(entry)[0])]
+    stamps = [files.stamp(address) for address in files.files_behind([*inputs, *rasters])]
+    return [list(map(files.public_address, inputs)), stamps, options.given()]
 
 
 def _write_layer(workspace: Workspace, layer: Raster | Cloud, input: Any, options: ReadOptions) -> Written:
