@@ -6,7 +6,7 @@ import numpy as np
 
 from pipelines.studies.scenarios import PARAMETERS, PLANE
 from snnpl_dask.estimate.pairwise.condensed import CondensedLikelihood
-from snnpl_dask.estimate.pairwise.fit import maximise_condensed
+from snnpl_dask.estimate.pairwise.maximise import maximise_condensed
 from snnpl_dask.estimate.pairwise.starts import rough_fit
 from snnpl_dask.estimate.pairwise.table import NODES, PANEL_WIDTH, Table
 from snnpl_dask.estimate.problem import Centring, Problem

@@ -10,7 +10,8 @@ from snnpl_dask.tiles.jit import Floats
 Function = Callable[[Floats], tuple[float, Floats]]  # value and gradient, both of order one
 
 _FINISHED, _CONVERGED = 1e-15, 1e-10  # the fall in value that one more Newton step promises
-_NEWTON_STEPS = 40
+_NEWTON_STEPS, _SCORING_STEPS = 40, 8
+_FLAT = 1e-6  # a gradient at which Newton steps take over
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,25 @@ def minimise(
     return best
 
 
+def approach(
+    function: Function, information: Callable[[Floats], Floats], start: Floats, low: Floats, high: Floats
+) -> Floats:
+    """A few steps of Fisher scoring, each of which goes as far as several of L-BFGS-B."""
+    point = start
+    for _ in range(_SCORING_STEPS if len(start) else 0):
+        (value, gradient), expected = function(point), information(point)
+        if not (np.isfinite(expected).all() and np.abs(gradient).max() > _FLAT):
+            break
+        step = newton_step(point, gradient, expected, low, high)
+        step /= max(1.0, np.abs(step).max())
+        trials = (np.clip(point + shrink * step, low, high) for shrink in (1, 0.25))
+        better = next((trial for trial in trials if function(trial)[0] < value), None)
+        if better is None:
+            break
+        point = better
+    return point
+
+
 def _descend(function: Function, start: Floats, low: Floats, high: Floats) -> Floats:
     from scipy.optimize import minimize
 
@@ -47,7 +67,7 @@ def _descend(function: Function, start: Floats, low: Floats, high: Floats) -> Fl
             return value, gradient
         return ceiling, np.zeros_like(point)
 
-    options = {"maxiter": 400, "ftol": 1e-13, "gtol": 1e-6, "maxcor": 20, "maxls": 40}
+    options = {"maxiter": 400, "ftol": 1e-13, "gtol": _FLAT, "maxcor": 20, "maxls": 40}
     bounds = np.column_stack([low, high])
     return np.asarray(minimize(tamed, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
 

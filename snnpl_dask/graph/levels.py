@@ -12,18 +12,18 @@ from snnpl_dask.tiles.summary import Summary, TileRecord
 IN_MEMORY = 300_000  # a level of about this many points or fewer is gathered, so its cost is bounded
 
 
-def subsamples(data: Data, seed: int, purpose: str, smallest: int) -> list[Data]:
+def subsamples(data: Data, seed: int, purpose: str, smallest: int, finest: int = 1) -> list[Data]:
     """Level 0 is the data. Level l keeps the locations whose lot, of this seed and purpose, is below 2^64 / 4^l.
 
     The last level is the last expected to hold `smallest` points. All share the data's frame. A gathered level
-    has exact counts; the others are views whose counts are estimates.
+    has exact counts; the others are views whose counts are estimates. No level finer than `finest` is gathered.
     """
     levels, gathered = [data], None
     while data.n / 4 ** len(levels) >= smallest:
         share = 0.25 ** len(levels)
         lottery = draw_share(data.frame, share, seed, purpose)
         level = data.thinned(lottery, share)
-        if data.n * share <= IN_MEMORY:
+        if data.n * share <= IN_MEMORY and len(levels) >= finest:
             gathered = (
                 concatenate(run.map_each(level.read, level.tiles)) if gathered is None else lottery(gathered)
             )

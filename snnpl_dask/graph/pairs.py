@@ -41,7 +41,7 @@ class PairGraph:
             (data, draw_thinning(data, metric, design.thinning, m, design.fraction, seed, design.lag_power))
         ]
         if design.multiscale:
-            coarse = subsamples(data, seed, "levels", max(_SMALLEST_LEVEL, 2 * m))[1:]
+            coarse = subsamples(data, seed, "levels", max(_SMALLEST_LEVEL, 2 * m), finest=2)[1:]
             kind = "none" if design.thinning == "none" else "bernoulli"
             # The one-in-four level costs the most, and the levels on either side of it span its lags.
             for depth, level in list(enumerate(coarse, start=1))[len(coarse) > 1 :]:

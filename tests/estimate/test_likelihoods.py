@@ -3,7 +3,8 @@ import pytest
 from scipy.spatial import cKDTree
 
 import snnpl_dask as sn
-from snnpl_dask.estimate.pairwise.fit import fit_pairwise, maximise_raw
+from snnpl_dask.estimate.pairwise.fit import fit_pairwise
+from snnpl_dask.estimate.pairwise.maximise import maximise_raw
 from snnpl_dask.estimate.pairwise.pairset import Blocks
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.graph.pairs import Design, PairGraph

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -12,6 +13,14 @@ from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.tiles.jit import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    params: dict[str, float]
+    loglik: float
+    score: Floats
+    information: Floats  # expected, summed over the pairs
 
 
 class CondensedLikelihood:
@@ -33,16 +42,15 @@ class CondensedLikelihood:
         totals = self._terms(self._rows, self._slopes(params, names), params, names).sum(axis=1)
         return float(totals[0]), totals[1:]
 
-    def profile(
-        self, params: Params, names: Sequence[str], linear: list[str], rescale: bool
-    ) -> tuple[dict[str, float], float, Floats]:
+    def profile(self, params: Params, names: Sequence[str], linear: list[str], rescale: bool) -> Profile:
         """`evaluate` after the `linear` parameters, and a factor on every variance, take their best values.
 
         The derivatives are by the variances as they were given, before that factor.
         """
         slopes = self._slopes(params, names)
-        gram = np.tensordot(0.5 / (2 - slopes[0]), self.sums, 1) + np.tensordot(
-            0.5 / slopes[0], self.differences, 1
+        weights = (0.5 / (2 - slopes[0]), 0.5 / slopes[0])
+        gram = np.einsum("r,rab->ab", weights[0], self.sums) + np.einsum(
+            "r,rab->ab", weights[1], self.differences
         )
         if self.conditional:
             gram -= self.singles.sum(axis=0)
@@ -52,10 +60,22 @@ class CondensedLikelihood:
             variance = residual @ gram @ residual / (self.pairs * (1 if self.conditional else 2))
             factor = max(float(variance) / Field(self.family, params).variance, 1e-100)
             best.update({name: best[name] * factor for name in self.family.variances})
+        information = self._information(slopes, names, Field(self.family, params).variance, rescale)
         factors = np.array([factor if name in self.family.variances else 1.0 for name in names])
         slopes[1:] /= factors[:, None]
         totals = self._terms(self._rows, slopes, best, names).sum(axis=1)
-        return best, float(totals[0]), totals[1:] * factors
+        return Profile(best, float(totals[0]), totals[1:] * factors, information)
+
+    def _information(self, slopes: Floats, names: Sequence[str], v: float, rescale: bool) -> Floats:
+        """½ Σ (∂ log λ)(∂ log λ)' over the variances λ = v (2 - g) and v g of each pair's sum and difference."""
+        by_variance = np.array([*(float(name in self.family.variances) / v for name in names), 1.0])
+        by_g = np.vstack(
+            [slopes[1:], np.zeros_like(slopes[0])]
+        )  # the last row is of a factor on every variance
+        logs = np.hstack([-by_g / (2 - slopes[0]), by_g / slopes[0]]) + by_variance[:, None]
+        full = (logs * np.tile(self.counts, 2)) @ logs.T / 2
+        full -= self.conditional * self.pairs / 2 * np.outer(by_variance, by_variance)
+        return full[:-1, :-1] - rescale * np.outer(full[-1, :-1], full[-1, :-1]) / full[-1, -1]
 
     def block_scores(self, params: Params, names: Sequence[str], blocks: int) -> tuple[Floats, Floats]:
         """The number of pairs in each block, and its (blocks, names) score."""

@@ -1,6 +1,6 @@
-"""Maximise the pairwise likelihood."""
+"""The pairwise fit, from the graph to the estimate."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,24 +8,20 @@ import numpy as np
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.diagnose import bound_warnings, lag_warnings, noise_warnings
-from snnpl_dask.estimate.optimise import Function, minimise
 from snnpl_dask.estimate.pairwise.condensed import CondensedLikelihood
+from snnpl_dask.estimate.pairwise.maximise import Likelihood, maximise_condensed, maximise_raw
 from snnpl_dask.estimate.pairwise.pairset import Blocks, PairSet, join, pair_sets
 from snnpl_dask.estimate.pairwise.raw import RawLikelihood
-from snnpl_dask.estimate.pairwise.starts import candidates, rough_fit
+from snnpl_dask.estimate.pairwise.starts import rough_fit
 from snnpl_dask.estimate.pairwise.table import Table
 from snnpl_dask.estimate.problem import Estimate, Problem, check_columns
-from snnpl_dask.estimate.space import SearchSpace, Units
+from snnpl_dask.estimate.space import Units
 from snnpl_dask.graph.pairs import PairGraph, Part
 from snnpl_dask.io.journal import Journal
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.marginals.base import Gaussian
-from snnpl_dask.model.parameter import Params
-from snnpl_dask.tiles import progress, run
-from snnpl_dask.tiles.jit import Floats
-
-Likelihood = CondensedLikelihood | RawLikelihood
+from snnpl_dask.tiles import run
 
 _GUIDE_PAIRS = 20_000
 _TOLERATED_ERROR = 1e-7  # per pair, of the table's interpolation at its worst
@@ -35,14 +31,6 @@ _TOLERATED_ERROR = 1e-7  # per pair, of the table's interpolation at its worst
 class PairwiseEstimate(Estimate):
     likelihood: Likelihood
     units: Units
-
-
-@dataclass(frozen=True, eq=False)
-class _Optimum:
-    params: dict[str, float]
-    loglik: float
-    converged: bool
-    on_bounds: list[str]
 
 
 def condensable(family: Family) -> bool:
@@ -104,79 +92,6 @@ def _plain_problem(problem: Problem, table: Table, conditional: bool) -> tuple[P
     if problem.coefficients:
         check_columns((condensed.sums + condensed.differences).sum(axis=0), problem.coefficients)
     return plain, condensed
-
-
-def maximise_condensed(
-    problem: Problem, likelihood: CondensedLikelihood, units: Units, linear: Params
-) -> _Optimum:
-    """The mean, the coefficients and the overall variance have closed forms, so only the rest is searched."""
-    free, rescale = problem.free, problem.scalable
-    shaping = [name for name in free if name not in linear]
-    names = [name for name in shaping if name != "sill" or not rescale]
-
-    def profile(params: Params, wanted: Sequence[str] = ()) -> tuple[float, Floats]:
-        return likelihood.profile(params, wanted, free, rescale)[1:]
-
-    starts = list(candidates(problem, units, shaping, {**linear, **problem.fixed}))
-    if len(starts) > 1:
-        starts.sort(key=lambda params: -np.nan_to_num(profile(params)[0], nan=-np.inf))
-    optima = []
-    for start in starts[: 3 if problem.family.covariance.multiscale else 1]:
-        space = SearchSpace(problem, names, units, start)
-        function = _in_space(profile, space, likelihood, units)
-        found = minimise(function, space.encode(start), space.low, space.high)
-        params, loglik, _ = likelihood.profile(space.decode(found.point), (), free, rescale)
-        optima.append(_Optimum(params, loglik, found.converged, space.on_bounds(found.point)))
-    return max(optima, key=lambda optimum: optimum.loglik)
-
-
-def maximise_raw(
-    problem: Problem, likelihood: RawLikelihood, guide: Likelihood | None, units: Units, base: Params
-) -> _Optimum:
-    """Search every free parameter. Those that `base` lacks begin at their best starting values."""
-    extra = [name for name in problem.free if name not in base]
-    starts = list(candidates(problem, units, extra, base))
-    start = (
-        starts[0]
-        if len(starts) == 1
-        else max(starts, key=lambda params: (guide or likelihood).evaluate(params)[0])
-    )
-    space = SearchSpace(problem, problem.free, units, start)
-    function = _in_space(likelihood.evaluate, space, likelihood, units)
-    leader = None if guide is None else _in_space(guide.evaluate, space, guide, units)
-    found = minimise(function, space.encode(start), space.low, space.high, leader)
-    params = space.decode(found.point)
-    if "azimuth" in problem.family.parameters:
-        params["azimuth"] = (
-            params["azimuth"] % 180 % 180
-        )  # a tiny negative angle rounds to 180 the first time
-    loglik = -found.value * likelihood.pairs - _offset(likelihood, units)
-    return _Optimum(params, loglik, found.converged, space.on_bounds(found.point))
-
-
-def _offset(likelihood: Likelihood, units: Units) -> float:
-    """The part of the log-likelihood that only reflects the unit of the values."""
-    return likelihood.pairs * float(np.log(units.variance)) * (0.5 if likelihood.conditional else 1.0)
-
-
-def _in_space(
-    evaluate: Callable[[Params, Sequence[str]], tuple[float, Floats]],
-    space: SearchSpace,
-    likelihood: Likelihood,
-    units: Units,
-) -> Function:
-    """Minus the log-likelihood per pair. Optimisers often ask twice about one point, so answers are kept."""
-    known: dict[bytes, tuple[float, Floats]] = {}
-
-    def function(point: Floats) -> tuple[float, Floats]:
-        if point.tobytes() not in known:
-            progress.report("Optimising", len(known))
-            loglik, score = evaluate(space.decode(point), space.names)
-            value = -(loglik + _offset(likelihood, units)) / likelihood.pairs
-            known[point.tobytes()] = value, -score @ space.jacobian(point) / likelihood.pairs
-        return known[point.tobytes()]
-
-    return function
 
 
 def _compact(read: Callable[[Part], Iterable[PairSet]], part: Part) -> list[PairSet]:
