@@ -41,7 +41,7 @@ def read_once(path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", type=float, default=5e7)
+    parser.add_argument("--cells", type=float, default=3e7)
     cells = int(parser.parse_args().cells)
     with tempfile.TemporaryDirectory() as folder:
         path, store = Path(folder, "striped.tif"), Path(folder, "striped.zarr")
