@@ -45,3 +45,29 @@ def test_a_damaged_file_names_its_cause(damage, cause, tmp_path):
     path.write_text(damage(path.read_text()))
     with pytest.raises(sn.InputError, match=cause):
         sn.load(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "means"),
+    [
+        ("spline", [22.970627236545276, 19.757501094021617]),
+        ("plane", [22.772238690083082, 19.726185010908026]),
+    ],
+)
+def test_files_of_version_1_open_whole(name, means):
+    path = FIXTURES / "model-v1" / f"{name}.json"
+    fit, stored = sn.load(path), json.loads(path.read_text())
+    for key in (
+        "params",
+        "coefficients",
+        "stderr",
+        "uncertainty",
+        "loglik",
+        "n",
+        "pairs",
+        "warnings",
+        "trend",
+    ):
+        assert fit.to_dict()[key] == stored[key]
+    np.testing.assert_allclose(fit.model.mean_at(PLACES), means, rtol=1e-10)
+    assert fit.data.checksum == sn.open(FIELDS, **fit.data.origin["options"]).summary.checksum
