@@ -56,10 +56,30 @@ def candidate_sets(graph: PairGraph, seed: int, hold: bool, part: Part) -> Itera
         hashes = data.frame.hashes(points.coords.take(found.rows, axis=0), seed, f"bootstrap {part[0]}")
         batches.append(Batch(targets, index, found.lags, hashes, *_rule(thinning, found)))
         if sum(batch.index.size for batch in batches) >= _MOST_ENTRIES:
-            yield Candidates(concatenate(pieces), batches)
+            yield _arranged(concatenate(pieces), batches)
             pool, pieces, batches = None, [], []
     if batches:
-        yield Candidates(concatenate(pieces), batches)
+        yield _arranged(concatenate(pieces), batches)
+
+
+def _arranged(points: Points, batches: list[Batch]) -> Candidates:
+    """The targets first, in their own order, so that neighbours are close in memory. A grid's are already."""
+    if all((np.diff(batch.targets) == 1).all() for batch in batches):
+        return Candidates(points, batches)
+    targets, others = (
+        np.concatenate([batch.targets for batch in batches]),
+        np.zeros(len(points) + 1, np.bool_),
+    )
+    for batch in batches:
+        others[batch.index] = True
+    others[targets] = False
+    order, rows = np.append(targets, np.flatnonzero(others[:-1])), np.full(len(points) + 1, -1, np.int32)
+    rows[order] = np.arange(len(order))
+    moved = [
+        replace(batch, targets=rows[batch.targets].astype(np.int64), index=rows[batch.index])
+        for batch in batches
+    ]
+    return Candidates(points.take(order), moved)
 
 
 def _rule(thinning: Thinning, found: Neighbours) -> tuple[float, Floats]:

@@ -11,7 +11,7 @@ from snnpl_dask.tiles.metric import Metric
 from snnpl_dask.uncertainty.candidates import Candidates
 from snnpl_dask.uncertainty.redraw import draw_words, fixed_budget, independent
 
-_ENTRIES_AT_ONCE = 8192  # their descriptions stay in the cache while every field passes
+_ENTRIES_AT_ONCE = 4096  # their descriptions stay in the cache while every field passes
 
 
 def replicate_scores(
