@@ -5,7 +5,6 @@ python -m pipelines.gaps RASTER... [--seed 0] [--keep FOLDER]
 
 import argparse
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -54,15 +53,10 @@ def fill_nodata_scores(cloudy: Path, hidden: Path) -> dict[str, float]:
 
 
 def compare(cloudy: Path, hidden: Path) -> dict[str, dict[str, float]]:
-    scores = {}
-    for method in ("fill-nodata", "matern", "nested"):
-        start = time.perf_counter()
-        if method == "fill-nodata":
-            scores[method] = fill_nodata_scores(cloudy, hidden)
-        else:
-            scores[method] = sn.validate(cloudy, test=hidden, covariance=method)["scores"]
-        scores[method]["seconds"] = time.perf_counter() - start
-    return scores
+    kriged = {
+        name: sn.validate(cloudy, test=hidden, covariance=name)["scores"] for name in ("matern", "nested")
+    }
+    return {"fill-nodata": fill_nodata_scores(cloudy, hidden), **kriged}
 
 
 def main() -> None:
@@ -71,14 +65,14 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the gaps")
     parser.add_argument("--keep", type=Path, help="a folder in which to leave the rasters with gaps")
     options = parser.parse_args()
-    print("| Raster | Method | RMSE | CRPS | Coverage | Seconds |\n|---|---|---|---|---|---|")
+    print("| Raster | Method | RMSE | CRPS | Coverage |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
         for raster in options.rasters:
             for method, row in compare(*cut(raster, folder, options.seed)).items():
                 coverage = f"{row['coverage']:.3f}" if "coverage" in row else "none"
-                figures = f"{row['rmse']:.4g} | {row['crps']:.4g} | {coverage} | {row['seconds']:.1f}"
+                figures = f"{row['rmse']:.4g} | {row['crps']:.4g} | {coverage}"
                 print(f"| {raster.name} | {method} | {figures} |", flush=True)
 
 

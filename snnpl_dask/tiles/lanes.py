@@ -139,11 +139,11 @@ def sqrt(_: Any, value: Any) -> Any:
 def transpose(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, rows: Any) -> Any:
         halves = [
-            [_shuffle(builder, *pair, picks) for pair in (rows[:2], rows[2:])]
+            [_shuffle(builder, a, b, picks) for a, b in (rows[:2], rows[2:])]
             for picks in ([0, 4, 2, 6], [1, 5, 3, 7])
         ]
         columns = [
-            _shuffle(builder, *half, picks) for picks in ([0, 1, 4, 5], [2, 3, 6, 7]) for half in halves
+            _shuffle(builder, a, b, picks) for picks in ([0, 1, 4, 5], [2, 3, 6, 7]) for a, b in halves
         ]
         return context.make_tuple(builder, signature.return_type, columns)
 
