@@ -1,6 +1,6 @@
-"""Ten times the targets: the time and peak memory of `simulate` on two workers of 2 GiB.
+"""Ten times the scattered targets: the time and peak memory of `simulate` on two workers of 2 GiB.
 
-python -m pipelines.benchmarks.simulate [grid|points] [sequential|spectral]
+python -m pipelines.benchmarks.simulate [sequential|spectral]
 """
 
 import math
@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import rasterio
 
 import snnpl_dask as sn
 from pipelines.benchmarks.measure import report_cost
@@ -21,34 +20,24 @@ SMALL = 1_500_000
 FIX = {"scale": 10, "sill": 1, "smoothness": 0.8}
 
 
-def targets(folder: Path, layout: str, n: int) -> dict[str, Any]:
+def targets(folder: Path, n: int) -> dict[str, Any]:
     """The keywords for n targets, one to a unit of area."""
-    side = math.isqrt(n)
-    if layout == "points":
-        coords = np.random.default_rng(n).uniform(0, side, (n, 2))
-        pd.DataFrame(coords, columns=["x", "y"]).to_parquet(folder / f"{n}.parquet")
-        return {"at": folder / f"{n}.parquet", "output": folder / f"{n}-out.parquet"}
-    form = {
-        "count": 1,
-        "dtype": "uint8",
-        "transform": rasterio.Affine(1, 0, 0, 0, -1, side),
-        "sparse_ok": True,
-    }
-    rasterio.open(folder / f"{n}.tif", "w", "GTiff", side, side, **form).close()
-    return {"like": folder / f"{n}.tif", "output": folder / f"{n}-out.tif"}
+    coords = np.random.default_rng(n).uniform(0, math.sqrt(n), (n, 2))
+    pd.DataFrame(coords, columns=["x", "y"]).to_parquet(folder / f"{n}.parquet")
+    return {"at": folder / f"{n}.parquet", "output": folder / f"{n}-out.parquet"}
 
 
-def main(layout: str = "grid", simulator: str = "sequential") -> None:
+def main(simulator: str = "sequential") -> None:
     with tempfile.TemporaryDirectory() as name:
         folder, coords = Path(name), np.random.default_rng(0).random((100, 2))
         sn.fit(sn.from_arrays(coords, coords[:, 0]), fix=FIX).save(folder / "model.json")
         warm_up, small, large = (
-            ["simulate", [folder / "model.json"], targets(folder, layout, n) | {"simulator": simulator}]
+            ["simulate", [folder / "model.json"], targets(folder, n) | {"simulator": simulator}]
             for n in (40_000, SMALL, 10 * SMALL)
         )
         warm_up[2]["tile_size"] = 10_000  # so that both workers load their kernels
         before, after = measure(warm_up, small), measure(warm_up, large)
-    work = f"{simulator}, {layout}, {10 * SMALL:,} against {SMALL:,}"
+    work = f"{simulator}, {10 * SMALL:,} against {SMALL:,}"
     report_cost(f"{work}, time", after["seconds"], before["seconds"], 12)
     for process in ("worker", "driver"):
         report_cost(f"{work}, {process}", after[f"{process}_mib"], before[f"{process}_mib"], 1.3, "MiB")

@@ -29,6 +29,7 @@ def summarise(units: Iterable[Unit]) -> list[dict[str, Any]]:
                 [fit for each in repeats.values() for fit in each],
             )
             row = {"study": study, **asdict(scenario), "method": method, "fields": len(errors)}
+            row["thinnings"] = len(repeats)
             row["unconverged"] = sum(not fit["converged"] for fit in fits)
             row["bias"], row["rmse"] = _rounded(errors.mean(axis=(0, 1))), _rounded(rmse(errors))
             row["ratio"] = rmse_ratio(errors, baseline)
