@@ -15,13 +15,13 @@ from snnpl_dask.version import VERSION
 
 FORMAT_VERSION = 1
 
-_SIDECARS = (".dbf", ".prj", ".hdr", ".tfw")
+_SIDECARS = (".prj", ".hdr", ".tfw")
 
 
 def fingerprints(addresses: Iterable[str | None]) -> dict[str, str]:
-    """Of each file, and of those beside it that hold its attributes, CRS or nodata."""
+    """Of each file that reading these takes, and of those beside it that hold its CRS or nodata."""
     every = []
-    for address in filter(None, addresses):
+    for address in files.files_behind(addresses):
         stem = os.path.splitext(address)[0]
         beside = [f"{address}.aux.xml", f"{address}.msk", *(stem + suffix for suffix in _SIDECARS)]
         every += [address, *filter(os.path.exists, beside)]

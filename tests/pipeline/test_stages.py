@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import rasterio.shutil
 
 import snnpl_dask as sn
 from tests.support.inputs import as_frame, rough_field, write_raster
@@ -59,6 +60,14 @@ def test_a_changed_covariate_is_fitted_again(project):
     first = project.run(open={"covariate": "height.tif"})["analyses"][0]["coefficients"]["height"]
     write_raster(project.folder / "height.tif", 2 * rough_field(seed=3))
     assert project.run()["analyses"][0]["coefficients"]["height"] == pytest.approx(first / 2, rel=1e-4)
+
+
+def test_a_change_behind_a_vrt_is_noticed(project):
+    rasterio.shutil.copy(project.raster, project.folder / "view.vrt", driver="VRT")
+    project.run(input="view.vrt")
+    assert ran(project.run()) == []
+    write_raster(project.raster, rough_field(seed=1))
+    assert project.run()["analyses"][0]["params"] == pytest.approx(sn.fit(project.raster).params)
 
 
 def test_a_store_is_read_where_it_is_and_a_list_is_a_mosaic(project):
