@@ -32,8 +32,13 @@ def check_choice(kind: str, name: object, known: Iterable[str]) -> None:
         raise unknown_name(kind, name, choices)
 
 
+def _finite(value: Any) -> bool:
+    """A comparison, because math.isfinite overflows on a huge integer."""
+    return isinstance(value, numbers.Real) and bool(abs(value) < 1e308)  # type: ignore[operator]
+
+
 def check_integer(name: str, value: Any, least: int, most: int | None = None) -> int:
-    whole = isinstance(value, numbers.Real) and math.isfinite(value) and value == math.floor(value)
+    whole = _finite(value) and value == math.floor(value)
     if isinstance(value, bool) or not whole or value < least or (most is not None and value > most):
         span = f"of at least {least:,}" if most is None else f"from {least:,} to {most:,}"
         raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
@@ -41,7 +46,7 @@ def check_integer(name: str, value: Any, least: int, most: int | None = None) ->
 
 
 def check_number(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not _finite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
 

@@ -1,5 +1,6 @@
 """A fit in words and rows, for the terminal, a notebook and the report."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -18,6 +19,11 @@ class Row:
 
 def number(value: float, digits: int = 5) -> str:
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:,.{digits}g}"
+
+
+def _mean_digits(mean: float, variance: float) -> int:
+    """Enough to resolve a ten-thousandth of the standard deviation."""
+    return min(max(5 + round(math.log10(abs(mean) / math.sqrt(variance) + 1e-9)), 2), 12)
 
 
 def title(fit: "Fit") -> str:
@@ -42,7 +48,7 @@ def rows(fit: "Fit") -> list[Row]:
         table.append(
             Row(
                 name,
-                number(value, 7 if name == "mean" else 5),
+                number(value, _mean_digits(value, fit.model.field.variance) if name == "mean" else 5),
                 units.get(parameters[name].unit, "") if name in parameters else "",
                 number(errors[name], 3) if name in errors else "",
                 "fixed" if fixed else " to ".join(map(number, intervals.get(name, []))),

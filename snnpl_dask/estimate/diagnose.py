@@ -41,11 +41,12 @@ def bound_warnings(names: Sequence[str], params: Params) -> list[str]:
 
 
 def range_warnings(problem: Problem, params: Params) -> list[str]:
-    if "scale" in problem.fixed or problem.family.covariance.multiscale:
+    if "scale" in problem.fixed:
         return []
     reach, unit = Field(problem.family, params).practical_range, problem.metric.unit
     extent = problem.metric.extent(problem.data.frame)
-    if reach > extent / 2:
+    # A multiscale covariance is meant to reach across the data.
+    if reach > extent * (1.0 if problem.family.covariance.multiscale else 0.5):
         return [
             f"The scale is beyond the data: the practical range is {reach:,.4g} {unit} and the data span "
             f"{extent:,.4g}. Predictions can still be good, but scale and sill mean little. "

@@ -66,6 +66,7 @@ def refusal(capsys, *arguments):
     ("options", "cause"),
     [
         ("--neighbors 2000", "too few for 2000 neighbours"),
+        ("--neighbors " + "9" * 400, "neighbors must be"),
         ("--neighbors 0", "neighbors must be"),
         ("--pairs-per-obs 11", "above the n·m = 20,000"),
         ("--pairs-per-obs 0.0001", "too few for 4 parameters"),
