@@ -18,17 +18,18 @@ from pipelines.benchmarks.scale import made, run_case
 from snnpl_dask.io.store.spill import RUN_ROWS
 from snnpl_dask.tiles import run
 from snnpl_dask.tiles.cluster import ClusterOptions, connected
+from snnpl_dask.tiles.tasks import FAN_IN
 from snnpl_dask.tiles.window import Window
 
 _SIZES = {"raster": 10**8, "points": 10**7}
 
 
-def scheduler_seconds(tasks: int = 4000) -> float:
+def scheduler_seconds(tasks: int = 2000) -> float:
     """CPU time of the scheduler and the driver together, for one task that does nothing."""
     with connected(ClusterOptions(workers=2)):
         run.map_each(abs, range(100))
         start = time.process_time()
-        run.map_each(abs, range(tasks), "Nothing")
+        run.map_each(abs, range(tasks * FAN_IN), "Nothing")
         return (time.process_time() - start) / tasks
 
 

@@ -20,7 +20,11 @@ _SETTINGS = {
     "distributed.worker.memory.pause": False,
     # Libraries and caches take about 0.5 GiB that Dask does not count, so results spill early.
     "distributed.worker.memory.target": 0.35,
+    # The scheduler and the nannies share the workers' cores, so they watch less often.
+    "distributed.worker.memory.monitor-interval": "250ms",
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.disk": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.scheduler.work-stealing-interval": "200ms",

@@ -5,7 +5,7 @@ import queue
 import time
 import warnings
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, wait
 from contextlib import contextmanager
 from typing import Any
@@ -34,27 +34,32 @@ def pack(work: Callable[[Any], Any]) -> PackedJob:
     return PackedJob(cloudpickle.dumps(work, protocol=5))
 
 
+def thread_count(client: Client) -> int:
+    with _explained(client):
+        return sum(client.nthreads().values())
+
+
 def compute(
     client: Client,
     graph: Graph,
     wanted: Sequence[Any],
-    tiles: Sequence[Any],
+    tiles: Mapping[Any, int],
     stage: str | None,
     receive: Callable[[int, Any], None],
 ) -> None:
-    """Pass each wanted result to `receive` as it comes. The cluster drops whatever has been used."""
-    places, counted = {key: number for number, key in enumerate(wanted)}, set(tiles if stage else ())
+    """Pass each wanted result to `receive` as it comes. `tiles` counts each task's part in the progress."""
+    places, done, total = {key: number for number, key in enumerate(wanted)}, 0, sum(tiles.values())
     with _explained(client):
-        futures = _submit(client, graph, [*wanted, *(counted - places.keys())])
+        futures = _submit(client, graph, [*wanted, *(tiles.keys() - places.keys() if stage else ())])
         try:
             for batch in _as_finished(client, futures):
                 ready = [future for future in batch if future.key in places]
                 for future, result in zip(ready, _gather(client, ready), strict=True):
                     receive(places[future.key], result)
                 for future in batch:
-                    counted.discard(future.key)
-                    future.release()
-                progress.report(stage, len(tiles) - len(counted), len(tiles))
+                    done += tiles.get(future.key, 0)
+                    future.release()  # so that the cluster drops what has been used
+                progress.report(stage, done, total)
         finally:
             for future in futures:
                 future.release()

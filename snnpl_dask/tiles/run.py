@@ -7,6 +7,7 @@ An active `distributed.Client` runs the graph; otherwise Dask's threads do and n
 import operator
 import sys
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
 from typing import Any, Generic, TypeVar
 
 import dask
@@ -16,7 +17,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
 
 from snnpl_dask.tiles import progress
-from snnpl_dask.tiles.tasks import Graph, Job, add_tree, map_graph, on_worker, one_blas_thread
+from snnpl_dask.tiles.tasks import FAN_IN, Graph, Job, add_tree, map_graph, on_worker, one_blas_thread
 
 __all__ = [
     "Held",
@@ -33,6 +34,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _SMALL_JOB_BYTES = 2**20
+_BATCHES_A_THREAD = 16  # at least, so that the last one keeps the others waiting little
 
 
 def thread_count() -> int:
@@ -98,36 +100,35 @@ class Held(Generic[Item]):
 
 
 class _Map:
-    """The graph of one map, to be computed once."""
+    """One map, to be computed once."""
 
     def __init__(
         self, work: Callable[[Any], Any], items: Iterable[Any], client: Any, held: bool = False
     ) -> None:
-        self._client = client
-        arguments = [item if held and client else DataNode(None, item) for item in items]
+        self._work, self._items, self._client, self._held = work, list(items), client, held
         # Dask learns how long tasks take by their name.
-        name = getattr(getattr(work, "func", work), "__name__", "tile").strip("_<>")
-        if client is None:
-            self._graph, self._keys = map_graph(Job(work), arguments, name)
-            return
-        from snnpl_dask.tiles import remote
-
-        # A shared node draws tasks to its worker: away from held parts, and all of them when they are few.
-        job = remote.pack(work)
-        inline = len(job.payload) * (1 if held else len(arguments)) < _SMALL_JOB_BYTES
-        self._graph, self._keys = map_graph(job, arguments, name, inline)
+        self._name = getattr(getattr(work, "func", work), "__name__", "tile").strip("_<>")
 
     def each(self, stage: str | None) -> list[Any]:
-        results = [None] * len(self._keys)
+        results = [None] * len(self._items)
         self.stream(results.__setitem__, stage)
         return results
 
     def stream(self, receive: Callable[[int, Any], None], stage: str | None) -> None:
-        self._compute(self._keys, receive, stage)
+        def receive_batch(number: int, results: list[Any]) -> None:
+            for position, result in enumerate(results, start=number * FAN_IN):
+                receive(position, result)
+
+        batched = self._batched()
+        graph, tiles = self._graph(partial(_each_of, self._work) if batched else self._work, batched)
+        self._compute(graph, list(tiles), tiles, stage, receive_batch if batched else receive)
 
     def total(self, combine: Callable[[Any, Any], Any], stage: str | None) -> Any:
-        results = [None]
-        self._compute([add_tree(self._graph, self._keys, combine)], results.__setitem__, stage)
+        batched, results = self._batched(), [None]
+        graph, tiles = self._graph(
+            partial(_total_of, self._work, combine) if batched else self._work, batched
+        )
+        self._compute(graph, [add_tree(graph, list(tiles), combine)], tiles, stage, results.__setitem__)
         return results[0]
 
     def hold(self, stage: str | None) -> list[Any]:
@@ -135,19 +136,61 @@ class _Map:
             return self.each(stage)
         from snnpl_dask.tiles import remote
 
-        progress.report(stage, 0, len(self._keys))
-        return remote.hold(self._client, self._graph, self._keys, stage)
+        graph, tiles = self._graph(self._work, batched=False)
+        progress.report(stage, 0, len(tiles))
+        return remote.hold(self._client, graph, list(tiles), stage)
 
-    def _compute(self, wanted: list[Any], receive: Callable[[int, Any], None], stage: str | None) -> None:
+    def _batched(self) -> bool:
+        """A task costs a scheduler milliseconds, so plenty of items go in batches: the tree's lowest level."""
+        most_threads = len(self._items) // (FAN_IN * _BATCHES_A_THREAD)
+        if self._client is None or self._held or not most_threads:
+            return False
+        from snnpl_dask.tiles import remote
+
+        return 0 < remote.thread_count(self._client) <= most_threads
+
+    def _graph(self, work: Callable[[Any], Any], batched: bool) -> tuple[Graph, dict[Any, int]]:
+        """The graph, and how many items each of its tasks takes."""
+        items = self._items
+        if batched:
+            items = [items[start : start + FAN_IN] for start in range(0, len(items), FAN_IN)]
+        arguments = items if self._held and self._client else [DataNode(None, item) for item in items]
+        if self._client is None:
+            graph, keys = map_graph(Job(work), arguments, self._name)
+        else:
+            from snnpl_dask.tiles import remote
+
+            # A shared node draws tasks to its worker: away from held parts, and all of them when they are few.
+            job = remote.pack(work)
+            inline = len(job.payload) * (1 if self._held else len(arguments)) < _SMALL_JOB_BYTES
+            graph, keys = map_graph(job, arguments, self._name, inline)
+        return graph, {key: len(item) if batched else 1 for key, item in zip(keys, items, strict=True)}
+
+    def _compute(
+        self,
+        graph: Graph,
+        wanted: list[Any],
+        tiles: dict[Any, int],
+        stage: str | None,
+        receive: Callable[[int, Any], None],
+    ) -> None:
         if not wanted:
             return
-        progress.report(stage, 0, len(self._keys))
+        progress.report(stage, 0, len(self._items))
         if self._client is None:
-            _compute_here(self._graph, wanted, self._keys, stage, receive)
+            _compute_here(graph, wanted, list(tiles), stage, receive)
             return
         from snnpl_dask.tiles import remote
 
-        remote.compute(self._client, self._graph, wanted, self._keys, stage, receive)
+        remote.compute(self._client, graph, wanted, tiles, stage, receive)
+
+
+def _each_of(work: Callable[[Any], Any], batch: list[Any]) -> list[Any]:
+    return [work(item) for item in batch]
+
+
+def _total_of(work: Callable[[Any], Any], combine: Callable[[Any, Any], Any], batch: list[Any]) -> Any:
+    return reduce(combine, map(work, batch))
 
 
 def _compute_here(

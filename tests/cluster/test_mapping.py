@@ -3,6 +3,7 @@
 import os
 import random
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -62,12 +63,14 @@ def test_tasks_have_one_blas_thread(anywhere):
     def threads(*_):
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    def allow_two():
-        threadpool_limits(2, "blas")
+    def allow_two():  # in a thread that ends: the one that sets a limit keeps others from changing it
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(threadpool_limits, 2, "blas").result()
+        return threads()
 
     with threadpool_limits(2, "blas"):
         if client := run.active_client():
-            client.run(allow_two)
+            assert list(client.run(allow_two).values()) == [{2}] * 2
         assert run.map_each(threads, range(8)) == [{1}] * 8
         assert threads() == {2}
 
@@ -78,6 +81,23 @@ def test_a_running_total_rounds_as_the_tree_does(count):
     for position in random.Random(0).sample(range(count), count):
         total.add(position, parts[position])
     assert np.array_equal(total.result, run.map_reduce(parts.__getitem__, range(count)))
+
+
+def test_many_items_share_tasks_and_give_the_same_bits(cluster):
+    def tasks():
+        return cluster.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+
+    def work(item):
+        return np.random.default_rng(item).normal(size=50)
+
+    before, seen, expected = tasks(), [], RunningTotal(301)
+    with progress.listening(lambda *step: seen.append(step)):
+        total = run.map_reduce(work, range(301), stage="Adding")
+    assert tasks() - before < 60 and seen[-1] == ("Adding", 301, 301)
+    for item, part in enumerate(run.map_each(work, range(301))):
+        assert np.array_equal(part, work(item))
+        expected.add(item, part)
+    assert np.array_equal(total, expected.result)
 
 
 def test_results_are_reduced_as_they_come(cluster):
@@ -93,7 +113,7 @@ def test_results_are_reduced_as_they_come(cluster):
             )
 
     cluster.register_plugin(Peak())
-    assert run.map_reduce(lambda item: time.sleep(0.005) or 1, range(300), stage="Adding") == 300
+    assert run.map_reduce(lambda item: time.sleep(0.005) or 1, range(250), stage="Adding") == 250
     most = cluster.run_on_scheduler(lambda dask_scheduler: dask_scheduler.plugins.pop("peak").most)
     assert 0 < most < 100
 
