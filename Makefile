@@ -16,7 +16,7 @@ lint: .venv/.test
 	$(BIN)/mypy
 
 benchmark: .venv/.product
-	$(BIN)/python -m pipelines.benchmarks.fit
+	for name in fit models kriging stderr ingest application; do $(BIN)/python -m pipelines.benchmarks.$$name || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -220,7 +220,7 @@ def _query(
     for axis in range(3 if size else 0):
         diagonal += (boxes[0, axis + 3] - boxes[0, axis]) ** 2
     share = max(diagonal / (size + 1), 1e-300)  # of the squared radius, for each point within it
-    group_end, gathered, group_reach = first, -1, 0.0
+    group_end, gathered, group_reach, last, last_k = first, -1, 0.0, first, np.int64(0)
     for t in range(first, len(positions)):
         if t == group_end:
             while group_end < len(positions) and groups[group_end] == groups[t]:
@@ -237,7 +237,11 @@ def _query(
         x, y, z = positions[t, 0], positions[t, 1], positions[t, 2]
         limit = limits[t] if len(limits) else np.uint64(0)
         everything = 2.1 * (diagonal + _squared_gap(boxes, np.int64(0), x, y, z))
-        reach = share * (k + 1.8 * np.sqrt(k) + 1.5)
+        # Far from the data, the last target's radius plus the step from it is much the better guess.
+        step = (x - positions[last, 0]) ** 2 + (y - positions[last, 1]) ** 2 + (z - positions[last, 2]) ** 2
+        enough = (radius[last] + np.sqrt(step)) ** 2 * (1 + TIE) if k <= last_k else np.inf
+        reach = min(share * (k + 1.8 * np.sqrt(k) + 1.5), enough)
+        last, last_k = t, k
         if gathered >= 0 and reach < 1.3 * group_reach:
             reach = min(reach, group_reach)
         while True:
@@ -255,6 +259,7 @@ def _query(
                 if reach >= everything or sorted_squares[k - 1] * (1 + 2 * TIE) <= reach:
                     break
             wider = max(reach * (2.0 if 3 * count >= k else 6.0), everything * 1e-30)
+            wider = min(wider, enough) if reach < enough else wider
             reach = min(wider, group_reach) if gathered >= 0 and reach < group_reach else wider
         if count:
             share = 0.75 * min(share, 4 * reach / count) + 0.25 * reach / count
