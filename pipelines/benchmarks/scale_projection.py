@@ -48,6 +48,8 @@ def project(folder: Path, kind: str, per_task: float) -> None:
     )
     for stage in ("ingest", "fit"):
         facts = run_case(folder, f"{stage}-{kind}", _SIZES[kind])
+        if facts["tasks"] > tiles:  # so few tiles were sent one by one; many go in batches
+            facts["tasks"] /= FAN_IN
         for n in (1e10, 1e11):
             factor = n / data.n
             work, tasks = facts["worker_cpu"] * factor, facts["tasks"] * factor

@@ -27,6 +27,8 @@ _SETTINGS = {
     "distributed.admin.system-monitor.disk": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.tick.interval": "500ms",
+    # Dask would give up for good on a worker that is not back 15 s after it died.
+    "distributed.deploy.lost-worker-timeout": "24h",
     "distributed.scheduler.work-stealing-interval": "200ms",
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],

@@ -142,12 +142,14 @@ class _Map:
 
     def _batched(self) -> bool:
         """A task costs a scheduler milliseconds, so plenty of items go in batches: the tree's lowest level."""
-        most_threads = len(self._items) // (FAN_IN * _BATCHES_A_THREAD)
-        if self._client is None or self._held or not most_threads:
+        batches = len(self._items) // FAN_IN
+        if self._client is None or self._held or batches < _BATCHES_A_THREAD:
             return False
         from snnpl_dask.tiles import remote
 
-        return 0 < remote.thread_count(self._client) <= most_threads
+        # On a large cluster, waiting for the scheduler costs more than an uneven end.
+        threads = remote.thread_count(self._client)
+        return 0 < threads <= batches // (_BATCHES_A_THREAD if threads <= 16 else 4)
 
     def _graph(self, work: Callable[[Any], Any], batched: bool) -> tuple[Graph, dict[Any, int]]:
         """The graph, and how many items each of its tasks takes."""
