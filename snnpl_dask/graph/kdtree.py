@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from snnpl_dask.tiles.jit import Floats, Ints, kernel
+from snnpl_dask.tiles.lanes import LANES
 
 LEAF = 32
 DEEPEST = 4096  # midpoint splits of doubles cannot nest further
@@ -13,7 +14,8 @@ DEEPEST = 4096  # midpoint splits of doubles cannot nest further
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    axes: Floats  # (3, n) positions, leaf by leaf
+    positions: Floats  # (n, 3), as given
+    axes: Floats  # (3, n) positions, leaf by leaf, and spare columns for vector loads
     order: Ints  # the row of the pool that each of those is
     leaves: Ints  # and its leaf
     boxes: Floats  # by node: least then greatest position
@@ -23,14 +25,12 @@ class Tree:
     def of(cls, positions: Floats) -> Self:
         n, nodes = len(positions), len(positions) // 4 + 64
         while True:
-            axes, order, leaves = (
-                np.array(positions.T, order="C"),
-                np.arange(n, dtype=np.int32),
-                np.empty(n, np.int32),
-            )
+            axes = np.empty((3, n + LANES))
+            axes[:, :n], axes[:, n:] = positions.T, 0
+            order, leaves = np.arange(n, dtype=np.int32), np.empty(n, np.int32)
             boxes, links = np.empty((nodes, 6)), np.empty((nodes, 3), np.int32)
             if _build(axes, order, leaves, boxes, links):
-                return cls(axes, order, leaves, boxes, links)
+                return cls(np.ascontiguousarray(positions), axes, order, leaves, boxes, links)
             nodes *= 4
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from snnpl_dask.graph import halo
 from snnpl_dask.graph.search import BATCH_ENTRIES, MOST_NEIGHBOURS, Neighbours, nearest
-from snnpl_dask.graph.ties import TIE, settle_ties, sort_found
+from snnpl_dask.graph.ties import TIE, scratch_size, settle_ties, sort_found
 from snnpl_dask.tiles.data import Data
 from snnpl_dask.tiles.grid import Grid
 from snnpl_dask.tiles.jit import Floats, Ints, kernel
@@ -174,7 +174,7 @@ def _offsets(
     for i in range(count):
         squares[kept], found[kept] = squares[i], i
         kept += int(squares[i] * (1 + 4 * TIE) < proven)
-    sort_found(squares, found, kept, proven, lags, order, np.empty(2 * size + 34, np.int32))
+    sort_found(squares, found, kept, proven, lags, order, np.empty(scratch_size(size), np.int32))
     settle_ties(lags, order, kept, kept, coords, 0.0, y, 0.0 if flat else period)
     ordered = np.empty(kept, np.int64)
     for i in range(kept):

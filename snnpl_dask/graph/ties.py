@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from snnpl_dask.tiles.jit import Floats, Ints, bare_kernel
+from snnpl_dask.tiles.jit import Floats, Ints, bare_kernel, inline
+from snnpl_dask.tiles.lanes import count_below
 
 TIE = 1e-7  # squared distances within this share of a group's least are equal
-_FEW = 32
+_FEW = 64
 _SLANT = 0.3819660112501051  # irrational, so that no two cells of a grid have the same key
 
 
@@ -20,38 +21,51 @@ def _by_counting(
     keys: Ints,
 ) -> None:
     """Each goes to the place that is the number of smaller keys: a few vector comparisons, and no branch."""
-    width = 2.0**25 / reach
+    width = 2.0**24 / reach
     for i in range(_FEW):
-        keys[i] = (np.int32(min(squares[i] * width, 2.0**25)) << 5) + i if i < count else 2**31 - 1
+        keys[i] = 2**31 - 1
     for i in range(count):
-        key, place = keys[i], np.int32(0)
-        for j in range(_FEW):
-            place = np.int32(place + np.int32(keys[j] < key))
-        sorted_squares[np.uint32(place)], sorted_found[np.uint32(place)] = squares[i], found[i]
+        keys[i] = (np.int32(min(squares[i] * width, 2.0**24)) << 6) + i
+    for i in range(count):
+        keys[_FEW + i] = count_below(keys, 32, keys[i]) if count <= 32 else count_below(keys, _FEW, keys[i])
+    # In a loop of their own, as some processors hold every load until earlier stores have their addresses.
+    for i in range(count):
+        place = np.uint32(keys[_FEW + i])
+        sorted_squares[place], sorted_found[place] = squares[i], found[i]
 
 
 @bare_kernel
 def _by_buckets(
-    squares: Floats, found: Ints, count: int, sorted_squares: Floats, sorted_found: Ints, buckets: Ints
+    squares: Floats, found: Ints, count: int, sorted_squares: Floats, sorted_found: Ints, scratch: Ints
 ) -> None:
     """On a surface squared distances are nearly uniform, so few share a bucket."""
     least, greatest = np.inf, 0.0
     for i in range(count):
         least, greatest = min(least, squares[i]), max(greatest, squares[i])
     width = 2 * count / (greatest - least) if greatest - least > 1e-290 else 0.0
+    starts, places = scratch[count:], scratch[:count]
     for i in range(2 * count + 2):
-        buckets[i] = 0
+        starts[i] = 0
     for i in range(count):
-        buckets[np.uint64(int((squares[i] - least) * width) + 1)] += 1
+        places[i] = np.int32((squares[i] - least) * width)
+    for i in range(count):
+        starts[np.uint32(places[i] + 1)] += 1
     total = 0
     for i in range(2 * count + 1):
-        total += buckets[i]
-        buckets[i] = total
+        total += starts[i]
+        starts[i] = total
     for i in range(count):
-        bucket = np.uint64(int((squares[i] - least) * width))
-        place = np.uint64(buckets[bucket])
-        sorted_squares[place], sorted_found[place] = squares[i], found[i]
-        buckets[bucket] += 1
+        bucket = np.uint32(places[i])
+        places[i] = starts[bucket]
+        starts[bucket] += 1
+    for i in range(count):
+        sorted_squares[np.uint32(places[i])], sorted_found[np.uint32(places[i])] = squares[i], found[i]
+
+
+@inline
+def scratch_size(count: int) -> int:
+    """The int32 words that `sort_found` needs for lists of up to `count`."""
+    return 3 * count + 2 * _FEW
 
 
 @bare_kernel

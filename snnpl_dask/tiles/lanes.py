@@ -136,6 +136,44 @@ def sqrt(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def at_most(_: Any, value: Any, limit: Any) -> Any:
+    """An integer with one bit a lane, set where value <= limit."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flags = builder.bitcast(builder.fcmp_ordered("<=", *arguments), ir.IntType(LANES))
+        return builder.zext(flags, ir.IntType(64))
+
+    return types.uint64(_LANES, _LANES), generate
+
+
+@intrinsic
+def lowest_bit(_: Any, word: Any) -> Any:
+    """The position of the lowest bit that is set. One must be."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.true_bit)
+
+    return types.uint64(types.uint64), generate
+
+
+@intrinsic(prefer_literal=True)
+def count_below(_: Any, keys: Any, size: Any, key: Any) -> Any:
+    """How many of the first `size` int32 keys are below `key`. `size` is a constant, 64 at most."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        words = ir.VectorType(_INDEX, size.literal_value)
+        data = context.make_array(keys)(context, builder, arguments[0]).data
+        single = builder.insert_element(words(None), arguments[2], _INDEX(0))
+        limits = builder.shuffle_vector(single, single, words(None))
+        below = builder.icmp_signed(
+            "<", builder.load(builder.bitcast(data, words.as_pointer()), align=4), limits
+        )
+        return builder.ctpop(builder.zext(builder.bitcast(below, ir.IntType(words.count)), ir.IntType(64)))
+
+    return types.uint64(keys, size, types.int32), generate
+
+
+@intrinsic
 def transpose(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, rows: Any) -> Any:
         halves = [

@@ -158,3 +158,27 @@ def test_an_island_reads_only_the_near_edge_of_a_continent(monkeypatch):
     found = collect(nearest(data, choose_metric(data.source, data.frame), island, 10), 1, 10)
     np.testing.assert_array_equal(found[0], np.argsort(cdist(island, coords)[0])[:10])
     assert len(read) <= 12
+
+
+@pytest.mark.parametrize("k", [1, 30, 150])
+@pytest.mark.parametrize("distance", ["planar", "chordal"])
+@pytest.mark.parametrize("jitter", [0.0, 0.3])
+def test_targets_at_sea_find_the_nearest_coast(jitter, distance, k):
+    """Two ragged coasts and an island, with targets from inland to far offshore. Without jitter, distances tie."""
+    rng = np.random.default_rng(k)
+    cells = np.stack(np.meshgrid(np.arange(-70.0, 70), np.arange(-30.0, 30)), axis=-1).reshape(-1, 2)
+    x, y = cells.T
+    land = (np.abs(x) > 50 + 8 * np.sin(y / 5) + 3 * rng.random(len(x))) | (np.hypot(x - 20, y - 25) < 2)
+    coords = (cells[land] + jitter * rng.uniform(-1, 1, (land.sum(), 2))) / 10
+    targets = np.vstack([cells[np.abs(y) < 6], cells[:300] + np.array([0, 700])]) / 10
+    found = []
+    for tile_size in (300, None):
+        data = point_data(coords, tile_size=tile_size, geographic=distance != "planar")
+        metric = choose_metric(data.source, data.frame, distance)
+        found.append(collect(nearest(data, metric, targets, k), len(targets), k).astype(int))
+    matrix = distances(metric, targets, coords)
+    np.testing.assert_allclose(np.take_along_axis(matrix, found[0], 1), np.sort(matrix)[:, :k], rtol=1e-7)
+    np.testing.assert_array_equal(*found)
+    for row in range(0, len(targets), 37):  # alone, a target settles its ties with no help from a group
+        alone = collect(nearest(data, metric, targets[row : row + 1], k), 1, k)
+        np.testing.assert_array_equal(found[0][row], alone[0])
