@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.spatial import cKDTree
 
 import snnpl_dask as sn
 from pipelines.benchmarks import fields
-from pipelines.benchmarks.measure import best_seconds, report_cost, report_speedup
+from pipelines.benchmarks.measure import best_in_turns, best_seconds, report_cost, report_speedup
 from snnpl_dask.estimate.pairwise.fit import fit_pairwise
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.graph.pairs import Design, PairGraph
@@ -64,11 +64,11 @@ def search_seconds(data, m):
 
 def small(_):
     coords, values = scattered(100_000)
-    ours = best_seconds(lambda: sn.fit(sn.from_arrays(coords, values)), 7)
     print(f"  ours: {sn.fit(sn.from_arrays(coords, values)).params}")
-    report_speedup(
-        "Whole fit, 100,000 points", ours, best_seconds(lambda: plain_fit(coords, values), 1, False), 100
+    timings = best_in_turns(
+        lambda: sn.fit(sn.from_arrays(coords, values)), lambda: plain_fit(coords, values), 3, 10
     )
+    report_speedup("Whole fit, 100,000 points", *timings, 100)
 
 
 def points(_):
@@ -103,12 +103,9 @@ def iteration(_):
         data = sn.from_arrays(coords, values)
         problem = Problem(data, choose_metric(data.source, data.frame), Family.named(), fixed={"nugget": 0.0})
         found = fit_pairwise(problem, PairGraph.draw(data, problem.metric, Design(10, 0.2)), keep_pairs=True)
-        ours = best_seconds(
-            lambda found=found, free=problem.free: found.likelihood.evaluate(found.params, free), 7
-        )
-        pairs, point = plain_pairs(coords, values), [10, *np.log([8, 2, 0.8])]
-        plain = best_seconds(lambda pairs=pairs, point=point: plain_loglik(point, *pairs), 2, False)
-        report_speedup(f"One pairs iteration, n = {n:,}", ours, plain, 15)
+        ours = partial(found.likelihood.evaluate, found.params, problem.free)
+        plain = partial(plain_loglik, [10, *np.log([8, 2, 0.8])], *plain_pairs(coords, values))
+        report_speedup(f"One pairs iteration, n = {n:,}", *best_in_turns(ours, plain, 5, 10), 15)
 
 
 def memory(_):

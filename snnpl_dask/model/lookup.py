@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev, polynomial
 from snnpl_dask.tiles.jit import Floats, Ints, inline, kernel
 
 _SEGMENTS = 32
-_TERMS = 6
+TERMS = 6
 PLACE_BITS = 52 - 5
 _OCTAVE_NODES = 12
 
@@ -42,7 +42,7 @@ class LagTable:
         rough = np.abs(series[0, :, -2:]).sum(axis=1) > 1e-12 * np.abs(series[0, :, 0])
         if rough.any():
             values[:, rough] = at(octaves[rough], fine)
-        values = values.reshape(len(values), -1, _TERMS)
+        values = values.reshape(len(values), -1, TERMS)
         coefficients = (values - values[..., :1]) @ to_powers
         coefficients[..., 0] += values[..., 0]
         return cls(coefficients, (int(octaves[0]) + 1023) * _SEGMENTS)
@@ -55,14 +55,14 @@ class LagTable:
 @cache
 def _design() -> tuple[Any, ...]:
     """Nodes as base-2 logarithms within an octave, and the matrices that carry values between them."""
-    coarse, places = chebyshev.chebpts1(_OCTAVE_NODES), (chebyshev.chebpts1(_TERMS) + 1) / 2
+    coarse, places = chebyshev.chebpts1(_OCTAVE_NODES), (chebyshev.chebpts1(TERMS) + 1) / 2
     fine = np.log2(1 + (np.arange(_SEGMENTS)[:, None] + places).ravel() / _SEGMENTS)
     return (
         (coarse + 1) / 2,
         np.linalg.inv(chebyshev.chebvander(coarse, _OCTAVE_NODES - 1)).T,
         fine,
         chebyshev.chebvander(2 * fine - 1, _OCTAVE_NODES - 1).T,
-        np.linalg.inv(polynomial.polyvander(places, _TERMS - 1)).T,
+        np.linalg.inv(polynomial.polyvander(places, TERMS - 1)).T,
     )
 
 

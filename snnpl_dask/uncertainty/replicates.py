@@ -51,7 +51,7 @@ def _add_pairs(
     model: tuple[Floats, int, Floats, bool],
     totals: tuple[Floats, Floats, Ints, Ints],
 ) -> None:
-    """The derivatives of `raw._sum_pairs`, for each field and its own thinning."""
+    """The derivatives of `sum_pairs`, for each field and its own thinning."""
     targets, index, lags, positions = graph
     hashes, budget, chances, first = rule
     by_lag, by_g, uses, pairs = totals

@@ -8,13 +8,14 @@ from functools import partial
 import numpy as np
 
 from snnpl_dask.estimate.pairwise.pairset import PairSet
+from snnpl_dask.estimate.pairwise.sums import sum_pairs
 from snnpl_dask.estimate.problem import Centring
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
-from snnpl_dask.model.lookup import LagTable, locate, log_slope_at, value_at
+from snnpl_dask.model.lookup import LagTable
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.tiles import run
-from snnpl_dask.tiles.jit import Floats, Ints, kernel
+from snnpl_dask.tiles.jit import Floats
 from snnpl_dask.tiles.metric import stretch_matrix
 
 _STRETCHING = ("azimuth", "ratio")
@@ -85,7 +86,7 @@ class Evaluation:
         g, log_slope = (y, None) if family.gaussian else family.marginal.to_gaussian(y, params)
         table = (self.table.coefficients, self.table.first)
         pairing = (pairs.targets, pairs.others, pairs.squares, pairs.positions)
-        loglik, *slopes = _sum_pairs(g, pairing, table, self.stretch, self.conditional)
+        loglik, *slopes = sum_pairs(g, pairing, table, self.stretch, self.conditional)
         loglik -= len(pairs) * (0.5 if self.conditional else 1.0) * math.log(2 * math.pi * v)
         mapped = None
         if log_slope is not None:
@@ -104,7 +105,7 @@ class Evaluation:
         slopes: Sequence[Floats],
         mapped: tuple[Floats, Floats] | None,
     ) -> list[float]:
-        """The chain rule, from the three derivatives of `_sum_pairs`.
+        """The chain rule, from the three derivatives of `sum_pairs`.
 
         A marginal other than the Gaussian needs `mapped`: log dg/dy, and how many densities hold each value.
         """
@@ -157,61 +158,3 @@ def _by_block(evaluation: Evaluation, blocks: int, sets: list[PairSet]) -> Float
             some = pairs.take(np.flatnonzero(block_of_pair == block))
             totals[block] += [len(some), *evaluation(some)[1:]]
     return totals
-
-
-@kernel
-def _sum_pairs(
-    values: Floats,
-    pairing: tuple[Ints, Ints, Floats, Floats],
-    table: tuple[Floats, int],
-    stretch: Floats,
-    conditional: bool,
-) -> tuple[float, Floats, tuple[float, float], Floats]:
-    """The standard Gaussian part of the log-likelihood, and its derivatives.
-
-    Those are by each further row of the table, by across² and across · along of the stretched lags, and by
-    each value.
-    """
-    targets, others, squares, positions = pairing
-    coefficients, first = table
-    decorrelation = coefficients[0]
-    by_shape, by_value = np.zeros(len(coefficients) - 1), np.zeros(len(values))
-    segments, places, weights = np.empty(256, np.uint32), np.empty(256), np.empty(256)
-    total = by_across = by_mixed = across = along = 0.0
-    for start in range(0, len(squares), 256):
-        count, part, product = min(256, len(squares) - start), 0.0, 1.0
-        for at in range(count):
-            pair = np.uint64(start + at)
-            i, j, square = np.uint32(targets[pair]), np.uint32(others[pair]), squares[pair]
-            if len(stretch):
-                east, north = positions[i, 0] - positions[j, 0], positions[i, 1] - positions[j, 1]
-                across, along = (
-                    stretch[0, 0] * east + stretch[0, 1] * north,
-                    stretch[1, 0] * east + stretch[1, 1] * north,
-                )
-                square = across * across + along * along
-            segment, place = locate(first, len(decorrelation), square)
-            g = max(value_at(decorrelation, segment, place), 1e-150)
-            inverse = 1 / (g * (2 - g))
-            s, d = values[i] + values[j], values[i] - values[j]
-            pull_s, pull_d = s * g * inverse / 2, d * (2 - g) * inverse / 2
-            part -= (s * pull_s + d * pull_d) / 2
-            by_value[i] -= pull_s + pull_d
-            by_value[j] -= pull_s - pull_d - conditional * values[j]
-            if conditional:
-                part += values[j] * values[j] / 2
-            product *= inverse  # one logarithm serves many pairs
-            if product > 1e150:
-                part, product = part + math.log(product) / 2, 1.0
-            weight = pull_d * pull_d - pull_s * pull_s - (1 - g) * inverse
-            segments[at], places[at], weights[at] = segment, place, weight
-            if len(stretch):
-                weight *= log_slope_at(decorrelation, segment, place) / square
-                by_across, by_mixed = by_across + weight * across * across, by_mixed + weight * across * along
-        total += part + math.log(product) / 2
-        for row in range(len(by_shape)):
-            slope, part = coefficients[row + 1], 0.0
-            for at in range(count):
-                part += weights[at] * value_at(slope, segments[at], places[at])
-            by_shape[row] += part
-    return total, by_shape, (by_across, by_mixed), by_value

@@ -48,10 +48,11 @@ def matern_decorrelation(x: Floats, smoothness: float) -> Floats:
         quarter, total, j = x[i] * x[i] / 4, 0.0, 0
         while j < count and quarter * inverses[j] < 37:
             u = quarter * inverses[j]
-            if u < 2e-3:
-                total += weights[j] * u * (1 - u * (1 / 2 - u * (1 / 6 - u * (1 / 24 - u * (1 / 120)))))
+            if u < 0.125:  # either branch is faster than expm1
+                high = 1 / 120 - u * (1 / 720 - u * (1 / 5040 - u * (1 / 40320 - u * (1 / 362880))))
+                total += weights[j] * u * (1 - u * (1 / 2 - u * (1 / 6 - u * (1 / 24 - u * high))))
             else:
-                total -= weights[j] * math.expm1(-u)
+                total += weights[j] * (1 - math.exp(-u))
             j += 1
         result[i] = min((total + beyond[j]) / beyond[0], 1.0)
     return result
