@@ -108,7 +108,9 @@ def _query(
             step = (
                 (x - positions[last, 0]) ** 2 + (y - positions[last, 1]) ** 2 + (z - positions[last, 2]) ** 2
             )
-            enough = (radius[last] + np.sqrt(step)) ** 2 * (1 + TIE) if k <= last_k else np.inf
+            enough = (
+                (radius[last] + np.sqrt(step)) ** 2 * (1 + TIE) if gathered < 0 and k <= last_k else np.inf
+            )
             reach = min(share * (k + 1.8 * np.sqrt(k) + 1.5), enough)
         last, last_k = t, k
         if gathered >= 0 and reach < 1.3 * group_reach:

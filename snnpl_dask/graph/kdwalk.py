@@ -8,7 +8,7 @@ import numpy as np
 
 from snnpl_dask.graph.kdtree import LEAF
 from snnpl_dask.graph.ties import TIE, sort_found
-from snnpl_dask.tiles.jit import Floats, Hashes, Ints, bare_kernel, inline
+from snnpl_dask.tiles.jit import Floats, Hashes, Ints, bare_kernel, fused_kernel, inline
 from snnpl_dask.tiles.lanes import LANES, Lanes, at_most, larger, lowest_bit, read, splat, write
 
 # (3, n + LANES) positions, their n rows in the pool, and their places in an order or none.
@@ -69,7 +69,7 @@ def farthest(pool: Floats, rows: Ints, x: float, y: float, z: float) -> float:
     return most
 
 
-@bare_kernel
+@fused_kernel
 def _node_excess(boxes: Floats, node: int, region: Floats, slack: bool) -> float:
     """The squared gap from the region's box, less any slack 2 δ·(p − q) at its greatest."""
     total = 0.0
@@ -83,7 +83,7 @@ def _node_excess(boxes: Floats, node: int, region: Floats, slack: bool) -> float
     return total
 
 
-@bare_kernel
+@fused_kernel
 def _point_excess(axes: Floats, first: int, region: Floats, slack: bool) -> Lanes:
     """The same for four points."""
     total = splat(0.0)
@@ -135,7 +135,7 @@ def gather(
     return int(count)
 
 
-@bare_kernel
+@fused_kernel
 def scan(cloud: Cloud, first: int, end: int, target: Target, reach: float, found: Found, count: int) -> int:
     """Add a run of points, those within reach, to a list of `count`. Gives its new length."""
     (axes, rows, places), (x, y, z, floor, limit), (squares, found_rows, trials) = cloud, target, found
@@ -156,7 +156,7 @@ def scan(cloud: Cloud, first: int, end: int, target: Target, reach: float, found
     return int(total)
 
 
-@bare_kernel
+@fused_kernel
 def squared_gap(boxes: Floats, node: int, x: float, y: float, z: float) -> float:
     dx = max(max(boxes[node, 0] - x, x - boxes[node, 3]), 0.0)
     dy = max(max(boxes[node, 1] - y, y - boxes[node, 4]), 0.0)

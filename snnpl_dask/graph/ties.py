@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from snnpl_dask.tiles.jit import Floats, Ints, bare_kernel, inline
+from snnpl_dask.tiles.jit import Floats, Ints, bare_kernel, fused_kernel, inline
 from snnpl_dask.tiles.lanes import count_below
 
 TIE = 1e-7  # squared distances within this share of a group's least are equal
@@ -10,7 +10,7 @@ _FEW = 64
 _SLANT = 0.3819660112501051  # irrational, so that no two cells of a grid have the same key
 
 
-@bare_kernel
+@fused_kernel
 def _by_counting(
     squares: Floats,
     found: Ints,
@@ -68,7 +68,7 @@ def scratch_size(count: int) -> int:
     return 3 * count + 2 * _FEW
 
 
-@bare_kernel
+@fused_kernel
 def sort_found(
     squares: Floats,
     found: Ints,

@@ -36,6 +36,11 @@ def bare_kernel(function: Callable[..., Any]) -> Any:
     return _compile(function, _nrt=False)
 
 
+def fused_kernel(function: Callable[..., Any]) -> Any:
+    """A bare kernel that LLVM folds into its callers, where passing its many arrays would cost too much."""
+    return _compile(function, _nrt=False, forceinline=True)
+
+
 def inline(function: Callable[..., Any]) -> Any:
     """A helper of a few lines for the inner loop of other kernels."""
     return _compile(function, inline="always")
