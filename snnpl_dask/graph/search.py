@@ -16,6 +16,7 @@ from snnpl_dask.tiles.window import Window
 
 MOST_NEIGHBOURS = 2000
 BATCH_ENTRIES = 250_000  # larger arrays leave the cache, and come from the system afresh each time
+_FAR_TARGETS = 2**16  # searched for together; a compact part of a tile reads less of the coast
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,8 +125,9 @@ def _search(data: Data, query: _Query, k: int, own: tuple[int, Points] | None) -
             batch = Neighbours(batch.rows[sure], batch.pool, batch.index[sure], batch.lags[sure])
         if len(batch.rows):
             yield batch
-    if doubtful:
-        rows = np.concatenate(doubtful)
+    left = np.concatenate(doubtful) if doubtful else np.empty(0, np.int64)
+    for start in range(0, len(left), _FAR_TARGETS):
+        rows = left[start : start + _FAR_TARGETS]
         far = query.take(rows)
         for batch, _ in _Pool(_far_points(data, far, k, pool, window, unread), far).answer(far):
             yield replace(batch, rows=rows[batch.rows])

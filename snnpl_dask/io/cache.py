@@ -44,3 +44,4 @@ class BlockCache:
 
 
 BLOCKS = BlockCache(CACHE_BYTES)
+QUICK_BLOCKS = BlockCache(CACHE_BYTES // 4)  # for those that take a millisecond to load again

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from snnpl_dask.io.cache import BLOCKS
+from snnpl_dask.io.cache import BLOCKS, QUICK_BLOCKS
 
 Block = NDArray[Any]  # float32 or float64, NaN where there is no value
 
@@ -23,6 +23,7 @@ class CachedCells:
     load: Callable[[slice, slice], Block]
     shape: tuple[int, int]
     block_shape: tuple[int, int]
+    quick: bool = False
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def read(self, rows: slice, columns: slice) -> Block:
@@ -37,7 +38,8 @@ class CachedCells:
         return parts[0][0] if len(downs) == 1 else np.concatenate([row[0] for row in parts])
 
     def _block(self, rows: slice, columns: slice) -> Block:
-        return BLOCKS.get((self.token, rows.start, columns.start), partial(self.load, rows, columns))
+        cache = QUICK_BLOCKS if self.quick else BLOCKS
+        return cache.get((self.token, rows.start, columns.start), partial(self.load, rows, columns))
 
 
 def spans(wanted: slice, step: int, length: int) -> list[tuple[slice, slice]]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from snnpl_dask.io import files
 from snnpl_dask.io.crs import Reference, settle_reference
 from snnpl_dask.io.options import ReadOptions
 from snnpl_dask.io.packing import is_fill
@@ -65,7 +66,7 @@ def _grid(address: str, manifest: Manifest, reference: Reference, options: ReadO
     if geometry["axes"]:
         y, x = (_axis(address, axis, size) for axis, size in zip(geometry["axes"], grid.shape, strict=True))
         axes = Axes(y, x, geometry["x_first"])
-    cells = CachedCells(load, grid.shape, chunk_shape)
+    cells = CachedCells(load, grid.shape, chunk_shape, quick=not files.is_url(address))
     return Raster(
         grid, cells, reference, np.dtype(geometry["dtype"]), axes=axes, tiled_as=chunk_shape, **facts
     )
