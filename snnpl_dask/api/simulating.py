@@ -196,6 +196,8 @@ def _prepare(
         model = replace(fit.model, field=random_field)
     if not model.metric.flat and (merged := sites.on_sphere(data)) is not None:
         sites, data = merged, Data.scan(replace(data.source, layout=merged))
+    elif layout is sites and data.n == targets.n:
+        data = replace(data, source=replace(data.source, layout=replace(sites, distinct=True)))
     simulator = choose_simulator(
         data,
         random_field,

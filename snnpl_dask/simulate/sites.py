@@ -24,6 +24,7 @@ class Sites(Layout):
     reproject: Callable[[Floats], Floats] | None
     poles: tuple[float, ...] = ()  # their latitudes; they make one more tile
     wrapped: Grid | None = None
+    distinct: bool = False  # a scan found nothing to merge or drop, so later reads need not look
 
     def on_sphere(self, data: Data) -> "Sites | None":
         """These sites with such repeats merged, or None if the targets, scanned as `data`, have none."""
@@ -45,6 +46,8 @@ class Sites(Layout):
         if tile == self.targets.tile_count:
             return Points.of(np.array([[0.0, latitude] for latitude in self.poles]))
         points = self._reprojected(self.targets.read(tile, None if self.reproject else window))
+        if self.distinct:
+            return replace(points, covariates=points.covariates[:, :0])
         if window is not None:
             points = points.take(window.contains(points.coords))
         if self.wrapped is not None:
