@@ -83,7 +83,8 @@ def _query(
         diagonal += (boxes[0, axis + 3] - boxes[0, axis]) ** 2
     share = max(diagonal / (size + 1), 1e-300)  # of the squared radius, for each point within it
     alike = len(ranks) == 1 and not len(limits) and not apart  # one target's neighbours would do for any
-    far = False  # the last target was away from the data, so its neighbours say more than the density does
+    # Whether the last target was offshore, where its neighbours say more than the density does.
+    far = bool(zero)
     group_end, gathered, group_reach, last, last_k = first, -1, 0.0, first, zero
     for t in range(first, len(positions)):
         if t == group_end:

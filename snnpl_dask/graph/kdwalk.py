@@ -25,18 +25,18 @@ REGION = (6, 3)
 
 
 @bare_kernel
-def _bound(points: Floats, region: Floats, row: int) -> None:
+def _bound(points: Floats, corners: Floats) -> None:
     for axis in range(3):
         least, greatest = np.inf, -np.inf
         for i in range(len(points)):
             least, greatest = min(least, points[i, axis]), max(greatest, points[i, axis])
-        region[row, axis], region[row + 1, axis] = least, greatest
+        corners[0, axis], corners[1, axis] = least, greatest
 
 
 @bare_kernel
 def region_around(group: Floats, region: Floats) -> None:
     """The points within some reach of the group's box."""
-    _bound(group, region, 0)
+    _bound(group, region[:2])
 
 
 @bare_kernel
@@ -46,7 +46,7 @@ def region_of_rivals(group: Floats, pool: Floats, nearest: Ints, region: Floats)
     From t + δ, p is no farther than q only if |p − t|² ≤ |q − t|² + 2 δ·(p − q). Far from the data that leaves a
     thin slice of the coast, where a ball around the group would cut deep into it.
     """
-    _bound(group, region, 2)
+    _bound(group, region[2:4])
     spread = 0.0
     for axis in range(3):
         own, least, greatest = group[0, axis], np.inf, -np.inf
@@ -132,7 +132,7 @@ def gather(
             if len(places):
                 near_places[count] = places[hit]
             count += np.uint64(1)
-    return int(count)
+    return int(np.int64(count))
 
 
 @fused_kernel
@@ -153,7 +153,7 @@ def scan(cloud: Cloud, first: int, end: int, target: Target, reach: float, found
             bit, hits = lowest_bit(hits), hits & (hits - np.uint64(1))
             squares[total], found_rows[total] = trials[bit], rows[np.uint64(start) + bit]
             total += np.uint64(len(places) == 0 or places[np.uint64(start) + bit] < limit)
-    return int(total)
+    return int(np.int64(total))
 
 
 @fused_kernel
@@ -191,7 +191,7 @@ def collect(
             count, reach = _shrink(found[0], found[1], count, k, reach, spare)
             if 2 * count > room:
                 return -1, reach
-    return int(count), reach
+    return int(np.int64(count)), reach
 
 
 @bare_kernel
