@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from snnpl_dask.graph.sparse import Sparse
 from snnpl_dask.tiles import run
 from snnpl_dask.tiles.data import Data
 from snnpl_dask.tiles.partition import MemoryPoints
@@ -10,6 +11,7 @@ from snnpl_dask.tiles.selection import draw_share
 from snnpl_dask.tiles.summary import Summary, TileRecord
 
 IN_MEMORY = 300_000  # a level of about this many points or fewer is gathered, so its cost is bounded
+_SPARSE = 1 / 16  # a share whose tiles are small enough to remember
 
 
 def subsamples(data: Data, seed: int, purpose: str, smallest: int, finest: int = 1) -> list[Data]:
@@ -30,6 +32,8 @@ def subsamples(data: Data, seed: int, purpose: str, smallest: int, finest: int =
             if not len(gathered):
                 break
             level = in_memory(data, gathered)
+        elif share <= _SPARSE:
+            level = Sparse.of(level)
         levels.append(level)
     return levels
 

@@ -86,7 +86,7 @@ class Data:
         return np.flatnonzero(self.summary.counts).tolist()
 
     def read(self, tile: int, window: Window | None = None) -> Points:
-        return _read(self.source, self.steps, tile, window)
+        return through(self.source.layout.read(tile, window), window, self.steps)
 
     def gather(self, window: Window, known: Mapping[int, Points] | None = None) -> Points:
         """Exactly the observations in a window. Tiles in `known` lie inside it, are read already and come first."""
@@ -101,8 +101,8 @@ class Data:
         return f"<Data {self.source.name!r}: {self.n:,} {kind} in {len(self.tiles):,} tiles>"
 
 
-def _read(source: Source, steps: tuple[Step, ...], tile: int, window: Window | None) -> Points:
-    points = source.layout.read(tile, window)
+def through(points: Points, window: Window | None, steps: tuple[Step, ...]) -> Points:
+    """What is left of some points inside the window and after the steps."""
     if window is not None:
         points = points.take(window.contains(points.coords))
     for step in steps:
@@ -112,4 +112,4 @@ def _read(source: Source, steps: tuple[Step, ...], tile: int, window: Window | N
 
 
 def _record(source: Source, steps: tuple[Step, ...], tile: int) -> TileRecord:
-    return TileRecord.of(_read(source, steps, tile, None), source.geographic)
+    return TileRecord.of(through(source.layout.read(tile), None, steps), source.geographic)
