@@ -1,5 +1,6 @@
 import gzip
 import sys
+from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
@@ -10,6 +11,7 @@ import snnpl_dask as sn
 from snnpl_dask.io.table import text
 from tests.support.inputs import assert_reads
 
+OLD_WORKBOOK = Path(__file__).parents[1] / "fixtures/samples.xls"
 ROWS = [[1.5, 2, 1200.25], [3, -4.5, 7], [5, 6, 0.125]]
 CLEAN = "x,y,z\n1.5,2,1200.25\n3,-4.5,7\n5,6,0.125\n"
 SPELLINGS = {
@@ -165,6 +167,22 @@ def test_layers_and_sheets_are_chosen_by_variable(tmp_path):
         (frame + 1).to_excel(book, sheet_name="2021")
     assert "'2020' was read" in sn.open(tmp_path / "a.xlsx").warnings[0]
     assert_reads(sn.open(tmp_path / "a.xlsx", variable="2021"), np.add(ROWS, 1))
+
+
+def test_errors_dates_and_truth_values_of_an_old_workbook_are_not_numbers():
+    """Below the three rows, z is #N/A and #DIV/0!. Beside it are a date and a truth value."""
+    data = sn.open(OLD_WORKBOOK)
+    assert_reads(data, ROWS)
+    assert "2 rows with a missing value were dropped." in data.warnings
+    with pytest.raises(sn.InputError, match="the text '2020-05-03' in row 4"):
+        sn.open(OLD_WORKBOOK, value="sampled")
+
+
+@pytest.mark.parametrize("size", [8, 100, 600, 1500, 5000])
+def test_a_truncated_old_workbook_is_refused(size, tmp_path):
+    (tmp_path / "a.xls").write_bytes(OLD_WORKBOOK.read_bytes()[:size])
+    with pytest.raises(sn.InputError, match="damaged"):
+        sn.open(tmp_path / "a.xls")
 
 
 def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch):

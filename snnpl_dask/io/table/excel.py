@@ -5,7 +5,8 @@ import datetime
 import io
 import zipfile
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -39,9 +40,9 @@ def _sheets(address: str, label: str) -> dict[str, Iterable[Sequence[Any]]]:
         xlrd = require("xlrd", "excel", "Reading an .xls workbook")
         try:
             book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
-        except (xlrd.XLRDError, xlrd.compdoc.CompDocError, IndexError) as error:
+        except Exception as error:  # xlrd checks little, and fails wherever the damage takes it
             raise InputError(f"{label} is damaged or has a password ({error}).") from None
-        return {sheet.name: map(sheet.row_values, range(sheet.nrows)) for sheet in book.sheets()}
+        return {sheet.name: _xls_rows(xlrd, sheet, book.datemode) for sheet in book.sheets()}
     openpyxl = require("openpyxl", "excel", "Reading an Excel workbook")
     try:
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
@@ -50,6 +51,21 @@ def _sheets(address: str, label: str) -> dict[str, Iterable[Sequence[Any]]]:
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # some writers state them wrongly
     return {sheet.title: sheet.iter_rows(values_only=True) for sheet in book.worksheets}
+
+
+def _xls_rows(xlrd: Any, sheet: Any, datemode: int) -> Iterator[list[Any]]:
+    """The old format stores errors, truth values and dates as numbers: #N/A is 42."""
+
+    def meaning(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code.get(cell.value, "#N/A")
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            with suppress(OverflowError, ValueError):  # a number too large for the date format that it has
+                moment = xlrd.xldate_as_datetime(cell.value, datemode)
+                return moment.time() if 0 <= cell.value < 1 else moment
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    return (list(map(meaning, row)) for row in sheet.get_rows())
 
 
 def _as_text(rows: Iterable[Sequence[Any]], label: str) -> bytes:
