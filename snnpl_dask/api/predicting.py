@@ -15,7 +15,14 @@ from snnpl_dask.graph.search import MOST_NEIGHBOURS
 from snnpl_dask.io import files
 from snnpl_dask.io.covariates import RasterCovariate, covariate_rasters, raster_name
 from snnpl_dask.io.results import collect_results, write_results
-from snnpl_dask.io.targets import Targets, reprojector, targets_at, targets_like, targets_of_grid
+from snnpl_dask.io.targets import (
+    Targets,
+    reprojector,
+    target_table,
+    targets_at,
+    targets_like,
+    targets_of_grid,
+)
 from snnpl_dask.predict.kriger import Kriger
 from snnpl_dask.predict.mapping import NAMES, Mapper, map_warnings, observed_cells
 from snnpl_dask.tiles.cluster import ClusterOptions, connected
@@ -106,6 +113,16 @@ def predict_data(fit: Fit, data: Data, options: PredictOptions) -> Any:
     }
 
 
+def check_covariates(data: Data, options: PredictOptions) -> None:
+    """Refuse, with no need of a fit, targets that have no source for one of the data's covariates."""
+    names = data.source.covariate_names
+    rasters = covariate_rasters(data) | _given_rasters(names, options)
+    if columns := [name for name in names if name not in rasters]:
+        if options.at is None:
+            raise _no_column(columns[0])
+        target_table(options.at, ReadOptions(), columns)
+
+
 def _plan(fit: Fit, data: Data, options: PredictOptions, rasters: dict[str, str]) -> tuple[Targets, Mapper]:
     crs, names = data.crs or fit.data.crs, fit.model.trend.covariates
     columns = [name for name in names if name not in rasters]
@@ -142,8 +159,13 @@ def _observations(fit: Fit, data: Any, options: PredictOptions, read: ReadOption
 
 
 def _rasters(fit: Fit, options: PredictOptions) -> dict[str, str]:
-    """The raster of each covariate that has one. A given raster stands for the covariate of its name."""
-    names, given = fit.model.trend.covariates, {}
+    """The raster of each covariate that has one."""
+    return fit.data.covariate_rasters | _given_rasters(fit.model.trend.covariates, options)
+
+
+def _given_rasters(names: tuple[str, ...], options: PredictOptions) -> dict[str, str]:
+    """A given raster stands for the covariate of its name."""
+    given = {}
     for entry in options.covariate:
         if entry in names:
             continue
@@ -154,7 +176,7 @@ def _rasters(fit: Fit, options: PredictOptions) -> dict[str, str]:
                 f"which has {', '.join(map(repr, names)) or 'none'}."
             )
         given[name] = entry
-    return fit.data.covariate_rasters | given
+    return given
 
 
 def _files_read(fit: Fit, options: PredictOptions) -> list[Any]:
@@ -173,14 +195,18 @@ def _target_reader(
             targets_at, options.at, x=named["x"], y=named["y"], crs=options.crs, covariates=columns
         )
     if columns:
-        raise InputError(
-            f"The covariate {columns[0]!r} is missing at the targets: it was a column, and a grid has none. "
-            "Give a raster of it with --covariate, or use --at with a table that has the column."
-        )
+        raise _no_column(columns[0])
     return (
         partial(targets_of_grid, data)
         if options.fill
         else partial(targets_like, options.like, crs=options.crs)
+    )
+
+
+def _no_column(name: str) -> InputError:
+    return InputError(
+        f"The covariate {name!r} is missing at the targets: it was a column, and a grid has none. "
+        "Give a raster of it with --covariate, or use --at with a table that has the column."
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.io import files
@@ -19,7 +19,10 @@ from snnpl_dask.tiles.grid import EveryCell, Grid, GridLayout, square_tiles
 from snnpl_dask.tiles.layout import DEFAULT_TILE_SIZE, Layout
 from snnpl_dask.tiles.points import Points
 
-__all__ = ["Targets", "reprojector", "targets_at", "targets_like", "targets_of_grid"]
+if TYPE_CHECKING:
+    from snnpl_dask.io.table.table import Table
+
+__all__ = ["Targets", "reprojector", "target_table", "targets_at", "targets_like", "targets_of_grid"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +83,14 @@ def targets_at(
 
 
 def _table_targets(points: Any, options: ReadOptions, covariates: Sequence[str]) -> Cloud:
-    from snnpl_dask.io.table.columns import find_column
     from snnpl_dask.io.table.observations import read_table
+
+    return read_table(target_table(points, options, covariates), options, covariates, targets=True)
+
+
+def target_table(points: Any, options: ReadOptions, covariates: Sequence[str]) -> "Table":
+    """The header of a table of targets, which has the columns `covariates`."""
+    from snnpl_dask.io.table.columns import find_column
 
     table = open_input(points, options, any_layer=True)
     if isinstance(table, Raster | Cloud):
@@ -91,7 +100,7 @@ def _table_targets(points: Any, options: ReadOptions, covariates: Sequence[str])
             raise InputError(
                 f"The covariate {name!r} is missing at the targets. Add that column to {table.label}."
             )
-    return read_table(table, options, covariates, targets=True)
+    return table
 
 
 def _array_targets(points: Any, options: ReadOptions, covariates: Sequence[str]) -> Cloud:

@@ -17,7 +17,7 @@ from snnpl_dask.tiles.cluster import connected
 
 def run_plan(plan: Plan, force: bool = False) -> dict[str, Any]:
     """The run's record. Its outcome is "done" or "not converged"; any other is recorded and raised."""
-    analyses = list_analyses(plan)
+    analyses = _listed(plan)
     with ExitStack() as stack:
         with files.writing(plan.output):
             check_lock = stack.enter_context(locked(f"{plan.output}/.lock", plan.output))
@@ -36,6 +36,17 @@ def run_plan(plan: Plan, force: bool = False) -> dict[str, Any]:
                 record.save(outcome, str(error) or type(error).__name__)
             raise
         return record.save("done" if all(each["converged"] for each in record.analyses) else "not converged")
+
+
+def _listed(plan: Plan) -> list[Analysis]:
+    """A scheduled run whose input has not come is recorded. A first run that is refused creates nothing."""
+    try:
+        return list_analyses(plan)
+    except (InputError, RunError) as error:
+        with suppress(InputError, RunError):
+            if files.exists(f"{plan.output}/estimates.csv") and files.is_folder(f"{plan.output}/runs"):
+                Record(plan).save("failed", str(error))
+        raise
 
 
 def _analyse(

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from snnpl_dask.api.fitting import fit_data
-from snnpl_dask.api.predicting import PredictOptions, predict_data
+from snnpl_dask.api.predicting import PredictOptions, check_covariates, predict_data
 from snnpl_dask.api.problems import prepare
 from snnpl_dask.api.reading import ReadOptions, as_data
 from snnpl_dask.api.reopening import as_table, coordinate_columns
@@ -139,7 +139,10 @@ class Stages:
 
     @cached_property
     def _data(self) -> Data:
-        return as_data(self._source, self._read)
+        data = as_data(self._source, self._read)
+        if self._plan.predict is not None:  # now, and not after the fit and the validation
+            check_covariates(data, self._plan.predict)
+        return data
 
     @cached_property
     def _model(self) -> Fit:

@@ -62,6 +62,19 @@ def test_a_changed_covariate_is_fitted_again(project):
     assert project.run()["analyses"][0]["coefficients"]["height"] == pytest.approx(first / 2, rel=1e-4)
 
 
+@pytest.mark.parametrize("targets", [{"at": "sites.csv"}, {"like": "field.tif"}])
+def test_targets_that_lack_a_covariate_are_refused_before_the_fit(project, targets):
+    table = pd.DataFrame(np.random.default_rng(0).random((200, 4)), columns=["x", "y", "value", "height"])
+    table.to_csv(project.folder / "table.csv", index=False)
+    table[["x", "y"]].to_csv(project.folder / "sites.csv", index=False)
+    project.write(input="table.csv", open={"covariate": "height"}, predict=targets)
+    assert project.command() == 2
+    assert "'height' is missing at the targets" in project.stderr
+    assert not (project.out / "model.json").exists()
+    record = project.run(input="table.csv", open={"covariate": "height"}, predict={"at": "table.csv"})
+    assert ran(record) == ["fit", "predict"]
+
+
 def test_a_change_behind_a_vrt_is_noticed(project):
     rasterio.shutil.copy(project.raster, project.folder / "view.vrt", driver="VRT")
     project.run(input="view.vrt")

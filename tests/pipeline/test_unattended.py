@@ -53,6 +53,16 @@ def test_an_interrupted_run_says_where_it_stopped(project, monkeypatch):
     )
 
 
+def test_a_later_run_whose_input_has_not_come_is_recorded(project):
+    project.run()
+    model = (project.out / "model.json").read_bytes()
+    project.raster.unlink()
+    assert project.command() == 2
+    assert [record["outcome"] for record in project.records()] == ["done", "failed"]
+    assert "field.tif does not exist" in project.records()[1]["error"]
+    assert (project.out / "model.json").read_bytes() == model
+
+
 @pytest.fixture
 def s3(monkeypatch):
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
