@@ -86,13 +86,14 @@ def run_case(
 
 def scaling(folder: Path, case: str) -> None:
     most, shared = SIZES[case]
-    runs = {size: run_case(folder, case, size) for size in sorted({most // 10, most, shared})}
-    small, large = runs[most // 10], runs[most]
+    small, large = run_case(folder, case, most // 10), run_case(folder, case, most)
     report_cost(f"{case}, ten times the data", large["seconds"], small["seconds"], 12)
     for process in ("worker", "driver"):
         report_cost(f"{case}, {process}'s peak", large[f"{process}_mib"], small[f"{process}_mib"], 1.3, "MiB")
-    alone = run_case(folder, case, shared, workers=1)
-    report_speedup(f"{case}, two workers against one", runs[shared]["seconds"], alone["seconds"], 1.7)
+    seconds = [[run_case(folder, case, shared, workers)["seconds"] for workers in (2, 1)] for _ in range(3)]
+    seconds.sort(key=lambda pair: pair[1] / pair[0])
+    print("    speed-ups:", ", ".join(f"{alone / both:.2f}" for both, alone in seconds))
+    report_speedup(f"{case}, two workers against one, median", *seconds[1], 1.7)
 
 
 def spilling(folder: Path) -> None:
