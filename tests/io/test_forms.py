@@ -113,7 +113,7 @@ def pixel_is_point(folder):
 @form
 def mosaic(folder):
     west = write_raster(folder / "w.tif", FIELD[:, :20])
-    east = write_raster(folder / "e.tif", FIELD[:, 19:], NORTH_UP * Affine.translation(19, 0))
+    east = write_raster(folder / "e.tif", FIELD[:, 19:], NORTH_UP @ Affine.translation(19, 0))
     return sn.ingest([east, west], folder / "f.zarr", tile_size=100)["store"]
 
 

@@ -71,7 +71,7 @@ def test_open_data_does_not_follow_a_file_that_changed(tmp_path):
 def test_a_covariate_in_another_crs_is_interpolated(tmp_path):
     transform = Affine(5000, 0, 500_000, 0, -5000, 5_700_000)
     columns, rows = np.meshgrid(np.arange(200) + 0.5, np.arange(200) + 0.5)
-    east, north = transform * (columns, rows)
+    east, north = transform @ (columns, rows)
     path = write_raster(tmp_path / "plane.tif", east + 2 * north, transform, "EPSG:32632")
     data = sn.open(write_raster(tmp_path / "a.tif", FIELD), covariate=path)
     coords, covariates = covariates_of(pickle.loads(pickle.dumps(data)))

@@ -177,7 +177,7 @@ def test_impossible_rasters_are_refused(tmp_path):
         "does not exist": tmp_path / "none.tif",
         "not in a format": tmp_path / "noise.bin",
         "complex": write_raster(tmp_path / "c.tif", FIELD.astype("complex64")),
-        "beyond ±90": write_raster(tmp_path / "l.tif", FIELD, NORTH_UP * Affine.translation(0, -400)),
+        "beyond ±90": write_raster(tmp_path / "l.tif", FIELD, NORTH_UP @ Affine.translation(0, -400)),
     }
     for cause, path in cases.items():
         with pytest.raises(sn.InputError, match=cause):
@@ -186,6 +186,6 @@ def test_impossible_rasters_are_refused(tmp_path):
 
 def test_a_raster_with_control_points_is_placed_by_them(tmp_path):
     corners = [
-        rasterio.control.GroundControlPoint(r, c, *(NORTH_UP * (c, r))) for r in (0, 24) for c in (0, 32)
+        rasterio.control.GroundControlPoint(r, c, *(NORTH_UP @ (c, r))) for r in (0, 24) for c in (0, 32)
     ]
     assert_reads(sn.open(write_raster(tmp_path / "a.tif", FIELD, None, gcps=corners)), cells_of(FIELD), 1e-9)

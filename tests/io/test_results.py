@@ -61,7 +61,7 @@ def test_a_geotiff_is_tiled_compressed_named_and_may_be_rotated(tmp_path):
         assert (file.descriptions, file.transform, file.crs) == (tuple(NAMES), transform, None)
         assert (file.profile["tiled"], file.profile["compress"]) == (True, "deflate")
         np.testing.assert_allclose(
-            file.read(), transform * np.meshgrid(np.arange(2100) + 0.5, np.arange(600) + 0.5)
+            file.read(), transform @ np.meshgrid(np.arange(2100) + 0.5, np.arange(600) + 0.5)
         )
 
 

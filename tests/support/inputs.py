@@ -36,7 +36,7 @@ def write_raster(path, array, transform=NORTH_UP, crs="EPSG:4326", driver="GTiff
 def cells_of(array, transform=NORTH_UP):
     """Rows of x, y and value for the valid cells, sorted."""
     rows, columns = np.nonzero(np.isfinite(array))
-    return in_order(np.column_stack([*(transform * (columns + 0.5, rows + 0.5)), array[rows, columns]]))
+    return in_order(np.column_stack([*(transform @ (columns + 0.5, rows + 0.5)), array[rows, columns]]))
 
 
 def rows_of(data):
