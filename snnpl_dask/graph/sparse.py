@@ -24,7 +24,7 @@ class _Entry:
 
     @property
     def nbytes(self) -> int:
-        return _ENTRY_BYTES + sum(array.nbytes for array in vars(self.points).values())
+        return _ENTRY_BYTES + self.points.nbytes
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -193,7 +193,7 @@ class MemoryPoints(Layout):
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for tile in self.tiles for array in vars(tile).values())
+        return sum(tile.nbytes for tile in self.tiles)
 
     def read(self, tile: int, window: Window | None = None) -> Points:
         return self.tiles[tile]

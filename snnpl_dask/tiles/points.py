@@ -35,6 +35,10 @@ class Points:
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in vars(self).values())
+
     def take(self, rows: Ints | Mask | slice) -> "Points":
         arrays: tuple[Any, ...] = (self.coords, self.values, self.covariates, self.ids)
         if isinstance(rows, slice):

@@ -13,7 +13,6 @@ from snnpl_dask.io.store.chunks import ABSENT, chunk_name, read_chunk, write_chu
 from snnpl_dask.io.workspace import Put
 from snnpl_dask.tiles.jit import Ints
 from snnpl_dask.tiles.layout import Layout
-from snnpl_dask.tiles.partition import MemoryPoints
 from snnpl_dask.tiles.points import Points
 from snnpl_dask.tiles.window import Window
 
@@ -64,9 +63,9 @@ class StoredPoints(Layout):
     def read(self, tile: int, window: Window | None = None) -> Points:
         if not self.counts[tile]:
             return Points.of(np.empty((0, 2)), covariates=np.empty((0, self.arrays.covariate_count)))
-        return BLOCKS.get((self.token, tile), partial(self._load, tile)).tiles[0]
+        return BLOCKS.get((self.token, tile), partial(self._load, tile))
 
-    def _load(self, tile: int) -> MemoryPoints:
+    def _load(self, tile: int) -> Points:
         shape, count = (self.arrays.slots,), self.counts[tile]
         x, y, values, *rest = (
             read_chunk(self.store, chunk_name(name, tile, 0), digest, np.float64, shape)[:count]
@@ -74,4 +73,4 @@ class StoredPoints(Layout):
         )
         ids = rest.pop() if self.arrays.with_ids else None
         covariates = np.column_stack(rest) if rest else None
-        return MemoryPoints([Points.of(np.column_stack([x, y]), values.copy(), covariates, ids)])
+        return Points.of(np.column_stack([x, y]), values.copy(), covariates, ids)
