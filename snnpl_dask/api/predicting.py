@@ -117,15 +117,24 @@ def check_covariates(data: Data, options: PredictOptions) -> None:
     """Refuse, with no need of a fit, targets that have no source for one of the data's covariates."""
     names = data.source.covariate_names
     rasters = covariate_rasters(data) | _given_rasters(names, options)
-    if columns := [name for name in names if name not in rasters]:
-        if options.at is None:
-            raise _no_column(columns[0])
+    if columns := _target_columns(names, rasters, options):
         target_table(options.at, ReadOptions(), columns)
+
+
+def _target_columns(names: tuple[str, ...], rasters: dict[str, str], options: PredictOptions) -> list[str]:
+    """The covariates with no raster, which only a table of targets can supply."""
+    columns = [name for name in names if name not in rasters]
+    if columns and options.at is None:
+        raise InputError(
+            f"The covariate {columns[0]!r} is missing at the targets: it was a column, and a grid has none. "
+            "Give a raster of it with --covariate, or use --at with a table that has the column."
+        )
+    return columns
 
 
 def _plan(fit: Fit, data: Data, options: PredictOptions, rasters: dict[str, str]) -> tuple[Targets, Mapper]:
     crs, names = data.crs or fit.data.crs, fit.model.trend.covariates
-    columns = [name for name in names if name not in rasters]
+    columns = _target_columns(names, rasters, options)
     targets = _spread(_target_reader(fit, data, options, columns), options.tile_size).in_crs(crs)
     return targets, Mapper(
         Kriger.of(fit.model, data, options.krige_neighbors, fit.settings.get("seed", 0)),
@@ -194,19 +203,10 @@ def _target_reader(
         return partial(
             targets_at, options.at, x=named["x"], y=named["y"], crs=options.crs, covariates=columns
         )
-    if columns:
-        raise _no_column(columns[0])
     return (
         partial(targets_of_grid, data)
         if options.fill
         else partial(targets_like, options.like, crs=options.crs)
-    )
-
-
-def _no_column(name: str) -> InputError:
-    return InputError(
-        f"The covariate {name!r} is missing at the targets: it was a column, and a grid has none. "
-        "Give a raster of it with --covariate, or use --at with a table that has the column."
     )
 
 
