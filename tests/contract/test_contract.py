@@ -1,0 +1,85 @@
+"""Every released function, flag and JSON key, with the numbers that its release gave.
+
+A later release may add keys. It may change a number only to correct a wrong result.
+"""
+
+import contextlib
+import json
+
+import pytest
+
+import snnpl_dask as sn
+from tests.contract import cases
+from tests.contract.inputs import write_inputs
+from tests.contract.record import RELEASED, flags_of, plain
+
+EXPECTED = json.loads(RELEASED.read_text())
+FLAGS = {name.split()[-1]: flags for name, flags in EXPECTED.items() if name.startswith("flags of ")}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("contract")
+    write_inputs(path)
+    with contextlib.chdir(path):
+        cases.prepare()
+    return path
+
+
+def differences(found, expected, where=""):
+    if isinstance(expected, dict) and isinstance(found, dict):
+        for key, item in expected.items():
+            yield from differences(found.get(key, "absent"), item, f"{where}/{key}")
+    elif isinstance(expected, list) and isinstance(found, list) and len(found) == len(expected):
+        for at, (mine, item) in enumerate(zip(found, expected, strict=True)):
+            yield from differences(mine, item, f"{where}/{at}")
+    # Another processor rounds differently, and an optimiser then stops in a slightly different place.
+    elif found != (pytest.approx(expected, rel=2e-5, abs=1e-8) if isinstance(expected, float) else expected):
+        yield f"{where}: {found!r}, and the release gave {expected!r}"
+
+
+@pytest.mark.parametrize("name", [name for name in EXPECTED if not name.startswith("flags of ")])
+def test_a_released_call_gives_what_it_gave(name, folder):
+    with contextlib.chdir(folder):
+        assert list(differences(plain(cases.CASES[name]()), EXPECTED[name])) == []
+
+
+def test_every_case_is_recorded():
+    assert cases.CASES.keys() <= EXPECTED.keys()
+
+
+def test_a_changed_number_or_a_lost_key_is_seen():
+    assert len(list(differences({"a": [1.001], "new": 0}, {"a": [1.0], "b": None}))) == 2
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_a_command_keeps_its_flags(command):
+    assert set(FLAGS[command]) <= set(flags_of(command))
+
+
+@pytest.mark.parametrize("command", ["info", "ingest", "fit", "predict", "validate", "variogram", "simulate"])
+def test_each_flag_is_still_a_keyword(command, folder):
+    arguments, needed = {
+        "info": (["plain.csv"], {}),
+        "ingest": (["plain.csv", "keywords.zarr"], {}),
+        "fit": (["plain.csv"], {}),
+        "predict": (["model.json"], {"at": cases.SPOTS}),
+        "validate": (["plain.csv"], {"holdout": 0.1}),
+        "variogram": (["plain.csv"], {}),
+        "simulate": (["model.json"], {"at": cases.SPOTS}),
+    }[command]
+    names = {flag[2:].replace("-", "_") for flag in FLAGS[command] if flag.startswith("--")}
+    defaults = dict.fromkeys(names - {"help", "json", "output"})
+    with contextlib.chdir(folder):
+        assert getattr(sn, command)(*arguments, **defaults | needed) is not None
+
+
+def test_a_running_cluster_is_joined_by_its_address(folder, two_workers):
+    with contextlib.chdir(folder):
+        found = plain(cases.of_command(f"fit plain.csv --scheduler {two_workers.scheduler_address}"))
+    assert list(differences(found, EXPECTED["snnpl fit"])) == []
+
+
+def test_bad_input_exits_with_two(folder):
+    with contextlib.chdir(folder):
+        assert cases.snnpl("fit absent.csv --json") == (2, "")
