@@ -20,7 +20,7 @@ from scipy.spatial.distance import pdist, squareform
 
 import snnpl_dask as sn
 from pipelines.benchmarks.fields import raster
-from snnpl_dask.io.files import atomic_write
+from snnpl_dask.io.storage.files import atomic_write
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 

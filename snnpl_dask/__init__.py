@@ -1,8 +1,6 @@
 """Spatial covariance models and kriging for millions to billions of observations, on Dask."""
 
-import sys
 from importlib import import_module
-from types import ModuleType
 from typing import Any
 
 from snnpl_dask.errors import InputError
@@ -10,17 +8,17 @@ from snnpl_dask.version import VERSION as __version__
 
 # Imported on first use, so that `snnpl --help` does not wait for the numerical stack.
 _HOMES = {
-    "open": "api.reading",
-    "from_arrays": "api.reading",
-    "info": "api.reading",
-    "ingest": "api.reading",
-    "fit": "api.fitting",
-    "load": "api.result",
-    "Fit": "api.result",
-    "predict": "api.predicting",
-    "validate": "api.validating",
-    "variogram": "api.variography",
-    "simulate": "api.simulating",
+    "open": "analysis.reading",
+    "from_arrays": "analysis.reading",
+    "info": "analysis.reading",
+    "ingest": "analysis.reading",
+    "fit": "analysis.fitting",
+    "load": "results.fit",
+    "Fit": "results.fit",
+    "predict": "analysis.predicting",
+    "validate": "analysis.validating",
+    "variogram": "analysis.variography",
+    "simulate": "analysis.simulating",
 }
 
 __all__ = ["InputError", "__version__"]
@@ -35,13 +33,3 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted(__all__)
-
-
-class _Package(ModuleType):
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Importing the subpackage `simulate` or `predict` would otherwise hide the function of that name.
-        if not (name in _HOMES and isinstance(value, ModuleType)):
-            super().__setattr__(name, value)
-
-
-sys.modules[__name__].__class__ = _Package

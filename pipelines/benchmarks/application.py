@@ -20,8 +20,8 @@ import xarray
 
 import snnpl_dask as sn
 from pipelines.benchmarks.measure import report_cost
-from snnpl_dask.pipeline.plan import read_plan
-from snnpl_dask.pipeline.runner import run_plan
+from snnpl_dask.workflow.plan import read_plan
+from snnpl_dask.workflow.runner import run_plan
 
 PIPELINE = Path(__file__).resolve().parents[1] / "worldclim-july.yaml"
 TRUTH = {"scale": 11.3, "sill": 2.57, "smoothness": 0.79}  # about the paper's estimates

@@ -3,7 +3,7 @@
 import numpy as np
 
 import snnpl_dask as sn
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
 
 TRUTH = {"mean": 10.0, "scale": 8.0, "sill": 2.0, "smoothness": 0.8}
 

@@ -15,11 +15,11 @@ from scipy.spatial import cKDTree
 import snnpl_dask as sn
 from pipelines.benchmarks import fields
 from pipelines.benchmarks.measure import best_in_turns, best_seconds, report_cost, report_speedup
+from snnpl_dask.data.metric import choose_metric
 from snnpl_dask.estimate.pairwise.fit import fit_pairwise
 from snnpl_dask.estimate.problem import Problem
-from snnpl_dask.graph.pairs import Design, PairGraph
 from snnpl_dask.model.family import Family
-from snnpl_dask.tiles.metric import choose_metric
+from snnpl_dask.neighbours.pairs import Design, PairGraph
 
 LARGE, SIDE = 2_250_000, 1500
 IMPORTS = "import dask.array, xarray, rioxarray, numba, scipy.optimize"

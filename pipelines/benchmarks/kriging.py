@@ -14,7 +14,7 @@ from scipy.spatial import KDTree, distance
 import snnpl_dask as sn
 from pipelines.benchmarks import fields
 from pipelines.benchmarks.measure import best_seconds, report_speedup
-from snnpl_dask.tiles.run import one_blas_thread
+from snnpl_dask.runtime.run import one_blas_thread
 
 NEIGHBOURS = 150
 SIDE = 500

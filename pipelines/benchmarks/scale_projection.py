@@ -15,11 +15,11 @@ import numpy as np
 import snnpl_dask as sn
 from pipelines.benchmarks.measure import best_seconds
 from pipelines.benchmarks.scale import made, run_case
+from snnpl_dask.data.window import Window
 from snnpl_dask.io.store.spill import RUN_ROWS
-from snnpl_dask.tiles import run
-from snnpl_dask.tiles.cluster import ClusterOptions, connected
-from snnpl_dask.tiles.tasks import FAN_IN
-from snnpl_dask.tiles.window import Window
+from snnpl_dask.runtime import run
+from snnpl_dask.runtime.cluster import ClusterOptions, connected
+from snnpl_dask.runtime.tasks import FAN_IN
 
 _SIZES = {"raster": 10**8, "points": 10**7}
 

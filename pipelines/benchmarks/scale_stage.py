@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import snnpl_dask as sn
-from snnpl_dask.tiles import progress, run
-from snnpl_dask.tiles.cluster import ClusterOptions, connected
+from snnpl_dask.runtime import progress, run
+from snnpl_dask.runtime.cluster import ClusterOptions, connected
 
 
 def measure(warm_up: list[Any], call: list[Any], workers: int = 2, memory: str = "2GiB") -> dict[str, Any]:

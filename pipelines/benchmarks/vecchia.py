@@ -14,7 +14,7 @@ from scipy.spatial.distance import pdist, squareform
 import snnpl_dask as sn
 from pipelines.benchmarks import fields
 from pipelines.benchmarks.measure import best_seconds, report_cost, report_speedup
-from snnpl_dask.tiles.run import thread_count
+from snnpl_dask.runtime.run import thread_count
 
 
 def exact_loglik(coords, values, p) -> float:

@@ -13,7 +13,7 @@ from pathlib import Path
 from pipelines.studies.summary import summarise
 from pipelines.studies.tables import markdown
 from pipelines.studies.units import SIZES, units
-from snnpl_dask.tiles.run import one_blas_thread
+from snnpl_dask.runtime.run import one_blas_thread
 
 UNFINISHED = 3
 

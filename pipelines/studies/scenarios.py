@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 import snnpl_dask as sn
-from snnpl_dask.io.files import atomic_write
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.metric import Metric
+from snnpl_dask.io.storage.files import atomic_write
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
-from snnpl_dask.simulate.sequential import Sequential
-from snnpl_dask.simulate.spectral import Spectral
-from snnpl_dask.tiles.data import Data
-from snnpl_dask.tiles.jit import Floats
-from snnpl_dask.tiles.metric import Metric
+from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.simulation.sequential import Sequential
+from snnpl_dask.simulation.spectral import Spectral
 
 PARAMETERS = ("mean", "scale", "sill", "smoothness")
 PLANE = Metric("planar", "unit")

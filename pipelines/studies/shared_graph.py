@@ -5,18 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from pipelines.studies.scenarios import PARAMETERS, PLANE
+from snnpl_dask.data.dataset import Data
 from snnpl_dask.estimate.pairwise.condensed import CondensedLikelihood
 from snnpl_dask.estimate.pairwise.maximise import maximise_condensed
 from snnpl_dask.estimate.pairwise.starts import rough_fit
-from snnpl_dask.estimate.pairwise.table import NODES, PANEL_WIDTH, Table
+from snnpl_dask.estimate.pairwise.table import NODES, PANEL_WIDTH, CondensedPairs
 from snnpl_dask.estimate.problem import Centring, Problem
-from snnpl_dask.graph.search import nearest
-from snnpl_dask.graph.thinning import draw_thinning
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
-from snnpl_dask.tiles.data import Data
-from snnpl_dask.tiles.jit import Floats, Ints, kernel
+from snnpl_dask.neighbours.search import nearest
+from snnpl_dask.neighbours.thinning import draw_thinning
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.jit import kernel
 
 _QUEUE = 64  # pairs of one panel that are added in one matrix product
 
@@ -56,7 +57,7 @@ class SharedGraph:
         with np.errstate(all="ignore"):
             return [self._maximise(table, start) for table in _tables(totals, self.first)]
 
-    def _maximise(self, table: Table, start: Params) -> dict[str, float]:
+    def _maximise(self, table: CondensedPairs, start: Params) -> dict[str, float]:
         problem = self.problem
         likelihood = CondensedLikelihood(table, problem.family, Centring(np.zeros(1), ()))
         params, converged = _fisher_scoring(likelihood, start), True
@@ -92,7 +93,7 @@ def _fisher_scoring(likelihood: CondensedLikelihood, start: Params) -> dict[str,
     return None
 
 
-def _tables(totals: Floats, first: int) -> list[Table]:
+def _tables(totals: Floats, first: int) -> list[CondensedPairs]:
     used = np.flatnonzero(totals[:, 0, -1])
     counts = totals[used, :, -1]
     s, ss, dd = totals[used, :, :-1].transpose(2, 0, 1).reshape(3, -1, len(used), NODES)
@@ -101,7 +102,7 @@ def _tables(totals: Floats, first: int) -> list[Table]:
     moments[:, :, 0, 0, 1] = moments[:, :, 0, 1, 0] = 2 * s
     moments[:, :, 0, 1, 1], moments[:, :, 2, 1, 1] = 4 * counts, counts
     cells = np.column_stack([np.zeros_like(used), used + first])
-    return [Table(cells, own) for own in moments]
+    return [CondensedPairs(cells, own) for own in moments]
 
 
 @kernel

@@ -14,14 +14,14 @@ from scipy import linalg, spatial, special
 import snnpl_dask as sn
 from pipelines.studies.scenarios import PARAMETERS, PLANE
 from pipelines.studies.shared_graph import Method, SharedGraph
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.grid import EveryCell, Grid, GridLayout
+from snnpl_dask.data.layout import Source
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
-from snnpl_dask.simulate.choose import choose_simulator
-from snnpl_dask.tiles.data import Data
-from snnpl_dask.tiles.grid import EveryCell, Grid, GridLayout
-from snnpl_dask.tiles.jit import Floats
-from snnpl_dask.tiles.layout import Source
-from snnpl_dask.tiles.run import one_blas_thread
+from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.runtime.run import one_blas_thread
+from snnpl_dask.simulation.choose import choose_simulator
 
 TRUTH = {"mean": 0.0, "scale": 3.0, "sill": 2.0, "smoothness": 0.8}
 DENSE = "dense"

@@ -10,7 +10,7 @@ import numpy as np
 from pipelines.studies.scenarios import PARAMETERS, Scenario
 from pipelines.studies.shared_graph import FULL
 from pipelines.studies.units import VECCHIA, Estimates, Unit
-from snnpl_dask.tiles.jit import Floats, Ints
+from snnpl_dask.numerics.arrays import Floats, Ints
 
 _RESAMPLES = 500
 

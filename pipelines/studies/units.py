@@ -10,8 +10,8 @@ from pathlib import Path
 import snnpl_dask as sn
 from pipelines.studies.scenarios import PARAMETERS, SCENARIOS, Scenario, fields, locations
 from pipelines.studies.shared_graph import FULL, Method, SharedGraph
-from snnpl_dask.io.files import atomic_write
-from snnpl_dask.tiles.hashing import salt
+from snnpl_dask.data.hashing import salt
+from snnpl_dask.io.storage.files import atomic_write
 
 DESIGNS = ("bernoulli", "fixed")
 USUAL_BUDGET = 2.0

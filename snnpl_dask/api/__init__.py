@@ -1,1 +1,1 @@
-"""The public functions: each checks its arguments, then delegates."""
+"""The public functions: their signatures and their documentation."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from snnpl_dask.errors import log
-from snnpl_dask.tiles import progress
+from snnpl_dask.runtime import progress
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _CLEAR_LINE = "\r\x1b[K"

@@ -7,7 +7,7 @@ import numpy as np
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
 
 # Ten neighbours on a grid spread enough for two parameters (0.26) but not for three (0.05 to 0.09).
 _LEAST_SPREAD = 0.11

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
 
 Function = Callable[[Floats], tuple[float, Floats]]  # value and gradient, both of order one
 

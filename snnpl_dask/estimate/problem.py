@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.metric import Metric
+from snnpl_dask.data.points import Points
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.uncertainty import Uncertainty
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.parameter import Params
-from snnpl_dask.tiles.data import Data
-from snnpl_dask.tiles.jit import Floats
-from snnpl_dask.tiles.metric import Metric
-from snnpl_dask.tiles.points import Points
+from snnpl_dask.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

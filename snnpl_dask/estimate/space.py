@@ -8,7 +8,7 @@ import numpy as np
 
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.model.parameter import Parameter, Params
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.metric import KM_PER_DEGREE, Metric
+from snnpl_dask.data.sampling import RandomSubset, draw_share
 from snnpl_dask.estimate.problem import Centring, check_columns
 from snnpl_dask.model.spline import Basis, Spline, cubic_weights
-from snnpl_dask.tiles import run
-from snnpl_dask.tiles.data import Data
-from snnpl_dask.tiles.jit import Floats, Ints, kernel
-from snnpl_dask.tiles.metric import KM_PER_DEGREE, Metric
-from snnpl_dask.tiles.selection import Lottery, draw_share
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.jit import kernel
+from snnpl_dask.runtime import run
 
 _CANDIDATES_PER_KNOT = 20
 _NODES_PER_GAP = 3  # lattice steps between neighbouring knots
@@ -49,9 +50,9 @@ def fit_spline(data: Data, metric: Metric, size: int, seed: int, covariates: tup
 
 def _choose_basis(data: Data, metric: Metric, size: int, seed: int) -> Basis:
     """Knots spread over a hashed sample: each is the candidate farthest from those before it."""
-    lottery = draw_share(data.frame, _CANDIDATES_PER_KNOT * size / data.n, seed, "knots")
-    coords = np.concatenate(run.map_each(partial(_candidates, data, lottery), data.tiles))
-    coords = coords[np.argsort(data.frame.lots(coords, seed, "knots"))]
+    subset = draw_share(data.frame, _CANDIDATES_PER_KNOT * size / data.n, seed, "knots")
+    coords = np.concatenate(run.map_each(partial(_candidates, data, subset), data.tiles))
+    coords = coords[np.argsort(data.frame.sort_keys(coords, seed, "knots"))]
     chosen, gap = _farthest_first(metric.embed(coords), min(size, len(coords)))
     knots = coords[chosen]
     if metric.period:
@@ -61,8 +62,8 @@ def _choose_basis(data: Data, metric: Metric, size: int, seed: int) -> Basis:
     return Basis(metric, knots, metric.extent(data.frame), spacing)
 
 
-def _candidates(data: Data, lottery: Lottery, tile: int) -> Floats:
-    return lottery(data.read(tile)).coords
+def _candidates(data: Data, subset: RandomSubset, tile: int) -> Floats:
+    return subset(data.read(tile)).coords
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.parameter import Params
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
 
 _NORMAL_QUANTILE = 1.959963984540054
 

@@ -5,21 +5,21 @@ import uuid
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from snnpl_dask.io import limits
-from snnpl_dask.io.cache import CACHE_BYTES, BlockCache
-from snnpl_dask.io.options import ReadOptions
+from snnpl_dask.data.grid import GridLayout
+from snnpl_dask.data.layout import DEFAULT_TILE_SIZE, Layout
+from snnpl_dask.data.partition import MemoryPoints, Splits
+from snnpl_dask.data.points import Points, concatenate
+from snnpl_dask.data.window import Window
 from snnpl_dask.io.raster.crop import crop
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.raster.sphere import merge_shared_places
-from snnpl_dask.io.rows import NO_POINTS, Cloud, Rows, Tally
-from snnpl_dask.io.source import InputSource, Repeats
-from snnpl_dask.tiles import progress
-from snnpl_dask.tiles.grid import GridLayout
-from snnpl_dask.tiles.jit import Ints
-from snnpl_dask.tiles.layout import DEFAULT_TILE_SIZE, Layout
-from snnpl_dask.tiles.partition import MemoryPoints, Splits
-from snnpl_dask.tiles.points import Points, concatenate
-from snnpl_dask.tiles.window import Window
+from snnpl_dask.io.source import limits
+from snnpl_dask.io.source.facts import InputSource, Repeats
+from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.rows import NO_POINTS, Cloud, Rows, Tally
+from snnpl_dask.numerics.arrays import Ints
+from snnpl_dask.runtime import progress
+from snnpl_dask.runtime.cache import CACHE_BYTES, BlockCache
 
 # More rows than this, from a file, are partitioned on disk.
 MEMORY_ROWS = 3_000_000

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from snnpl_dask.data.metric import Metric
 from snnpl_dask.model.family import Family
-from snnpl_dask.model.lookup import LagTable
 from snnpl_dask.model.parameter import Params
-from snnpl_dask.tiles.jit import Floats
-from snnpl_dask.tiles.metric import Metric
+from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.numerics.lookup import LagTable
 
 _LEAST_DECORRELATION = 1e-150  # its square is still a number
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from snnpl_dask.data.metric import Metric
+from snnpl_dask.data.points import Points
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.trend import Trend
-from snnpl_dask.tiles.jit import Floats
-from snnpl_dask.tiles.metric import Metric
-from snnpl_dask.tiles.points import Points
+from snnpl_dask.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from snnpl_dask.tiles.jit import Floats, Ints, inline, kernel
-from snnpl_dask.tiles.metric import Metric
+from snnpl_dask.data.metric import Metric
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.jit import inline, kernel
 
 _STRIDE = 2**31  # of a lattice node's number: row · stride + column
 _CHUNK = 2048

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from snnpl_dask.data.points import Points
 from snnpl_dask.model.spline import Spline
-from snnpl_dask.tiles.jit import Floats
-from snnpl_dask.tiles.points import Points
+from snnpl_dask.numerics.arrays import Floats
 
 PLANE_NAMES = ("trend_x", "trend_y")
 

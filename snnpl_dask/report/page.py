@@ -8,16 +8,16 @@ from html import escape
 from importlib import resources
 from typing import Any
 
-from snnpl_dask.api import markup, summary
-from snnpl_dask.api.result import Fit
-from snnpl_dask.api.summary import number
-from snnpl_dask.io import files
-from snnpl_dask.report.calibration import draw_calibration
-from snnpl_dask.report.drawing import Picture
-from snnpl_dask.report.fit_charts import Comparison, draw_marginal, draw_variograms
-from snnpl_dask.report.maps import draw_maps
-from snnpl_dask.report.overview import Overview
-from snnpl_dask.tiles.data import Data
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.io.storage import files
+from snnpl_dask.plots.calibration import draw_calibration
+from snnpl_dask.plots.drawing import Picture
+from snnpl_dask.plots.fit_charts import Comparison, draw_marginal, draw_variograms
+from snnpl_dask.plots.maps import draw_maps
+from snnpl_dask.plots.overview import Overview
+from snnpl_dask.results import markup, summary
+from snnpl_dask.results.fit import Fit
+from snnpl_dask.results.summary import number
 from snnpl_dask.version import VERSION
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -2,9 +2,9 @@
 
 import textwrap
 
-from snnpl_dask.api.variography import COLUMNS, Variogram
+from snnpl_dask.analysis.variography import COLUMNS, Variogram
 from snnpl_dask.errors import InputError
-from snnpl_dask.io import files
+from snnpl_dask.io.storage import files
 
 _KINDS = ("png", "svg", "pdf", "csv")
 
@@ -32,7 +32,7 @@ def _table(variogram: Variogram) -> bytes:
 
 
 def _picture(variogram: Variogram, kind: str) -> bytes:
-    from snnpl_dask.report import drawing
+    from snnpl_dask.plots import drawing
 
     with drawing.canvas(6.4, 4.2, top=0.55) as axes:
         axes.plot(variogram.lag, variogram.semivariance, "o-", color=drawing.BLUE, linewidth=0.8)

@@ -3,13 +3,13 @@ import pytest
 from scipy.spatial import cKDTree
 
 import snnpl_dask as sn
+from snnpl_dask.data.metric import choose_metric
 from snnpl_dask.estimate.pairwise.fit import fit_pairwise
 from snnpl_dask.estimate.pairwise.maximise import maximise_raw
 from snnpl_dask.estimate.pairwise.pairset import Blocks
 from snnpl_dask.estimate.problem import Problem
-from snnpl_dask.graph.pairs import Design, PairGraph
 from snnpl_dask.model.family import Family
-from snnpl_dask.tiles.metric import choose_metric
+from snnpl_dask.neighbours.pairs import Design, PairGraph
 from tests.support.dense import pairwise_loglik
 from tests.support.reference import CASES, field, table
 

@@ -5,8 +5,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
 import snnpl_dask as sn
+from snnpl_dask.data.metric import choose_metric
 from snnpl_dask.estimate.spline import fit_spline
-from snnpl_dask.tiles.metric import choose_metric
 
 RNG = np.random.default_rng(0)
 COORDS = RNG.uniform(0, 100, (3000, 2))

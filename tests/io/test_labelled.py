@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import snnpl_dask as sn
-from snnpl_dask.io.layers import list_layers
+from snnpl_dask.io.loading.layers import list_layers
 from snnpl_dask.io.raster.regular import even_spacing
 from tests.support.inputs import as_labelled, assert_reads, cells_of, rough_field, rows_of
 

@@ -16,9 +16,10 @@ from moto.server import ThreadedMotoServer
 
 import snnpl_dask as sn
 from snnpl_dask.errors import RunError
-from snnpl_dask.io import files, locks, tiling
-from snnpl_dask.io.results import TileResult, write_results
-from snnpl_dask.io.targets import targets_at, targets_like
+from snnpl_dask.io import tiling
+from snnpl_dask.io.loading.targets import targets_at, targets_like
+from snnpl_dask.io.output.results import TileResult, write_results
+from snnpl_dask.io.storage import files, locks
 from tests.support.inputs import as_frame, as_labelled, assert_reads, cells_of, rough_field, write_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")

@@ -11,7 +11,7 @@ import pytest
 from rasterio import Affine
 
 import snnpl_dask as sn
-from snnpl_dask.io.covariates import RasterCovariate, covariate_rasters
+from snnpl_dask.io.loading.covariates import RasterCovariate, covariate_rasters
 from tests.support.inputs import (
     as_frame,
     as_labelled,

@@ -7,9 +7,9 @@ import rasterio
 from rasterio import Affine
 
 import snnpl_dask as sn
-from snnpl_dask.io.cache import BlockCache
-from snnpl_dask.io.layers import list_layers
+from snnpl_dask.io.loading.layers import list_layers
 from snnpl_dask.io.raster import gdal
+from snnpl_dask.runtime.cache import BlockCache
 from tests.support.inputs import NORTH_UP, assert_reads, cells_of, rough_field, rows_of, write_raster
 
 FIELD = rough_field()

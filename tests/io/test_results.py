@@ -13,11 +13,12 @@ import xarray as xr
 from rasterio import Affine
 
 import snnpl_dask as sn
-from snnpl_dask.io import files, tiling
+from snnpl_dask.io import tiling
+from snnpl_dask.io.loading.targets import targets_at, targets_like, targets_of_grid
 from snnpl_dask.io.output import points as point_output
-from snnpl_dask.io.results import TileResult, check_output, collect_results, write_results
+from snnpl_dask.io.output.results import TileResult, check_output, collect_results, write_results
+from snnpl_dask.io.storage import files
 from snnpl_dask.io.table import text
-from snnpl_dask.io.targets import targets_at, targets_like, targets_of_grid
 from tests.support.inputs import NORTH_UP, as_labelled, rough_field, write_raster
 
 FIELD = rough_field()

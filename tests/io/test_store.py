@@ -15,8 +15,8 @@ from rasterio import Affine
 import snnpl_dask as sn
 from snnpl_dask.errors import RunError
 from snnpl_dask.io import tiling
+from snnpl_dask.io.storage.workspace import Workspace, building
 from snnpl_dask.io.store import spill
-from snnpl_dask.io.workspace import Workspace, building
 from tests.support.inputs import (
     NORTH_UP,
     as_frame,

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import snnpl_dask as sn
-from snnpl_dask.tiles.points import Points
+from snnpl_dask.data.points import Points
 from tests.support.reference import FIELDS
 
 FIXTURES = Path(__file__).resolve().parents[1] / "fixtures"

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import snnpl_dask as sn
-from snnpl_dask.report.calibration import coverage_curve
-from snnpl_dask.report.fit_charts import Comparison, marginal_density
+from snnpl_dask.plots.calibration import coverage_curve
+from snnpl_dask.plots.fit_charts import Comparison, marginal_density
 from tests.support.inputs import as_labelled
 
 BASE = {"mean": 3.0, "scale": 2.0, "sill": 4.0, "smoothness": 0.7}

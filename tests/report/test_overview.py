@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from snnpl_dask.report.overview import Overview
+from snnpl_dask.plots.overview import Overview
 from tests.support.layouts import grid_data, point_data
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from snnpl_dask.data.metric import Metric
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.model.trend import Trend
-from snnpl_dask.tiles.metric import Metric
 
 
 def model_of(params, covariance="matern", marginal="gaussian", anisotropic=False, geographic=False):

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from snnpl_dask.tiles.data import Data
-from snnpl_dask.tiles.grid import ArrayCells, Grid, GridLayout, square_tiles
-from snnpl_dask.tiles.layout import Source
-from snnpl_dask.tiles.partition import MemoryPoints
-from snnpl_dask.tiles.points import Points
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.grid import ArrayCells, Grid, GridLayout, square_tiles
+from snnpl_dask.data.layout import Source
+from snnpl_dask.data.partition import MemoryPoints
+from snnpl_dask.data.points import Points
 
 
 def point_data(coords, values=None, tile_size=None, geographic=False):

@@ -49,8 +49,8 @@ def _alive(pid):
 
 def _main(stage, name, *arguments):
     from snnpl_dask.cli.main import main
-    from snnpl_dask.io import journal
-    from snnpl_dask.tiles import progress
+    from snnpl_dask.io.storage import journal
+    from snnpl_dask.runtime import progress
 
     def report(now, done, total=0):
         if now == stage and DONE_FIRST <= done < total:

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
+from snnpl_dask.data.metric import Metric
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
-from snnpl_dask.tiles.metric import Metric
 
 PLANE = Metric("planar", "unit")
 SPHERE = Metric("chordal", "km")

@@ -13,7 +13,7 @@ import snnpl_dask as sn
 from snnpl_dask.cli.main import main
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.vecchia import conditionals, maximise
-from snnpl_dask.graph import levels
+from snnpl_dask.neighbours import levels
 from tests.support.dense import matern
 from tests.support.reference import EXACT, FIELDS, field, table
 
@@ -148,8 +148,8 @@ def test_a_fraction_uses_that_share_whatever_the_tiles(raster, raster_fit):
 
 
 def test_a_fit_that_stalls_says_so(raster, monkeypatch):
-    monkeypatch.setattr(maximise.Climber, "_advance", lambda *_: (None, 1.0))
-    monkeypatch.setattr(maximise.Climber, "one_step", lambda _, state: state.params)
+    monkeypatch.setattr(maximise.FisherScoring, "_advance", lambda *_: (None, 1.0))
+    monkeypatch.setattr(maximise.FisherScoring, "one_step", lambda _, state: state.params)
     fit = sn.fit(raster, likelihood="vecchia")
     assert not fit.converged and any("did not converge" in warning for warning in fit.warnings)
 

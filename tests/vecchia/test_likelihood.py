@@ -6,8 +6,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import snnpl_dask as sn
-from snnpl_dask.api.fit_options import FitOptions
-from snnpl_dask.api.problems import prepare
+from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.preparation import prepare
 from snnpl_dask.estimate.vecchia.conditionals import Conditionals
 from snnpl_dask.estimate.vecchia.maximise import Likelihood
 from tests.support.dense import matern
@@ -74,7 +74,7 @@ def test_with_every_predecessor_it_is_the_dense_likelihood(name, neighbors):
 def test_it_is_the_product_of_conditional_densities(neighbors):
     coords, values = some(203)
     data = sn.from_arrays(coords, values, tile_size=40)
-    order = np.argsort(data.frame.lots(coords, 5, "order"))
+    order = np.argsort(data.frame.sort_keys(coords, 5, "order"))
     coords, residuals = coords[order], values[order] - MATERN["mean"]
     matrix, lags, total = covariance("matern", coords, MATERN), cdist(coords, coords), 0.0
     for i in range(len(coords)):

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from snnpl_dask.graph import levels
-from snnpl_dask.graph.predecessors import Ordering
-from snnpl_dask.tiles.metric import choose_metric
+from snnpl_dask.data.metric import choose_metric
+from snnpl_dask.neighbours import levels
+from snnpl_dask.neighbours.predecessors import Ordering
 from tests.support.layouts import everything, grid_data, point_data
 
 K = 12

@@ -16,9 +16,9 @@ def add(parser: ArgumentParser) -> None:
 
 
 def run(options: dict[str, Any]) -> Outcome:
-    from snnpl_dask.api.fitting import fit
-    from snnpl_dask.io.files import refuse_overwrite
-    from snnpl_dask.io.journal import keeping
+    from snnpl_dask.analysis.fitting import fit
+    from snnpl_dask.io.storage.files import refuse_overwrite
+    from snnpl_dask.io.storage.journal import keeping
 
     source, output = options.pop("input"), options.pop("output", None)
     if output is not None:

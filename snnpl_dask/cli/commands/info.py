@@ -14,7 +14,7 @@ def add(parser: ArgumentParser) -> None:
 
 
 def run(options: dict[str, Any]) -> Outcome:
-    from snnpl_dask.api.reading import info
+    from snnpl_dask.analysis.reading import info
 
     facts = info(options.pop("input"), **options)
     shown = {name: value for name, value in facts.items() if value not in (None, []) and name != "warnings"}

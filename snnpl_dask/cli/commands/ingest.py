@@ -15,7 +15,7 @@ def add(parser: ArgumentParser) -> None:
 
 
 def run(options: dict[str, Any]) -> Outcome:
-    from snnpl_dask.api.reading import ingest
+    from snnpl_dask.analysis.reading import ingest
 
     facts = ingest(options.pop("inputs"), options.pop("output"), **options)
     resumed = f" ({facts['resumed']:,} were done already)" if facts["resumed"] else ""

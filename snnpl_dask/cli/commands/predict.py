@@ -25,7 +25,7 @@ def add(parser: ArgumentParser) -> None:
 
 
 def run(options: dict[str, Any]) -> Outcome:
-    from snnpl_dask.api.predicting import predict
+    from snnpl_dask.analysis.predicting import predict
 
     facts = predict(options.pop("model"), options.pop("data", None), **options)
     kept = f" of {facts['n']:,}" if facts["predicted"] < facts["n"] else ""

@@ -22,9 +22,9 @@ def date(text: str) -> datetime.date:
 
 
 def run(options: dict[str, Any]) -> Outcome:
-    from snnpl_dask.io.files import locate
-    from snnpl_dask.pipeline.plan import read_plan
-    from snnpl_dask.pipeline.runner import run_plan
+    from snnpl_dask.io.storage.files import locate
+    from snnpl_dask.workflow.plan import read_plan
+    from snnpl_dask.workflow.runner import run_plan
 
     overrides: dict[str, Any] = {
         name: locate(options[name]) for name in ("input", "output") if name in options
@@ -38,7 +38,7 @@ def run(options: dict[str, Any]) -> Outcome:
 
 
 def describe(record: dict[str, Any]) -> str:
-    from snnpl_dask.api.summary import number
+    from snnpl_dask.results.summary import number
 
     lines = []
     for analysis in record["analyses"]:

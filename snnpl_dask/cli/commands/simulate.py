@@ -28,7 +28,7 @@ def add(parser: ArgumentParser) -> None:
 
 
 def run(options: dict[str, Any]) -> Outcome:
-    from snnpl_dask.api.simulating import simulate
+    from snnpl_dask.analysis.simulating import simulate
 
     facts = simulate(**options)
     fields = "1 field" if facts["realizations"] == 1 else f"{facts['realizations']:,} fields"

@@ -27,8 +27,8 @@ def add(parser: ArgumentParser) -> None:
 
 
 def run(options: dict[str, Any]) -> Outcome:
-    from snnpl_dask.api.summary import number
-    from snnpl_dask.api.validating import validation
+    from snnpl_dask.analysis.validating import validation
+    from snnpl_dask.results.summary import number
 
     result = validation(options.pop("input"), **options)
     lines = [f"  {label:<21} {number(result.scores[name], 4)}" for name, label in _LABELS.items()]

@@ -22,8 +22,8 @@ def add(parser: ArgumentParser) -> None:
 
 
 def run(options: dict[str, Any]) -> Outcome:
-    from snnpl_dask.api.variography import variogram
-    from snnpl_dask.io.files import refuse_overwrite
+    from snnpl_dask.analysis.variography import variogram
+    from snnpl_dask.io.storage.files import refuse_overwrite
     from snnpl_dask.report import variogram_file
 
     source, output = options.pop("input"), options.pop("output", None)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from snnpl_dask.estimate.pairwise.table import NODES, TO_SERIES, Table
+from snnpl_dask.estimate.pairwise.table import NODES, TO_SERIES, CondensedPairs
 from snnpl_dask.estimate.problem import Centring
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,9 @@ class CondensedLikelihood:
     `conditional` subtracts each neighbour's own log density.
     """
 
-    def __init__(self, table: Table, family: Family, centring: Centring, conditional: bool = False) -> None:
+    def __init__(
+        self, table: CondensedPairs, family: Family, centring: Centring, conditional: bool = False
+    ) -> None:
         self.table, self.whole = table, table.whole()
         self.family, self.centring, self.conditional = family, centring, conditional
         self.pairs = table.pairs

@@ -13,15 +13,15 @@ from snnpl_dask.estimate.pairwise.maximise import Likelihood, maximise_condensed
 from snnpl_dask.estimate.pairwise.pairset import Blocks, PairSet, join, pair_sets
 from snnpl_dask.estimate.pairwise.raw import RawLikelihood
 from snnpl_dask.estimate.pairwise.starts import rough_fit
-from snnpl_dask.estimate.pairwise.table import Table
+from snnpl_dask.estimate.pairwise.table import CondensedPairs
 from snnpl_dask.estimate.problem import Estimate, Problem, check_columns
 from snnpl_dask.estimate.space import Units
-from snnpl_dask.graph.pairs import PairGraph, Part
-from snnpl_dask.io.journal import Journal
+from snnpl_dask.io.storage.journal import Journal
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.marginals.base import Gaussian
-from snnpl_dask.tiles import run
+from snnpl_dask.neighbours.pairs import PairGraph, Part
+from snnpl_dask.runtime import run
 
 _GUIDE_PAIRS = 20_000
 _TOLERATED_ERROR = 1e-7  # per pair, of the table's interpolation at its worst
@@ -55,7 +55,7 @@ def fit_pairwise(
     elif journal is None:
         table = run.map_reduce(condense, graph.parts, stage="Finding neighbours")
     else:
-        table = journal.map_reduce(condense, graph.parts, Table, "Finding neighbours")
+        table = journal.map_reduce(condense, graph.parts, CondensedPairs, "Finding neighbours")
     with run.one_blas_thread(), np.errstate(all="ignore"):
         plain, condensed = _plain_problem(problem, table, conditional)
         units, linear = rough_fit(plain, condensed)
@@ -80,7 +80,9 @@ def fit_pairwise(
     )
 
 
-def _plain_problem(problem: Problem, table: Table, conditional: bool) -> tuple[Problem, CondensedLikelihood]:
+def _plain_problem(
+    problem: Problem, table: CondensedPairs, conditional: bool
+) -> tuple[Problem, CondensedLikelihood]:
     """The nearest isotropic Gaussian problem, and its likelihood."""
     if table.pairs <= len(problem.free) and (problem.free or not table.pairs):
         raise InputError(
@@ -98,11 +100,11 @@ def _compact(read: Callable[[Part], Iterable[PairSet]], part: Part) -> list[Pair
     return [pairs.take(slice(None)) for pairs in read(part)]
 
 
-def _condense(width: int, sets: Iterable[PairSet]) -> Table:
-    return sum(map(Table.of, sets), Table.empty(width))
+def _condense(width: int, sets: Iterable[PairSet]) -> CondensedPairs:
+    return sum(map(CondensedPairs.of, sets), CondensedPairs.empty(width))
 
 
-def _read_and_condense(read: Callable[[Part], Iterable[PairSet]], width: int, part: Part) -> Table:
+def _read_and_condense(read: Callable[[Part], Iterable[PairSet]], width: int, part: Part) -> CondensedPairs:
     return _condense(width, read(part))
 
 

@@ -12,12 +12,12 @@ from snnpl_dask.estimate.pairwise.starts import candidates
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.space import SearchSpace, Units
 from snnpl_dask.model.parameter import Params
-from snnpl_dask.tiles import progress
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.runtime import progress
 
 Likelihood = CondensedLikelihood | RawLikelihood
 
-_RIVAL_STARTS = 3  # for a covariance with several scales, whose parts can swap roles
+_STARTS_FOLLOWED = 3  # for a covariance with several scales, whose parts can swap roles
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +77,8 @@ def maximise_condensed(
     starts = list(candidates(problem, units, shaping, {**linear, **problem.fixed}))
     if len(starts) > 1:
         logliks = [likelihood.profile(start, (), problem.free, problem.scalable).loglik for start in starts]
-        rivals = _RIVAL_STARTS if problem.family.covariance.multiscale else 1
-        starts = [starts[at] for at in np.argsort(np.negative(logliks))[:rivals]]
+        followed = _STARTS_FOLLOWED if problem.family.covariance.multiscale else 1
+        starts = [starts[at] for at in np.argsort(np.negative(logliks))[:followed]]
     searches = [_ProfileSearch(problem, likelihood, units, start) for start in starts]
     return min(searches, key=lambda search: search.value).finish()
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from snnpl_dask.data.points import concatenate
 from snnpl_dask.estimate.problem import Centring
-from snnpl_dask.graph.pairs import PairGraph, Part
-from snnpl_dask.tiles.jit import Floats, Ints, kernel
-from snnpl_dask.tiles.points import concatenate
+from snnpl_dask.neighbours.pairs import PairGraph, Part
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.jit import kernel
 
 
 @dataclass(frozen=True)

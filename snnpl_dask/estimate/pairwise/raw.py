@@ -7,16 +7,16 @@ from functools import partial
 
 import numpy as np
 
+from snnpl_dask.data.metric import stretch_matrix
 from snnpl_dask.estimate.pairwise.pairset import PairSet
 from snnpl_dask.estimate.pairwise.sums import sum_pairs
 from snnpl_dask.estimate.problem import Centring
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
-from snnpl_dask.model.lookup import LagTable
 from snnpl_dask.model.parameter import Params
-from snnpl_dask.tiles import run
-from snnpl_dask.tiles.jit import Floats
-from snnpl_dask.tiles.metric import stretch_matrix
+from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.numerics.lookup import LagTable
+from snnpl_dask.runtime import run
 
 _STRETCHING = ("azimuth", "ratio")
 

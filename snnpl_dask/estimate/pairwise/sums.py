@@ -7,8 +7,9 @@ import math
 
 import numpy as np
 
-from snnpl_dask.model.lookup import TERMS, locate, log_slope_at, value_at
-from snnpl_dask.tiles.jit import Floats, Ints, kernel, vector_kernel
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.jit import kernel, vector_kernel
+from snnpl_dask.numerics.lookup import TERMS, locate, log_slope_at, value_at
 
 _RUN = 256
 

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from snnpl_dask.estimate.pairwise.pairset import PairSet
-from snnpl_dask.tiles.jit import Floats, Ints, vector_kernel
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.jit import vector_kernel
 
 PANEL_WIDTH = 0.5
 NODES = 8
@@ -22,7 +23,7 @@ _RUN = 64  # pairs of one cell that are summed together, so that the sums vector
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class CondensedPairs:
     """Tables add. Only the cells that hold a pair are stored."""
 
     cells: Ints  # (c, 2): block and panel
@@ -42,10 +43,10 @@ class Table:
         )
         return cls(np.column_stack([cells // panels, cells % panels + first]), moments)
 
-    def __add__(self, other: "Table") -> "Table":
+    def __add__(self, other: "CondensedPairs") -> "CondensedPairs":
         return _merged(np.vstack([self.cells, other.cells]), np.concatenate([self.moments, other.moments]))
 
-    def whole(self) -> "Table":
+    def whole(self) -> "CondensedPairs":
         """All the blocks as one."""
         return _merged(self.cells * np.array([0, 1], np.int64), self.moments)
 
@@ -68,12 +69,12 @@ class Table:
         return sums, differences, singles
 
 
-def _merged(cells: Ints, moments: Floats) -> Table:
+def _merged(cells: Ints, moments: Floats) -> CondensedPairs:
     keys, first, where = np.unique(cells @ [2**20, 1], return_index=True, return_inverse=True)
     total = np.zeros((len(keys), *moments.shape[1:]))
     for cell, moment in zip(where.tolist(), moments, strict=True):
         total[cell] += moment
-    return Table(cells[first], total)
+    return CondensedPairs(cells[first], total)
 
 
 @vector_kernel

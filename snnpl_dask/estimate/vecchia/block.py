@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from snnpl_dask.tiles.jit import Floats, Ints, kernel
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.jit import kernel
 
 Singles = NDArray[np.floating]
 

@@ -11,9 +11,9 @@ import numpy as np
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.vecchia.block import Block, join
 from snnpl_dask.estimate.vecchia.search import Found, Search, Tally
-from snnpl_dask.graph.pairs import Design
-from snnpl_dask.graph.predecessors import Ordering
-from snnpl_dask.tiles import run
+from snnpl_dask.neighbours.pairs import Design
+from snnpl_dask.neighbours.predecessors import Ordering
+from snnpl_dask.runtime import run
 
 Result = TypeVar("Result")
 Combine = Callable[[Result, Result], Result]

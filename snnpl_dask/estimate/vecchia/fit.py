@@ -11,10 +11,10 @@ from snnpl_dask.estimate.space import SearchSpace, Units
 from snnpl_dask.estimate.uncertainty import Uncertainty
 from snnpl_dask.estimate.vecchia.conditionals import Conditionals
 from snnpl_dask.estimate.vecchia.maximise import CONVERGED, Likelihood, maximise
-from snnpl_dask.estimate.vecchia.scoring import Summit
+from snnpl_dask.estimate.vecchia.scoring import Maximum
 from snnpl_dask.estimate.vecchia.state import State
-from snnpl_dask.graph.pairs import Design, PairGraph
-from snnpl_dask.tiles import run
+from snnpl_dask.neighbours.pairs import Design, PairGraph
+from snnpl_dask.runtime import run
 
 _START_PAIRS = 50_000
 _NOISY = 50  # in units of the nugget: half the semivariance of the nearest pairs
@@ -30,10 +30,10 @@ def fit_vecchia(problem: Problem, design: Design) -> Estimate:
             _check_enough(problem, conditionals.count)
             units, starts = _starts(problem, design.seed)
             space = SearchSpace(problem, problem.free, units, starts[0])
-            summit = maximise(likelihood, conditionals, space, starts)
+            maximum = maximise(likelihood, conditionals, space, starts)
         else:
-            summit = Summit(likelihood.ranked(conditionals, [problem.fixed])[0], 0.0)
-    state, params = summit.state, dict(summit.state.params)
+            maximum = Maximum(likelihood.ranked(conditionals, [problem.fixed])[0], 0.0)
+    state, params = maximum.state, dict(maximum.state.params)
     if problem.family.anisotropic:
         params["azimuth"] = params["azimuth"] % 180 % 180  # a tiny negative angle first rounds to 180
     details = {
@@ -46,7 +46,7 @@ def fit_vecchia(problem: Problem, design: Design) -> Estimate:
         params,
         state.loglik,
         conditionals.pairs,
-        summit.promise < CONVERGED,
+        maximum.promise < CONVERGED,
         _warnings(problem, state, space),
         details,
         uncertainty=None if space is None else _uncertainty(state, space),

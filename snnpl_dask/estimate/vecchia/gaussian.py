@@ -16,7 +16,7 @@ from snnpl_dask.estimate.vecchia.state import State, Sums, selection
 from snnpl_dask.estimate.vecchia.terms import Correlation
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
 
 _RIDGE = 1e-13
 
@@ -34,32 +34,32 @@ def evaluate_gaussian(problem: Problem, conditionals: Conditionals, params: Para
     (n, log_determinant), gram, traces, gram_slopes, information = sums.arrays
     # In a sample a rare covariate can be constant.
     params = centring.least_squares(gram + _RIDGE * np.diag(np.diag(gram)), params, free)
-    residual, carry = centring.residual(params), selection(free, correlation.names)
+    residual, chain = centring.residual(params), selection(free, correlation.names)
     squares = residual @ gram @ residual
     if problem.scalable:
-        params, carry = _rescaled(problem, params, squares / n, carry)
+        params, chain = _rescaled(problem, params, squares / n, chain)
     v = Field(family, params).variance
     by_log_v = np.array([(name in family.variances) / v for name in free])
-    traces = carry @ traces
-    score = -(traces + carry @ (gram_slopes @ residual @ residual) / v + by_log_v * (n - squares / v)) / 2
+    traces = chain @ traces
+    score = -(traces + chain @ (gram_slopes @ residual @ residual) / v + by_log_v * (n - squares / v)) / 2
     mixed = np.outer(traces + n * by_log_v / 2, by_log_v)
     directions = selection(free, centring.linear) @ [centring.direction(name) for name in centring.linear]
-    information = carry @ information @ carry.T + (mixed + mixed.T) / 2 + directions @ gram @ directions.T / v
+    information = chain @ information @ chain.T + (mixed + mixed.T) / 2 + directions @ gram @ directions.T / v
     loglik = -(n * np.log(2 * math.pi * v) + log_determinant + squares / v) / 2
     return State(params, float(loglik), score, information, -log_determinant, jitter, sums.least_pivot)
 
 
 def _rescaled(
-    problem: Problem, params: Params, variance: float, carry: Floats
+    problem: Problem, params: Params, variance: float, chain: Floats
 ) -> tuple[dict[str, float], Floats]:
     """Scale the variances to a new total. The correlation stays the same, which gives its slope by the sill."""
     variances = problem.family.variances
     factor = variance / Field(problem.family, params).variance
     params = {name: float(value * factor) if name in variances else value for name, value in params.items()}
     sizes = np.array([params[name] * (name in variances) for name in problem.free])
-    carry = carry / np.array([factor if name in variances else 1.0 for name in problem.free])[:, None]
-    carry[problem.free.index("sill")] = -sizes @ carry / params["sill"]
-    return params, carry
+    chain = chain / np.array([factor if name in variances else 1.0 for name in problem.free])[:, None]
+    chain[problem.free.index("sill")] = -sizes @ chain / params["sill"]
+    return params, chain
 
 
 def _sum_block(correlation: Correlation, block: Block, share: float) -> Sums:

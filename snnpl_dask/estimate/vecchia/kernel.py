@@ -12,11 +12,12 @@ So after the factor, everything costs the square of the number of neighbours, no
 
 import numpy as np
 
-from snnpl_dask.model.lookup import locate
-from snnpl_dask.tiles import algebra
-from snnpl_dask.tiles.algebra import SPARE_ROWS
-from snnpl_dask.tiles.jit import Floats, Ints, bare_kernel, inline, kernel
-from snnpl_dask.tiles.lanes import LANES, Lanes, larger, load, splat, store, transpose
+from snnpl_dask.numerics import batch_cholesky
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.batch_cholesky import SPARE_ROWS
+from snnpl_dask.numerics.jit import bare_kernel, inline, kernel
+from snnpl_dask.numerics.lookup import locate
+from snnpl_dask.numerics.simd import VECTOR_SIZE, Vector, larger, load, splat, store, transpose
 
 
 @kernel
@@ -38,16 +39,16 @@ def conditional_terms(
     The table is (groups, segments, powers, 4): the decorrelation and its slopes, four to a group. With a
     `ratio` above 0, the last two slopes are by log lag², and become those by azimuth and ratio.
     """
-    size, width, batches = index.shape[1], columns.shape[1], -(-len(index) // LANES)
+    size, width, batches = index.shape[1], columns.shape[1], -(-len(index) // VECTOR_SIZE)
     coefficients, entries = table[0].copy(), size * (size + 1) // 2  # Numba aligns what it allocates
-    result = np.empty((2 + width + slopes * (1 + width + slopes), size - first, batches * LANES))
-    places, squares = np.empty((size, 3, LANES)), np.empty((entries, LANES))
-    triangles = np.empty((len(coefficients) * LANES, entries, LANES))
+    result = np.empty((2 + width + slopes * (1 + width + slopes), size - first, batches * VECTOR_SIZE))
+    places, squares = np.empty((size, 3, VECTOR_SIZE)), np.empty((entries, VECTOR_SIZE))
+    triangles = np.empty((len(coefficients) * VECTOR_SIZE, entries, VECTOR_SIZE))
     factor, w = (
-        np.zeros((size + width + SPARE_ROWS, size, LANES)),
-        np.zeros((slopes + SPARE_ROWS, size, LANES)),
+        np.zeros((size + width + SPARE_ROWS, size, VECTOR_SIZE)),
+        np.zeros((slopes + SPARE_ROWS, size, VECTOR_SIZE)),
     )
-    inverses, u = np.empty((size, LANES)), np.empty((size, LANES))
+    inverses, u = np.empty((size, VECTOR_SIZE)), np.empty((size, VECTOR_SIZE))
     for batch in range(batches):
         _gather(positions, columns, index, batch, places, factor)
         _square_lags(places, squares)
@@ -56,13 +57,13 @@ def conditional_terms(
             _turn_slopes(places, squares, ratio, triangles, slopes - 1)
         unit = _set_diagonals(triangles, slopes + 1, size, jitter)
         _eliminate_first(triangles, factor)
-        least = algebra.factorise(factor, inverses, unit) / unit
+        least = batch_cholesky.factorise(factor, inverses, unit) / unit
         for last in range(first, size):
             if slopes:
-                algebra.inverse_row(factor, inverses, last, u)
+                batch_cholesky.inverse_row(factor, inverses, last, u)
                 for k in range(slopes):
-                    algebra.multiply(triangles, k + 1, last, u, w, k)
-                algebra.solve_forward(factor, inverses, last, w)
+                    batch_cholesky.multiply(triangles, k + 1, last, u, w, k)
+                batch_cholesky.solve_forward(factor, inverses, last, w)
             _write_terms(
                 factor, w, load(inverses, last), least, last, result, (last - first) * batches + batch
             )
@@ -74,8 +75,8 @@ def _gather(
     positions: Floats, columns: Floats, index: Ints, batch: int, places: Floats, factor: Floats
 ) -> None:
     size = len(places)
-    for lane in range(LANES):
-        row = np.uint64(min(batch * LANES + lane, len(index) - 1))
+    for lane in range(VECTOR_SIZE):
+        row = np.uint64(min(batch * VECTOR_SIZE + lane, len(index) - 1))
         for i in range(size):
             point = index[row, i]
             for axis in range(3):
@@ -96,7 +97,7 @@ def _square_lags(places: Floats, squares: Floats) -> None:
 
 
 @inline
-def _four_functions(coefficients: Floats, group: int, first: int, square: float) -> Lanes:
+def _four_functions(coefficients: Floats, group: int, first: int, square: float) -> Vector:
     segments = coefficients.shape[1]
     segment, place = locate(first, segments, square)
     at, t = (group * segments + np.int64(segment)) * 6, splat(place)
@@ -110,7 +111,7 @@ def _look_up(coefficients: Floats, first: int, squares: Floats, triangles: Float
     """One lag's four functions fill a vector; four lags' are then turned so that each function has one."""
     entries = len(squares)
     for group in range(len(coefficients)):
-        start, wanted = group * LANES * entries, functions - group * LANES
+        start, wanted = group * VECTOR_SIZE * entries, functions - group * VECTOR_SIZE
         for at in range(entries):
             values = transpose(
                 _four_functions(coefficients, group, first, squares[at, 0]),
@@ -143,7 +144,7 @@ def _turn_slopes(places: Floats, squares: Floats, ratio: float, triangles: Float
 
 
 @bare_kernel
-def _set_diagonals(triangles: Floats, functions: int, size: int, jitter: float) -> Lanes:
+def _set_diagonals(triangles: Floats, functions: int, size: int, jitter: float) -> Vector:
     """Return the mean decorrelation from the first point. The others' variance grows by `jitter` times it."""
     entries, mean = triangles.shape[1], splat(0.0)
     for function in range(functions - 1, -1, -1):
@@ -181,9 +182,13 @@ def _eliminate_first(triangles: Floats, factor: Floats) -> None:
 
 @bare_kernel
 def _write_terms(
-    factor: Floats, w: Floats, inverse: Lanes, least: Lanes, last: int, result: Floats, at: int
+    factor: Floats, w: Floats, inverse: Vector, least: Vector, last: int, result: Floats, at: int
 ) -> None:
-    size, slopes, stride = factor.shape[1], len(w) - SPARE_ROWS, result.shape[1] * result.shape[2] // LANES
+    size, slopes, stride = (
+        factor.shape[1],
+        len(w) - SPARE_ROWS,
+        result.shape[1] * result.shape[2] // VECTOR_SIZE,
+    )
     store(result, at, inverse)
     store(result, at + stride, least)
     at += 2 * stride
@@ -194,8 +199,8 @@ def _write_terms(
         store(result, at, load(w, k * size + last))
         at += stride
         for row in range(size, len(factor) - SPARE_ROWS):
-            store(result, at, algebra.half_product(w, k, factor, row, last))
+            store(result, at, batch_cholesky.half_product(w, k, factor, row, last))
             at += stride
         for other in range(slopes):
-            store(result, at, algebra.half_product(w, k, w, other, last))
+            store(result, at, batch_cholesky.half_product(w, k, w, other, last))
             at += stride

@@ -11,7 +11,7 @@ from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.space import SearchSpace
 from snnpl_dask.estimate.vecchia.conditionals import Conditionals
 from snnpl_dask.estimate.vecchia.gaussian import evaluate_gaussian, profiled
-from snnpl_dask.estimate.vecchia.scoring import Climber, Summit
+from snnpl_dask.estimate.vecchia.scoring import FisherScoring, Maximum
 from snnpl_dask.estimate.vecchia.state import State
 from snnpl_dask.estimate.vecchia.transformed import evaluate_transformed
 from snnpl_dask.model.parameter import Params
@@ -21,8 +21,8 @@ CONVERGED = 0.01  # a promised rise in log-likelihood: a seventh of a standard e
 _FIRST_SAMPLE = 1_000
 _GROWTH = 16  # of each sample over the last
 # Structure at several scales can be shared out in several ways, so several starts are followed until a
-# sample is large enough to choose between their summits.
-_RIVALS, _DECISIVE = 4, 4_000
+# sample is large enough to choose between their maxima.
+_STARTS_FOLLOWED, _DECISIVE = 4, 4_000
 
 # Pivots, as shares of the typical decorrelation in their matrix, which the table gives to about 1e-13.
 _SINGULAR, _ILL_CONDITIONED = 1e-12, 1e-6
@@ -61,27 +61,34 @@ class Likelihood:
 
 def maximise(
     likelihood: Likelihood, conditionals: Conditionals, space: SearchSpace, starts: Sequence[Params]
-) -> Summit:
+) -> Maximum:
     problem, n = likelihood.problem, conditionals.count
     closed = profiled(problem) if problem.family.gaussian else []
-    climber, rivals = Climber(space, closed), _RIVALS if problem.family.covariance.multiscale else 1
+    scoring, followed = (
+        FisherScoring(space, closed),
+        _STARTS_FOLLOWED if problem.family.covariance.multiscale else 1,
+    )
     for size in _sample_sizes(n):
         sample = conditionals.sample(size) if size < n else conditionals
-        states = _far_apart(space, likelihood.ranked(sample, starts), rivals)
+        states = _far_apart(space, likelihood.ranked(sample, starts), followed)
         # A sample's optimum is about n / size below the true one, so there is no need to get much nearer.
         rough, fine = 0.2 * n / size, float(np.clip((n / 1e6) ** 2, 1e-8, CONVERGED))
         if len(states) > 1:
             states = [
-                _climb(likelihood, sample, Climber(space, closed), each, rough).state for each in states
+                _maximise_with_jitter(likelihood, sample, FisherScoring(space, closed), each, rough).state
+                for each in states
             ]
             states.sort(key=lambda state: -state.loglik)
-        summit = _climb(likelihood, sample, climber, states[0], rough if size < n else fine)
-        starts = [climber.one_step(summit.state), *(state.params for state in states[1:] if size < _DECISIVE)]
-    return summit
+        maximum = _maximise_with_jitter(likelihood, sample, scoring, states[0], rough if size < n else fine)
+        starts = [
+            scoring.one_step(maximum.state),
+            *(state.params for state in states[1:] if size < _DECISIVE),
+        ]
+    return maximum
 
 
 def _far_apart(space: SearchSpace, states: list[State], count: int) -> list[State]:
-    """The first state, then each time the farthest from those chosen. The likeliest often share a summit."""
+    """The first state, then each time the farthest from those chosen. The likeliest often share a maximum."""
     points = np.array([space.encode(state.params) for state in states])
     distances, chosen = np.linalg.norm(points - points[:, None], axis=-1), [0]
     while len(chosen) < count and (gaps := distances[chosen].min(axis=0)).max() > 0.5:
@@ -96,14 +103,14 @@ def _sample_sizes(n: int) -> list[int]:
     return sizes
 
 
-def _climb(
-    likelihood: Likelihood, conditionals: Conditionals, climber: Climber, start: State, tolerance: float
-) -> Summit:
-    """Where rounding error spoils the matrices or stalls the climb, go on with more jitter."""
+def _maximise_with_jitter(
+    likelihood: Likelihood, conditionals: Conditionals, scoring: FisherScoring, start: State, tolerance: float
+) -> Maximum:
+    """Where rounding error spoils the matrices or stalls the search, go on with more jitter."""
     while True:
         if start.jitter != likelihood.jitter:
             start = likelihood.ranked(conditionals, [start.params])[0]
-        summit = climber.climb(partial(likelihood, conditionals), start, tolerance)
-        start, stalled = summit.state, summit.promise >= max(tolerance, CONVERGED)
+        maximum = scoring.maximise(partial(likelihood, conditionals), start, tolerance)
+        start, stalled = maximum.state, maximum.promise >= max(tolerance, CONVERGED)
         if start.least_pivot > (_ILL_CONDITIONED if stalled else _SINGULAR) or not likelihood.raise_jitter():
-            return summit
+            return maximum

@@ -13,7 +13,7 @@ from snnpl_dask.estimate.optimise import newton_step
 from snnpl_dask.estimate.space import SearchSpace
 from snnpl_dask.estimate.vecchia.state import State
 from snnpl_dask.model.parameter import Params
-from snnpl_dask.tiles.jit import Floats, Mask
+from snnpl_dask.numerics.arrays import Floats, Mask
 
 Objective = Callable[[Params], State]
 
@@ -23,7 +23,7 @@ _LONGEST_STEP = 2.0  # in any coordinate of the search space
 
 
 @dataclass(frozen=True, eq=False)
-class Summit:
+class Maximum:
     state: State
     promise: float  # the rise in log-likelihood that one more step should bring
 
@@ -39,13 +39,13 @@ class _Place:
 
 
 @dataclass(eq=False)
-class Climber:
+class FisherScoring:
     space: SearchSpace
     profiled: list[str]  # the parameters that every state has at their best
     # Recent steps, each with the change of gradient that the information did not predict.
     surprises: list[tuple[Floats, Floats]] = field(default_factory=list)
 
-    def climb(self, objective: Objective, start: State, tolerance: float) -> Summit:
+    def maximise(self, objective: Objective, start: State, tolerance: float) -> Maximum:
         """Step until the promise is below the tolerance, or no step leads up."""
         here, reach = self._place(start), _LONGEST_STEP
         for _ in range(_MOST_STEPS):
@@ -61,7 +61,7 @@ class Climber:
                 break
             self._learn(here, there)
             here = there
-        return Summit(here.state, promise)
+        return Maximum(here.state, promise)
 
     def one_step(self, state: State) -> dict[str, float]:
         """Where the next step would lead."""

@@ -6,14 +6,14 @@ from functools import partial
 
 import numpy as np
 
+from snnpl_dask.data.metric import Metric
+from snnpl_dask.data.points import Points
 from snnpl_dask.estimate.problem import Centring
 from snnpl_dask.estimate.vecchia.block import Block, Singles
-from snnpl_dask.graph.pairs import Design
-from snnpl_dask.graph.predecessors import Ordering, Part
-from snnpl_dask.tiles import run
-from snnpl_dask.tiles.jit import Floats
-from snnpl_dask.tiles.metric import Metric
-from snnpl_dask.tiles.points import Points
+from snnpl_dask.neighbours.pairs import Design
+from snnpl_dask.neighbours.predecessors import Ordering, Part
+from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.runtime import run
 
 _SMALLEST_PIECE = 5_000
 # Only the first conditionals see the long range, so every sample favours them.

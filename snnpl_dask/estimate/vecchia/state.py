@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,13 +6,14 @@ from typing import Self
 
 import numpy as np
 
+from snnpl_dask.data.metric import stretch_matrix
 from snnpl_dask.estimate.vecchia.block import Block
 from snnpl_dask.estimate.vecchia.kernel import conditional_terms
 from snnpl_dask.model.field import Field
-from snnpl_dask.model.lookup import log_slope_at
-from snnpl_dask.tiles.jit import Floats, kernel
-from snnpl_dask.tiles.lanes import LANES
-from snnpl_dask.tiles.metric import stretch_matrix
+from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.numerics.jit import kernel
+from snnpl_dask.numerics.lookup import log_slope_at
+from snnpl_dask.numerics.simd import VECTOR_SIZE
 
 _STRETCHING = ("azimuth", "ratio")
 
@@ -76,8 +77,8 @@ class Correlation:
 
 def _interleave(functions: list[Floats]) -> Floats:
     """(groups, segments, powers, 4), so that one vector holds a coefficient of four functions."""
-    padded = np.array(functions + -len(functions) % LANES * [np.zeros_like(functions[0])])
-    return np.ascontiguousarray(padded.reshape(-1, LANES, *padded.shape[1:]).transpose(0, 2, 3, 1))
+    padded = np.array(functions + -len(functions) % VECTOR_SIZE * [np.zeros_like(functions[0])])
+    return np.ascontiguousarray(padded.reshape(-1, VECTOR_SIZE, *padded.shape[1:]).transpose(0, 2, 3, 1))
 
 
 @kernel

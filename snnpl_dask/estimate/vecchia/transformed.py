@@ -16,7 +16,7 @@ from snnpl_dask.estimate.vecchia.state import State, Sums, selection
 from snnpl_dask.estimate.vecchia.terms import Correlation
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
 
 _STEP = 1e-5
 

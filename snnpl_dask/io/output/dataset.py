@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from snnpl_dask.io.arrays import ArrayRows
-from snnpl_dask.io.georeference import GRID_MAPPING, coordinate_attrs, grid_axes, grid_mapping_attrs
-from snnpl_dask.io.targets import Targets
-from snnpl_dask.tiles.grid import Grid
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.data.grid import Grid
+from snnpl_dask.io.loading.targets import Targets
+from snnpl_dask.io.raster.georeference import GRID_MAPPING, coordinate_attrs, grid_axes, grid_mapping_attrs
+from snnpl_dask.io.source.arrays import ArrayRows
+from snnpl_dask.numerics.arrays import Floats
 
 
 def as_dataset(targets: Targets, columns: Mapping[str, Floats]) -> xr.Dataset:

@@ -13,9 +13,9 @@ import numpy as np
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
+from snnpl_dask.data.grid import Cells, Grid
 from snnpl_dask.io.raster.gdal import limit_gdal_cache
-from snnpl_dask.tiles import progress, run
-from snnpl_dask.tiles.grid import Cells, Grid
+from snnpl_dask.runtime import progress, run
 
 _BLOCK = 256
 _WINDOW = (2 * _BLOCK, 8 * _BLOCK)

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from snnpl_dask.io.georeference import GRID_MAPPING
+from snnpl_dask.data.grid import Cells, GridLayout
+from snnpl_dask.io.loading.targets import Targets
 from snnpl_dask.io.raster.blocks import CachedCells
+from snnpl_dask.io.raster.georeference import GRID_MAPPING
+from snnpl_dask.io.storage.workspace import ROOT_METADATA, Build, Put
 from snnpl_dask.io.store.chunks import ABSENT, GridChunks, chunk_name, write_chunk
 from snnpl_dask.io.store.points import FOLDER
-from snnpl_dask.io.targets import Targets
-from snnpl_dask.io.workspace import ROOT_METADATA, Build, Put
-from snnpl_dask.tiles import run
-from snnpl_dask.tiles.grid import Cells, GridLayout
-from snnpl_dask.tiles.jit import Floats, Ints
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.runtime import run
 from snnpl_dask.version import VERSION
 
 TileWork = Callable[[int], tuple[Ints, Floats, Counter[str]]]

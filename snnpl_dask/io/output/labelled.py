@@ -10,16 +10,16 @@ import pyarrow as pa
 import xarray as xr
 
 from snnpl_dask.errors import InputError
-from snnpl_dask.io.georeference import coordinate_attrs
+from snnpl_dask.io.loading.targets import Targets
 from snnpl_dask.io.output.dataset import as_dataset, with_crs
 from snnpl_dask.io.output.grids import RESULT_ATTRS
 from snnpl_dask.io.output.netcdf import zarr_to_netcdf
+from snnpl_dask.io.raster.georeference import coordinate_attrs
+from snnpl_dask.io.storage.workspace import Build
 from snnpl_dask.io.store.points import FOLDER
 from snnpl_dask.io.table.numbers import is_numeric
 from snnpl_dask.io.table.table import BATCH_ROWS, distinct_names
-from snnpl_dask.io.targets import Targets
-from snnpl_dask.io.workspace import Build
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
 
 
 @contextmanager

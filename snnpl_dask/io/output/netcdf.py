@@ -4,7 +4,7 @@ import dask
 import xarray as xr
 
 from snnpl_dask.io.raster.layers import NETCDF_LOCK
-from snnpl_dask.io.workspace import Build
+from snnpl_dask.io.storage.workspace import Build
 
 
 def zarr_to_netcdf(build: Build, store: str) -> None:

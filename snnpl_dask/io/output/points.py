@@ -10,16 +10,16 @@ import numpy as np
 import pyarrow as pa
 
 from snnpl_dask.errors import InputError, log
-from snnpl_dask.io.arrays import ArrayRows
+from snnpl_dask.io.loading.targets import Targets
 from snnpl_dask.io.output.grids import TileWork
 from snnpl_dask.io.output.tables import write_table
+from snnpl_dask.io.source.arrays import ArrayRows
+from snnpl_dask.io.storage.workspace import Build, Put
 from snnpl_dask.io.store.runs import encode_run, read_run
-from snnpl_dask.io.table.carry import carried_columns
+from snnpl_dask.io.table.original_columns import carried_columns
 from snnpl_dask.io.table.table import BATCH_ROWS
-from snnpl_dask.io.targets import Targets
-from snnpl_dask.io.workspace import Build, Put
-from snnpl_dask.tiles import progress, run
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.runtime import progress, run
 
 BUCKET_NUMBERS = 2**23  # results that the driver holds at a time
 

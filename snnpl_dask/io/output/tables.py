@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
+from snnpl_dask.io.storage.workspace import Build
 from snnpl_dask.io.table.numbers import is_numeric, is_text
-from snnpl_dask.io.workspace import Build
 
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
 _HARMLESS = r"(?i)^\s*([+-]?([\d.,][\d.,' ]*([ed][+-]?\d+)?°?|inf|nan)|-+)\s*$"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from snnpl_dask.io.cache import BLOCKS, QUICK_BLOCKS
+from snnpl_dask.runtime.cache import BLOCKS, QUICK_BLOCKS
 
 Block = NDArray[Any]  # float32 or float64, NaN where there is no value
 

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from snnpl_dask.errors import InputError
-from snnpl_dask.io.packing import Packing
+from snnpl_dask.io.source.packing import Packing
 from snnpl_dask.io.table.names import plain, role
 
 _NETCDF_FILL = 9.969209968386869e36  # of cells that were never written

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from snnpl_dask.data.grid import Cells, Grid
+from snnpl_dask.data.window import Window
 from snnpl_dask.io.raster.blocks import Block
 from snnpl_dask.io.raster.raster import Axes, Raster
-from snnpl_dask.tiles.grid import Cells, Grid
-from snnpl_dask.tiles.window import Window
 
 _SLACK = 1e-6  # of a cell: a centre on the window's edge is inside, whatever the rounding
 

@@ -16,15 +16,16 @@ import rasterio
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
+from snnpl_dask.data.grid import Grid
 from snnpl_dask.errors import InputError, unknown_name
-from snnpl_dask.io import files, limits
-from snnpl_dask.io.crs import settle_reference
-from snnpl_dask.io.download import local_copy
-from snnpl_dask.io.options import ReadOptions
-from snnpl_dask.io.packing import Packing
 from snnpl_dask.io.raster.blocks import BLOCK_CELLS, Block, CachedCells, whole_blocks
 from snnpl_dask.io.raster.raster import Raster, no_crs_warnings
-from snnpl_dask.tiles.grid import Grid
+from snnpl_dask.io.source import limits
+from snnpl_dask.io.source.crs import settle_reference
+from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.packing import Packing
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.download import local_copy
 
 _GDAL_CACHE_BYTES = 32 * 2**20
 _IDLE_HANDLES = 8

@@ -7,22 +7,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from snnpl_dask.data.grid import Grid
 from snnpl_dask.errors import InputError
-from snnpl_dask.io import files, limits
-from snnpl_dask.io.crs import LONGITUDE_LATITUDE, Reference, reference_of, settle_reference
-from snnpl_dask.io.formats import Found
-from snnpl_dask.io.lazy import await_persisted
-from snnpl_dask.io.options import ReadOptions
 from snnpl_dask.io.raster.blocks import CachedCells, whole_blocks
-from snnpl_dask.io.raster.choices import Placing, choose_positions, choose_variable, layers_of
 from snnpl_dask.io.raster.conventions import declared_crs, grid_mapping, packing_of, plain_attrs, unit_factor
 from snnpl_dask.io.raster.layers import Container, InFile, InMemory, Layer
 from snnpl_dask.io.raster.mesh import Mesh
 from snnpl_dask.io.raster.raster import Axes, Axis, Raster, no_crs_warnings
 from snnpl_dask.io.raster.regular import even_spacing
-from snnpl_dask.io.rows import NO_POINTS, Cleaner, Cloud
-from snnpl_dask.io.source import InputSource
-from snnpl_dask.tiles.grid import Grid
+from snnpl_dask.io.raster.selection import Placing, choose_positions, choose_variable, layers_of
+from snnpl_dask.io.source import limits
+from snnpl_dask.io.source.crs import LONGITUDE_LATITUDE, Reference, reference_of, settle_reference
+from snnpl_dask.io.source.facts import InputSource
+from snnpl_dask.io.source.lazy import await_persisted
+from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.rows import NO_POINTS, Cleaner, Cloud
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.formats import Found
 
 _BLOCK_CELLS = 2**20
 

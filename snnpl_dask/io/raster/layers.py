@@ -13,11 +13,11 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from snnpl_dask.errors import InputError, RunError
-from snnpl_dask.io import files
-from snnpl_dask.io.download import local_copy
-from snnpl_dask.io.extras import require
-from snnpl_dask.io.lazy import compute_part
-from snnpl_dask.io.packing import Packing
+from snnpl_dask.io.source.extras import require
+from snnpl_dask.io.source.lazy import compute_part
+from snnpl_dask.io.source.packing import Packing
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.download import local_copy
 
 # The NetCDF and HDF5 libraries serve one thread at a time.
 NETCDF_LOCK = threading.RLock()

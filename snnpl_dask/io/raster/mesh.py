@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from snnpl_dask.data.points import Points
 from snnpl_dask.io.raster.conventions import plain_attrs
 from snnpl_dask.io.raster.layers import InFile, Layer
-from snnpl_dask.io.rows import Cleaner, Tally
-from snnpl_dask.tiles.jit import Floats
-from snnpl_dask.tiles.points import Points
+from snnpl_dask.io.source.rows import Cleaner, Tally
+from snnpl_dask.numerics.arrays import Floats
 
 _PIECE_CELLS = 2**20
 

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from snnpl_dask.io import limits
+from snnpl_dask.data.grid import Cells, Grid
 from snnpl_dask.io.raster.blocks import Block
 from snnpl_dask.io.raster.raster import Raster
-from snnpl_dask.io.source import Repeats
-from snnpl_dask.tiles import run
-from snnpl_dask.tiles.grid import Cells, Grid
-from snnpl_dask.tiles.jit import Floats, Ints
+from snnpl_dask.io.source import limits
+from snnpl_dask.io.source.facts import Repeats
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.runtime import run
 
 _SLACK = 0.01  # of a cell
 _BAND_CELLS = 2**22

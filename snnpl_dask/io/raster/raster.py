@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from snnpl_dask.io.cache import CACHE_BYTES
-from snnpl_dask.io.crs import Reference
-from snnpl_dask.io.source import Repeats
-from snnpl_dask.tiles.grid import Cells, Grid, square_tiles
-from snnpl_dask.tiles.layout import DEFAULT_TILE_SIZE
+from snnpl_dask.data.grid import Cells, Grid, square_tiles
+from snnpl_dask.data.layout import DEFAULT_TILE_SIZE
+from snnpl_dask.io.source.crs import Reference
+from snnpl_dask.io.source.facts import Repeats
+from snnpl_dask.runtime.cache import CACHE_BYTES
 
 
 @dataclass(frozen=True, eq=False)

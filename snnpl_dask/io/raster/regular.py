@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
 
 
 def even_spacing(values: Floats, longitudes: bool = False) -> tuple[float, float] | None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from snnpl_dask.io.raster.crop import columns_per_turn
 from snnpl_dask.io.raster.raster import Raster
-from snnpl_dask.tiles.jit import Floats, Ints
+from snnpl_dask.numerics.arrays import Floats, Ints
 
 _SNAP = 1e-4  # of a cell: nearer than this to a centre is on it
 _PATCH = 1024  # cells on a side of the largest window that is read at once

@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from snnpl_dask.data.grid import Cells, Grid
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.raster.blocks import Block
 from snnpl_dask.io.raster.crop import columns_per_turn
 from snnpl_dask.io.raster.raster import Raster
-from snnpl_dask.io.source import Repeats
-from snnpl_dask.tiles import run
-from snnpl_dask.tiles.grid import Cells, Grid
+from snnpl_dask.io.source.facts import Repeats
+from snnpl_dask.runtime import run
 
 _SLACK = 0.01  # of a cell
 

@@ -12,9 +12,9 @@ from numcodecs import Blosc
 from numpy.typing import NDArray
 
 from snnpl_dask.errors import InputError, RunError
-from snnpl_dask.io import files
-from snnpl_dask.io.workspace import ROOT_METADATA, Put
-from snnpl_dask.tiles.jit import Ints
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.workspace import ROOT_METADATA, Put
+from snnpl_dask.numerics.arrays import Ints
 
 ABSENT = -1  # the digest of a chunk with no value, which is not stored
 COMPRESSION = {"cname": "lz4", "clevel": 5, "shuffle": "shuffle"}

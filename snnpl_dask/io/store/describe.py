@@ -3,14 +3,14 @@
 from dataclasses import astuple, dataclass
 from typing import Any
 
-from snnpl_dask.io import files
-from snnpl_dask.io.georeference import GRID_MAPPING, coordinate_attrs
-from snnpl_dask.io.options import ReadOptions
-from snnpl_dask.io.source import InputSource
+from snnpl_dask.io.raster.georeference import GRID_MAPPING, coordinate_attrs
+from snnpl_dask.io.source.facts import InputSource
+from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.workspace import Workspace
 from snnpl_dask.io.store.manifest import Manifest
 from snnpl_dask.io.store.metadata import Metadata
 from snnpl_dask.io.store.points import FOLDER, PointArrays
-from snnpl_dask.io.workspace import Workspace
 
 
 @dataclass(frozen=True, eq=False)

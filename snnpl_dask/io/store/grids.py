@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.io.raster.blocks import Block
+from snnpl_dask.io.storage.workspace import Put, Workspace
 from snnpl_dask.io.store.chunks import ABSENT, chunk_name, write_chunk
 from snnpl_dask.io.store.points import FOLDER
-from snnpl_dask.io.workspace import Put, Workspace
-from snnpl_dask.tiles import run
-from snnpl_dask.tiles.data import Data
-from snnpl_dask.tiles.grid import GridLayout
+from snnpl_dask.runtime import run
 
 _TASK_CELLS = 2**22
 

@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from snnpl_dask.errors import InputError
-from snnpl_dask.io import files
-from snnpl_dask.io.workspace import ROOT_METADATA
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.workspace import ROOT_METADATA
 
 FORMAT_VERSION = 1
 

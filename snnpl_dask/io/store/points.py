@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from snnpl_dask.io.cache import BLOCKS
+from snnpl_dask.data.layout import Layout
+from snnpl_dask.data.points import Points
+from snnpl_dask.data.window import Window
+from snnpl_dask.io.storage.workspace import Put
 from snnpl_dask.io.store.chunks import ABSENT, chunk_name, read_chunk, write_chunk
-from snnpl_dask.io.workspace import Put
-from snnpl_dask.tiles.jit import Ints
-from snnpl_dask.tiles.layout import Layout
-from snnpl_dask.tiles.points import Points
-from snnpl_dask.tiles.window import Window
+from snnpl_dask.numerics.arrays import Ints
+from snnpl_dask.runtime.cache import BLOCKS
 
 FOLDER = "store"  # in the workspace
 

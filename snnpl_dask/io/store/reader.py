@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from snnpl_dask.io import files
-from snnpl_dask.io.crs import Reference, settle_reference
-from snnpl_dask.io.options import ReadOptions
-from snnpl_dask.io.packing import is_fill
+from snnpl_dask.data.grid import Grid
+from snnpl_dask.data.points import Points
 from snnpl_dask.io.raster.blocks import Block, CachedCells
 from snnpl_dask.io.raster.raster import Axes, Axis, Raster
-from snnpl_dask.io.rows import NO_POINTS, Cleaner, Cloud, Tally
-from snnpl_dask.io.source import InputSource, Repeats
+from snnpl_dask.io.source.crs import Reference, settle_reference
+from snnpl_dask.io.source.facts import InputSource, Repeats
+from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.packing import is_fill
+from snnpl_dask.io.source.rows import NO_POINTS, Cleaner, Cloud, Tally
+from snnpl_dask.io.storage import files
 from snnpl_dask.io.store.chunks import GridChunks, chunk_name, read_chunk
 from snnpl_dask.io.store.manifest import Manifest, read_manifest
 from snnpl_dask.io.store.points import PointArrays, StoredPoints
-from snnpl_dask.tiles.grid import Grid
-from snnpl_dask.tiles.points import Points
 
 _LAYER_OPTIONS = ("x", "y", "value", "band", "variable", "select", "index")
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from snnpl_dask.errors import RunError
-from snnpl_dask.io import files
-from snnpl_dask.tiles.jit import Floats, Ints
+from snnpl_dask.io.storage import files
+from snnpl_dask.numerics.arrays import Floats, Ints
 
 
 def encode_run(table: Floats, order: Ints, starts: Ints) -> memoryview:

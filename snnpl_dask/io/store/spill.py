@@ -17,18 +17,19 @@ from typing import Any
 import dask
 import numpy as np
 
-from snnpl_dask.io import files, limits
-from snnpl_dask.io.rows import Cloud, Rows, Tally
-from snnpl_dask.io.source import InputSource, Repeats
+from snnpl_dask.data.layout import DEFAULT_TILE_SIZE
+from snnpl_dask.data.partition import Splits, merge_repeats
+from snnpl_dask.data.points import Points
+from snnpl_dask.io.source import limits
+from snnpl_dask.io.source.facts import InputSource, Repeats
+from snnpl_dask.io.source.rows import Cloud, Rows, Tally
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.workspace import ROOT_METADATA, Put, Workspace
 from snnpl_dask.io.store.points import FOLDER, PointArrays, StoredPoints
 from snnpl_dask.io.store.runs import encode_run, read_run
 from snnpl_dask.io.tiling import tiled
-from snnpl_dask.io.workspace import ROOT_METADATA, Put, Workspace
-from snnpl_dask.tiles import run
-from snnpl_dask.tiles.jit import Floats, Ints
-from snnpl_dask.tiles.layout import DEFAULT_TILE_SIZE
-from snnpl_dask.tiles.partition import Splits, merge_repeats
-from snnpl_dask.tiles.points import Points
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.runtime import run
 
 RUN_ROWS = 2**21  # held by one task
 _SAMPLE_PER_TILE = 512

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from snnpl_dask.errors import InputError, unknown_name
-from snnpl_dask.io.crs import LONGITUDE_LATITUDE, Reference, reference_of, settle_reference
-from snnpl_dask.io.options import ReadOptions
+from snnpl_dask.io.source.crs import LONGITUDE_LATITUDE, Reference, reference_of, settle_reference
+from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.table.names import are_degrees, coordinate_pairs, is_row_label, plain, role
 from snnpl_dask.io.table.table import Table
 

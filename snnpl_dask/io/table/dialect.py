@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from snnpl_dask.errors import InputError
-from snnpl_dask.io import limits
+from snnpl_dask.io.source import limits
 from snnpl_dask.io.table.names import coordinate_pairs, plain
 from snnpl_dask.io.table.numbers import is_missing, is_number, is_point
 

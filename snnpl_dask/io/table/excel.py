@@ -11,8 +11,8 @@ from dataclasses import replace
 from typing import Any
 
 from snnpl_dask.errors import InputError, unknown_name
-from snnpl_dask.io import files
-from snnpl_dask.io.extras import require
+from snnpl_dask.io.source.extras import require
+from snnpl_dask.io.storage import files
 from snnpl_dask.io.table.table import Table
 from snnpl_dask.io.table.text import TextFile, read_text
 

@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from snnpl_dask.io import limits
-from snnpl_dask.io.lazy import await_persisted, compute_part
+from snnpl_dask.io.source import limits
+from snnpl_dask.io.source.lazy import await_persisted, compute_part
 from snnpl_dask.io.table.numbers import is_numeric, is_text, mostly_numbers
 from snnpl_dask.io.table.table import BATCH_ROWS, Batch, Table, distinct_names, numbered
 

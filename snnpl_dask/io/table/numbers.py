@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snnpl_dask.errors import InputError
-from snnpl_dask.tiles.jit import Floats, Mask
+from snnpl_dask.numerics.arrays import Floats, Mask
 
 _WORDS = r"na n/a n.a. <na> nat null none nil missing nodata \N - -- – — . ?"
 _SPREADSHEET_ERRORS = "#n/a #na #nv #div/0! #value! #num! #null!"

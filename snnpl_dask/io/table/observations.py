@@ -9,16 +9,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from snnpl_dask.data.points import Points
 from snnpl_dask.errors import InputError
-from snnpl_dask.io.extras import require
-from snnpl_dask.io.options import ReadOptions
-from snnpl_dask.io.rows import NO_POINTS, Cleaner, Cloud, Tally
-from snnpl_dask.io.source import InputSource
+from snnpl_dask.io.source.extras import require
+from snnpl_dask.io.source.facts import InputSource
+from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.rows import NO_POINTS, Cleaner, Cloud, Tally
 from snnpl_dask.io.table.columns import Columns, choose_columns
 from snnpl_dask.io.table.numbers import either_blank, is_text, to_floats
 from snnpl_dask.io.table.table import Batch, Table
-from snnpl_dask.tiles.jit import Floats, Mask
-from snnpl_dask.tiles.points import Points
+from snnpl_dask.numerics.arrays import Floats, Mask
 
 
 @dataclass(frozen=True, eq=False)

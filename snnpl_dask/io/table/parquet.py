@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from snnpl_dask.errors import InputError
-from snnpl_dask.io import files, limits
+from snnpl_dask.io.source import limits
+from snnpl_dask.io.storage import files
 from snnpl_dask.io.table.numbers import is_numeric
 from snnpl_dask.io.table.table import BATCH_ROWS, Batch, Table, numbered
 

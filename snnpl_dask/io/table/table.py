@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 import pyarrow as pa
 
-from snnpl_dask.tiles.jit import Ints
+from snnpl_dask.numerics.arrays import Ints
 
 BATCH_ROWS = 2**18
 

@@ -14,8 +14,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from snnpl_dask.errors import InputError
-from snnpl_dask.io import files, limits
-from snnpl_dask.io.archives import open_unpacked
+from snnpl_dask.io.source import limits
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.archives import open_unpacked
 from snnpl_dask.io.table.dialect import SAMPLE_BYTES, Dialect, is_filler, sniff, split_rows
 from snnpl_dask.io.table.names import coordinate_pairs
 from snnpl_dask.io.table.numbers import decimal_mark, is_either, is_number, is_point, mostly_numbers

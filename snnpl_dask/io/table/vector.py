@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from snnpl_dask.errors import InputError, unknown_name
-from snnpl_dask.io import files, limits
-from snnpl_dask.io.download import local_copy
-from snnpl_dask.io.extras import require
+from snnpl_dask.io.source import limits
+from snnpl_dask.io.source.extras import require
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.download import local_copy
 from snnpl_dask.io.table.numbers import is_numeric
 from snnpl_dask.io.table.table import Batch, Table, numbered
 

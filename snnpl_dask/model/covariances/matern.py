@@ -6,7 +6,8 @@ import numpy as np
 
 from snnpl_dask.model.covariances.base import Covariance
 from snnpl_dask.model.parameter import Parameter, Params, length, variance
-from snnpl_dask.tiles.jit import Floats, kernel
+from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.numerics.jit import kernel
 
 SMOOTHNESS = Parameter("smoothness", valid=(0.0, 50.0), ends="(]", search=(0.02, 10.0), starts=(0.5,))
 

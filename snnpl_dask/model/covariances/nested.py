@@ -5,7 +5,7 @@ import numpy as np
 from snnpl_dask.model.covariances.base import Covariance
 from snnpl_dask.model.covariances.matern import SMOOTHNESS, Matern
 from snnpl_dask.model.parameter import Params, length, variance
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
 
 
 class Nested(Covariance):

@@ -6,7 +6,7 @@ from scipy.special import betainc, betaln
 from snnpl_dask.errors import InputError
 from snnpl_dask.model.covariances.base import Covariance
 from snnpl_dask.model.parameter import Parameter, Params, length, variance
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
 
 # The tanh-sinh rule on (0, 1), which is not troubled by the integrand's corners at both ends.
 _GRID = np.arange(-48, 49) / 16

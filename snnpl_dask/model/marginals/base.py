@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from snnpl_dask.model.parameter import Parameter, Params
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
 
 
 class Marginal(ABC):

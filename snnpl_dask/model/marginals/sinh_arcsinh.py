@@ -6,7 +6,7 @@ import numpy as np
 
 from snnpl_dask.model.marginals.base import Marginal
 from snnpl_dask.model.parameter import Parameter, Params
-from snnpl_dask.tiles.jit import Floats
+from snnpl_dask.numerics.arrays import Floats
 
 
 class SinhArcsinh(Marginal):

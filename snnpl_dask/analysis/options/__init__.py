@@ -1,0 +1,1 @@
+"""The options of each job. Importing them loads nothing numerical, so `--help` is quick."""

@@ -1,0 +1,104 @@
+"""From data and options to an estimation problem: the distance, the trend and the names of the parameters."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.metric import Metric, choose_metric
+from snnpl_dask.errors import InputError
+from snnpl_dask.estimate.problem import Problem
+from snnpl_dask.model.trend import PLANE_NAMES, Plane, Trend
+
+_TOLERATED_DISTORTION = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A spline trend is fitted already and the problem is of its residuals; other coefficients are the problem's."""
+
+    problem: Problem
+    trend: Trend
+    details: dict[str, Any]
+    warnings: list[str]
+
+
+def prepare(data: Data, options: FitOptions) -> Prepared:
+    family, covariates = options.family, data.source.covariate_names
+    metric, warnings = metric_for(data, options.distance, options.anisotropic)
+    reserved = {*family.parameters, *PLANE_NAMES}
+    names = tuple(f"{name}_covariate" if name in reserved else name for name in covariates)
+    trend = Trend(covariates)
+    details: dict[str, Any] = {}
+    if options.trend == "linear":
+        plane = Plane((data.frame.west + data.frame.east) / 2, 360.0 * data.source.geographic)
+        trend, names = Trend(covariates, plane), (*names, *PLANE_NAMES)
+    options.check_names(() if options.trend == "spline" else names)
+    if any(name not in options.fixed for name in family.parameters):
+        _check_variation(data)
+    if trend.plane is not None:
+        data = data.then(trend.plane, covariate_names=(*covariates, *PLANE_NAMES))
+    elif options.trend == "spline":
+        trend, details = _spline_trend(data, metric, options, names, warnings)
+        data, names = data.then(trend.remove, covariate_names=()), ()
+    return Prepared(
+        Problem(data, metric, family, names, options.fixed, options.start), trend, details, warnings
+    )
+
+
+def metric_for(data: Data, distance: str | None, anisotropic: bool = False) -> tuple[Metric, list[str]]:
+    """The metric, and warnings about it. A direction needs a plane, so anisotropy projects the sphere."""
+    projected = anisotropic and data.source.geographic
+    metric = choose_metric(data.source, data.frame, distance or ("equirectangular" if projected else None))
+    if metric.name != "equirectangular":
+        return metric, []
+    latitudes = [data.frame.south, np.clip(0, data.frame.south, data.frame.north), data.frame.north]
+    distortion = np.abs(np.cos(np.radians(latitudes)) / np.cos(np.radians(metric.centre[1])) - 1).max()
+    if distortion <= _TOLERATED_DISTORTION:
+        return metric, []
+    return metric, [
+        f"The equirectangular projection misstates east-west distances by up to {distortion:.0%} at these "
+        "latitudes. Use a smaller --bbox, or data in a projected CRS."
+    ]
+
+
+def _check_variation(data: Data) -> None:
+    summary = data.summary
+    flat = summary.greatest - summary.least <= 4 * np.spacing(np.abs(summary.greatest))
+    if flat[0]:
+        raise InputError(
+            f"The values are constant (all {summary.least[0]:g}), so there is no covariance to estimate. "
+            "Check the choice of column or band."
+        )
+    if not 1e-100 < summary.sd[0] < 1e100:
+        raise InputError(
+            f"The values run from {summary.least[0]:g} to {summary.greatest[0]:g}, too extreme to square. "
+            "Declare a fill value with --nodata, or rescale them."
+        )
+    for name, constant in zip(data.source.covariate_names, flat[1:], strict=True):
+        if constant:
+            raise InputError(
+                f"The covariate {name!r} is constant, so it cannot be told from the mean. Leave it out."
+            )
+
+
+def _spline_trend(
+    data: Data, metric: Metric, options: FitOptions, names: tuple[str, ...], warnings: list[str]
+) -> tuple[Trend, dict[str, Any]]:
+    from snnpl_dask.estimate.spline import fit_spline
+
+    size = min(options.trend_size, data.n // 4)
+    if size < 4:
+        raise InputError(f"There are {data.n} observations, too few for --trend spline. Use --trend linear.")
+    if size < options.trend_size:
+        warnings.append(
+            f"The spline has {size} basis functions, not {options.trend_size}: one for every 4 observations."
+        )
+    fitted = fit_spline(data, metric, size, options.seed, names)
+    trend = Trend(
+        data.source.covariate_names, None, fitted.spline, dict(zip(names, fitted.coefficients, strict=True))
+    )
+    details = {"size": size, "r_squared": fitted.r_squared, "degrees_of_freedom": fitted.degrees_of_freedom}
+    return trend, details

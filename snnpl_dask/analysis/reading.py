@@ -1,0 +1,117 @@
+"""Open, describe and ingest data."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.grid import GridLayout
+from snnpl_dask.data.layout import Source
+from snnpl_dask.errors import announce
+from snnpl_dask.io.loading import opening
+from snnpl_dask.io.source.arrays import read_arrays
+from snnpl_dask.io.source.facts import Repeats
+from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.storage import files
+from snnpl_dask.options import split_options
+from snnpl_dask.runtime.cluster import ClusterOptions, connected
+
+__all__ = ["ReadOptions", "as_data", "from_arrays", "info", "ingest", "open"]
+
+
+def open(input: Any, **options: Any) -> Data:
+    """Observations from a file, a URL, a store, an xarray object or a data frame.
+
+    The options are those of `snnpl info`: `x`, `y`, `value`, `crs`, `band`, `variable`, `select`, `index`,
+    `nodata`, `bbox`, `sample`, `seed`, `covariate` and `tile_size`; also `workers`, `memory_limit` and
+    `scheduler`.
+    """
+    read, cluster = split_options(options, ReadOptions, ClusterOptions)
+    with connected(cluster):
+        data = as_data(input, read)
+    announce(data.warnings)
+    return data
+
+
+def as_data(input: Any, options: ReadOptions) -> Data:
+    """Whatever `open` takes, or data that is open already.
+
+    It logs no warning: the caller's result carries them.
+    """
+    return opening.narrow(input, options) if isinstance(input, Data) else opening.open_data(input, options)
+
+
+def from_arrays(
+    coords: Any, values: Any, *, crs: Any = None, covariates: Mapping[str, Any] | None = None, **options: Any
+) -> Data:
+    """Observations from (n, 2) coordinates and (n,) values; planar unless `crs` says otherwise.
+
+    `covariates` maps names to (n,) arrays. The options are those of `open`.
+    """
+    read, cluster = split_options({**options, "crs": crs}, ReadOptions, ClusterOptions)
+    cloud = read_arrays(coords, values, {} if covariates is None else covariates, read)
+    own = cloud.source.covariate_names
+    read = replace(read, covariate=(*own, *(name for name in read.covariate if name not in own)))
+    with connected(cluster):
+        data = opening.scan(opening.tile_cloud(cloud, read.tile_size), read)
+    announce(data.warnings)
+    return data
+
+
+def info(input: Any, **options: Any) -> dict[str, Any]:
+    """What `open` would read. `n_read` and `mean_read` are from before repeated locations were merged."""
+    read, cluster = split_options(options, ReadOptions, ClusterOptions)
+    with connected(cluster):
+        try:
+            data = as_data(input, read)
+        except opening.NoObservations as error:
+            absent = dict.fromkeys(["mean", "sd", "min", "max", "bounds", "mean_read"])
+            facts = {"n": 0, "n_read": 0, **absent, **_describe(error.source)}
+            facts["warnings"].append(str(error))
+        else:
+            facts = {**_statistics(data), **_describe(data.source)}
+    announce(facts["warnings"])
+    return facts
+
+
+def _statistics(data: Data) -> dict[str, Any]:
+    summary, repeats = data.summary, getattr(data.source, "repeats", Repeats())
+    mean = float(summary.mean[0])
+    return {
+        "n": data.n,
+        "mean": mean,
+        "sd": float(summary.sd[0]),
+        "min": float(summary.least[0]),
+        "max": float(summary.greatest[0]),
+        "bounds": list(data.bounds),
+        "n_read": data.n + repeats.count,
+        "mean_read": float(mean + (repeats.total - repeats.count * mean) / (data.n + repeats.count)),
+    }
+
+
+def _describe(source: Source) -> dict[str, Any]:
+    layout = source.layout
+    return {
+        "name": source.name,
+        "value_unit": source.value_unit,
+        "crs": source.crs,
+        "distance_unit": "km" if source.geographic else source.coordinate_unit,
+        "shape": list(layout.grid.shape) if isinstance(layout, GridLayout) else None,
+        "tiles": layout.tile_count,
+        "covariates": list(source.covariate_names),
+        "warnings": list(source.warnings),
+    }
+
+
+def ingest(inputs: Any, output: files.Address, **options: Any) -> dict[str, Any]:
+    """Write one input, or a list of them as a mosaic, to a tiled Zarr store. An interrupted call resumes.
+
+    The result has `store`, `n`, `tiles`, `resumed` (tiles that were done already), `crs` and `warnings`.
+    """
+    from snnpl_dask.io.loading.ingest import write_store
+
+    read, cluster = split_options(options, ReadOptions, ClusterOptions)
+    with connected(cluster):
+        facts = write_store(list(inputs) if isinstance(inputs, list | tuple) else [inputs], output, read)
+    announce(facts["warnings"])
+    return facts

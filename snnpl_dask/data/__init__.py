@@ -1,0 +1,1 @@
+"""Observations and their identity, layouts, geometry and sampling. No file access."""

@@ -1,0 +1,115 @@
+"""A scanned data set: the object that `open` returns and that every stage reads."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from snnpl_dask.data.grid import Grid, GridLayout
+from snnpl_dask.data.hashing import Frame
+from snnpl_dask.data.layout import Source
+from snnpl_dask.data.points import Points, concatenate
+from snnpl_dask.data.summary import Summary, TileRecord
+from snnpl_dask.data.window import Window
+from snnpl_dask.errors import InputError
+from snnpl_dask.runtime import run
+
+# Applied to whatever is read. It may drop points or change their values and covariates, each on its own.
+Step = Callable[[Points], Points]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Data:
+    """Observations in tiles. Only `n`, `crs`, `bounds` and `warnings` are public."""
+
+    source: Source
+    summary: Summary
+    steps: tuple[Step, ...] = ()
+    # The arguments of `open` that give this data again, as JSON; empty for data that was in memory.
+    origin: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def scan(
+        cls, source: Source, steps: tuple[Step, ...] = (), origin: Mapping[str, Any] | None = None
+    ) -> "Data":
+        tiles = range(source.layout.tile_count)
+        records = run.map_each(partial(_record, source, steps), tiles, "Reading")
+        if not any(record.count for record in records):
+            raise InputError(
+                "The input has no valid observation: every value is missing, nodata or outside the window."
+            )
+        return cls(source, Summary.of(records, source.geographic), steps, origin or {})
+
+    def then(self, step: Step, **changes: Any) -> "Data":
+        """The data after one more step, scanned again. `changes` are to fields of the source."""
+        return Data.scan(replace(self.source, **changes), (*self.steps, step), self.origin)
+
+    def thinned(self, step: Step, share: float) -> "Data":
+        """A view to search in, through a step that keeps about `share` of the points.
+
+        It is not scanned: the frame and boxes stay, and the counts are estimates.
+        """
+        counts = np.ceil(self.summary.counts * share).astype(np.int64)
+        return replace(self, steps=(*self.steps, step), summary=replace(self.summary, counts=counts))
+
+    @property
+    def n(self) -> int:
+        return int(self.summary.counts.sum())
+
+    @property
+    def crs(self) -> str | None:
+        return self.source.crs
+
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        """West, south, east and north of the observations. Across the antimeridian, east exceeds 180."""
+        return self.frame.west, self.frame.south, self.frame.east, self.frame.north
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.source.warnings)
+
+    @property
+    def frame(self) -> Frame:
+        return self.summary.frame
+
+    @property
+    def grid(self) -> Grid | None:
+        layout = self.source.layout
+        return layout.grid if isinstance(layout, GridLayout) else None
+
+    @property
+    def tiles(self) -> list[int]:
+        """The tiles that hold an observation."""
+        return np.flatnonzero(self.summary.counts).tolist()
+
+    def read(self, tile: int, window: Window | None = None) -> Points:
+        return through(self.source.layout.read(tile, window), window, self.steps)
+
+    def gather(self, window: Window, known: Mapping[int, Points] | None = None) -> Points:
+        """Exactly the observations in a window. Tiles in `known` lie inside it, are read already and come first."""
+        known = known or {}
+        touched = np.flatnonzero(window.touches(self.summary.boxes)).tolist()
+        return concatenate(
+            [*known.values(), *(self.read(tile, window) for tile in touched if tile not in known)]
+        )
+
+    def __repr__(self) -> str:
+        kind = "points" if self.grid is None else "cells"
+        return f"<Data {self.source.name!r}: {self.n:,} {kind} in {len(self.tiles):,} tiles>"
+
+
+def through(points: Points, window: Window | None, steps: tuple[Step, ...]) -> Points:
+    """What is left of some points inside the window and after the steps."""
+    if window is not None:
+        points = points.take(window.contains(points.coords))
+    for step in steps:
+        if len(points):
+            points = step(points)
+    return points
+
+
+def _record(source: Source, steps: tuple[Step, ...], tile: int) -> TileRecord:
+    return TileRecord.of(through(source.layout.read(tile), None, steps), source.geographic)

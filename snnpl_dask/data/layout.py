@@ -1,0 +1,38 @@
+"""The contract between readers and every later stage."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from snnpl_dask.data.points import Points
+from snnpl_dask.data.window import Window
+
+DEFAULT_TILE_SIZE = 262_144
+
+
+class Layout(ABC):
+    """Observations cut into spatial tiles. It pickles, and any thread or worker may read from it.
+
+    Every location is finite, distinct and in exactly one tile, and every value is finite.
+    """
+
+    @property
+    @abstractmethod
+    def tile_count(self) -> int: ...
+
+    @abstractmethod
+    def read(self, tile: int, window: Window | None = None) -> Points:
+        """One tile. `window` is a hint: what lies outside it may be left out."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """A layout, with what its reader learnt about it."""
+
+    layout: Layout
+    crs: str | None = None  # "EPSG:4326" where there is such a code, else WKT
+    geographic: bool = False  # coordinates are longitude and latitude in degrees
+    coordinate_unit: str = "unit"
+    name: str = "value"
+    value_unit: str | None = None
+    covariate_names: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,135 @@
+"""From inputs to a store.
+
+Tasks write the chunks; the metadata comes last, and then the store gets its name.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.grid import GridLayout
+from snnpl_dask.data.layout import Layout
+from snnpl_dask.errors import InputError
+from snnpl_dask.io.loading import opening
+from snnpl_dask.io.loading.inputs import is_address, read_input
+from snnpl_dask.io.loading.mosaic import combine
+from snnpl_dask.io.loading.retile import as_cloud
+from snnpl_dask.io.raster.crop import crop
+from snnpl_dask.io.raster.raster import Raster
+from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.packing import fill_warnings
+from snnpl_dask.io.source.rows import Cloud
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.workspace import Put, Workspace, building, check_folder_output
+from snnpl_dask.io.store.describe import Written, describe
+from snnpl_dask.io.store.grids import write_cells
+from snnpl_dask.io.store.points import FOLDER, PointArrays
+from snnpl_dask.io.store.spill import spill, tile_on_disk
+from snnpl_dask.io.tiling import grid_source, tile_in_memory, tile_raster
+from snnpl_dask.runtime import run
+
+
+def write_store(inputs: Sequence[Any], output: files.Address, options: ReadOptions) -> dict[str, Any]:
+    if not inputs:
+        raise InputError("Name at least one input to ingest.")
+    files.refuse_overwrite(output, [*inputs, *options.covariate])
+    check_folder_output(output)
+    opened = len(inputs) == 1 and isinstance(inputs[0], Data)
+    layer = None if opened else combine([read_input(input, options) for input in inputs], options)
+    with building(output, _key(inputs, options)) as build:
+        if layer is None:
+            written = _write_data(build.workspace, opening.narrow(inputs[0], options), options)
+        else:
+            written = _write_layer(build.workspace, layer, inputs[0], options)
+        n = sum(record["count"] for record in written.records) - written.merged_later
+        if not n:
+            raise opening.NoObservations(written.source, options.bbox is not None)
+        describe(build.workspace, written, options)
+        build.publish_folder(FOLDER)
+    extremes = np.array([record["extremes"] for record in written.records if record["count"]])
+    fills = fill_warnings(extremes.min(), extremes.max(), *written.source.scale_offset)
+    return {
+        "store": files.public_address(output),
+        "n": n,
+        "tiles": len(written.records),
+        "resumed": written.resumed,
+        "crs": written.source.crs,
+        "warnings": list(dict.fromkeys([*written.source.warnings, *written.notes, *fills])),
+    }
+
+
+def _key(inputs: Sequence[Any], options: ReadOptions) -> list[Any] | None:
+    if not all(map(is_address, inputs)):
+        return None
+    rasters = [entry for entry in options.covariate if files.exists(files.split_layer(entry)[0])]
+    stamps = [files.stamp(address) for address in files.files_behind([*inputs, *rasters])]
+    return [list(map(files.public_address, inputs)), stamps, options.given()]
+
+
+def _write_layer(workspace: Workspace, layer: Raster | Cloud, input: Any, options: ReadOptions) -> Written:
+    if isinstance(layer, Cloud):
+        layer = replace(layer, source=replace(layer.source, mesh=None))
+    if options.sample is not None:
+        if isinstance(layer, Raster):
+            source = tile_raster(layer, options)
+        else:
+            scratch = workspace.at("whole")
+            source = tile_in_memory(layer, options.tile_size) or tile_on_disk(
+                layer, options.tile_size, True, scratch
+            )
+        return _write_data(workspace, opening.scan(source, options, input=input), options)
+    facts = layer.source if isinstance(layer, Cloud) else grid_source(layer, None)
+    rasters = opening.choose_covariates(facts, options.covariate, input).rasters
+    written = (
+        _write_raster(workspace, layer, options)
+        if isinstance(layer, Raster)
+        else _write_cloud(workspace, layer, options)
+    )
+    return replace(written, source=replace(written.source, covariate_rasters=rasters))
+
+
+def _write_raster(workspace: Workspace, raster: Raster, options: ReadOptions) -> Written:
+    window = options.window(raster.reference.geographic)
+    part = raster if window is None else crop(raster, window)
+    merged = tile_raster(raster, options)
+    if part is None:
+        raise opening.NoObservations(merged, True)
+    source: Any = grid_source(part, options.tile_size)
+    records, resumed = write_cells(workspace, source.layout, source.float_type, source.striped)
+    return Written(
+        source, records, resumed, None, merged.repeats.count - source.repeats.count, merged.warnings
+    )
+
+
+def _write_cloud(workspace: Workspace, cloud: Cloud, options: ReadOptions) -> Written:
+    source = tile_in_memory(cloud, options.tile_size)
+    if source is None:
+        spilled = spill(cloud, workspace, options.tile_size)
+        return Written(spilled.source, spilled.records, spilled.resumed, spilled.arrays)
+    layout: Any = source.layout
+    arrays = PointArrays(len(source.covariate_names), max(1, int(layout.counts.max())))
+    # The number of tiles can depend on the machine, so it is part of the step's name.
+    task = workspace.once(f"tile-of-{layout.tile_count}", partial(_write_tile, layout, arrays))
+    results = run.map_each(task, range(layout.tile_count), "Writing tiles")
+    return Written(source, [record for record, _ in results], sum(done for _, done in results), arrays)
+
+
+def _write_tile(layout: Layout, arrays: PointArrays, put: Put, tile: int) -> dict[str, Any]:
+    return arrays.write(put, tile, layout.read(tile))
+
+
+def _write_data(workspace: Workspace, data: Data, options: ReadOptions) -> Written:
+    cloud = as_cloud(data)
+    layout = data.source.layout
+    if not isinstance(layout, GridLayout):
+        return _write_cloud(workspace, cloud, options)
+    source = replace(cloud.source, layout=layout, covariate_names=())
+    if set(data.source.covariate_names) - set(source.covariate_rasters):
+        raise InputError(
+            "A store of a grid records its covariates by address. Save the covariate as a raster file."
+        )
+    return Written(source, *write_cells(workspace, layout, source.float_type, source.striped, data))

@@ -1,0 +1,87 @@
+"""Several inputs as one."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from snnpl_dask.data.layout import Layout
+from snnpl_dask.data.points import Points
+from snnpl_dask.errors import InputError
+from snnpl_dask.io.raster.mosaic import mosaic
+from snnpl_dask.io.raster.raster import Raster
+from snnpl_dask.io.source.crs import reprojector
+from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.rows import NO_POINTS, Chained, Cleaner, Cloud, Rows, Tally
+from snnpl_dask.io.tiling import grid_source
+from snnpl_dask.numerics.arrays import Floats
+
+
+def combine(layers: Sequence[Raster | Cloud], options: ReadOptions) -> Raster | Cloud:
+    """Rasters that line up stay a grid. Anything else becomes points, in the CRS of the first."""
+    if len(layers) == 1:
+        return layers[0]
+    rasters = [layer for layer in layers if isinstance(layer, Raster)]
+    if len(rasters) == len(layers) and (whole := mosaic(rasters)) is not None:
+        return whole
+    clouds = [_cells_as_points(layer) if isinstance(layer, Raster) else layer for layer in layers]
+    first = clouds[0].source
+    _check_alike(clouds, options)
+    cleaner = Cleaner(first.geographic, window=options.window(first.geographic))
+    rows = Chained(
+        [_Moved(cloud.rows, reprojector(cloud.source.crs, first.crs), cleaner) for cloud in clouds]
+    )
+    warnings = [warning for cloud in clouds for warning in cloud.source.warnings]
+    if rasters:
+        warnings.append("The inputs do not share one grid, so their cells are stored as points.")
+    if any(cloud.source.crs != first.crs for cloud in clouds):
+        warnings.append(
+            "The inputs differ in CRS, and their locations were reprojected to that of the first."
+        )
+    source = replace(first, layout=NO_POINTS, axes=None, mesh=None, warnings=tuple(dict.fromkeys(warnings)))
+    return Cloud(rows, source, all(cloud.in_files for cloud in clouds))
+
+
+def _check_alike(clouds: Sequence[Cloud], options: ReadOptions) -> None:
+    systems = {cloud.source.crs for cloud in clouds}
+    if None in systems and len(systems) > 1:
+        raise InputError(
+            "Some of the inputs have a CRS and some have none. If it is the same, give it with --crs."
+        )
+    if len(systems) > 1 and options.bbox is not None:
+        raise InputError(
+            "The inputs differ in CRS, so --bbox is ambiguous. Apply it to the store afterwards."
+        )
+    if len({cloud.source.covariate_names for cloud in clouds}) > 1:
+        raise InputError("A covariate is a column in some of the inputs but not in all.")
+
+
+def _cells_as_points(raster: Raster) -> Cloud:
+    source = grid_source(raster, None)
+    return Cloud(_TileRows(source.layout), source, in_files=True)
+
+
+@dataclass(frozen=True, eq=False)
+class _TileRows:
+    layout: Layout
+
+    @property
+    def piece_count(self) -> int:
+        return self.layout.tile_count
+
+    def read(self, piece: int) -> Iterator[tuple[Points, Tally]]:
+        yield self.layout.read(piece), Tally()
+
+
+@dataclass(frozen=True, eq=False)
+class _Moved:
+    rows: Rows
+    reproject: Callable[[Floats], Floats]
+    cleaner: Cleaner
+
+    @property
+    def piece_count(self) -> int:
+        return self.rows.piece_count
+
+    def read(self, piece: int) -> Iterator[tuple[Points, Tally]]:
+        for points, tally in self.rows.read(piece):
+            moved = replace(points, coords=self.reproject(points.coords)) if len(points) else points
+            yield self.cleaner(moved, lambda _: "an input after reprojection")[0], tally

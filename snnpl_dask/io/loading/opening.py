@@ -1,0 +1,194 @@
+"""From an input and its options to scanned data: window, covariates and sample."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from snnpl_dask.data.dataset import Data, Step
+from snnpl_dask.data.layout import Source
+from snnpl_dask.data.points import Points
+from snnpl_dask.data.sampling import draw_exactly
+from snnpl_dask.data.window import Window
+from snnpl_dask.errors import InputError
+from snnpl_dask.io.loading.covariates import choose_covariates
+from snnpl_dask.io.loading.inputs import is_address, read_input
+from snnpl_dask.io.raster.raster import Raster
+from snnpl_dask.io.source.crs import reference_of
+from snnpl_dask.io.source.facts import InputSource, Repeats
+from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.packing import fill_warnings
+from snnpl_dask.io.source.rows import NO_POINTS, Cloud
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.tiling import tile_in_memory, tile_raster
+
+
+class NoObservations(InputError):
+    """Nothing valid was found. `info` reports that; everything else refuses it."""
+
+    def __init__(self, source: Source, windowed: bool) -> None:
+        cause = " inside --bbox, which is in the input's own coordinates" if windowed else ""
+        super().__init__(
+            f"The input has no valid observation{cause}: every cell or row is nodata or missing."
+        )
+        self.source = source
+
+
+@dataclass(frozen=True)
+class Inside:
+    """A step that keeps the points in a window."""
+
+    window: Window
+
+    def __call__(self, points: Points) -> Points:
+        return points.take(self.window.contains(points.coords))
+
+
+def tile_cloud(cloud: Cloud, tile_size: int | None, merge: bool = True) -> InputSource:
+    source = tile_in_memory(cloud, tile_size, merge)
+    if source is not None:
+        return source
+    from snnpl_dask.io.store.spill import tile_on_disk
+
+    return tile_on_disk(cloud, tile_size, merge)
+
+
+def open_data(input: Any, options: ReadOptions) -> Data:
+    layer = read_input(input, options)
+    steps: tuple[Step, ...] = ()
+    if isinstance(layer, Raster):
+        source = tile_raster(layer, options)
+    elif layer.source.layout is NO_POINTS:
+        source = tile_cloud(layer, options.tile_size)
+    else:
+        source, window = layer.source, options.window(layer.source.geographic)
+        steps = () if window is None else (Inside(window),)
+    if is_address(input):
+        source = replace(source, stamp=_file_stamp(input))
+    data = scan(source, options, steps, input)
+    return replace(data, origin=_origin(input, options, data)) if is_address(input) else data
+
+
+def scan(source: InputSource, options: ReadOptions, steps: tuple[Step, ...] = (), input: Any = None) -> Data:
+    """The source, which the window has been applied to, with its covariates and sample."""
+    try:
+        data = Data.scan(source, steps)
+    except InputError as error:
+        if "no valid observation" not in str(error):
+            raise
+        raise NoObservations(source, options.bbox is not None) from None
+    fills = fill_warnings(data.summary.least[0], data.summary.greatest[0], *source.scale_offset)
+    return _sampled(_with_covariates(_warned(data, fills), options.covariate, input), options)
+
+
+def narrow(data: Data, options: ReadOptions) -> Data:
+    """Data that is open already, under more options."""
+    given = options.given()
+    earlier = dict(data.origin.get("options", {}))
+    used = ReadOptions(**earlier).given()
+    new = {name: value for name, value in given.items() if name != "seed" and used.get(name) != value}
+    if options.covariate == data.source.covariate_names:
+        new.pop("covariate", None)
+    if options.crs is not None and reference_of(options.crs).crs == data.crs:
+        new.pop("crs", None)
+    if not new:
+        return data
+    fixed = [
+        field.name
+        for field in fields(options)
+        if field.name not in ("bbox", "sample", "covariate", "tile_size")
+    ]
+    ReadOptions(**new).refuse(fixed, "data that is open already: give it to open()")
+    options = ReadOptions(**new, seed=options.seed)
+    # The order of a window, covariates and a sample matters, and open() has only one order.
+    if data.origin and (set(new) == {"tile_size"} or not {"sample", *new} & (set(used) - {"tile_size"})):
+        seed = {"seed": options.seed} if options.sample else {}
+        if _can_reopen(data):
+            return open_data(data.origin["input"], ReadOptions(**{**earlier, **new, **seed}))
+    return _narrow_in_place(replace(data, origin={}), options)
+
+
+def _can_reopen(data: Data) -> bool:
+    """Whether the origin still gives this data: a file may have changed, and a URL has lost its credentials."""
+    address, stamp = data.origin["input"], getattr(data.source, "stamp", None)
+    if stamp is None:
+        return not address.startswith(("http", "ftp", "sftp"))
+    return _file_stamp(address) == stamp
+
+
+def _file_stamp(input: files.Address) -> str | None:
+    return files.stamp(input) if os.path.isfile(files.locate(input)) else None
+
+
+def _narrow_in_place(data: Data, options: ReadOptions) -> Data:
+    if options.tile_size is not None:
+        from snnpl_dask.io.loading.retile import retile
+
+        data = retile(data, options.tile_size)
+    window = options.window(data.source.geographic)
+    if window is not None:
+        data = data.then(Inside(window))
+    return _sampled(_with_covariates(data, options.covariate), options)
+
+
+def _warned(data: Data, warnings: Sequence[str]) -> Data:
+    return replace(
+        data, source=replace(data.source, warnings=tuple(dict.fromkeys([*data.warnings, *warnings])))
+    )
+
+
+def _with_covariates(data: Data, entries: Sequence[str], input: Any = None) -> Data:
+    step = choose_covariates(data.source, entries, input)
+    names, rasters = step.names, step.rasters
+    if list(step.covariates) == list(range(len(data.source.covariate_names))):
+        return data
+    try:
+        result = data.then(step, covariate_names=names, covariate_rasters=rasters)
+    except InputError as error:
+        if "no valid observation" not in str(error):
+            raise
+        raise InputError(
+            f"A covariate ({', '.join(names)}) is missing at every observation. "
+            "Check that the raster covers the input, and that both have the right CRS."
+        ) from None
+    notes = [
+        f"Covariate {name!r}: {warning.split(' If it')[0]} If it means no data, declare it in the raster."
+        for at, name in enumerate(names, start=1)
+        if name in rasters
+        for warning in fill_warnings(result.summary.least[at], result.summary.greatest[at])
+    ]
+    notes += [
+        f"The covariate {name!r} has several bands and band 1 was read. Name another as FILE#BAND."
+        for name, covariate in zip(names, step.covariates, strict=True)
+        if not isinstance(covariate, int) and covariate.took_first_band
+    ]
+    if result.n < data.n:
+        notes.append(
+            f"A covariate is missing at {data.n - result.n:,} of the observations, which were dropped."
+        )
+    return _warned(result, notes)
+
+
+def _sampled(data: Data, options: ReadOptions) -> Data:
+    if options.sample is None or options.sample == data.n:
+        return data
+    if options.sample > data.n:
+        return _warned(
+            data, [f"--sample is {options.sample:,}, but there are only {data.n:,}: all were kept."]
+        )
+    return data.then(draw_exactly(data, options.sample, options.seed, "sample"), repeats=Repeats())
+
+
+def _origin(input: files.Address, options: ReadOptions, data: Data) -> dict[str, Any]:
+    given = options.given()
+    if options.sample is None:
+        given.pop("seed", None)
+    rasters = getattr(data.source, "covariate_rasters", {})
+    if options.covariate:
+        given["covariate"] = [
+            files.public_address(entry) if name in rasters and name != entry else entry
+            for name, entry in zip(data.source.covariate_names, options.covariate, strict=True)
+        ]
+    if options.bbox is not None:
+        given["bbox"] = list(options.bbox)
+    return {"input": files.public_address(input), "options": given}

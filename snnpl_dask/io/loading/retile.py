@@ -1,0 +1,39 @@
+"""Data that is in tiles already, cut again."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.grid import GridLayout, square_tiles
+from snnpl_dask.data.partition import MemoryPoints
+from snnpl_dask.data.points import Points
+from snnpl_dask.io.loading.opening import tile_cloud
+from snnpl_dask.io.source.facts import InputSource
+from snnpl_dask.io.source.rows import NO_POINTS, Cloud, Tally
+
+
+@dataclass(frozen=True, eq=False)
+class _DataRows:
+    data: Data
+
+    @property
+    def piece_count(self) -> int:
+        return self.data.source.layout.tile_count
+
+    def read(self, piece: int) -> Iterator[tuple[Points, Tally]]:
+        if self.data.summary.counts[piece]:
+            yield self.data.read(piece), Tally()
+
+
+def as_cloud(data: Data) -> Cloud:
+    source = InputSource(**{field.name: getattr(data.source, field.name) for field in fields(data.source)})
+    in_files = not isinstance(source.layout, MemoryPoints)
+    return Cloud(_DataRows(data), replace(source, layout=NO_POINTS), in_files)
+
+
+def retile(data: Data, tile_size: int) -> Data:
+    layout = data.source.layout
+    if not isinstance(layout, GridLayout):
+        return Data.scan(tile_cloud(as_cloud(data), tile_size, merge=False))
+    layout = replace(layout, tile_shape=square_tiles(layout.grid.shape, tile_size))
+    return Data.scan(replace(data.source, layout=layout), data.steps)

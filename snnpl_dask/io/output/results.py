@@ -1,0 +1,132 @@
+"""Compute a result for each tile of targets, and gather it in memory or write it tile by tile."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from snnpl_dask.data.grid import GridLayout
+from snnpl_dask.data.layout import Layout
+from snnpl_dask.data.points import Points
+from snnpl_dask.errors import InputError
+from snnpl_dask.io.loading.targets import Targets
+from snnpl_dask.io.source.extras import require
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.workspace import building, check_folder_output
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.runtime import run
+
+_FORMATS = {
+    ".csv": "csv",
+    ".csv.gz": "csv",
+    ".parquet": "parquet",
+    ".pq": "parquet",
+    ".zarr": "zarr",
+    ".tif": "geotiff",
+    ".tiff": "geotiff",
+    ".nc": "netcdf",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class TileResult:
+    ids: Ints  # of the targets, in any order; a target that is left out gets NaN
+    columns: Floats  # (n, k), one column for each name
+    counts: Counter[str] = field(default_factory=Counter)  # summed over tiles
+
+
+Compute = Callable[[Points], TileResult]
+
+
+def _compute_tile(
+    layout: Layout, width: int, compute: Compute, tile: int
+) -> tuple[Ints, Floats, Counter[str]]:
+    points = layout.read(tile)
+    if not len(points):
+        return np.empty(0, np.int64), np.empty((0, width)), Counter()
+    result = compute(points)
+    return result.ids, result.columns, Counter({name: int(count) for name, count in result.counts.items()})
+
+
+def collect_results(
+    targets: Targets, names: Sequence[str], compute: Compute, stage: str | None = None
+) -> tuple[Any, Counter[str]]:
+    """An `xarray.Dataset` with a variable for each name, on the targets' own coordinates; and the counts."""
+    from snnpl_dask.io.output.dataset import as_dataset
+
+    work = partial(_compute_tile, targets.layout, len(names), compute)
+    table = np.full((len(names), targets.n), np.nan)
+    counts: Counter[str] = Counter()
+
+    def receive(_: int, result: tuple[Ints, Floats, Counter[str]]) -> None:
+        ids, columns, counted = result
+        table[:, ids] = columns.T
+        counts.update(counted)
+
+    run.map_stream(work, range(targets.layout.tile_count), receive, stage)
+    return as_dataset(targets, dict(zip(names, table, strict=True))), counts
+
+
+def check_output(targets: Targets, output: files.Address) -> str:
+    """Refuse an output that cannot be written, before any work. Gives its format."""
+    name = files.base_name(output).lower()
+    kind = next((kind for suffix, kind in _FORMATS.items() if name.endswith(suffix)), None)
+    if kind is None:
+        raise InputError(
+            f"Cannot tell the format of the output {files.public_address(output)}. "
+            f"End its name with one of: {', '.join(_FORMATS)}."
+        )
+    if kind == "geotiff" and targets.grid is None:
+        raise InputError(
+            "A GeoTIFF holds a regular grid, and these targets are not one. "
+            "Write .csv, .parquet, .zarr or .nc, or predict on a raster's grid with --like."
+        )
+    if kind == "netcdf":
+        require("netCDF4", "netcdf", "Writing NetCDF")
+    files.refuse_overwrite(output, [targets.address])
+    if kind == "zarr":
+        check_folder_output(output)
+    elif files.is_folder(output):
+        raise InputError(f"The output {files.public_address(output)} is a folder. Name a file.")
+    return kind
+
+
+def write_results(
+    targets: Targets,
+    names: Sequence[str],
+    compute: Compute,
+    output: files.Address,
+    stage: str | None = None,
+    resume_key: Any = None,
+) -> Counter[str]:
+    """Write the results in the format of the output's suffix, and give the counts.
+
+    `resume_key` is JSON that says all that `compute` depends on. Tiles that an interrupted call with the same
+    key and targets finished are not computed again. With None, nothing is reused.
+    """
+    kind = check_output(targets, output)
+    work = partial(_compute_tile, targets.layout, len(names), compute)
+    identity = _identity(targets)
+    key = None if resume_key is None or identity is None else [resume_key, list(names), identity]
+    with building(output, key) as build:
+        if targets.grid is not None:
+            from snnpl_dask.io.output.grids import write_grid
+
+            return write_grid(build, targets, names, work, kind, stage)
+        from snnpl_dask.io.output.points import write_points
+
+        return write_points(build, targets, names, work, kind, stage)
+
+
+def _identity(targets: Targets) -> list[Any] | None:
+    """What fixes the targets of each tile; None for points that were in memory."""
+    layout = targets.layout
+    if isinstance(layout, GridLayout):
+        return [layout.grid.shape, layout.grid.transform, layout.tile_shape, targets.crs]
+    if targets.address is None:
+        return None
+    place = [files.public_address(targets.address), files.stamp(targets.address)]
+    return [*place, repr(targets.options), targets.covariate_names, layout.tile_count, targets.crs]

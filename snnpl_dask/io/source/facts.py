@@ -1,0 +1,38 @@
+"""What the readers learn about an input, beyond what the numerical stages need."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from snnpl_dask.data.layout import Source
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """What merging the observations at one location took away from their count and from their sum."""
+
+    count: int = 0
+    total: float = 0.0
+
+    def __add__(self, other: "Repeats") -> "Repeats":
+        return Repeats(self.count + other.count, self.total + other.total)
+
+    @property
+    def warnings(self) -> list[str]:
+        if not self.count:
+            return []
+        subject = "1 observation repeats" if self.count == 1 else f"{self.count:,} observations repeat"
+        return [f"{subject} a location; the values at each location were merged to their mean."]
+
+
+@dataclass(frozen=True)
+class InputSource(Source):
+    # The input's own coordinates, for results: `Axes` for a regular grid, a `Mesh` for any other.
+    axes: Any = None
+    mesh: Any = None
+    float_type: str = "float64"  # the narrowest that holds every value
+    striped: bool = False
+    stamp: str | None = None  # of a local file, when it was opened
+    scale_offset: tuple[float, float] = (1.0, 0.0)
+    repeats: Repeats = field(default_factory=Repeats)
+    covariate_rasters: Mapping[str, str] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""Files as bytes: addresses, locks, and writes that are whole or absent."""

@@ -1,0 +1,125 @@
+"""Results of a long pass, saved beside the output as they reach the driver, so that a rerun goes on."""
+
+import hashlib
+import io
+import json
+import os
+import re
+import time
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from snnpl_dask.errors import InputError, RunError, log
+from snnpl_dask.io.storage import files
+from snnpl_dask.runtime import run
+from snnpl_dask.runtime.tasks import RunningTotal
+from snnpl_dask.version import VERSION
+
+Result = TypeVar("Result")
+
+PAGE_SECONDS = 2.0  # the most work that a killed driver loses; a shorter pass writes nothing
+_PAGE = re.compile(r"\.?page-[0-9a-f]{20}-\d+\.(\w+\.partial\.)?npz")
+
+_folder: ContextVar[str | None] = ContextVar("journal", default=None)
+
+
+@contextmanager
+def keeping(output: files.Address | None) -> Iterator[None]:
+    """Keep journals in OUTPUT.partial. They are removed when the block ends without an error."""
+    address = None if output is None else files.locate(output)
+    if address is not None and not files.is_url(address):
+        is_device = os.path.exists(address) and not os.path.isfile(address)
+        address = None if is_device else os.path.realpath(address)
+    folder = address and f"{address}.partial"
+    token = _folder.set(folder)
+    try:
+        yield
+    finally:
+        _folder.reset(token)
+    if folder:
+        with suppress(OSError):  # another run may be clearing it too
+            for name in _pages(folder):
+                fs, path = files.filesystem(f"{folder}/{name}")
+                fs.rm_file(path)
+            os.rmdir(folder)
+
+
+@dataclass(frozen=True)
+class Journal:
+    folder: str
+    key: str
+
+    @classmethod
+    def about(cls, *facts: Any) -> "Journal | None":
+        """The journal of a pass whose results follow from `facts`, if journals are being kept."""
+        folder = _folder.get()
+        if folder is None:
+            return None
+        text = json.dumps([VERSION, *facts], sort_keys=True, default=lambda each: np.asarray(each).tolist())
+        return cls(folder, hashlib.blake2b(text.encode(), digest_size=10).hexdigest())
+
+    def map_reduce(
+        self, work: Callable[[Any], Result], items: Sequence[Any], kind: Callable[..., Result], stage: str
+    ) -> Result:
+        """The sum that `run.map_reduce` gives, bit for bit. `kind` is the results' dataclass, of arrays."""
+        total, done = RunningTotal(len(items)), set()
+        for position, arrays in self._saved():
+            if position not in done:
+                done.add(position)
+                total.add(position, kind(**arrays))
+        if done:
+            log.info("%s: %s of %s tiles were done already.", stage, f"{len(done):,}", f"{len(items):,}")
+        left = [position for position in range(len(items)) if position not in done]
+        page: dict[str, Any] = {}
+        due = time.monotonic() + PAGE_SECONDS
+
+        def receive(number: int, result: Result) -> None:
+            nonlocal due
+            total.add(left[number], result)
+            page.update({f"{left[number]}.{name}": array for name, array in vars(result).items()})
+            if time.monotonic() > due:
+                self._write(page)
+                due = time.monotonic() + PAGE_SECONDS
+
+        try:
+            run.map_stream(work, [items[position] for position in left], receive, stage)
+        except (KeyboardInterrupt, RunError):
+            with suppress(InputError, RunError):
+                self._write(page)
+            raise
+        return total.result
+
+    def _write(self, page: dict[str, Any]) -> None:
+        if page:
+            with files.atomic_write(f"{self.folder}/page-{self.key}-{time.time_ns()}.npz") as file:
+                np.savez(file, **page)
+            page.clear()
+
+    def _saved(self) -> Iterator[tuple[int, dict[str, Any]]]:
+        for name in _pages(self.folder):
+            if not name.startswith(f"page-{self.key}-"):
+                continue
+            results: dict[int, dict[str, Any]] = {}
+            try:
+                with np.load(io.BytesIO(files.read_bytes(f"{self.folder}/{name}"))) as page:
+                    for entry, array in page.items():
+                        position, field = entry.split(".")
+                        results.setdefault(int(position), {})[field] = array
+            except (zipfile.BadZipFile, ValueError, EOFError, KeyError):
+                continue  # a damaged page only means doing its tiles again
+            yield from results.items()
+
+
+def _pages(folder: str) -> list[str]:
+    if not files.is_folder(folder):
+        return []
+    fs, path = files.filesystem(folder)
+    with files.reading(folder):
+        names = [entry.rpartition("/")[2] for entry in fs.ls(path, detail=False)]
+    return sorted(filter(_PAGE.fullmatch, names))

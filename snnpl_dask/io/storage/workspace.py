@@ -1,0 +1,195 @@
+"""Where an output is built: OUTPUT.partial, beside it.
+
+Finished steps are marked there, so a rerun resumes.
+"""
+
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from snnpl_dask.errors import InputError, RunError
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.locks import locked
+from snnpl_dask.version import VERSION
+
+Put = Callable[[str, Any], None]  # writes bytes under a name in the workspace
+ROOT_METADATA = "zarr.json"
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """It pickles. Every write is whole or absent, and repeating one changes nothing."""
+
+    address: str
+    remedy: str = "Write to a shared volume or to object storage, under a name that every worker knows."
+
+    def at(self, name: str) -> str:
+        return f"{self.address}/{name}"
+
+    def put(self, name: str, content: Any) -> None:
+        with files.writing(self.address):
+            if files.is_url(self.address):
+                fs, path = files.filesystem(self.at(name))
+                if "s3" not in fs.protocol:
+                    fs.makedirs(path.rpartition("/")[0], exist_ok=True)
+                fs.pipe_file(path, bytes(content))
+                return
+            draft, final = Path(self.at(f"draft-{uuid.uuid4().hex}")), Path(self.at(name))
+            try:
+                draft.write_bytes(content)  # first, so that a late task cannot revive a removed workspace
+                final.parent.mkdir(parents=True, exist_ok=True)
+                draft.replace(final)
+            except OSError:
+                draft.unlink(missing_ok=True)
+                raise
+
+    def begin(self) -> None:
+        if not files.is_url(self.address):
+            os.makedirs(self.address, exist_ok=True)
+        self.put("begun", b"1")
+
+    def once(self, step: str, work: Callable[[Put, int], Any]) -> Callable[[int], tuple[Any, bool]]:
+        """A task that gives `work(put, item)`, which must be JSON, and whether that was done already."""
+        return partial(self._once, step, work)
+
+    def _once(self, step: str, work: Callable[[Put, int], Any], item: int) -> tuple[Any, bool]:
+        if not files.exists(self.at("begun")):
+            raise RunError(f"A worker cannot see {files.public_address(self.address)}. {self.remedy}")
+        marker = f"done/{step}-{item}"
+        if files.exists(self.at(marker)):
+            with suppress(ValueError):  # a damaged marker or a lost file only means doing the work again
+                record, sizes = json.loads(files.read_bytes(self.at(marker)))
+                if all(files.size(self.at(name)) == size for name, size in sizes.items()):
+                    return record, True
+        sizes = {}
+
+        def put(name: str, content: Any) -> None:
+            self.put(name, content)
+            sizes[name] = len(content)
+
+        record = work(put, item)
+        self.put(marker, json.dumps([record, sizes]).encode())
+        return record, False
+
+
+@dataclass(frozen=True)
+class Build:
+    """The driver's side of a workspace: it puts the finished output in its place."""
+
+    output: str
+    workspace: Workspace
+    check_lock: Callable[[], None] = field(repr=False)
+
+    @contextmanager
+    def file(self) -> Iterator[Path]:
+        """A local path to write, which becomes the output."""
+        if files.is_url(self.output):
+            with files.atomic_path(self.output) as path:
+                yield path
+                self.check_lock()
+            return
+        draft = Path(self.workspace.at(f"output{files.suffix(self.output)}"))
+        draft.unlink(missing_ok=True)
+        yield draft
+        with open(draft, "rb+") as file:
+            os.fsync(file.fileno())
+        self.check_lock()
+        draft.replace(self.output)
+        # GDAL keeps here what a format cannot hold. An earlier output's would mislead.
+        Path(f"{self.output}.aux.xml").unlink(missing_ok=True)
+        with suppress(FileNotFoundError):
+            os.replace(f"{draft}.aux.xml", f"{self.output}.aux.xml")
+
+    def publish_folder(self, name: str) -> None:
+        """Make a Zarr store in the workspace the output."""
+        self.check_lock()
+        if files.is_url(self.output):
+            self._copy_folder(name)
+            return
+        earlier = self.workspace.at(f"earlier-{uuid.uuid4().hex}")
+        try:
+            with suppress(FileNotFoundError):
+                os.rename(self.output, earlier)
+            os.rename(self.workspace.at(name), self.output)
+        finally:
+            if not os.path.exists(self.output) and os.path.exists(earlier):
+                os.rename(earlier, self.output)
+
+    def _copy_folder(self, name: str) -> None:
+        """Object stores cannot rename.
+
+        The root metadata goes first and returns last, so a mix is never read.
+        """
+        fs, final = files.filesystem(self.output)
+        draft = files.filesystem(self.workspace.at(name))[1]
+        fs.pipe_file(f"{final}.partial/replacing", b"1")
+        with suppress(FileNotFoundError):
+            fs.rm_file(f"{final}/{ROOT_METADATA}")
+        _remove(self.output)
+        names = [path[len(draft) :] for path in fs.find(draft) if path != f"{draft}/{ROOT_METADATA}"]
+        fs.copy([draft + name for name in names], [final + name for name in names], on_error="raise")
+        self.check_lock()
+        fs.cp_file(f"{draft}/{ROOT_METADATA}", f"{final}/{ROOT_METADATA}")
+
+
+@contextmanager
+def building(output: files.Address, key: Sequence[Any] | None) -> Iterator[Build]:
+    """Work left by a run with the same `key` is kept; with None, none is."""
+    address = files.locate(output) if files.is_url(output) else os.path.realpath(files.locate(output))
+    text = uuid.uuid4().hex if key is None else json.dumps([VERSION, *key], sort_keys=True, default=repr)
+    root, name = f"{address}.partial", f"run-{hashlib.blake2b(text.encode(), digest_size=10).hexdigest()}"
+    try:
+        with files.writing(address), locked(f"{root}/lock", address) as check_lock:
+            _remove_runs(root, keep=name)
+            workspace = Workspace(f"{root}/{name}")
+            workspace.begin()
+            try:
+                yield Build(address, workspace, check_lock)
+            except InputError:
+                _remove_runs(root)
+                raise
+            _remove_runs(root)
+            _remove(f"{root}/replacing")
+    finally:
+        with suppress(OSError):
+            os.rmdir(root)
+
+
+def check_folder_output(output: files.Address) -> None:
+    """Only a store that this package wrote may be replaced: a folder can hold anything."""
+    address = files.locate(output)
+    if not files.exists(address) or files.exists(f"{address}.partial/replacing"):
+        return
+    root = f"{address}/{ROOT_METADATA}"
+    if files.is_folder(address):
+        fs, path = files.filesystem(address)
+        if not fs.ls(path) or (files.exists(root) and b'"snnpl_' in files.read_bytes(root)):
+            return
+    raise InputError(
+        f"{files.public_address(address)} exists and is not a store that snnpl wrote, so it is not replaced. "
+        "Remove it, or choose another output."
+    )
+
+
+def _remove_runs(root: str, keep: str = "") -> None:
+    fs, path = files.filesystem(root)
+    for entry in fs.ls(path, detail=False):
+        name = entry.rstrip("/").rpartition("/")[2]
+        if name.startswith("run-") and name != keep:
+            _remove(f"{root}/{name}")
+
+
+def _remove(address: str) -> None:
+    fs, path = files.filesystem(address)
+    if not files.is_url(address) and os.path.isdir(address):
+        shutil.rmtree(address, ignore_errors=True)
+    elif found := fs.find(path):
+        fs.rm(found)

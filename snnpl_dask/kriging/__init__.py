@@ -1,0 +1,1 @@
+"""Predictive distributions at any targets, one tile at a time."""

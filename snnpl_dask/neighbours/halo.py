@@ -1,0 +1,57 @@
+"""Where to look: a first window around the targets, and the tiles that could still hold something nearer."""
+
+import numpy as np
+
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.metric import EARTH_RADIUS_KM, KM_PER_DEGREE, Metric
+from snnpl_dask.data.window import Window
+from snnpl_dask.numerics.arrays import Floats, Ints
+
+
+def guess_halo(data: Data, metric: Metric, box: Window, k: int) -> float:
+    """About twice the distance to the k-th neighbour, from the density of the tiles under the box."""
+    under = box.touches(data.summary.boxes) & (data.summary.counts > 0)
+    if not under.any():
+        return 0.0
+    sides, counts = metric.sides(data.summary.boxes[under]), data.summary.counts[under]
+    halos = np.maximum(1.25 * np.sqrt(k * sides.prod(axis=1) / counts), k * sides.max(axis=1) / counts)
+    return float(np.median(halos) / np.sqrt(metric.ratio))
+
+
+def widen(box: Window, metric: Metric, halo: float) -> Window:
+    """A window that holds everything within `halo` of any point in the box."""
+    corners = np.array([[x, y] for x in (box.west, box.east) for y in (box.south, box.north)])
+    return Window.around(metric.balls(corners, halo), metric.period)
+
+
+def crowded(data: Data, window: Window) -> bool:
+    """Whether the window may hold too much to read at once."""
+    counts = data.summary.counts
+    return bool(counts[window.touches(data.summary.boxes)].sum() > max(10 * counts.max(), 1_000_000))
+
+
+def halves(coords: Floats, metric: Metric, box: Window) -> list[Ints]:
+    """The rows on each side of the median along the box's longer side."""
+    along = coords[:, int(np.argmax(metric.sides(box.box[None])[0]))]
+    return np.array_split(np.argsort(along), 2)
+
+
+def gaps(metric: Metric, coords: Floats, boxes: Floats) -> Floats:
+    """A lower bound on the distance from (n, 2) locations to (n, 4) boxes; either n may be 1."""
+    x, y = coords.T
+    west, south, east, north = boxes.T
+    across = x - (west + east) / 2
+    if metric.period:
+        across -= metric.period * np.round(across / metric.period)
+    across = np.maximum(np.abs(across) - (east - west) / 2, 0)
+    if metric.flat:
+        width, height = metric.axis_lengths
+        return np.hypot(across * width, (y - np.clip(y, south, north)) * height) * (1 - 1e-6)
+    across, y, south, north = (np.radians(angle) for angle in (across, y, south, north))
+    nearest = np.clip(np.arctan2(np.sin(y), np.cos(y) * np.cos(across)), south, north)
+    haversines = [
+        np.sin((latitude - y) / 2) ** 2 + np.cos(y) * np.cos(latitude) * np.sin(across / 2) ** 2
+        for latitude in (nearest, south, north)
+    ]
+    chord = 2 * EARTH_RADIUS_KM * np.sqrt(np.maximum(np.min(haversines, axis=0), 0))
+    return chord * (1 - 1e-6) - 1e-12 * KM_PER_DEGREE

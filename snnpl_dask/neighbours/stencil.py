@@ -1,0 +1,229 @@
+"""Neighbours on a grid: offsets sorted by distance give the tree's answers without a search."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.grid import Grid
+from snnpl_dask.data.metric import EARTH_RADIUS_KM, Metric
+from snnpl_dask.data.points import Points
+from snnpl_dask.data.window import Window
+from snnpl_dask.neighbours import halo
+from snnpl_dask.neighbours.search import BATCH_ENTRIES, MOST_NEIGHBOURS, Neighbours, nearest
+from snnpl_dask.neighbours.ties import TIE, scratch_size, settle_ties, sort_found
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.jit import kernel
+
+_SPARSEST = 0.05  # share of a tile's cells that hold a value, below which the tree is faster
+_CELLS_PER_NEIGHBOUR = 5  # a corner cell sees a quarter of the stencil
+
+
+@dataclass(frozen=True)
+class _Stencil:
+    """A rectangle of offsets. Its outer ring only proves that nothing beyond is nearer."""
+
+    down: int
+    across: int
+    radius: float
+
+
+def tile_neighbours(
+    data: Data, metric: Metric, tile: int, points: Points, k: int, ranks: Ints | None = None
+) -> Iterator[Neighbours]:
+    """The k nearest other observations to each point of a tile, by the fastest exact method."""
+    grid = data.grid
+    stencil = None if grid is None or not len(points) else _plan(grid, metric, points, k)
+    if grid is None or stencil is None:
+        yield from nearest(data, metric, points.coords, k, ranks=ranks, apart=True, own=(tile, points))
+        return
+    window = halo.widen(Window.around(points.coords, metric.period), metric, stencil.radius)
+    pool = data.gather(window, {tile: points})
+    image, top, left = _image(pool.ids, len(points), grid.shape[1], stencil.down, stencil.across)
+    wanted = np.ascontiguousarray(np.arange(k)[None] if ranks is None else ranks, np.int16)
+    shape = (*grid.shape, top, left, stencil.down, stencil.across, _seam(grid, metric, stencil))
+    geometry = (
+        np.array(grid.transform, np.float64),
+        np.array(metric.axis_lengths),
+        metric.flat,
+        metric.period,
+    )
+    missed, size = [], max(1, BATCH_ENTRIES // max(wanted.shape[1], 1))
+    for start in range(0, len(points), size):
+        some = wanted if len(wanted) == 1 else wanted[start : start + size]
+        ids = points.ids[start : start + size]
+        rows, index, lags, failed = _walk(ids, some, image, shape, geometry, stencil.radius)
+        missed.append(failed + start)
+        if len(rows):
+            yield Neighbours(rows + start, pool, index, lags)
+    rest = np.concatenate(missed)
+    rest_ranks = None if ranks is None else ranks[rest]
+    for batch in nearest(data, metric, points.coords[rest], k, ranks=rest_ranks, apart=True):
+        yield replace(batch, rows=rest[batch.rows])
+
+
+def _plan(grid: Grid, metric: Metric, points: Points, k: int) -> _Stencil | None:
+    a, b, _, d, e, _ = grid.transform
+    box = Window.around(points.coords)
+    if metric.ratio != 1 or (grid.rotated and metric.period):
+        return None
+    if abs(a * b + d * e) > 1e-9 * abs(a * e - b * d):  # sheared
+        return None
+    width, height = metric.axis_lengths
+    if not metric.flat:
+        width = height * math.cos(math.radians(max(abs(box.south), abs(box.north))))
+    column_step, row_step = math.hypot(a * width, d * height), math.hypot(b * width, e * height)
+    density = len(points) / _cells_around(points.ids, grid.shape[1])
+    if density < _SPARSEST or column_step < 0.02 * row_step:
+        return None
+    cells = _CELLS_PER_NEIGHBOUR * k / density
+    widest = (
+        column_step
+        if metric.flat
+        else abs(a) * height * math.cos(math.radians(np.clip(0, box.south, box.north)))
+    )
+    radius = max(math.sqrt(cells * widest * row_step / math.pi), 1.01 * min(column_step, row_step))
+    stencil = _Stencil(int(radius / row_step) + 1, int(radius / column_step) + 1, radius)
+    if stencil.down * stencil.across > 4 * cells or (metric.period and stencil.across * abs(a) > 90):
+        return None
+    if metric.name == "equirectangular":
+        reach = stencil.across * abs(a)
+        turns = {math.floor((x - metric.centre[0]) / 360 + 0.5) for x in (box.west - reach, box.east + reach)}
+        if len(turns) > 1:  # the projection's cut parts cells that the grid has side by side
+            return None
+    return stencil
+
+
+def _seam(grid: Grid, metric: Metric, stencil: _Stencil) -> int:
+    """How many columns at each edge have neighbours across the edge, on a grid that goes round the globe."""
+    if not metric.period:
+        return 0
+    return max(0, math.ceil(grid.shape[1] + stencil.across - metric.period / abs(grid.transform[0])))
+
+
+@kernel
+def _span(ids: Ints, width: int) -> tuple[int, int, int, int]:
+    top, bottom, left, right, start = ids[0] // width, ids[0] // width, width, 0, -width
+    for cell in ids:
+        if not 0 <= cell - start < width:
+            start, top, bottom = cell // width * width, min(top, cell // width), max(bottom, cell // width)
+        left, right = min(left, cell - start), max(right, cell - start)
+    return top, bottom + 1, left, right + 1
+
+
+def _cells_around(ids: Ints, width: int) -> int:
+    top, bottom, left, right = _span(ids, width)
+    return (bottom - top) * (right - left)
+
+
+@kernel
+def _image(ids: Ints, targets: int, width: int, down: int, across: int) -> tuple[Ints, int, int]:
+    """The pool's row at each cell around its first `targets` points, or -1."""
+    top, bottom, left, right = _span(ids[:targets], width)
+    top, left = top - down, left - across
+    image = np.full((bottom + down - top, right + across - left), -1, np.int32)
+    row = 0
+    for i in range(len(ids)):
+        if not 0 <= ids[i] - row * width < width:
+            row = ids[i] // width
+        down_by, across_by = row - top, ids[i] - row * width - left
+        if 0 <= down_by < image.shape[0] and 0 <= across_by < image.shape[1]:
+            image[down_by, across_by] = i
+    return image, top, left
+
+
+@kernel
+def _squared_chord(latitude: float, other: float, across: float) -> float:
+    first, second = math.radians(latitude), math.radians(other)
+    rings = math.cos(first) * math.cos(second) if max(abs(latitude), abs(other)) < 90 else 0.0
+    return 4 * EARTH_RADIUS_KM**2 * (math.sin((second - first) / 2) ** 2 + rings * across)
+
+
+@kernel
+def _offsets(
+    row: int, shape: tuple[int, ...], geometry: tuple[Floats, Floats, bool, float], radius: float, stride: int
+) -> tuple[Ints, Floats]:
+    """The steps through the image that are proven to be the nearest from this row, in order, and their lags."""
+    height, _, _, _, down, across, _ = shape
+    t, lengths, flat, period = geometry
+    size = (2 * down + 1) * (2 * across + 1)
+    steps, squares, coords = np.empty(size, np.int64), np.empty(size), np.empty((size, 2))
+    y = t[4] * (row + 0.5) + t[5] if not flat else 0.0
+    haversines = np.empty(across + 1)
+    for j in range(across + 1):
+        haversines[j] = math.sin(math.radians(t[0] * j) / 2) ** 2
+    count, proven = 0, radius * radius
+    for i in range(-down, down + 1):
+        if not flat and not 0 <= row + i < height:
+            continue
+        other = t[4] * (row + i + 0.5) + t[5]
+        level, slope = _squared_chord(y, other, 0.0), _squared_chord(y, other, 1.0)
+        for j in range(-across, across + 1):
+            dx, dy = t[0] * j + t[1] * i, t[3] * j + t[4] * i
+            square = (dx * lengths[0]) ** 2 + (dy * lengths[1]) ** 2
+            if not flat:
+                square = level + (slope - level) * haversines[abs(j)]
+            if abs(i) == down or abs(j) == across:
+                proven = min(proven, square)
+            elif i or j:
+                steps[count], squares[count] = i * stride + j, square
+                coords[count, 0], coords[count, 1] = dx, y + dy
+                count += 1
+    found, order, lags, kept = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size), np.int64(0)
+    for i in range(count):
+        squares[kept], found[kept] = squares[i], i
+        kept += int(squares[i] * (1 + 4 * TIE) < proven)
+    sort_found(squares, found, kept, proven, lags, order, np.empty(scratch_size(size), np.int32))
+    settle_ties(lags, order, kept, kept, coords, 0.0, y, 0.0 if flat else period)
+    ordered = np.empty(kept, np.int64)
+    for i in range(kept):
+        ordered[i], lags[i] = steps[order[i]], math.sqrt(lags[i])
+    return ordered, lags
+
+
+@kernel
+def _walk(
+    ids: Ints,
+    ranks: Ints,
+    image: Ints,
+    shape: tuple[int, ...],
+    geometry: tuple[Floats, Floats, bool, float],
+    radius: float,
+) -> tuple[Ints, Ints, Floats, Ints]:
+    """The rows that the stencil answers, their neighbours and lags, and the rows that it cannot."""
+    _, width, top, left, _, _, seam = shape
+    n, slots, cells = len(ids), ranks.shape[1], image.ravel()
+    rows, failed = np.empty(n, np.int64), np.empty(n, np.int64)
+    index, lags = np.empty((n, slots), np.int32), np.empty((n, slots))
+    row = ids[0] // width
+    steps, distances = _offsets(row, shape, geometry, radius, image.shape[1])
+    hits = np.empty(MOST_NEIGHBOURS + 1, np.int64)
+    done = 0
+    for t in range(n):
+        if not 0 <= ids[t] - row * width < width:
+            row = ids[t] // width
+            if not geometry[2]:
+                steps, distances = _offsets(row, shape, geometry, radius, image.shape[1])
+        column, wanted, k = ids[t] - row * width, min(t, len(ranks) - 1), 0
+        for slot in range(slots):
+            k = max(k, ranks[wanted, slot] + 1)
+        centre, count, step = (row - top) * image.shape[1] + column - left, 0, 0
+        while count < k and step < len(steps):
+            hits[np.uint64(count)] = step
+            count += int(cells[np.uint64(centre + steps[np.uint64(step)])] >= 0)
+            step += 1
+        if k and (count < k or not seam <= column < width - seam):
+            failed[t - done] = t
+            continue
+        for slot in range(slots):
+            rank = ranks[wanted, slot]
+            if rank < 0:
+                index[done, slot], lags[done, slot] = -1, 0.0
+            else:
+                step = hits[rank]
+                index[done, slot], lags[done, slot] = cells[centre + steps[step]], distances[step]
+        rows[done] = t
+        done += 1
+    return rows[:done], index[:done], lags[:done], failed[: n - done]

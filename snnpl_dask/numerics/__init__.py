@@ -1,0 +1,1 @@
+"""Compiling, vector types, Cholesky factors and look-up tables."""

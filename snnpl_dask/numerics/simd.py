@@ -1,0 +1,214 @@
+"""Four doubles as one Numba value, for kernels that the compiler would not vectorise.
+
+It vectorises long loops, but neither short triangular ones nor a block that is held in registers.
+LLVM maps the type to whatever vector registers the processor has.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, types
+from numba.extending import models, overload, register_model
+
+intrinsic: Any = extending.intrinsic
+
+VECTOR_SIZE = 4
+
+_VECTOR = ir.VectorType(ir.DoubleType(), VECTOR_SIZE)
+_INDEX = ir.IntType(32)
+
+Vector = Any  # in annotations
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("vector")
+
+
+_VECTOR_TYPE = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]])
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, VECTOR_SIZE), picks))
+
+
+@intrinsic
+def load(_: Any, array: Any, at: Any) -> Any:
+    """Group number `at` of a contiguous array of doubles, whatever its shape. Bounds are not checked."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return _VECTOR_TYPE(array, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, at: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _VECTOR_TYPE), generate
+
+
+def _element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def read(_: Any, array: Any, at: Any) -> Any:
+    """Like `load`, from any element: array.flat[at : at + 4]."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_element(context, builder, signature, arguments), align=8)
+
+    return _VECTOR_TYPE(array, types.intp), generate
+
+
+@intrinsic
+def write(_: Any, array: Any, at: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _element(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _VECTOR_TYPE), generate
+
+
+@intrinsic(prefer_literal=True)
+def lane(_: Any, value: Any, which: Any) -> Any:
+    """One lane, whose number is a constant, in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _shuffle(builder, arguments[0], arguments[0], [which.literal_value] * VECTOR_SIZE)
+
+    return _VECTOR_TYPE(_VECTOR_TYPE, which), generate
+
+
+@intrinsic
+def with_bits(_: Any, value: Any, kept: Any, added: Any) -> Any:
+    """Each lane's bits & kept | added."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        words = ir.VectorType(ir.IntType(64), VECTOR_SIZE)
+        singles = [builder.insert_element(words(None), word, _INDEX(0)) for word in arguments[1:]]
+        mask, more = (_shuffle(builder, single, single, [0] * VECTOR_SIZE) for single in singles)
+        bits = builder.or_(builder.and_(builder.bitcast(arguments[0], words), mask), more)
+        return builder.bitcast(bits, _VECTOR)
+
+    return _VECTOR_TYPE(_VECTOR_TYPE, types.int64, types.int64), generate
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """One number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        single = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], _INDEX(0))
+        return _shuffle(builder, single, single, [0] * VECTOR_SIZE)
+
+    return _VECTOR_TYPE(types.float64), generate
+
+
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        form = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(builder.module.declare_intrinsic("llvm.sqrt.v4f64", (), form), arguments)
+
+    return _VECTOR_TYPE(_VECTOR_TYPE), generate
+
+
+@intrinsic
+def at_most(_: Any, value: Any, limit: Any) -> Any:
+    """An integer with one bit a lane, set where value <= limit."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flags = builder.bitcast(builder.fcmp_ordered("<=", *arguments), ir.IntType(VECTOR_SIZE))
+        return builder.zext(flags, ir.IntType(64))
+
+    return types.uint64(_VECTOR_TYPE, _VECTOR_TYPE), generate
+
+
+@intrinsic
+def lowest_bit(_: Any, word: Any) -> Any:
+    """The position of the lowest bit that is set. One must be."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(1))
+
+    return types.uint64(types.uint64), generate
+
+
+@intrinsic(prefer_literal=True)
+def count_below(_: Any, keys: Any, size: Any, key: Any) -> Any:
+    """How many of the first `size` int32 keys are below `key`. `size` is a constant, 64 at most."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        words = ir.VectorType(_INDEX, size.literal_value)
+        data = context.make_array(keys)(context, builder, arguments[0]).data
+        single = builder.insert_element(words(None), arguments[2], _INDEX(0))
+        limits = builder.shuffle_vector(single, single, words(None))
+        below = builder.icmp_signed(
+            "<", builder.load(builder.bitcast(data, words.as_pointer()), align=4), limits
+        )
+        return builder.ctpop(builder.zext(builder.bitcast(below, ir.IntType(words.count)), ir.IntType(64)))
+
+    return types.uint64(keys, size, types.int32), generate
+
+
+@intrinsic
+def transpose(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, rows: Any) -> Any:
+        halves = [
+            [_shuffle(builder, a, b, picks) for a, b in (rows[:2], rows[2:])]
+            for picks in ([0, 4, 2, 6], [1, 5, 3, 7])
+        ]
+        columns = [
+            _shuffle(builder, a, b, picks) for picks in ([0, 1, 4, 5], [2, 3, 6, 7]) for a, b in halves
+        ]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return types.UniTuple(_VECTOR_TYPE, VECTOR_SIZE)(*[_VECTOR_TYPE] * VECTOR_SIZE), generate
+
+
+def _binary(build: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        return _VECTOR_TYPE(_VECTOR_TYPE, _VECTOR_TYPE), lambda context, builder, signature, both: build(
+            builder, *both
+        )
+
+    return apply
+
+
+def _define(function: Any, instruction: str) -> None:
+    # "contract" lets a product and a sum fuse; nothing is reordered.
+    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+
+    @overload(function)
+    def implement(left, right):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
+        return (lambda left, right: apply(left, right)) if left == right == _VECTOR_TYPE else None
+
+
+# Both give their second argument where the first is NaN.
+larger = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+smaller = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -1,0 +1,137 @@
+"""The fitted model over what the data show: the variogram and the marginal distribution."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.model.field import Field
+from snnpl_dask.model.spatial import Model
+from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.plots import drawing
+from snnpl_dask.plots.drawing import Picture
+from snnpl_dask.variography.empirical import Binned, Effort, semivariogram
+from snnpl_dask.variography.pair_sums import Bins
+
+_EFFORT = Effort(exact=5000, gathered=150_000, budget=5_000_000, enough=40_000)  # finer than the eye
+_FEWEST_PAIRS = 10
+_MANY = 10_000  # observations, enough for narrow sectors
+_DIRECTIONS = (
+    (drawing.BLUE, ", long axis"),
+    ("#3d9970", ""),
+    (drawing.ORANGE, ", short axis"),
+    ("#8e6bb8", ""),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The variogram of the Gaussian field behind the data, which is what the model describes."""
+
+    model: Model
+    binned: Binned
+
+    @classmethod
+    def of(cls, data: Data, model: Model) -> Self:
+        field, extent = model.field, model.plain_metric.extent(data.frame)
+        spacing = extent / math.sqrt(2 * data.n)
+        longest = min(extent / 2, max(1.5 * field.practical_range, 12 * spacing))
+        even = np.linspace(0, longest, 16)[1:]
+        # The fit sees the shortest lags, so the first bin is cut finer down to them.
+        short = even[0] / 1.6 ** np.arange(math.ceil(math.log(2 * even[0] / spacing, 1.6)), 0, -1)
+        # A grid's shortest lags have few directions, which a wide sector would not centre on.
+        width = 180 if not field.family.anisotropic else 45 if data.n < _MANY else 15
+        azimuths = tuple((field.params.get("azimuth", 0.0) + turn) % 180 for turn in range(0, 180, width))
+        bins = Bins(np.concatenate([short, even]), azimuths)
+        return cls(model, semivariogram(data, model.plain_metric, bins, 0, model.standardise, _EFFORT))
+
+    @property
+    def width(self) -> int:
+        """Of a sector, in degrees."""
+        return 180 // len(self.binned.bins.azimuths)
+
+    @property
+    def directions(self) -> range:
+        """The sectors to show: one every 45° from the long axis."""
+        return range(0, len(self.binned.bins.azimuths), max(1, 45 // self.width))
+
+    @property
+    def _unit(self) -> float:
+        return self.model.field.variance if self.model.field.family.gaussian else 1.0
+
+    def empirical(self, direction: int) -> tuple[Floats, Floats]:
+        pairs = self.binned.pairs[direction]
+        filled = pairs >= max(1, min(_FEWEST_PAIRS, pairs.max()))
+        return self.binned.lag[direction, filled], self._unit * self.binned.semivariance[direction, filled]
+
+    def fitted(self, direction: int, lags: Floats) -> Floats:
+        """Averaged over the direction's sector, as the pairs are."""
+        field = self.model.field
+        angles = np.radians(self.width * (direction + np.linspace(-4, 4, 9) / 9))
+        stretches = np.hypot(np.cos(angles), np.sin(angles) / field.params.get("ratio", 1.0))
+        return self._unit * np.mean([field.decorrelation(lags * each) for each in stretches], axis=0)
+
+
+def draw_variograms(comparison: Comparison) -> list[Picture]:
+    model = comparison.model
+    subject = "the data" if model.trend.constant else "the residuals"
+    if not model.field.family.gaussian:
+        subject += ", mapped to the standard Gaussian field that the model describes"
+    title, sectors = "Semivariogram", ""
+    if model.field.family.anisotropic:
+        title, sectors = "Directional semivariograms", f" Each direction is ± {comparison.width / 2:g}°."
+    captions = [
+        (title, f"Of {subject}, with the fitted curve.{sectors}"),
+        ("Short lags", "The same on logarithmic axes. Near pairs decide the fit, and most of a prediction."),
+    ]
+    pictures = []
+    for logarithmic, (name, caption) in enumerate(captions):
+        with drawing.canvas() as axes:
+            _plot_variogram(axes, comparison, bool(logarithmic))
+            pictures.append(Picture(name, caption, "svg", drawing.encode(axes, "svg")))
+    return pictures
+
+
+def _plot_variogram(axes: Axes, comparison: Comparison, logarithmic: bool) -> None:
+    bins, model = comparison.binned.bins, comparison.model
+    shortest = np.nanmin(comparison.binned.lag, initial=bins.upper[-1] / 2)
+    lags = np.geomspace(0.8 * shortest if logarithmic else bins.upper[-1] / 1e4, bins.upper[-1], 300)
+    for direction, (dots, role) in zip(comparison.directions, _DIRECTIONS, strict=False):
+        line, labels = dots, [f"{bins.azimuths[direction]:.0f}°{role}", None]
+        if len(bins.azimuths) == 1:
+            line, labels = drawing.ORANGE, ["empirical", "fitted"]
+        axes.plot(*comparison.empirical(direction), "o", color=dots, markersize=4, label=labels[0], zorder=3)
+        axes.plot(lags, comparison.fitted(direction, lags), color=line, linewidth=1.6, label=labels[1])
+    if logarithmic:
+        drawing.log_axes(axes)
+    else:
+        axes.set(xlim=(0, None), ylim=(0, None))
+    axes.set_xlabel(f"lag ({drawing.plain(model.plain_metric.unit)})")
+    axes.set_ylabel("semivariance" if model.field.family.gaussian else "semivariance, Gaussian scale")
+    axes.legend(loc="lower right")
+
+
+def marginal_density(field: Field, residuals: Floats) -> Floats:
+    """φ(g) · dg/dz, for the observation z = mean + √v · from_gaussian(g)."""
+    sd = math.sqrt(field.variance)
+    g, log_slope = field.family.marginal.to_gaussian(residuals / sd, field.params)
+    return np.exp(log_slope - g * g / 2) / (sd * math.sqrt(2 * math.pi))
+
+
+def draw_marginal(field: Field, residuals: Floats) -> Picture:
+    low, high = np.quantile(residuals, [0.002, 0.998])
+    margin = 0.1 * (high - low) or math.sqrt(field.variance)
+    edges = np.linspace(low - margin, high + margin, int(np.clip(math.sqrt(len(residuals)), 8, 60)) + 1)
+    density = np.histogram(residuals, edges)[0] / (len(residuals) * np.diff(edges))
+    values = np.linspace(edges[0], edges[-1], 300)
+    with drawing.canvas() as axes:
+        axes.stairs(density, edges, fill=True, color=drawing.BLUE, alpha=0.45, label="mapped observations")
+        axes.plot(values, marginal_density(field, values), color=drawing.ORANGE, label="fitted")
+        axes.set(xlabel="observation less its mean", ylabel="density")
+        axes.margins(y=0.15)
+        axes.legend(loc="upper right", ncols=2, borderaxespad=0)
+        caption = f"The observations about their mean, with the fitted {field.family.marginal.name} marginal."
+        return Picture("Distribution", caption, "svg", drawing.encode(axes, "svg"))

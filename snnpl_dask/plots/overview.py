@@ -1,0 +1,103 @@
+"""A bounded picture of data of any size: the observation nearest the centre of each pixel.
+
+Averages would smooth the field and shrink its residuals; real observations do neither.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.hashing import Frame
+from snnpl_dask.data.points import Points, concatenate
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.runtime import run
+
+SIDE = 600  # pixels, at most
+
+_CENTRE = np.array([0.4871, 0.4953])  # a little off, so that the cells of a grid never tie
+
+
+@dataclass(frozen=True, eq=False)
+class Pixels:
+    """The frame's corners are the centres of its corner cells. A pixel is `stride` cells on a side."""
+
+    frame: Frame
+    cell: Floats  # width and height
+    stride: int
+    aspect: float  # the length of a unit of y, in units of x
+    gridded: bool
+
+    @classmethod
+    def over(cls, data: Data, side: int) -> Self:
+        frame, grid = data.frame, data.grid
+        latitude = (frame.south + frame.north) / 2 if frame.geographic else 0.0
+        aspect = 1 / max(math.cos(math.radians(latitude)), 0.2)
+        spans = np.array([frame.east - frame.west, frame.north - frame.south])
+        if grid is not None and not grid.rotated:
+            cell = np.abs([grid.transform[0], grid.transform[4]])
+            return cls(frame, cell, math.ceil((np.rint(spans / cell).max() + 1) / side), aspect, True)
+        width = (max(spans[0], spans[1] * aspect) or 1.0) / (side - 1)
+        return cls(frame, np.array([width, width / aspect]), 1, aspect, False)
+
+    @property
+    def _spans(self) -> Floats:
+        return np.array([self.frame.east - self.frame.west, self.frame.north - self.frame.south])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        columns, rows = (self._spans / self.cell + 0.5) // self.stride + 1
+        return int(rows), int(columns)
+
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        """Left, right, bottom and top."""
+        left, bottom = np.array([self.frame.west, self.frame.south]) - self.cell / 2
+        width, height = self.cell * self.stride * self.shape[::-1]
+        return left, left + width, bottom, bottom + height
+
+    def offsets(self, coords: Floats) -> Floats:
+        """From the frame's south-west corner, whichever branch the longitudes are on."""
+        return self.frame.fractions(coords) * self._spans
+
+    def locate(self, coords: Floats) -> tuple[Ints, Floats]:
+        """Each location's pixel, counted by rows from the south, and its squared distance from the centre."""
+        places = (self.offsets(coords) / self.cell + 0.5) / self.stride
+        rows, columns = self.shape
+        whole = np.minimum(places.astype(np.int64), [columns - 1, rows - 1])
+        apart = places - whole - _CENTRE
+        return whole[:, 1] * columns + whole[:, 0], apart[:, 0] ** 2 + apart[:, 1] ** 2
+
+    def choose(self, *parts: Points) -> Points:
+        points = concatenate(parts)
+        pixels, distances = self.locate(points.coords)
+        least = np.full(math.prod(self.shape), np.inf)
+        np.minimum.at(least, pixels, distances)
+        return points.take(distances == least[pixels])
+
+
+@dataclass(frozen=True, eq=False)
+class Overview:
+    pixels: Pixels
+    points: Points
+    n: int  # of the whole data
+    unit: str
+
+    @classmethod
+    def of(cls, data: Data, side: int = SIDE) -> Self:
+        pixels = Pixels.over(data, side)
+        points = run.map_reduce(partial(_choose, data, pixels), data.tiles, pixels.choose, "Mapping")
+        return cls(pixels, points, data.n, data.source.coordinate_unit)
+
+    def image(self, values: Floats) -> Floats:
+        """The points' `values` by pixel, southern row first; NaN where there is no point."""
+        image = np.full(self.pixels.shape, np.nan)
+        image.flat[self.pixels.locate(self.points.coords)[0]] = values
+        return image
+
+
+def _choose(data: Data, pixels: Pixels, tile: int) -> Points:
+    return pixels.choose(data.read(tile))

@@ -1,1 +1,0 @@
-"""Kriging, its scores and the empirical variogram."""

@@ -1,0 +1,1 @@
+"""What users hold after a call: its values, its text and its file."""

@@ -1,0 +1,149 @@
+"""A fitted model, and its file."""
+
+import json
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.errors import InputError
+from snnpl_dask.estimate.uncertainty import Uncertainty
+from snnpl_dask.io.loading.covariates import covariate_rasters
+from snnpl_dask.io.storage import files
+from snnpl_dask.model.spatial import Model
+from snnpl_dask.results import markup, model_file, summary
+from snnpl_dask.version import VERSION
+
+
+@dataclass(frozen=True)
+class DataRecord:
+    """Enough to open the fitted data again, and to tell whether it has changed."""
+
+    origin: dict[str, Any]  # "input" and "options" of `open`; empty for data that was in memory
+    checksum: str
+    crs: str | None
+    geographic: bool
+    bounds: list[float]
+    name: str
+    value_unit: str | None
+    covariate_rasters: dict[str, str]
+
+    @classmethod
+    def of(cls, data: Data) -> Self:
+        source = data.source
+        place = (source.crs, source.geographic, list(data.bounds))
+        return cls(
+            dict(data.origin),
+            data.summary.checksum,
+            *place,
+            source.name,
+            source.value_unit,
+            covariate_rasters(data),
+        )
+
+    @property
+    def inputs(self) -> list[str]:
+        """The files that the fit read."""
+        return [*([self.origin["input"]] if self.origin else []), *self.covariate_rasters.values()]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The result of `fit`.
+
+    Public: `params`, `coefficients`, `stderr`, `intervals`, `loglik`, `n`, `pairs`, `converged`,
+    `distance_unit`, `practical_range`, `warnings`, `save` and `to_dict`.
+    """
+
+    model: Model
+    loglik: float
+    n: int
+    pairs: int
+    converged: bool
+    warnings: list[str]
+    estimated: list[str]
+    settings: dict[str, Any]
+    trend: dict[str, Any]  # of a spline: size, r_squared, degrees_of_freedom
+    data: DataRecord
+    uncertainty: Uncertainty | None
+    seconds: float
+
+    @property
+    def params(self) -> dict[str, float]:
+        return dict(self.model.field.params)
+
+    @property
+    def coefficients(self) -> dict[str, float]:
+        return dict(self.model.trend.coefficients)
+
+    @property
+    def stderr(self) -> dict[str, float] | None:
+        return None if self.uncertainty is None else self.uncertainty.stderr
+
+    @property
+    def intervals(self) -> dict[str, list[float]] | None:
+        """The 95% interval of each parameter that has a standard error."""
+        if self.uncertainty is None:
+            return None
+        return self.uncertainty.intervals(self.params | self.coefficients, self.model.field.family)
+
+    @property
+    def distance_unit(self) -> str:
+        return self.model.plain_metric.unit
+
+    @property
+    def practical_range(self) -> float:
+        return self.model.field.practical_range
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `snnpl fit --json` prints."""
+        keys = "params coefficients stderr intervals loglik n pairs converged distance_unit practical_range warnings"
+        facts = {
+            key: getattr(self, key) for key in (*keys.split(), "estimated", "trend", "settings", "seconds")
+        }
+        spread = self.uncertainty
+        matrix = spread and {
+            "method": spread.method,
+            "names": list(spread.names),
+            "matrix": spread.matrix.tolist(),
+        }
+        return facts | {"uncertainty": matrix}
+
+    def save(self, path: files.Address) -> None:
+        """Write the model file, whole or not at all."""
+        files.refuse_overwrite(path, self.data.inputs)
+        head = {"format": model_file.FORMAT, "format_version": model_file.VERSION, "written_by": VERSION}
+        content = head | self.to_dict() | {"data": asdict(self.data), "model": model_file.encode(self.model)}
+        with files.atomic_write(path) as file:
+            file.write(json.dumps(content, indent=1, allow_nan=False).encode() + b"\n")
+
+    def __repr__(self) -> str:
+        return summary.describe(self)
+
+    def _repr_html_(self) -> str:
+        return markup.fit_card(self)
+
+
+def load(path: files.Address) -> Fit:
+    """The fit that `Fit.save` or `snnpl fit -o` wrote."""
+    content = model_file.read(path)
+    try:
+        spread = content["uncertainty"]
+        kept = ("loglik", "n", "pairs", "converged", "warnings", "estimated", "settings", "trend", "seconds")
+        return Fit(
+            model=model_file.decode(content["model"], content["params"], content["coefficients"]),
+            data=DataRecord(**{name: content["data"][name] for name in DataRecord.__dataclass_fields__}),
+            uncertainty=spread
+            and Uncertainty(spread["method"], tuple(spread["names"]), np.array(spread["matrix"], float)),
+            **{key: content[key] for key in kept},
+        )
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        cause = f"it lacks {error}." if isinstance(error, KeyError) else str(error)
+        raise InputError(
+            f"The model file {files.public_address(path)} is damaged: {cause} Fit the model again."
+        ) from None
+
+
+def as_fit(model: "Fit | files.Address") -> Fit:
+    return model if isinstance(model, Fit) else load(model)

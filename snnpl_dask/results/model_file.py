@@ -1,0 +1,87 @@
+"""The stored form of a model. Every version that was ever released must keep opening."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from snnpl_dask.data.metric import DISTANCES, Metric
+from snnpl_dask.errors import InputError, check_choice, check_number
+from snnpl_dask.io.storage import files
+from snnpl_dask.model.family import Family
+from snnpl_dask.model.field import Field
+from snnpl_dask.model.spatial import Model
+from snnpl_dask.model.spline import Basis, Spline
+from snnpl_dask.model.trend import PLANE_NAMES, Plane, Trend
+
+FORMAT = "snnpl-model"
+VERSION = 1
+
+_LARGEST = 64 * 2**20  # bytes; a spline of 5,000 knots takes under 1 MiB
+
+
+def read(path: files.Address) -> dict[str, Any]:
+    name = files.public_address(path)
+    try:
+        content = json.loads(files.read_bytes(path, count=_LARGEST))
+    except InputError:
+        raise
+    except (ValueError, RecursionError):
+        content = None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(
+            f"{name} is not a model file, or is truncated. Write one with: snnpl fit INPUT -o MODEL.json"
+        )
+    if content.get("format_version") != VERSION:
+        raise InputError(
+            f"{name} has format version {content.get('format_version')}, and this release reads up to {VERSION}. "
+            "It is from a newer release: upgrade snnpl-dask."
+        )
+    return content
+
+
+def encode(model: Model) -> dict[str, Any]:
+    family, metric, trend = model.field.family, model.plain_metric, model.trend
+    spline = trend.spline and {
+        "knots": trend.spline.basis.knots.tolist(),
+        "unit": trend.spline.basis.unit,
+        "spacing": list(trend.spline.basis.spacing),
+        "weights": trend.spline.weights.tolist(),
+    }
+    return {
+        "covariance": family.covariance.name,
+        "marginal": family.marginal.name,
+        "anisotropic": family.anisotropic,
+        "distance": {"name": metric.name, "unit": metric.unit, "centre": list(metric.centre)},
+        "covariates": list(trend.covariates),
+        "columns": list(trend.coefficients),
+        "plane": trend.plane and {"middle": trend.plane.middle, "period": trend.plane.period},
+        "spline": spline,
+    }
+
+
+def decode(stored: dict[str, Any], params: dict[str, Any], coefficients: dict[str, Any]) -> Model:
+    family = Family.named(stored["covariance"], stored["marginal"], stored["anisotropic"])
+    distance, plane, spline = stored["distance"], stored["plane"], stored["spline"]
+    check_choice("distance", distance["name"], DISTANCES)
+    x, y = map(float, distance["centre"])
+    metric = Metric(distance["name"], distance["unit"], (x, y))
+    if spline is not None:
+        knots, (width, height) = (
+            np.array(spline["knots"], float).reshape(-1, 2),
+            map(float, spline["spacing"]),
+        )
+        weights = np.array(spline["weights"], float).reshape(len(knots) + 4)
+        spline = Spline(Basis(metric, knots, float(spline["unit"]), (width, height)), weights)
+    slopes = {name: check_number(name, coefficients[name]) for name in stored["columns"]}
+    if len(slopes) != len(stored["covariates"]) + (len(PLANE_NAMES) if plane else 0):
+        raise ValueError("its coefficients do not match its covariates.")
+    trend = Trend(
+        tuple(stored["covariates"]),
+        plane and Plane(float(plane["middle"]), float(plane["period"])),
+        spline,
+        slopes,
+    )
+    return Model(
+        Field(family, family.completed({name: params[name] for name in family.parameters})), metric, trend
+    )

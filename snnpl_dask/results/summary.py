@@ -1,0 +1,102 @@
+"""A fit in words and rows, for the terminal, a notebook and the report."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from snnpl_dask.results.fit import Fit
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    estimate: str
+    unit: str
+    stderr: str
+    interval: str  # "fixed" for a parameter that was not estimated
+
+
+def number(value: float, digits: int = 5) -> str:
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:,.{digits}g}"
+
+
+def _mean_digits(mean: float, variance: float) -> int:
+    """Enough to resolve a ten-thousandth of the standard deviation."""
+    return min(max(5 + round(math.log10(abs(mean) / math.sqrt(variance) + 1e-9)), 2), 12)
+
+
+def title(fit: "Fit") -> str:
+    family = fit.model.field.family
+    words = ["anisotropic"] * family.anisotropic + [family.marginal.name] * (not family.gaussian)
+    likelihood = {"vecchia": "Vecchia", "conditional": "conditional pairwise"}.get(
+        fit.settings["likelihood"], "pairwise"
+    )
+    return (
+        f"{fit.data.name}: {' '.join([*words, family.covariance.name])} covariance, {likelihood} likelihood"
+    )
+
+
+def rows(fit: "Fit") -> list[Row]:
+    value_unit = fit.data.value_unit or ""
+    squared = value_unit and (f"{value_unit}²" if value_unit.isalpha() else f"({value_unit})²")
+    units = {"length": fit.distance_unit, "value": value_unit, "variance": squared, "degrees": "degrees"}
+    parameters, errors, intervals = fit.model.field.family.parameters, fit.stderr or {}, fit.intervals or {}
+    table = []
+    for name, value in (fit.params | fit.coefficients).items():
+        fixed = name not in fit.estimated and (name in parameters or not fit.trend)
+        table.append(
+            Row(
+                name,
+                number(value, _mean_digits(value, fit.model.field.variance) if name == "mean" else 5),
+                units.get(parameters[name].unit, "") if name in parameters else "",
+                number(errors[name], 3) if name in errors else "",
+                "fixed" if fixed else " to ".join(map(number, intervals.get(name, []))),
+            )
+        )
+    return table
+
+
+def notes(fit: "Fit") -> list[str]:
+    lines = [f"Practical range (correlation 0.05): {number(fit.practical_range, 4)} {fit.distance_unit}"]
+    if fit.trend:
+        lines.append(
+            f"Spline trend: R² {fit.trend['r_squared']:.4f}, {fit.trend['size']} basis functions, "
+            f"{fit.trend['degrees_of_freedom']:.1f} effective degrees of freedom"
+        )
+    if fit.uncertainty is not None:
+        condition = ", conditional on the fitted trend" if fit.trend else ""
+        lines.append(f"Standard errors and 95% intervals: {_method(fit, fit.uncertainty.method)}{condition}")
+    outcome = "converged" if fit.converged else "DID NOT CONVERGE"
+    lines.append(
+        f"n {fit.n:,}, pairs {fit.pairs:,}, log-likelihood {fit.loglik:,.2f}; "
+        f"{outcome if fit.estimated else 'evaluated'} in {fit.seconds:.2f} s"
+    )
+    return lines
+
+
+def _method(fit: "Fit", name: str) -> str:
+    settings = fit.settings
+    if name == "blocks" and "blocks" in settings:
+        return f"sandwich of {settings['blocks']} blocks"
+    if name == "bootstrap" and settings.get("simulator"):
+        held = ", thinning held" if settings.get("hold_thinning") else ""
+        return f"score bootstrap of {settings['replicates']:,} {settings['simulator']} fields{held}"
+    return name
+
+
+def describe(fit: "Fit") -> str:
+    table = rows(fit)
+    cells = [
+        [row.name, row.estimate, row.unit, row.stderr and f"± {row.stderr}", row.interval] for row in table
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = [
+        "  ".join(
+            cell.rjust(width) if at == 1 else cell.ljust(width)
+            for at, (cell, width) in enumerate(zip(line, widths, strict=True))
+            if width
+        )
+        for line in cells
+    ]
+    return "\n".join([title(fit), *(f"  {line}".rstrip() for line in lines), *notes(fit)])

@@ -1,0 +1,1 @@
+"""Running a function of one tile on Dask: the mapping, clusters, progress, caches and resuming."""

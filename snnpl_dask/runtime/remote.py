@@ -1,0 +1,197 @@
+"""Run a task graph on a cluster, and turn each way that a cluster fails into one message."""
+
+import asyncio
+import queue
+import time
+import warnings
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError, wait
+from contextlib import contextmanager
+from typing import Any
+
+import cloudpickle
+import dask
+from dask.utils import parse_timedelta
+from distributed import Client, Future, KilledWorker
+from distributed.comm import CommClosedError
+from distributed.scheduler import NoWorkerError
+
+from snnpl_dask.errors import RunError, log
+from snnpl_dask.runtime import progress
+from snnpl_dask.runtime.tasks import Graph, PackedJob, version_error
+from snnpl_dask.version import VERSION
+
+WORKER_WAIT = "distributed.scheduler.no-workers-timeout"
+
+_POLL_SECONDS = 1.0
+_QUIET_SECONDS = 10.0  # without a worker, before a warning
+
+_checked: "weakref.WeakSet[Client]" = weakref.WeakSet()
+
+
+def pack(work: Callable[[Any], Any]) -> PackedJob:
+    return PackedJob(cloudpickle.dumps(work, protocol=5))
+
+
+def thread_count(client: Client) -> int:
+    with _explained(client):
+        return sum(client.nthreads().values())
+
+
+def compute(
+    client: Client,
+    graph: Graph,
+    wanted: Sequence[Any],
+    tiles: Mapping[Any, int],
+    stage: str | None,
+    receive: Callable[[int, Any], None],
+) -> None:
+    """Pass each wanted result to `receive` as it comes. `tiles` counts each task's part in the progress."""
+    places, done, total = {key: number for number, key in enumerate(wanted)}, 0, sum(tiles.values())
+    with _explained(client):
+        futures = _submit(client, graph, [*wanted, *(tiles.keys() - places.keys() if stage else ())])
+        try:
+            for batch in _as_finished(client, futures):
+                ready = [future for future in batch if future.key in places]
+                for future, result in zip(ready, _gather(client, ready), strict=True):
+                    receive(places[future.key], result)
+                for future in batch:
+                    done += tiles.get(future.key, 0)
+                    future.release()  # so that the cluster drops what has been used
+                progress.report(stage, done, total)
+        finally:
+            for future in futures:
+                future.release()
+
+
+def hold(client: Client, graph: Graph, keys: Sequence[Any], stage: str | None) -> list[Future]:
+    """Compute `keys` and leave the results on the workers for as long as the futures live."""
+    with _explained(client):
+        futures, done = _submit(client, graph, keys), 0
+        try:
+            for batch in _as_finished(client, futures):
+                done += len(batch)
+                progress.report(stage, done, len(keys))
+        except BaseException:
+            for future in futures:
+                future.release()
+            raise
+        return futures
+
+
+def _submit(client: Client, graph: Graph, keys: Sequence[Any]) -> list[Future]:
+    if client not in _checked:
+        _check_versions(client)
+        _checked.add(client)
+    with warnings.catch_warnings():  # data that is only in the driver's memory has no other way to travel
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.get(graph, list(keys), sync=False)
+
+
+def _check_versions(client: Client) -> None:
+    def installed() -> str | None:  # nested, so that it travels whole to a process that lacks the package
+        try:
+            from snnpl_dask.version import VERSION
+        except ImportError:
+            return None
+        return VERSION
+
+    versions = {"The scheduler": client.run_on_scheduler(installed)}
+    versions |= {f"The worker {at}": found for at, found in client.run(installed, on_error="ignore").items()}
+    for who, version in versions.items():
+        if version != VERSION:
+            raise version_error(who, version, VERSION)
+
+
+def _as_finished(client: Client, futures: Sequence[Future]) -> Iterator[list[Future]]:
+    """Batches of finished futures. The first failure is raised at once."""
+    finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+    for future in futures:
+        future.add_done_callback(finished.put)
+    remaining, watch = len(futures), _Watch(client)
+    while remaining:
+        try:
+            batch = [finished.get(timeout=_POLL_SECONDS)]
+        except queue.Empty:
+            watch.check()
+            continue
+        batch += [finished.get() for _ in range(finished.qsize())]
+        for future in batch:
+            if future.status in ("error", "cancelled"):
+                future.result()
+        remaining -= len(batch)
+        yield batch
+
+
+def _gather(client: Any, futures: list[Future]) -> list[Any]:
+    """A result may be lost with its worker before it is fetched, so this wait is watched too."""
+    if not futures:
+        return []
+
+    async def fetch() -> list[Any]:
+        return await client.gather(futures, asynchronous=True)
+
+    answer, watch = asyncio.run_coroutine_threadsafe(fetch(), client.loop.asyncio_loop), _Watch(client)
+    while not wait([answer], _POLL_SECONDS).done:
+        watch.check()
+    return answer.result()
+
+
+class _Watch:
+    """Dask waits for ever, in silence, when every worker is gone or has paused for lack of memory."""
+
+    def __init__(self, client: Client) -> None:
+        self._client, self._warned = client, False
+        self._since: float | None = None
+
+    def check(self) -> None:
+        if self._client.status != "running":
+            raise CommClosedError
+        running, present = self._client.run_on_scheduler(_count_workers)
+        if running:
+            self._since = None
+            return
+        self._since = self._since or time.monotonic()
+        waited, limit = time.monotonic() - self._since, parse_timedelta(dask.config.get(WORKER_WAIT, None))
+        if limit is not None and waited > limit:
+            raise _no_worker(present)
+        if waited > _QUIET_SECONDS and not self._warned:
+            self._warned = True
+            log.warning(
+                "Waiting for a worker: %s.", "all are short of memory" if present else "there is none"
+            )
+
+
+def _count_workers(dask_scheduler: Any) -> tuple[int, int]:
+    return len(dask_scheduler.running), len(dask_scheduler.workers)
+
+
+def _no_worker(present: int) -> RunError:
+    if present:
+        return RunError(
+            "Every worker has paused for lack of memory. Give them more, or use a smaller --tile-size."
+        )
+    return RunError(
+        "The cluster has no worker. Start some, or wait longer for them with "
+        "DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT=30m."
+    )
+
+
+@contextmanager
+def _explained(client: Client) -> Iterator[None]:
+    try:
+        yield
+    except KilledWorker as error:
+        raise RunError(
+            f"{error.allowed_failures + 1} workers died on the same task, most likely for lack of memory. "
+            "Raise --memory-limit, or use a smaller --tile-size. On a cluster of your own, read the workers' logs."
+        ) from None
+    except NoWorkerError:
+        raise _no_worker(0) from None
+    except Exception as error:
+        if isinstance(error, CommClosedError | CancelledError) or client.status != "running":
+            raise RunError(
+                "The connection to the Dask scheduler was lost. When it is back, run the same command again."
+            ) from None
+        raise

@@ -1,0 +1,220 @@
+"""Map a function of one tile with Dask, and reduce the results in a fixed tree.
+
+The function travels once, as a node of its own, so a task carries only its tile's number.
+An active `distributed.Client` runs the graph; otherwise Dask's threads do and no port opens.
+"""
+
+import operator
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
+from typing import Any, Generic, TypeVar
+
+import dask
+import dask.local
+import dask.threaded
+from dask.system import CPU_COUNT
+from dask.task_spec import DataNode
+
+from snnpl_dask.runtime import progress
+from snnpl_dask.runtime.tasks import FAN_IN, Graph, Job, add_tree, map_graph, on_worker, one_blas_thread
+
+__all__ = [
+    "Held",
+    "active_client",
+    "map_each",
+    "map_local",
+    "map_reduce",
+    "map_stream",
+    "one_blas_thread",
+    "thread_count",
+]
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_SMALL_JOB_BYTES = 2**20
+_BATCHES_A_THREAD = 16  # at least, so that the last one keeps the others waiting little
+
+
+def thread_count() -> int:
+    return 1 if on_worker() else int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def active_client() -> Any:
+    """The current `distributed.Client`, or None. It never imports `distributed` itself."""
+    if "distributed" not in sys.modules or on_worker():
+        return None
+    try:
+        return sys.modules["distributed"].default_client()
+    except ValueError:
+        return None
+
+
+def map_each(work: Callable[[Item], Result], items: Iterable[Item], stage: str | None = None) -> list[Result]:
+    """`work(item)` for each item. The results come to the driver, so keep them small."""
+    return _Map(work, items, active_client()).each(stage)
+
+
+def map_local(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """The same on this process's threads, for arrays that are here already."""
+    return _Map(work, items, None).each(None)
+
+
+def map_stream(
+    work: Callable[[Item], Result],
+    items: Iterable[Item],
+    receive: Callable[[int, Result], None],
+    stage: str | None = None,
+) -> None:
+    """Call `receive(position, result)` in this thread as items finish, in any order. Nothing is kept."""
+    _Map(work, items, active_client()).stream(receive, stage)
+
+
+def map_reduce(
+    work: Callable[[Item], Result],
+    items: Iterable[Item],
+    combine: Callable[[Result, Result], Result] = operator.add,
+    stage: str | None = None,
+) -> Result:
+    return _Map(work, items, active_client()).total(combine, stage)
+
+
+class Held(Generic[Item]):
+    """The results of a map, left on the workers to be visited many times.
+
+    Dask spills them when memory is short, and recomputes those that a lost worker held.
+    """
+
+    def __init__(self, work: Callable[[Any], Item], items: Iterable[Any], stage: str | None = None) -> None:
+        self._client = active_client()
+        self._parts = _Map(work, items, self._client).hold(stage)
+
+    def map_reduce(
+        self,
+        work: Callable[[Item], Result],
+        combine: Callable[[Result, Result], Result] = operator.add,
+        stage: str | None = None,
+    ) -> Result:
+        return _Map(work, self._parts, self._client, held=True).total(combine, stage)
+
+
+class _Map:
+    """One map, to be computed once."""
+
+    def __init__(
+        self, work: Callable[[Any], Any], items: Iterable[Any], client: Any, held: bool = False
+    ) -> None:
+        self._work, self._items, self._client, self._held = work, list(items), client, held
+        # Dask learns how long tasks take by their name.
+        self._name = getattr(getattr(work, "func", work), "__name__", "tile").strip("_<>")
+
+    def each(self, stage: str | None) -> list[Any]:
+        results = [None] * len(self._items)
+        self.stream(results.__setitem__, stage)
+        return results
+
+    def stream(self, receive: Callable[[int, Any], None], stage: str | None) -> None:
+        def receive_batch(number: int, results: list[Any]) -> None:
+            for position, result in enumerate(results, start=number * FAN_IN):
+                receive(position, result)
+
+        batched = self._batched()
+        graph, tiles = self._graph(partial(_each_of, self._work) if batched else self._work, batched)
+        self._compute(graph, list(tiles), tiles, stage, receive_batch if batched else receive)
+
+    def total(self, combine: Callable[[Any, Any], Any], stage: str | None) -> Any:
+        batched, results = self._batched(), [None]
+        graph, tiles = self._graph(
+            partial(_total_of, self._work, combine) if batched else self._work, batched
+        )
+        self._compute(graph, [add_tree(graph, list(tiles), combine)], tiles, stage, results.__setitem__)
+        return results[0]
+
+    def hold(self, stage: str | None) -> list[Any]:
+        if self._client is None:
+            return self.each(stage)
+        from snnpl_dask.runtime import remote
+
+        graph, tiles = self._graph(self._work, batched=False)
+        progress.report(stage, 0, len(tiles))
+        return remote.hold(self._client, graph, list(tiles), stage)
+
+    def _batched(self) -> bool:
+        """A task costs a scheduler milliseconds, so plenty of items go in batches: the tree's lowest level."""
+        batches = len(self._items) // FAN_IN
+        if self._client is None or self._held or batches < _BATCHES_A_THREAD:
+            return False
+        from snnpl_dask.runtime import remote
+
+        # On a large cluster, waiting for the scheduler costs more than an uneven end.
+        threads = remote.thread_count(self._client)
+        return 0 < threads <= batches // (_BATCHES_A_THREAD if threads <= 16 else 4)
+
+    def _graph(self, work: Callable[[Any], Any], batched: bool) -> tuple[Graph, dict[Any, int]]:
+        """The graph, and how many items each of its tasks takes."""
+        items = self._items
+        if batched:
+            items = [items[start : start + FAN_IN] for start in range(0, len(items), FAN_IN)]
+        arguments = items if self._held and self._client else [DataNode(None, item) for item in items]
+        if self._client is None:
+            graph, keys = map_graph(Job(work), arguments, self._name)
+        else:
+            from snnpl_dask.runtime import remote
+
+            # A shared node draws tasks to its worker: away from held parts, and all of them when they are few.
+            job = remote.pack(work)
+            inline = len(job.payload) * (1 if self._held else len(arguments)) < _SMALL_JOB_BYTES
+            graph, keys = map_graph(job, arguments, self._name, inline)
+        return graph, {key: len(item) if batched else 1 for key, item in zip(keys, items, strict=True)}
+
+    def _compute(
+        self,
+        graph: Graph,
+        wanted: list[Any],
+        tiles: dict[Any, int],
+        stage: str | None,
+        receive: Callable[[int, Any], None],
+    ) -> None:
+        if not wanted:
+            return
+        progress.report(stage, 0, len(self._items))
+        if self._client is None:
+            _compute_here(graph, wanted, list(tiles), stage, receive)
+            return
+        from snnpl_dask.runtime import remote
+
+        remote.compute(self._client, graph, wanted, tiles, stage, receive)
+
+
+def _each_of(work: Callable[[Any], Any], batch: list[Any]) -> list[Any]:
+    return [work(item) for item in batch]
+
+
+def _total_of(work: Callable[[Any], Any], combine: Callable[[Any, Any], Any], batch: list[Any]) -> Any:
+    return reduce(combine, map(work, batch))
+
+
+def _compute_here(
+    graph: Graph,
+    wanted: Sequence[Any],
+    tiles: Sequence[Any],
+    stage: str | None,
+    receive: Callable[[int, Any], None],
+) -> None:
+    places, pending = {key: number for number, key in enumerate(wanted)}, set(tiles)
+
+    def finish(key: Any, result: Any, _graph: Any, state: dict[str, Any], _thread: Any) -> None:
+        if key in places:
+            receive(places[key], result)
+            state["cache"][key] = None  # Dask would keep it until the end
+        if key in pending:
+            pending.remove(key)
+            progress.report(stage, len(tiles) - len(pending), len(tiles))
+
+    callbacks = [(None, None, None, finish, None)]
+    with one_blas_thread():
+        if on_worker():
+            dask.local.get_sync(graph, list(wanted), callbacks=callbacks)
+        else:
+            dask.threaded.get(graph, list(wanted), num_workers=thread_count(), callbacks=callbacks)

@@ -1,0 +1,1 @@
+"""Scores of predictions on values that they have not seen."""

@@ -1,0 +1,110 @@
+"""The analyses of a run: one, or one for each matching file and layer."""
+
+import fnmatch
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from snnpl_dask.analysis.reading import ReadOptions
+from snnpl_dask.errors import InputError
+from snnpl_dask.io.loading.layers import list_layers
+from snnpl_dask.io.storage import files
+from snnpl_dask.workflow.plan import Plan
+
+_TAKEN = ("runs", "estimates.csv")
+
+
+@dataclass(frozen=True)
+class Analysis:
+    name: str
+    inputs: tuple[str, ...]  # several form a mosaic
+    read: ReadOptions
+    folder: str
+
+    def at(self, name: str) -> str:
+        return f"{self.folder}/{name}"
+
+
+def list_analyses(plan: Plan) -> list[Analysis]:
+    """Also checks that every file to be read exists, and that none lies where the run writes."""
+    pattern = len(plan.inputs) == 1 and _is_pattern(plan.inputs[0])
+    sources = _matches(plan.inputs[0], plan.output) if pattern else [("", plan.inputs)]
+    for address in (*(each for _, inputs in sources for each in inputs), *plan.side_inputs):
+        _check_input(address, plan.output)
+    if not pattern and plan.each is None:
+        return [Analysis(_stem(files.base_name(plan.inputs[0])), plan.inputs, plan.read, plan.output)]
+    analyses, taken = [], set(_TAKEN)
+    for stem, inputs in sources:
+        for label, read in _layers(plan, inputs[0]):
+            name = _folder_name("-".join(filter(None, [stem, label])), taken)
+            analyses.append(Analysis(name, inputs, read, f"{plan.output}/{name}"))
+    return analyses
+
+
+def _is_pattern(address: str) -> bool:
+    """Only a star makes one: a question mark starts a URL's query, and brackets turn up in plain names."""
+    return "*" in files.scrub(address) and not os.path.exists(address)
+
+
+def _matches(pattern: str, output: str) -> list[tuple[str, tuple[str, ...]]]:
+    """Each file, with a name that stays the same when more files arrive."""
+    with files.reading(pattern):
+        fs, path = files.filesystem(pattern)
+        root, rest = path[: path.rfind("/", 0, path.index("*")) + 1], path[path.index("*") :]
+        literal = re.sub(r"([\[?])", r"[\1]", path.removesuffix(rest))
+        found = sorted(name.rstrip("/") for name in fs.glob(literal + rest))
+    prefix = pattern[: pattern.rfind("/", 0, pattern.index("*")) + 1]
+    relative = [name.removeprefix(root) for name in found if not re.search(r"(^|/)\.", name[len(root) :])]
+    if output.startswith(prefix):  # earlier results are not new inputs
+        relative = [name for name in relative if not f"{prefix}{name}/".startswith(f"{output}/")]
+    if not relative:
+        raise InputError(f"No file matches {files.public_address(pattern)}. Check the pattern.")
+    return [(_stem(name), (prefix + name,)) for name in relative]
+
+
+def _check_input(address: str, output: str) -> None:
+    if files.is_gdal_name(address):
+        return
+    if not files.exists(files.split_archive(address)[0]):
+        raise InputError(f"{files.public_address(address)} does not exist. Check the path.")
+    try:
+        files.refuse_overwrite(output, [address])
+    except InputError:
+        raise InputError(
+            f"The output folder {files.public_address(output)} could overwrite the input "
+            f"{files.public_address(address)}. Give the output a folder of its own."
+        ) from None
+
+
+def _layers(plan: Plan, address: str) -> Iterator[tuple[str, ReadOptions]]:
+    if plan.each is None:
+        yield "", plan.read
+        return
+    dimension, pattern = plan.each
+    layers = list_layers(address, dimension)
+    wanted = [(label, choice) for label, choice in layers if fnmatch.fnmatchcase(label, pattern)]
+    if not wanted:
+        labels = ", ".join(label for label, _ in layers[:6])
+        raise InputError(
+            f"No {dimension} of {files.public_address(address)} matches {pattern!r}. The first are: {labels}."
+        )
+    for label, choice in wanted:
+        index: dict[str, Any] = {**(plan.read.index or {}), **choice.get("index", {})}
+        yield label, replace(plan.read, **{**choice, "index": index or None})
+
+
+def _stem(name: str) -> str:
+    return os.path.splitext(name.removesuffix(".gz"))[0]
+
+
+def _folder_name(label: str, taken: set[str]) -> str:
+    """Labels come from users' files, and must stay inside the output on any file system."""
+    name = base = re.sub(r"[^\w.+-]+", "_", label)[:120].strip("._") or "layer"
+    copies = 1
+    while name.casefold() in taken:
+        copies += 1
+        name = f"{base}-{copies}"
+    taken.add(name.casefold())
+    return name

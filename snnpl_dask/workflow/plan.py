@@ -1,0 +1,174 @@
+"""A pipeline file, checked whole. Each section holds the keywords of the Python function of its name."""
+
+import datetime
+import os
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.predicting import PredictOptions
+from snnpl_dask.analysis.reading import ReadOptions
+from snnpl_dask.analysis.validating import ValidateOptions
+from snnpl_dask.errors import InputError, unknown_name
+from snnpl_dask.io.loading.covariates import raster_name
+from snnpl_dask.io.storage import files
+from snnpl_dask.model.trend import PLANE_NAMES
+from snnpl_dask.options import names_of, split_options
+from snnpl_dask.runtime.cluster import ClusterOptions
+from snnpl_dask.workflow import syntax
+from snnpl_dask.workflow.paths import Paths, result_name
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class ReportOptions:
+    title: str | None = None
+
+
+_SECTIONS: dict[str, Any] = {
+    "open": ReadOptions,
+    "fit": FitOptions,
+    "validate": ValidateOptions,
+    "predict": PredictOptions,
+    "report": ReportOptions,
+    "cluster": ClusterOptions,
+}
+_TOP = ("version", "input", "output", "each", *_SECTIONS)
+_OPTIONAL_STAGES = ("validate", "predict", "report")
+_IMPLIED = {"validate": {"holdout": 0.1}, "predict": {"fill": True}}  # by `true`
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    address: str
+    date: datetime.date
+    inputs: tuple[str, ...]
+    output: str
+    each: tuple[str, str] | None  # a dimension, and a pattern of its labels
+    read: ReadOptions
+    fit: FitOptions
+    validate: ValidateOptions | None
+    predict: PredictOptions | None  # its output is a name within an analysis's folder
+    report: ReportOptions | None
+    cluster: ClusterOptions
+    settings: dict[str, Any]  # the file's content, with its placeholders filled in
+
+    @property
+    def side_inputs(self) -> list[str]:
+        """The files that are read besides the input."""
+        return [
+            *raster_files(self.read.covariate),
+            *([self.validate.test] if self.validate and self.validate.test else []),
+            *(target_files(self.predict) if self.predict else []),
+        ]
+
+
+def raster_files(covariates: tuple[str, ...]) -> list[str]:
+    """Once a plan is read, a raster has a whole address, which a column's name is not."""
+    return [
+        files.split_layer(entry)[0] for entry in covariates if files.is_url(entry) or os.path.isabs(entry)
+    ]
+
+
+def target_files(options: PredictOptions) -> list[str]:
+    return [*filter(None, [options.at, options.like]), *raster_files(options.covariate)]
+
+
+def read_plan(path: files.Address, date: datetime.date | None = None, **overrides: Any) -> Plan:
+    """`overrides` replace top-level keys."""
+    content, address = syntax.load(path), files.locate(path)
+    paths = Paths(os.path.dirname(address), date or datetime.datetime.now(datetime.UTC).date())
+    try:
+        if not isinstance(content, dict):
+            raise InputError("A pipeline file maps keys to values, and starts with `version: 1`.")
+        return _plan(address, content | overrides, paths)
+    except InputError as error:
+        raise InputError(files.scrub(f"{files.base_name(path)}: {error}")) from None
+
+
+def _plan(address: str, content: dict[Any, Any], paths: Paths) -> Plan:
+    version = content.get("version")
+    if type(version) is int and version > FORMAT_VERSION:
+        raise InputError(
+            f"Its version is {version}, and this release reads up to {FORMAT_VERSION}. Upgrade snnpl-dask."
+        )
+    _check_keys(content, _TOP)
+    if version != FORMAT_VERSION:
+        raise InputError(f"Start the file with `version: {FORMAT_VERSION}`.")
+    given = content.get("input")
+    inputs = tuple(
+        paths.file("input", each) for each in (given if isinstance(given, list) and given else [given])
+    )
+    output, each = paths.file("output", content.get("output")), _each(content.get("each"), paths)
+    settings: dict[str, Any] = {"input": inputs[0] if len(inputs) == 1 else list(inputs), "output": output}
+    settings |= {"each": dict([each])} if each else {}
+    options: dict[str, Any] = {}
+    for name, kind in _SECTIONS.items():
+        try:
+            keywords = _keywords(name, content, paths)
+            options[name] = None if keywords is None else split_options(keywords, kind)[0]
+        except InputError as error:
+            raise InputError(f"Under `{name}`: {error}") from None
+        settings |= {name: keywords} if keywords else {}
+    plan = Plan(address, paths.date, inputs, output, each, options.pop("open"), settings=settings, **options)
+    _check_together(plan)
+    return plan
+
+
+def _check_keys(content: Mapping[Any, Any], known: tuple[str, ...]) -> None:
+    for key in content:
+        if key not in known:
+            homes = [name for name, kind in _SECTIONS.items() if key in names_of(kind)]
+            if homes:
+                raise InputError(f"The key {key!r} belongs under `{homes[0]}`.")
+            raise unknown_name("key", key, known)
+
+
+def _keywords(name: str, content: Mapping[str, Any], paths: Paths) -> dict[str, Any] | None:
+    """None for a stage that is left out."""
+    section = content.get(name, False if name in _IMPLIED else None)
+    if name in _OPTIONAL_STAGES and section is False:
+        return None
+    if section is None or section is True:
+        section = _IMPLIED.get(name, {})
+    if not isinstance(section, dict):
+        raise InputError("Write its settings as indented `key: value` lines.")
+    _check_keys(section, tuple(names_of(_SECTIONS[name])))
+    keywords = {key: paths.setting(key, value) for key, value in section.items() if value is not None}
+    return keywords | {"output": result_name(keywords)} if name == "predict" else keywords
+
+
+def _each(value: Any, paths: Paths) -> tuple[str, str] | None:
+    if value is None or isinstance(value, str):
+        return (value, "*") if value else None
+    if isinstance(value, dict) and len(value) == 1:
+        ((dimension, pattern),) = value.items()
+        return str(dimension), paths.text("each", pattern)
+    raise InputError(
+        '`each` is a dimension, as in `each: time`, or one with a pattern: `each: {time: "1999-*"}`.'
+    )
+
+
+def _check_together(plan: Plan) -> None:
+    neighbors = replace(plan.fit, pairs_per_obs=None).design(sys.maxsize).neighbors
+    if (plan.fit.pairs_per_obs or 0) > neighbors:
+        raise InputError(
+            f"`pairs_per_obs` is above the {neighbors} `neighbors`. Lower the one or raise the other."
+        )
+    if plan.each:
+        dimension, read = plan.each[0], plan.read
+        if len(plan.inputs) > 1:
+            raise InputError("`each` takes one input or a pattern, not a mosaic.")
+        if dimension in {*(read.select or ()), *(read.index or ()), *(["band"] if read.band else [])}:
+            raise InputError(
+                f"`each` runs over every {dimension}, but `open` chooses one. Drop one of the two."
+            )
+    if not any(files.suffix(address) == ".zarr" for address in plan.inputs):  # a store has its own covariates
+        names = [raster_name(entry) if raster_files((entry,)) else entry for entry in plan.read.covariate]
+        taken = {*plan.fit.family.parameters, *PLANE_NAMES}
+        plan.fit.check_names(
+            [*(f"{name}_covariate" if name in taken else name for name in names), *PLANE_NAMES]
+        )

@@ -1,0 +1,73 @@
+"""Run every analysis of a plan, under one lock, and leave a record whatever happens."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from typing import Any
+
+from snnpl_dask.errors import InputError, RunError, log
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.locks import locked
+from snnpl_dask.runtime.cluster import connected
+from snnpl_dask.workflow.analyses import Analysis, list_analyses
+from snnpl_dask.workflow.ledger import Ledger
+from snnpl_dask.workflow.plan import Plan
+from snnpl_dask.workflow.record import Record, write_estimates
+from snnpl_dask.workflow.stages import Stages
+
+
+def run_plan(plan: Plan, force: bool = False) -> dict[str, Any]:
+    """The run's record. Its outcome is "done" or "not converged"; any other is recorded and raised."""
+    analyses = _listed(plan)
+    with ExitStack() as stack:
+        with files.writing(plan.output):
+            check_lock = stack.enter_context(locked(f"{plan.output}/.lock", plan.output))
+        record = Record(plan)
+        record.save("running")
+        try:
+            with connected(plan.cluster):
+                for analysis in analyses:
+                    _analyse(plan, analysis, force, check_lock, record.analyses)
+            check_lock()
+            write_estimates(f"{plan.output}/estimates.csv", record.analyses)
+            _raise_failures(record.analyses)
+        except BaseException as error:
+            outcome = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
+            with suppress(InputError, RunError):  # the first failure is the one to report
+                record.save(outcome, str(error) or type(error).__name__)
+            raise
+        return record.save("done" if all(each["converged"] for each in record.analyses) else "not converged")
+
+
+def _listed(plan: Plan) -> list[Analysis]:
+    """A scheduled run whose input has not come is recorded. A first run that is refused creates nothing."""
+    try:
+        return list_analyses(plan)
+    except (InputError, RunError) as error:
+        with suppress(InputError, RunError):
+            if files.exists(f"{plan.output}/estimates.csv") and files.is_folder(f"{plan.output}/runs"):
+                Record(plan).save("failed", str(error))
+        raise
+
+
+def _analyse(
+    plan: Plan, analysis: Analysis, force: bool, check_lock: Callable[[], None], entries: list[dict[str, Any]]
+) -> None:
+    """Bad data in one analysis does not hold up the others. A failing disk or cluster stops them all."""
+    ledger = Ledger(analysis, force, check_lock)
+    entry: dict[str, Any] = {"name": analysis.name, "outcome": "unfinished", "stages": ledger.stages}
+    entries.append(entry)
+    try:
+        Stages(plan, analysis, ledger, entry).run()
+    except InputError as error:
+        entry.update(outcome="failed", error=files.scrub(error))
+        if analysis.folder != plan.output:
+            log.warning("%s failed: %s", analysis.name, entry["error"])
+    else:
+        entry["outcome"] = "done" if entry["converged"] else "not converged"
+
+
+def _raise_failures(entries: Sequence[dict[str, Any]]) -> None:
+    failed = [entry for entry in entries if entry["outcome"] == "failed"]
+    if failed:
+        first = f"{len(failed)} of {len(entries)} analyses failed. The first was {failed[0]['name']}: "
+        raise InputError((first if len(entries) > 1 else "") + failed[0]["error"])

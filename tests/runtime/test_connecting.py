@@ -1,0 +1,134 @@
+"""Starting a cluster, and joining one that is not as it should be."""
+
+import json
+import logging
+import os
+import socket
+import subprocess
+import sys
+import threading
+import time
+from contextlib import contextmanager
+
+import dask
+import numpy as np
+import psutil
+import pytest
+from distributed import LocalCluster
+
+import snnpl_dask as sn
+from snnpl_dask.cli.main import main
+from snnpl_dask.errors import InputError, RunError
+from snnpl_dask.runtime import remote, run
+from snnpl_dask.runtime.cluster import ClusterOptions, connected
+from snnpl_dask.runtime.tasks import PackedJob
+
+
+@pytest.fixture
+def empty():
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        yield cluster
+
+
+@contextmanager
+def process(*arguments, **options):
+    with subprocess.Popen([sys.executable, *arguments], **options) as started:
+        try:
+            yield started
+        finally:
+            started.kill()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        *(
+            ({"workers": 1, "memory_limit": size}, "at least 512MiB")
+            for size in ("sort_keys", "2", 0.5, "-1GiB", "", True, [])
+        ),
+        *(
+            ({"scheduler": address}, "an address such as")
+            for address in ("", "host", "tcp://host:99999", 8786)
+        ),
+        ({"memory_limit": "2GiB"}, "give --workers too"),
+        ({"workers": 0}, "whole number"),
+        ({"workers": 1, "scheduler": "tcp://127.0.0.1:1"}, "not both"),
+    ],
+)
+def test_bad_options(options, cause):
+    with pytest.raises(InputError, match=cause):
+        ClusterOptions(**options)
+
+
+def test_local_workers_listen_on_loopback_spill_and_end():
+    def listening(processes):
+        return {
+            link.laddr for each in processes for link in each.net_connections() if link.status == "LISTEN"
+        }
+
+    driver, environment = psutil.Process(), dict(os.environ)
+    before = listening([driver])
+    with connected(ClusterOptions(workers=1, memory_limit="512MiB")):
+        (worker,) = map(psutil.Process, run.active_client().run(os.getpid).values())
+        assert {address.ip for address in listening([driver, worker]) - before} == {"127.0.0.1"}
+        held = run.Held(lambda item: [np.full(2**20, float(item))], range(72))  # 576 MiB
+        assert held.map_reduce(lambda part: part[0].mean()) == sum(range(72))
+        assert worker.is_running()
+    assert not worker.is_running() and listening([driver]) <= before
+    assert run.active_client() is None and dict(os.environ) == environment
+
+
+def test_a_script_needs_no_main_guard(inputs, tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(f"import snnpl_dask as sn\nprint(sn.open({str(inputs / 'grid.tif')!r}, workers=1).n)\n")
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=300)
+    assert (done.stdout, done.stderr) == (f"{sn.open(inputs / 'grid.tif').n}\n", "")
+
+
+def test_an_unreachable_scheduler(inputs, capsys):
+    with socket.socket() as closed, dask.config.set({"distributed.comm.timeouts.connect": "0.5s"}):
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        assert main(["fit", str(inputs / "grid.zarr"), "--scheduler", address]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert f"No Dask scheduler answers at {address}" in line
+
+
+def test_a_cluster_without_workers(empty, inputs):
+    with dask.config.set({remote.WORKER_WAIT: "0.1s"}), pytest.raises(RunError, match="has no worker"):
+        sn.fit(inputs / "grid.zarr", scheduler=empty.scheduler_address)
+
+
+def test_a_scheduler_that_dies(tmp_path, monkeypatch, caplog):
+    file = tmp_path / "scheduler.json"
+    places = ["--host=127.0.0.1", "--port=0", "--dashboard-address=127.0.0.1:0", f"--scheduler-file={file}"]
+    with process("-m", "distributed.cli.dask_scheduler", "--no-dashboard", *places) as scheduler:
+        while not (file.exists() and file.read_text().endswith("}")):
+            assert scheduler.poll() is None
+            time.sleep(0.05)
+        options = ClusterOptions(scheduler=json.loads(file.read_text())["address"])
+        monkeypatch.setattr(logging.getLogger("distributed"), "handlers", [caplog.handler])
+        with pytest.raises(RunError, match="connection to the Dask scheduler was lost"), connected(options):
+            threading.Timer(0.5, scheduler.kill).start()
+            run.map_each(abs, range(5))
+    assert not [record for record in caplog.records if record.name == "distributed.client"]
+
+
+@pytest.mark.parametrize(
+    ("source", "cause"), [("VERSION = '0.0.1'", "has snnpl-dask 0.0.1"), ("", "does not have")]
+)
+def test_a_worker_with_another_version(empty, inputs, tmp_path, source, cause):
+    (tmp_path / "snnpl_dask").mkdir()
+    (tmp_path / "snnpl_dask" / "__init__.py").touch()
+    (tmp_path / "snnpl_dask" / "version.py").write_text(source)
+    options = ["--no-nanny", "--no-dashboard", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
+    with process("-m", "distributed.cli.dask_worker", empty.scheduler_address, *options, cwd=tmp_path):
+        empty.wait_for_workers(1, timeout=120)
+        with pytest.raises(RunError, match=f"The worker tcp://127.0.0.1:.* {cause}"):
+            sn.fit(inputs / "grid.zarr", scheduler=empty.scheduler_address)
+
+
+def test_each_task_checks_the_version_too(cluster, monkeypatch):
+    monkeypatch.setattr(remote, "pack", lambda work: PackedJob(b"not for this version", "0.0.1"))
+    with pytest.raises(RunError, match=r"this process has 0\.0\.1"):
+        run.map_each(abs, range(3))
