@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs stub benchmark
 
 demo: .venv/.product
 	$(BIN)/snnpl demo
@@ -14,6 +14,12 @@ lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.test
+	$(BIN)/sphinx-build --fail-on-warning --quiet docs build/docs
+
+stub: .venv/.test
+	$(BIN)/python -m snnpl_dask.api.stub
 
 benchmark: .venv/.product
 	for name in fit models kriging stderr ingest application; do $(BIN)/python -m pipelines.benchmarks.$$name || exit; done

@@ -4,10 +4,14 @@ import difflib
 import logging
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from typing import Any
 
 log = logging.getLogger("snnpl_dask")
+
+# Messages name flags. A caller that knows the options by other names sets a function that rewrites them.
+wording: ContextVar[Callable[[str], str]] = ContextVar("wording", default=str)
 
 
 class InputError(ValueError):
@@ -18,12 +22,21 @@ class RunError(RuntimeError):
     """The environment failed (disk, cluster, network). The command prints it and exits with 1."""
 
 
-def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+class UnclearChoice(InputError):
+    """A name is missing or unknown. The message lists those to choose from."""
+
+
+def did_you_mean(name: object, known: Iterable[str]) -> str:
+    nearest = difflib.get_close_matches(str(name), list(known), n=1, cutoff=0.5)
+    return f"Did you mean {nearest[0]!r}? " if nearest else ""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> UnclearChoice:
     """The error for a name outside `known`, with the nearest one suggested."""
-    choices = [str(choice) for choice in known]
-    nearest = difflib.get_close_matches(str(name), choices, n=1, cutoff=0.5)
-    hint = f"Did you mean {nearest[0]!r}? " if nearest else ""
-    return InputError(f"Unknown {kind} {name!r}. {hint}Choose from: {', '.join(choices)}.")
+    names = [str(each) for each in known]
+    return UnclearChoice(
+        f"Unknown {kind} {name!r}. {did_you_mean(name, names)}Choose from: {', '.join(names)}."
+    )
 
 
 def check_choice(kind: str, name: object, known: Iterable[str]) -> None:
@@ -51,7 +64,9 @@ def check_number(name: str, value: Any) -> float:
     return float(value)
 
 
-def announce(warnings: Iterable[str]) -> None:
-    """Log warnings that a result also carries, so that a script which never looks still shows them."""
-    for warning in warnings:
+def announce(warnings: Iterable[str]) -> list[str]:
+    """Log warnings, so that a script which never looks still shows them, and give them for the result."""
+    worded = list(map(wording.get(), warnings))
+    for warning in worded:
         log.warning("%s", warning)
+    return worded

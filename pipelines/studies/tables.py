@@ -1,6 +1,8 @@
 """The summary as Markdown tables, with the paper's figures in brackets."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from pipelines.studies import paper
@@ -91,3 +93,7 @@ def _beside(row: Row, cells: list[str], reported: Mapping[str, Any], digits: Seq
         if (scenario.n, scenario.smoothness) == (row["n"], row["smoothness"]):
             cells = [f"{ours} [{other:.{n}f}]" for ours, other, n in zip(cells, theirs, digits, strict=True)]
     return [f"{row['n']:,}", str(row["smoothness"]), row["method"], *cells]
+
+
+if __name__ == "__main__":
+    print(markdown(json.loads(Path(__file__).with_name("results.json").read_text())))

@@ -4,9 +4,10 @@ import time
 from dataclasses import asdict, replace
 from typing import Any
 
+from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.fit import FitOptions
 from snnpl_dask.analysis.preparation import Prepared, prepare
-from snnpl_dask.analysis.reading import ReadOptions, as_data
+from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import announce
 from snnpl_dask.estimate.diagnose import range_warnings
@@ -19,25 +20,21 @@ from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.neighbours.pairs import Design, PairGraph
 from snnpl_dask.options import split_options
-from snnpl_dask.results.fit import DataRecord, Fit
-from snnpl_dask.runtime.cluster import ClusterOptions, connected
+from snnpl_dask.results.fit import DataRecord, FittedModel
+from snnpl_dask.runtime.cluster import connected
 
 
-def fit(data: Any, **options: Any) -> Fit:
-    """Estimate the covariance of `data`: the result of `open`, or anything that `open` takes.
-
-    The options are those of `snnpl fit`, with underscores: `neighbors`, `pairs_per_obs`, `thinning`, `seed`,
-    `fix`, `nugget`, `trend`, `likelihood`, `stderr`, `workers` and the rest.
-    """
-    settings, read, cluster = split_options(options, FitOptions, ReadOptions, ClusterOptions)
+def fit(data: Any, **options: Any) -> tuple[FittedModel, Data]:
+    """The fit, and the observations as they were read."""
+    settings, read, cluster = split_options(options, *jobs.FIT)
     started = time.perf_counter()
     with connected(cluster):
-        result = fit_data(as_data(data, read), settings)
-    announce(result.warnings)
-    return replace(result, seconds=time.perf_counter() - started)
+        data = as_data(data, read)
+        result = fit_data(data, settings)
+    return replace(result, warnings=announce(result.warnings), seconds=time.perf_counter() - started), data
 
 
-def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) -> Fit:
+def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) -> FittedModel:
     """The fit itself, on whatever cluster is current. It logs no warning: the result carries them."""
     started = time.perf_counter()
     design = options.design(data.n)
@@ -54,7 +51,7 @@ def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) 
         warnings.append("--thinning none keeps every pair, so the budget was not used.")
     if not estimate.converged:
         warnings.append("The optimiser did not converge. Try other values with --start, or fix a parameter.")
-    return Fit(
+    return FittedModel(
         model=_model(prepared, estimate),
         loglik=estimate.loglik,
         n=data.n,

@@ -1,16 +1,18 @@
 """Predict from a fitted model."""
 
-import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from snnpl_dask.analysis import reopening
-from snnpl_dask.analysis.reading import ReadOptions
+from snnpl_dask.analysis.map_tiles import NAMES, Mapper, map_warnings, observed_cells
+from snnpl_dask.analysis.options import jobs
+from snnpl_dask.analysis.options.keywords import as_keywords
+from snnpl_dask.analysis.options.predict import PredictOptions
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.window import Window
-from snnpl_dask.errors import InputError, announce, check_integer
+from snnpl_dask.errors import InputError, announce
 from snnpl_dask.io.loading.covariates import RasterCovariate, covariate_rasters, raster_name
 from snnpl_dask.io.loading.targets import (
     Targets,
@@ -21,72 +23,32 @@ from snnpl_dask.io.loading.targets import (
     targets_of_grid,
 )
 from snnpl_dask.io.output.results import collect_results, write_results
+from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.kriging.kriger import Kriger
-from snnpl_dask.kriging.mapping import NAMES, Mapper, map_warnings, observed_cells
-from snnpl_dask.neighbours.search import MOST_NEIGHBOURS
 from snnpl_dask.options import split_options
 from snnpl_dask.results import model_file
-from snnpl_dask.results.fit import Fit, as_fit
-from snnpl_dask.runtime.cluster import ClusterOptions, connected
+from snnpl_dask.results.fit import FittedModel, as_fit
+from snnpl_dask.runtime.cluster import connected
 
-KRIGE_NEIGHBORS = 150
 _FEWEST_TILES = 16
 _SMALLEST_TILE = 1024
 
 
-@dataclass(frozen=True, eq=False)
-class PredictOptions:
-    """`x`, `y` and `crs` are the targets'. `covariate` gives rasters of the model's covariates."""
-
-    at: Any = None
-    like: Any = None
-    fill: bool = False
-    output: files.Address | None = None
-    krige_neighbors: int = KRIGE_NEIGHBORS
-    x: str | None = None
-    y: str | None = None
-    crs: Any = None
-    covariate: tuple[str, ...] = ()
-    tile_size: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.fill not in (True, False):
-            raise InputError(f"fill must be true or false, not {self.fill!r}.")
-        if (self.at is not None) + (self.like is not None) + bool(self.fill) != 1:
-            raise InputError(
-                "Say where to predict with exactly one of --at POINTS, --like RASTER and --fill."
-            )
-        if not isinstance(self.output, str | os.PathLike | None):
-            raise InputError(f"output must be a path, not {self.output!r}.")
-        neighbors = check_integer("krige_neighbors", self.krige_neighbors, 1, MOST_NEIGHBOURS)
-        object.__setattr__(self, "krige_neighbors", neighbors)
-        read = ReadOptions(self.x, self.y, crs=self.crs, covariate=self.covariate, tile_size=self.tile_size)
-        for name in ("x", "y", "crs", "covariate", "tile_size"):
-            object.__setattr__(self, name, getattr(read, name))
-
-
-def predict(model: Fit | files.Address, data: Any = None, **options: Any) -> Any:
-    """Krige at points (`at`), on a raster's grid (`like`), or in the data's own gaps (`fill=True`).
-
-    `model` is a fit or its file. `data` is what to krige from: by default the input that the model records.
-    The result is an `xarray.Dataset` of `prediction` and `variance`. With `output`, they are written there
-    tile by tile instead, and the result has `output`, `n`, `predicted`, `regularised` and `warnings`.
-
-    The other options are those of `snnpl predict`: `krige_neighbors`, `x`, `y`, `crs`, `covariate`,
-    `tile_size`, `workers` and the rest.
-    """
-    settings, read, cluster = split_options(options, PredictOptions, ReadOptions, ClusterOptions)
+def predict(model: FittedModel | files.Address, data: Any = None, **options: Any) -> Any:
+    settings, read, cluster = split_options(options, *jobs.PREDICT)
     fit = as_fit(model)
     if settings.output is not None:
         files.refuse_overwrite(settings.output, [model, data, *_files_read(fit, settings)])
     with connected(cluster):
         result = predict_data(fit, _observations(fit, data, settings, read), settings)
-    announce(result.attrs.get("warnings", "").splitlines() if settings.output is None else result["warnings"])
-    return result
+    if settings.output is not None:
+        return result | {"warnings": announce(result["warnings"])}
+    warnings = announce(result.attrs.get("warnings", "").splitlines())
+    return result.assign_attrs(warnings="\n".join(warnings)) if warnings else result
 
 
-def predict_data(fit: Fit, data: Data, options: PredictOptions) -> Any:
+def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     """The prediction itself, on whatever cluster is current. `data` has the model's covariates."""
     if data.crs and fit.data.crs and data.crs != fit.data.crs:
         raise InputError(
@@ -98,7 +60,8 @@ def predict_data(fit: Fit, data: Data, options: PredictOptions) -> Any:
         files.refuse_overwrite(options.output, [*own, *_files_read(fit, options)])
     rasters = covariate_rasters(data) | _rasters(fit, options)
     targets, mapper = _plan(fit, data, options, rasters)
-    warnings = [*(warning for warning in data.warnings if warning not in fit.warnings), *targets.warnings]
+    known = set(map(as_keywords, fit.warnings))
+    warnings = [*(each for each in data.warnings if as_keywords(each) not in known), *targets.warnings]
     if options.output is None:
         dataset, counts = collect_results(targets, NAMES, mapper, "Predicting")
         warnings += map_warnings(counts)
@@ -133,7 +96,9 @@ def _target_columns(names: tuple[str, ...], rasters: dict[str, str], options: Pr
     return columns
 
 
-def _plan(fit: Fit, data: Data, options: PredictOptions, rasters: dict[str, str]) -> tuple[Targets, Mapper]:
+def _plan(
+    fit: FittedModel, data: Data, options: PredictOptions, rasters: dict[str, str]
+) -> tuple[Targets, Mapper]:
     crs, names = data.crs or fit.data.crs, fit.model.trend.covariates
     columns = _target_columns(names, rasters, options)
     targets = _spread(_target_reader(fit, data, options, columns), options.tile_size).in_crs(crs)
@@ -149,7 +114,7 @@ def _plan(fit: Fit, data: Data, options: PredictOptions, rasters: dict[str, str]
     )
 
 
-def _resume_key(fit: Fit, data: Data, options: PredictOptions, rasters: dict[str, str]) -> list[Any]:
+def _resume_key(fit: FittedModel, data: Data, options: PredictOptions, rasters: dict[str, str]) -> list[Any]:
     """All that a tile's result depends on, beside its targets."""
     model = [model_file.encode(fit.model), fit.params, fit.coefficients, fit.settings.get("seed", 0)]
     unchecked = [files.split_layer(address)[0] for address in rasters.values()]
@@ -159,7 +124,7 @@ def _resume_key(fit: Fit, data: Data, options: PredictOptions, rasters: dict[str
     return [model, data.summary.checksum, data.crs, options.krige_neighbors, options.fill, rasters, stamps]
 
 
-def _observations(fit: Fit, data: Any, options: PredictOptions, read: ReadOptions) -> Data:
+def _observations(fit: FittedModel, data: Any, options: PredictOptions, read: ReadOptions) -> Data:
     read = replace(read, x=None, y=None, crs=None, covariate=())
     if data is None:
         read.refuse(set(read.given()) - {"tile_size"}, "the data that the model records, only to --data")
@@ -168,7 +133,7 @@ def _observations(fit: Fit, data: Any, options: PredictOptions, read: ReadOption
     return reopening.other_data(data, fit, replace(read, **columns), _rasters(fit, options))
 
 
-def _rasters(fit: Fit, options: PredictOptions) -> dict[str, str]:
+def _rasters(fit: FittedModel, options: PredictOptions) -> dict[str, str]:
     """The raster of each covariate that has one."""
     return fit.data.covariate_rasters | _given_rasters(fit.model.trend.covariates, options)
 
@@ -189,12 +154,12 @@ def _given_rasters(names: tuple[str, ...], options: PredictOptions) -> dict[str,
     return given
 
 
-def _files_read(fit: Fit, options: PredictOptions) -> list[Any]:
+def _files_read(fit: FittedModel, options: PredictOptions) -> list[Any]:
     return [options.at, options.like, *fit.data.inputs, *options.covariate]
 
 
 def _target_reader(
-    fit: Fit, data: Data, options: PredictOptions, columns: list[str]
+    fit: FittedModel, data: Data, options: PredictOptions, columns: list[str]
 ) -> Callable[..., Targets]:
     if options.at is not None:
         named = {"x": options.x, "y": options.y}

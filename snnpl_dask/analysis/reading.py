@@ -4,33 +4,29 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from snnpl_dask.analysis.options import jobs
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.data.layout import Source
 from snnpl_dask.errors import announce
 from snnpl_dask.io.loading import opening
+from snnpl_dask.io.loading.retile import tile_cloud
 from snnpl_dask.io.source.arrays import read_arrays
 from snnpl_dask.io.source.facts import Repeats
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.options import split_options
-from snnpl_dask.runtime.cluster import ClusterOptions, connected
-
-__all__ = ["ReadOptions", "as_data", "from_arrays", "info", "ingest", "open"]
+from snnpl_dask.runtime.cluster import connected
 
 
 def open(input: Any, **options: Any) -> Data:
-    """Observations from a file, a URL, a store, an xarray object or a data frame.
-
-    The options are those of `snnpl info`: `x`, `y`, `value`, `crs`, `band`, `variable`, `select`, `index`,
-    `nodata`, `bbox`, `sample`, `seed`, `covariate` and `tile_size`; also `workers`, `memory_limit` and
-    `scheduler`.
-    """
-    read, cluster = split_options(options, ReadOptions, ClusterOptions)
+    read, cluster = split_options(options, *jobs.READ)
     with connected(cluster):
-        data = as_data(input, read)
-    announce(data.warnings)
-    return data
+        return _announced(as_data(input, read))
+
+
+def _announced(data: Data) -> Data:
+    return replace(data, source=replace(data.source, warnings=tuple(announce(data.warnings))))
 
 
 def as_data(input: Any, options: ReadOptions) -> Data:
@@ -41,26 +37,18 @@ def as_data(input: Any, options: ReadOptions) -> Data:
     return opening.narrow(input, options) if isinstance(input, Data) else opening.open_data(input, options)
 
 
-def from_arrays(
-    coords: Any, values: Any, *, crs: Any = None, covariates: Mapping[str, Any] | None = None, **options: Any
-) -> Data:
-    """Observations from (n, 2) coordinates and (n,) values; planar unless `crs` says otherwise.
-
-    `covariates` maps names to (n,) arrays. The options are those of `open`.
-    """
-    read, cluster = split_options({**options, "crs": crs}, ReadOptions, ClusterOptions)
+def from_arrays(coords: Any, values: Any, covariates: Mapping[str, Any] | None, **options: Any) -> Data:
+    read, cluster = split_options(options, *jobs.READ)
     cloud = read_arrays(coords, values, {} if covariates is None else covariates, read)
     own = cloud.source.covariate_names
     read = replace(read, covariate=(*own, *(name for name in read.covariate if name not in own)))
     with connected(cluster):
-        data = opening.scan(opening.tile_cloud(cloud, read.tile_size), read)
-    announce(data.warnings)
-    return data
+        return _announced(opening.scan(tile_cloud(cloud, read.tile_size), read))
 
 
 def info(input: Any, **options: Any) -> dict[str, Any]:
     """What `open` would read. `n_read` and `mean_read` are from before repeated locations were merged."""
-    read, cluster = split_options(options, ReadOptions, ClusterOptions)
+    read, cluster = split_options(options, *jobs.READ)
     with connected(cluster):
         try:
             data = as_data(input, read)
@@ -70,8 +58,7 @@ def info(input: Any, **options: Any) -> dict[str, Any]:
             facts["warnings"].append(str(error))
         else:
             facts = {**_statistics(data), **_describe(data.source)}
-    announce(facts["warnings"])
-    return facts
+    return facts | {"warnings": announce(facts["warnings"])}
 
 
 def _statistics(data: Data) -> dict[str, Any]:
@@ -104,14 +91,9 @@ def _describe(source: Source) -> dict[str, Any]:
 
 
 def ingest(inputs: Any, output: files.Address, **options: Any) -> dict[str, Any]:
-    """Write one input, or a list of them as a mosaic, to a tiled Zarr store. An interrupted call resumes.
-
-    The result has `store`, `n`, `tiles`, `resumed` (tiles that were done already), `crs` and `warnings`.
-    """
     from snnpl_dask.io.loading.ingest import write_store
 
-    read, cluster = split_options(options, ReadOptions, ClusterOptions)
+    read, cluster = split_options(options, *jobs.READ)
     with connected(cluster):
         facts = write_store(list(inputs) if isinstance(inputs, list | tuple) else [inputs], output, read)
-    announce(facts["warnings"])
-    return facts
+    return facts | {"warnings": announce(facts["warnings"])}

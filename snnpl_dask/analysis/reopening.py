@@ -4,20 +4,30 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from snnpl_dask.analysis.reading import ReadOptions, as_data
+from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.covariates import SetCovariates
 from snnpl_dask.io.loading.inputs import is_address, open_input
+from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.table.columns import find_column
 from snnpl_dask.io.table.table import Table
-from snnpl_dask.results.fit import DataRecord, Fit
+from snnpl_dask.results.fit import DataRecord, FittedModel
 
 _LAYER = ("band", "variable", "select", "index", "nodata", "crs")
 
 
-def fitted_data(fit: Fit, tile_size: int | None = None) -> Data:
+def data_for(fit: FittedModel, input: Any = None) -> Data:
+    """`input` with the model's covariates or, with none, the data that the model records."""
+    return (
+        fitted_data(fit)
+        if input is None
+        else other_data(input, fit, ReadOptions(), fit.data.covariate_rasters)
+    )
+
+
+def fitted_data(fit: FittedModel, tile_size: int | None = None) -> Data:
     """The data that the model records, which must not have changed."""
     origin = fit.data.origin
     if not origin:
@@ -41,7 +51,7 @@ def fitted_data(fit: Fit, tile_size: int | None = None) -> Data:
     return data
 
 
-def other_data(input: Any, fit: Fit, options: ReadOptions, rasters: Mapping[str, str]) -> Data:
+def other_data(input: Any, fit: FittedModel, options: ReadOptions, rasters: Mapping[str, str]) -> Data:
     """Any observations, with the model's covariates. `rasters` are of those that `input` does not hold."""
     names = fit.model.trend.covariates
     if isinstance(input, Data):

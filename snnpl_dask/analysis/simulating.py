@@ -1,17 +1,18 @@
 """Draw fields from a model."""
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from snnpl_dask.analysis.options import jobs
+from snnpl_dask.analysis.options.simulate import SimulateOptions
 from snnpl_dask.analysis.preparation import metric_for
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.layout import DEFAULT_TILE_SIZE, Source
 from snnpl_dask.data.points import Points
-from snnpl_dask.errors import InputError, announce, check_choice, check_integer
+from snnpl_dask.errors import InputError, announce
 from snnpl_dask.io.loading.covariates import RasterCovariate, SetCovariates
 from snnpl_dask.io.loading.targets import Targets, reprojector, targets_at, targets_like
 from snnpl_dask.io.output.results import TileResult, check_output, collect_results, write_results
@@ -23,73 +24,27 @@ from snnpl_dask.model.spatial import Model
 from snnpl_dask.model.trend import Trend
 from snnpl_dask.options import split_options
 from snnpl_dask.results import model_file
-from snnpl_dask.results.fit import Fit, as_fit
-from snnpl_dask.runtime.cluster import ClusterOptions, connected
-from snnpl_dask.simulation.choose import SIMULATORS, choose_simulator
+from snnpl_dask.results.fit import FittedModel, as_fit
+from snnpl_dask.runtime.cluster import connected
+from snnpl_dask.simulation.choose import choose_simulator
 from snnpl_dask.simulation.sites import Sites
-from snnpl_dask.simulation.spectral import COMPONENTS, Spectral
+from snnpl_dask.simulation.spectral import COMPONENTS
 from snnpl_dask.simulation.values import Realisations
 
 _TILE_VALUES = 2**24  # with many realisations, tiles shrink to hold about this many values
 
 
-@dataclass(frozen=True)
-class SimulateOptions:
-    seed: int = 0
-    realizations: int = 1
-    simulator: str | None = None
-    components: int | None = None
-    fix: Mapping[str, float] = field(default_factory=dict)
-    covariance: str | None = None
-    marginal: str | None = None
-    anisotropic: bool | None = None
-    distance: str | None = None
-    x: str | None = None
-    y: str | None = None
-    crs: Any = None
-    tile_size: int | None = None
-
-    def __post_init__(self) -> None:
-        ranges = {"seed": (0, 2**64 - 1), "realizations": (1, 50_000), "components": (1, 10**7)}
-        for name, (least, most) in ranges.items():
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, check_integer(name, getattr(self, name), least, most))
-        if self.simulator is not None:
-            check_choice("simulator", self.simulator, SIMULATORS)
-        if self.components is not None and self.simulator != Spectral.name:
-            raise InputError("--components counts the spectral simulator's waves: add --simulator spectral.")
-        if not isinstance(self.fix, Mapping):
-            raise InputError(f"fix must map parameter names to numbers, not {self.fix!r}.")
-        if not isinstance(self.anisotropic, bool | np.bool_ | None):
-            raise InputError(f"anisotropic must be true or false, not {self.anisotropic!r}.")
-
-    @property
-    def names(self) -> list[str]:
-        count = self.realizations
-        return ["value"] if count == 1 else [f"value_{number}" for number in range(1, count + 1)]
-
-
-def simulate(
-    model: Fit | files.Address | None = None,
-    *,
-    at: Any = None,
-    like: Any = None,
-    output: files.Address | None = None,
-    **options: Any,
-) -> Any:
-    """Draw fields from a fit, a model file or `fix={...}`, at points (`at`) or on a raster's grid (`like`).
-
-    The result is an `xarray.Dataset` with `value`, or `value_1`... for several `realizations`. With `output`
-    the fields are written tile by tile instead, and the result is what `snnpl simulate --json` prints.
-    The other options are the command's: `seed`, `simulator`, `covariance`, `crs`, `workers` and the rest.
-    """
-    settings, cluster = split_options(options, SimulateOptions, ClusterOptions)
+def simulate(model: FittedModel | files.Address | None = None, **options: Any) -> Any:
+    settings, cluster = split_options(options, *jobs.SIMULATE)
+    output = settings.output
     fit = None if model is None else as_fit(model)
     random_field = _field(fit, settings)
     if output is not None and fit is not None:
-        files.refuse_overwrite(output, [*fit.data.inputs, *([] if isinstance(model, Fit) else [model])])
+        files.refuse_overwrite(
+            output, [*fit.data.inputs, *([] if isinstance(model, FittedModel) else [model])]
+        )
     with connected(cluster):
-        targets = _targets(fit, at, like, settings)
+        targets = _targets(fit, settings)
         if output is not None:
             check_output(targets, output)
         draw, warnings = _prepare(fit, random_field, targets, settings)
@@ -101,7 +56,7 @@ def simulate(
     if counts["missing"]:
         cause = "lack a covariate or lie outside the model's CRS"
         warnings.append(f"{counts['missing']:,} targets {cause}, and have no value.")
-    announce(warnings)
+    warnings = announce(warnings)
     facts = {"simulator": draw.values.simulator.name, "seed": settings.seed}
     if output is None:
         return dataset.assign_attrs(facts | {"seed": str(settings.seed)})  # NetCDF holds no 64-bit attribute
@@ -115,7 +70,7 @@ def simulate(
     }
 
 
-def _field(fit: Fit | None, options: SimulateOptions) -> Field:
+def _field(fit: FittedModel | None, options: SimulateOptions) -> Field:
     if fit is None:
         if not options.fix:
             raise InputError(
@@ -131,7 +86,8 @@ def _field(fit: Fit | None, options: SimulateOptions) -> Field:
     return Field(family, family.completed({**fit.params, **options.fix}))
 
 
-def _targets(fit: Fit | None, at: Any, like: Any, options: SimulateOptions) -> Targets:
+def _targets(fit: FittedModel | None, options: SimulateOptions) -> Targets:
+    at, like = options.at, options.like
     if (at is None) == (like is None):
         raise InputError("Say where to simulate, once: --at POINTS or --like RASTER.")
     columns = (
@@ -169,7 +125,7 @@ class _Draw:
 
 
 def _prepare(
-    fit: Fit | None, random_field: Field, targets: Targets, options: SimulateOptions
+    fit: FittedModel | None, random_field: Field, targets: Targets, options: SimulateOptions
 ) -> tuple[_Draw, list[str]]:
     crs, geographic = (fit.data.crs, fit.data.geographic) if fit else (targets.crs, targets.geographic)
     moved = crs is not None and crs != targets.crs
@@ -210,7 +166,7 @@ def _prepare(
     return _Draw(sites, _covariates(fit, targets), values), warnings
 
 
-def _covariates(fit: Fit | None, targets: Targets) -> SetCovariates:
+def _covariates(fit: FittedModel | None, targets: Targets) -> SetCovariates:
     if fit is None:
         return SetCovariates((), (), {})
     names, rasters = fit.model.trend.covariates, fit.data.covariate_rasters
@@ -223,7 +179,7 @@ def _covariates(fit: Fit | None, targets: Targets) -> SetCovariates:
     return SetCovariates(each, names, rasters)
 
 
-def _resume_key(fit: Fit | None, values: Realisations, options: SimulateOptions) -> list[Any]:
+def _resume_key(fit: FittedModel | None, values: Realisations, options: SimulateOptions) -> list[Any]:
     model, rasters = values.model, fit.data.covariate_rasters if fit else {}
     return [
         model_file.encode(model),

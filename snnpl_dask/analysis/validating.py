@@ -10,71 +10,32 @@ import numpy as np
 
 from snnpl_dask.analysis import reopening
 from snnpl_dask.analysis.fitting import fit_data
+from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.predicting import KRIGE_NEIGHBORS
-from snnpl_dask.analysis.reading import ReadOptions, as_data
+from snnpl_dask.analysis.options.validate import ValidateOptions
+from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.sampling import draw_exactly
-from snnpl_dask.errors import InputError, announce, check_integer, check_number
+from snnpl_dask.errors import InputError, announce, wording
 from snnpl_dask.io.loading.opening import Inside
 from snnpl_dask.io.source.crs import reprojector
+from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.kriging.kriger import Kriger, kriging_warnings
-from snnpl_dask.neighbours.search import MOST_NEIGHBOURS
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.options import split_options
-from snnpl_dask.results.fit import Fit
-from snnpl_dask.runtime.cluster import ClusterOptions, connected
+from snnpl_dask.results.fit import FittedModel
+from snnpl_dask.results.validation import Validation
+from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.validation.held_out import score
 
 
-@dataclass(frozen=True, eq=False)
-class ValidateOptions:
-    holdout: float | None = None
-    test: Any = None
-    krige_neighbors: int = KRIGE_NEIGHBORS
-
-    def __post_init__(self) -> None:
-        if (self.holdout is None) == (self.test is None):
-            raise InputError("Say what to predict with exactly one of --holdout SHARE and --test FILE.")
-        if self.holdout is not None and not 0 < check_number("holdout", self.holdout) < 1:
-            raise InputError(
-                f"holdout = {self.holdout:g} is out of range: it is a share in (0, 1), such as 0.1."
-            )
-        neighbors = check_integer("krige_neighbors", self.krige_neighbors, 1, MOST_NEIGHBOURS)
-        object.__setattr__(self, "krige_neighbors", neighbors)
-
-
-@dataclass(frozen=True, eq=False)
-class Validation:
-    fit: Fit  # to the observations that were not held out
-    n_test: int
-    scores: dict[str, float]
-    pit: list[int]  # histogram of the probability integral transform: flat when calibrated
-    warnings: list[str]  # the fit's, then the prediction's
-    seconds: float
-
-    def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {"fit": self.fit.to_dict()}
-
-
-def validate(data: Any, **options: Any) -> dict[str, Any]:
-    """Score a model on a share of `data` that its fit never sees (`holdout=0.1`), or on others (`test=`).
-
-    The other options are `krige_neighbors` and those of `fit`. The result is what `--json` prints:
-    `fit`, `n_test`, `scores` (`mae`, `rmse`, `crps`, `coverage`, `interval_score`), `pit` and `warnings`.
-    """
-    return validation(data, **options).to_dict()
-
-
-def validation(data: Any, **options: Any) -> Validation:
-    own, settings, read, cluster = split_options(
-        options, ValidateOptions, FitOptions, ReadOptions, ClusterOptions
-    )
+def validate(data: Any, **options: Any) -> Validation:
+    own, settings, read, cluster = split_options(options, *jobs.VALIDATE)
     with connected(cluster):
         result = validate_data(as_data(data, read), settings, own, read)
-    announce(result.warnings)
-    return result
+    fit = replace(result.fit, warnings=list(map(wording.get(), result.fit.warnings)))
+    return replace(result, fit=fit, warnings=announce(result.warnings))
 
 
 def validate_data(
@@ -82,7 +43,7 @@ def validate_data(
     settings: FitOptions,
     options: ValidateOptions,
     read: ReadOptions | None = None,
-    fit: Fit | None = None,
+    fit: FittedModel | None = None,
 ) -> Validation:
     """The validation itself, on whatever cluster is current. It logs no warning: the result carries them.
 
@@ -121,7 +82,7 @@ def _split(data: Data, share: float, seed: int) -> tuple[Data, Data]:
     return rest, replace(data, steps=(*data.steps, subset), summary=replace(data.summary, counts=counts))
 
 
-def _test_data(test: Any, fit: Fit, read: ReadOptions) -> Data:
+def _test_data(test: Any, fit: FittedModel, read: ReadOptions) -> Data:
     """Read as the fitted data was, and brought into its CRS and window."""
     origin = fit.data.origin or {"input": "", "options": read.given()}
     record = replace(fit.data, origin=origin)

@@ -1,102 +1,33 @@
 """The empirical semivariogram."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.options import jobs
+from snnpl_dask.analysis.options.variogram import VariogramOptions
 from snnpl_dask.analysis.preparation import metric_for, prepare
-from snnpl_dask.analysis.reading import ReadOptions, as_data
+from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.errors import InputError, announce, check_integer, check_number
+from snnpl_dask.errors import InputError, announce
 from snnpl_dask.estimate.problem import Problem, check_columns
 from snnpl_dask.model.trend import Trend
-from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.options import split_options
-from snnpl_dask.results import markup
-from snnpl_dask.results.summary import number
+from snnpl_dask.results.variogram import COLUMNS, Variogram
 from snnpl_dask.runtime import run
-from snnpl_dask.runtime.cluster import ClusterOptions, connected
+from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.variography.empirical import semivariogram
 from snnpl_dask.variography.pair_sums import Bins
 
-COLUMNS = ("lower", "upper", "pairs", "lag", "semivariance", "fraction")
-
-
-@dataclass(frozen=True)
-class VariogramOptions:
-    bins: int = 15
-    max_lag: float | None = None
-    azimuth: float | None = None
-    distance: str | None = None
-    trend: str = "none"
-    trend_size: int = 500
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "bins", check_integer("bins", self.bins, 1, 1000))
-        if self.max_lag is not None and check_number("max_lag", self.max_lag) <= 0:
-            raise InputError(f"max_lag = {self.max_lag:g} is out of range: it must be positive.")
-        if self.azimuth is not None:
-            check_number("azimuth", self.azimuth)
-            if self.distance == "chordal":
-                raise InputError(
-                    "--azimuth needs a plane. Use --distance equirectangular, or project the data."
-                )
-        self.as_fit()
-
-    def as_fit(self) -> FitOptions:
-        shared = {name: getattr(self, name) for name in ("distance", "trend", "trend_size", "seed")}
-        return FitOptions(anisotropic=self.azimuth is not None, **shared)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Variogram:
-    """The result of `variogram`. Each array has one entry for each bin (lower, upper] that holds a pair."""
-
-    lower: Floats
-    upper: Floats
-    pairs: Ints  # that were used
-    lag: Floats  # their mean
-    semivariance: Floats
-    fraction: Floats  # the chance that each of the bin's pairs had of being used
-    n: int
-    distance_unit: str
-    title: str
-    warnings: list[str]
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `snnpl variogram --json` prints."""
-        columns = {name: getattr(self, name).tolist() for name in COLUMNS}
-        return columns | {"n": self.n, "distance_unit": self.distance_unit, "warnings": self.warnings}
-
-    def _cells(self) -> list[list[str]]:
-        rows = zip(self.lag, self.semivariance, self.pairs, self.fraction, strict=True)
-        return [[f"lag ({self.distance_unit})", "semivariance", "pairs", "of the bin"]] + [
-            [number(lag), number(value), f"{pairs:,}", "all" if share == 1 else f"{100 * share:.2g}%"]
-            for lag, value, pairs, share in rows
-        ]
-
-    def __repr__(self) -> str:
-        return "\n".join([self.title, *("".join(cell.rjust(15) for cell in row) for row in self._cells())])
-
-    def _repr_html_(self) -> str:
-        return markup.table(self._cells(), self.title)
-
 
 def variogram(data: Any, **options: Any) -> Variogram:
-    """The classical semivariogram of `data`: the result of `open`, or anything that `open` takes.
-
-    The options are those of `snnpl variogram`: `bins`, `max_lag` (a third of the data's extent), `azimuth`,
-    `distance`, `trend`, `trend_size`, and those of `open`. With a trend or covariates it is of the residuals.
-    """
-    settings, read, cluster = split_options(options, VariogramOptions, ReadOptions, ClusterOptions)
+    settings, read, cluster = split_options(options, *jobs.VARIOGRAM)
     with connected(cluster):
         result = _variogram(as_data(data, read), settings)
-    announce(result.warnings)
-    return result
+    return replace(result, warnings=announce(result.warnings))
 
 
 def _variogram(data: Data, options: VariogramOptions) -> Variogram:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from snnpl_dask.errors import InputError, unknown_name
+from snnpl_dask.errors import InputError, did_you_mean, unknown_name
 
 
 class Parser(argparse.ArgumentParser):
@@ -26,8 +26,10 @@ class Parser(argparse.ArgumentParser):
         for argument in unknown:
             if argument.startswith("--"):
                 known = [name for name in self._option_string_actions if name.startswith("--")]
-                message = str(unknown_name("option", argument.split("=")[0], known))
-                raise InputError(f"{message.split('Choose from')[0]}See: {self.prog} --help")
+                flag = argument.split("=")[0]
+                raise InputError(
+                    f"Unknown option {flag!r}. {did_you_mean(flag, known)}See: {self.prog} --help"
+                )
         if unknown:
             self.error(f"unexpected argument {unknown[0]!r}")
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snnpl_dask.conditioning.shared import Systems, Work, last_weights, solve
+from snnpl_dask.conditioning.shared import Answers, Systems, Work, last_weights, solve
 from snnpl_dask.conditioning.singular import WHATEVER_THE_VALUES
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.jit import bare_kernel
@@ -21,9 +21,9 @@ class Chart(NamedTuple):
     rounding: float  # of those coordinates
 
 
-def solve_repeats(systems: Systems, chart: Chart, work: Work, answers: Floats) -> None:
-    """Fill in those NaN rows of `answers` whose pattern is common. Every target has all its neighbours."""
-    rows = np.flatnonzero(np.isnan(answers[:, 0]))
+def solve_repeats(systems: Systems, chart: Chart, work: Work, answers: Answers) -> None:
+    """Answer those targets whose pattern is common. Each has all its neighbours, and those have no noise."""
+    rows = answers.unanswered()
     keys = np.empty(len(rows))
     _fingerprint(systems.neighbours, chart, rows, keys)
     order = np.argsort(keys)
@@ -59,22 +59,22 @@ def _solve_patterns(
     work: Work,
     weights: Floats,
     offsets: Floats,
-    answers: Floats,
+    answers: Answers,
 ) -> None:
     for pattern in range(len(starts)):
         members = rows[starts[pattern] : ends[pattern]]
         solve(systems, members[:1], WHATEVER_THE_VALUES, work, answers)
-        if not np.isnan(answers[members[0], 0]):
+        if not np.isnan(answers.variances[members[0]]):
             last_weights(work, weights)
             _apply(systems, chart, members, weights, offsets, answers)
 
 
 @bare_kernel
 def _apply(
-    systems: Systems, chart: Chart, members: Ints, weights: Floats, offsets: Floats, answers: Floats
+    systems: Systems, chart: Chart, members: Ints, weights: Floats, offsets: Floats, answers: Answers
 ) -> None:
     """Give the first member's weights and variance to each other member whose offsets are the same."""
-    first, places, targets = members[0], chart.observations, chart.targets
+    first, places, targets, columns = members[0], chart.observations, chart.targets, systems.columns
     for rank in range(len(weights)):
         for axis in range(2):
             offsets[rank, axis] = places[systems.neighbours[first, rank], axis] - targets[first, axis]
@@ -85,6 +85,11 @@ def _apply(
             observation = np.uint64(systems.neighbours[row, rank])
             same &= abs(places[observation, 0] - x - offsets[rank, 0]) <= chart.rounding
             same &= abs(places[observation, 1] - y - offsets[rank, 1]) <= chart.rounding
-            mean += weights[rank] * systems.values[observation]
+            mean += weights[rank] * columns[observation, 0]
         if same:
-            answers[row, 0], answers[row, 1] = mean, answers[first, 1]
+            answers.means[row, 0], answers.variances[row] = mean, answers.variances[first]
+            for side in range(1, columns.shape[1]):
+                mean = 0.0
+                for rank in range(len(weights)):
+                    mean += weights[rank] * columns[np.uint64(systems.neighbours[row, rank]), side]
+                answers.means[row, side] = mean

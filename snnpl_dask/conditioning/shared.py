@@ -1,4 +1,4 @@
-"""Kriging systems of a standard Gaussian field, solved exactly and together.
+"""Neighbourhoods that overlap, solved exactly and together: each target given its neighbours.
 
 Nearby targets have most of their neighbours in common. A group factors those once; each half of the group
 then extends that factor by what its own targets have in common, and so on down to single targets.
@@ -9,41 +9,51 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snnpl_dask.conditioning.covariance import Table, decorrelation, fill_row
+from snnpl_dask.conditioning.covariance import anchor_loss, given_anchor, weakened
+from snnpl_dask.conditioning.singular import LARGEST_GROUP, Rules
 from snnpl_dask.numerics.arrays import Floats, Ints
-from snnpl_dask.numerics.jit import bare_kernel
+from snnpl_dask.numerics.jit import bare_kernel, fused_kernel
+from snnpl_dask.numerics.lookup import LagTable, locate, look_up, value_at
 from snnpl_dask.numerics.shared_cholesky import extend
-from snnpl_dask.numerics.simd import VECTOR_SIZE
+from snnpl_dask.numerics.simd import VECTOR_SIZE, load, read, splat, store, write
 
-LARGEST_GROUP = 64  # one bit of a word for each target
-VALUES = LARGEST_GROUP  # the slots before this one are targets; those after it are observations
-ANCHOR = VALUES + 1
+SIDES = LARGEST_GROUP  # slots before this one are targets; then come the right-hand sides, the anchor and the rest
 
 
 class Systems(NamedTuple):
     positions: Floats  # (observations, 3)
-    values: Floats
+    columns: Floats  # (observations, width): the right-hand sides. The first holds the values.
+    noise: Floats  # (observations,), or empty
     targets: Floats  # (targets, 3)
     neighbours: Ints  # (targets, k) observations, or -1
-    table: Table
+    table: LagTable  # of the decorrelation alone
 
 
-class Rules(NamedTuple):
-    """When to give a system up. Variances are shares of the greatest γ from the anchor to a neighbour."""
+class Answers(NamedTuple):
+    """By target. With C its neighbours' covariance, c theirs with the target, and B their right-hand sides:"""
 
-    group: int  # most targets that share a factor
-    nugget: float  # one more
-    least: float  # of a pivot: an observation's variance given the earlier ones
-    small: float  # below this, a pivot is also refused if its observation is ...
-    surprise: float  # ... this many standard deviations from what the earlier ones predict
+    means: Floats  # c' C⁻¹ B
+    variances: Floats  # 1 - c' C⁻¹ c; NaN until there is an answer
+    products: Floats  # B' C⁻¹ B, if wanted
+    deviances: Floats  # of the first column given the anchor, at its best sill, if wanted
+
+    @classmethod
+    def empty(cls, systems: Systems, products: bool = False, deviances: bool = False) -> "Answers":
+        n, width = len(systems.targets), systems.columns.shape[1]
+        shapes = (n, width), n, (n, width * products, width), n * deviances
+        return cls(*(np.full(shape, np.nan) for shape in shapes))
+
+    def unanswered(self) -> Ints:
+        return np.flatnonzero(np.isnan(self.variances))
 
 
 class Work(NamedTuple):
-    """A slot is a row of the factor: a target, the observed values, or an observation."""
+    """A slot is a row of the factor: a target, a right-hand side, or an observation."""
 
     factor: Floats
     stride: int
-    points: Floats  # by slot: position, γ to the anchor, and value less what the anchor predicts
+    anchor: int  # its slot
+    points: Floats  # by slot: position, γ to the anchor, and noise
     users: Ints  # by slot: a bit for each target that needs it
     sources: Ints  # by slot: its row in `Systems`
     slot_of: Ints  # by observation; 0 for none
@@ -54,29 +64,27 @@ class Work(NamedTuple):
     branches: Ints  # a stack of parts of one group
     columns: Floats
     scratch: Floats
-    scratch_bits: Ints
 
 
 def workspace(systems: Systems) -> Work:
-    n, k = systems.neighbours.shape
-    size, stride = ANCHOR + 5 * k, (k // VECTOR_SIZE + 2) * VECTOR_SIZE
+    (n, k), anchor = systems.neighbours.shape, SIDES + systems.columns.shape[1]
+    size, stride = anchor + 5 * k, (k // VECTOR_SIZE + 2) * VECTOR_SIZE
     users, sources, slots, rows, members = np.zeros((5, size), np.int64)
-    scratch = _aligned_zeros(VECTOR_SIZE * (stride + VECTOR_SIZE))
     return Work(
         factor=_aligned_zeros(size * stride),
         stride=stride,
+        anchor=anchor,
         points=np.zeros((size, 5)),
         users=users,
         sources=sources,
-        slot_of=np.zeros(len(systems.values), np.int32),
+        slot_of=np.zeros(len(systems.positions), np.int32),
         slots=slots,
         rows=rows,
         members=members,
         ranges=np.empty((n + 1, 2), np.int64),
         branches=np.empty((LARGEST_GROUP + 1, 4), np.int64),
         columns=_aligned_zeros(4 * stride).reshape(4, stride),
-        scratch=scratch,
-        scratch_bits=scratch.view(np.int64),
+        scratch=_aligned_zeros(VECTOR_SIZE * (stride + VECTOR_SIZE)),
     )
 
 
@@ -87,11 +95,8 @@ def _aligned_zeros(count: int) -> Floats:
 
 
 @bare_kernel
-def solve(systems: Systems, chosen: Ints, rules: Rules, work: Work, answers: Floats) -> None:
-    """Write the mean and variance of each chosen target in its row of `answers`, unless it is given up.
-
-    A third column gets the deviance of its neighbours given the anchor, at their best sill. `chosen` is shuffled.
-    """
+def solve(systems: Systems, chosen: Ints, rules: Rules, work: Work, answers: Answers) -> None:
+    """Answer each chosen target, unless the rules give it up. `chosen` is shuffled."""
     stack, waiting = work.ranges, 1
     stack[0, 0], stack[0, 1] = 0, len(chosen)
     while waiting:
@@ -129,7 +134,7 @@ def _split(positions: Floats, members: Ints) -> int:
 def _gather(systems: Systems, group: Ints, work: Work) -> int:
     """Give slots to a group and its neighbours, and return their end; or 0 if it has too little in common."""
     users, sources, slot_of, neighbours = work.users, work.sources, work.slot_of, systems.neighbours
-    end, everyone, k = ANCHOR, 0, neighbours.shape[1]
+    end, everyone, k = work.anchor, 0, neighbours.shape[1]
     for member, target in enumerate(group):
         everyone |= 1 << member
         users[member], sources[member] = 1 << member, target
@@ -142,20 +147,22 @@ def _gather(systems: Systems, group: Ints, work: Work) -> int:
                     slot_of[observation], sources[end], users[end] = end, neighbours[target, rank], 0
                     end += 1
                 users[np.uint64(slot_of[observation])] |= 1 << member
-    users[VALUES], common, anchor = everyone, 0, ANCHOR
-    for slot in range(end - 1, ANCHOR - 1, -1):
+    first, common, anchor = work.anchor, 0, work.anchor
+    for slot in range(SIDES, first):
+        users[slot] = everyone
+    for slot in range(end - 1, first - 1, -1):
         slot_of[sources[slot]] = 0
         if users[slot] == everyone:
             common, anchor = common + 1, slot
     if len(group) > 1 and common <= k // 8:
         return 0
-    users[anchor], sources[anchor], sources[ANCHOR] = users[ANCHOR], sources[ANCHOR], sources[anchor]
+    users[anchor], sources[anchor], sources[first] = users[first], sources[first], sources[anchor]
     return end
 
 
 @bare_kernel
-def _solve_group(systems: Systems, size: int, end: int, rules: Rules, work: Work, answers: Floats) -> None:
-    unit, count = _condition_on_anchor(systems, size, end, rules.nugget, work)
+def _solve_group(systems: Systems, size: int, end: int, rules: Rules, work: Work, answers: Answers) -> None:
+    unit, count = _condition_on_anchor(systems, size, end, rules.jitter, work)
     members, stack, waiting = work.members, work.branches, 1
     for member in range(size):
         members[member] = member
@@ -164,12 +171,12 @@ def _solve_group(systems: Systems, size: int, end: int, rules: Rules, work: Work
         waiting -= 1
         # slots[done:count] are those that the parent left; each slot before them has its column.
         low, high, done, count = stack[waiting, 0], stack[waiting, 1], stack[waiting, 2], stack[waiting, 3]
-        common, needed = _select(work.slots[done:count], work.users, members[low:high])
-        if common and not _add_columns(systems.table, done, common, needed, rules, unit, work):
+        common, needed = _select(work.slots[done:count], work.users, members[low:high], work.anchor)
+        if common and not _add_columns(systems, done, common, needed, rules, unit, work):
             continue
-        if needed - common == high - low + 1:  # only the targets and the values are left
+        if needed - common == high - low + work.anchor - SIDES:  # no observation is left
             for member in members[low:high]:
-                _answer(work, member, done + common, answers)
+                _answer(systems, work, member, done + common, answers)
             continue
         middle = low + _split(work.points, members[low:high])
         for start, stop in ((middle, high), (low, middle)):
@@ -180,33 +187,35 @@ def _solve_group(systems: Systems, size: int, end: int, rules: Rules, work: Work
 
 @bare_kernel
 def _condition_on_anchor(
-    systems: Systems, size: int, end: int, nugget: float, work: Work
+    systems: Systems, size: int, end: int, jitter: float, work: Work
 ) -> tuple[float, int]:
-    """Fill in `points` and `slots`. Returns the unit of `Rules` and the number of slots."""
-    points, anchor, unit = work.points, work.sources[ANCHOR], 0.0
-    observed = end - ANCHOR - 1
+    """Fill in `points` and `slots`. Gives the greatest γ to a neighbour, and the number of slots."""
+    points, anchor, unit, table = work.points, work.sources[work.anchor], 0.0, systems.table
+    observed = end - work.anchor - 1
     for i in range(observed + size):
-        slot = work.slots[i] = ANCHOR + 1 + i if i < observed else i - observed
-        positions, source, square = (
-            systems.positions if i < observed else systems.targets,
-            work.sources[slot],
-            0.0,
-        )
+        slot = work.slots[i] = work.anchor + 1 + i if i < observed else i - observed
+        positions, source = systems.positions if i < observed else systems.targets, work.sources[slot]
+        square = 0.0
         for axis in range(3):
             points[slot, axis] = positions[source, axis]
             square += (positions[source, axis] - systems.positions[anchor, axis]) ** 2
-        points[slot, 3] = decorrelation(systems.table, square)
-        points[slot, 4] = systems.values[source] - systems.values[anchor] if i < observed else 0.0
+        segment, place = locate(table.first, table.coefficients.shape[1], square)
+        points[slot, 3] = value_at(table.coefficients[0], segment, place)
+        points[slot, 4] = systems.noise[source] if i < observed and len(systems.noise) else 0.0
         unit = max(unit, points[slot, 3] if i < observed else 0.0)
-    points[ANCHOR, 4], work.slots[observed + size] = systems.values[anchor], VALUES
+    added = jitter * unit / (1 - jitter * unit)  # the target has it too, and the total stays 1
+    loss = anchor_loss(added + (systems.noise[anchor] if len(systems.noise) else 0.0))
+    points[work.anchor, 3], points[work.anchor, 4] = loss, added
     for slot in work.slots[: observed + size]:
-        points[slot, 3] += nugget * unit * (1 - points[slot, 3])
-        points[slot, 4] += points[slot, 3] * systems.values[anchor]
-    return unit, observed + size + 1
+        points[slot, 3] = weakened(points[slot, 3], 1 - points[slot, 3], loss)
+        points[slot, 4] += added
+    for side in range(work.anchor - SIDES):
+        work.slots[observed + size + side] = SIDES + side
+    return unit, observed + size + work.anchor - SIDES
 
 
 @bare_kernel
-def _select(slots: Ints, users: Ints, members: Ints) -> tuple[int, int]:
+def _select(slots: Ints, users: Ints, members: Ints, anchor: int) -> tuple[int, int]:
     """Put first the observations that every member needs, then all else that any needs. Count both."""
     everyone, common, needed = 0, np.uint64(0), np.uint64(0)
     for member in members:
@@ -218,13 +227,13 @@ def _select(slots: Ints, users: Ints, members: Ints) -> tuple[int, int]:
     for i in range(needed):
         slot = slots[i]
         slots[i], slots[common] = slots[common], slot
-        common += np.uint64((slot > ANCHOR) & (users[np.uint64(slot)] & everyone == everyone))
+        common += np.uint64((slot > anchor) & (users[np.uint64(slot)] & everyone == everyone))
     return np.int64(common), np.int64(needed)  # type: ignore[return-value]
 
 
 @bare_kernel
 def _add_columns(
-    table: Table, done: int, common: int, needed: int, rules: Rules, unit: float, work: Work
+    systems: Systems, done: int, common: int, needed: int, rules: Rules, unit: float, work: Work
 ) -> bool:
     factor, points, columns, rows, slots = (
         work.factor,
@@ -239,42 +248,88 @@ def _add_columns(
     for i in range(needed):
         rows[i] = slots[i] * work.stride
         row, point = factor[rows[i] + done :], points[slots[i]]
-        if slots[i] == VALUES:
+        if SIDES <= slots[i] < work.anchor:
+            value = _at_anchor(systems, work, slots[i] - SIDES)
             for j in range(common):
-                row[j] = points[slots[j], 4]
+                row[j] = (
+                    systems.columns[work.sources[slots[j]], slots[i] - SIDES] - value + value * columns[3, j]
+                )
         else:
-            width = min(i + 1, common)
-            fill_row(row, width, point, columns, table, rules.nugget * unit, work.scratch, work.scratch_bits)
+            _fill_row(row, min(i + 1, common), point, columns, systems.table, work.scratch)
         if i < common:
-            row[i] = point[3] * (2 - point[3])
+            row[i] = given_anchor(point[3], 1 - point[3], point[3], -point[4])
     if not extend(factor, rows[:needed], done, common, work.scratch):
         return False
     for j in range(common):
-        pivot, surprise = factor[rows[j] + done + j] ** 2, abs(factor[VALUES * work.stride + done + j])
+        pivot, surprise = factor[rows[j] + done + j] ** 2, abs(factor[SIDES * work.stride + done + j])
         if pivot < rules.least * unit or (pivot < rules.small * unit and surprise > rules.surprise):
             return False
     return True
 
 
-@bare_kernel
-def _answer(work: Work, member: int, columns: int, answers: Floats) -> None:
-    row, values, own = (
-        work.factor[member * work.stride :],
-        work.factor[VALUES * work.stride :],
-        work.points[member, 3],
+@fused_kernel
+def _at_anchor(systems: Systems, work: Work, side: int) -> float:
+    """A right-hand side's entry at the anchor, whitened."""
+    return systems.columns[work.sources[work.anchor], side] * (1 - work.points[work.anchor, 3])
+
+
+@fused_kernel
+def _fill_row(
+    row: Floats, width: int, point: Floats, columns: Floats, table: LagTable, scratch: Floats
+) -> None:
+    """The covariances of a point with the first `width` of `columns`, in whole vectors."""
+    stride, count = columns.shape[1], (width + VECTOR_SIZE - 1) // VECTOR_SIZE
+    x, y, z, own, rest = (
+        splat(point[0]),
+        splat(point[1]),
+        splat(point[2]),
+        splat(point[3]),
+        splat(1 - point[3]),
     )
-    mean = explained = 0.0
-    for j in range(columns):
-        mean += row[j] * values[j]
-        explained += row[j] ** 2
-    answers[work.sources[member], 0] = work.points[ANCHOR, 4] - work.points[member, 4] + mean
-    answers[work.sources[member], 1] = own * (2 - own) - explained
-    if answers.shape[1] > 2:
-        squares, logs = 1e-300, 0.0
-        for j in range(columns):
-            squares += values[j] ** 2
+    for vector in range(count):
+        at = vector * VECTOR_SIZE
+        dx, dy, dz = read(columns, at) - x, read(columns, stride + at) - y, read(columns, 2 * stride + at) - z
+        store(scratch, vector, dx * dx + dy * dy + dz * dz)
+    look_up(table, scratch, count, scratch, count)
+    for vector in range(count):
+        at = vector * VECTOR_SIZE
+        write(row, at, given_anchor(own, rest, read(columns, 3 * stride + at), load(scratch, vector)))
+
+
+@fused_kernel
+def _dot(work: Work, first: int, second: int, count: int) -> float:
+    """Of two slots' rows. Four sums, so that no addition waits for the last."""
+    factor, left, right, total = work.factor, first * work.stride, second * work.stride, splat(0.0)
+    whole = count - count % VECTOR_SIZE
+    for at in range(0, whole, VECTOR_SIZE):
+        total = total + read(factor, left + at) * read(factor, right + at)
+    store(work.scratch, 0, total)
+    result = work.scratch[0] + work.scratch[1] + work.scratch[2] + work.scratch[3]
+    for at in range(whole, count):
+        result += factor[np.uint64(left + at)] * factor[np.uint64(right + at)]
+    return result
+
+
+@bare_kernel
+def _answer(systems: Systems, work: Work, member: int, count: int, answers: Answers) -> None:
+    target, own, noise = work.sources[member], work.points[member, 3], work.points[member, 4]
+    variance = given_anchor(own, 1 - own, own, -noise) - _dot(work, member, member, count)
+    answers.variances[target] = variance / (1 + noise)
+    for side in range(systems.columns.shape[1]):
+        value = _at_anchor(systems, work, side)
+        answers.means[target, side] = value - own * value + _dot(work, member, SIDES + side, count)
+        for other in range(side + 1 if answers.products.size else 0):
+            product = value * _at_anchor(systems, work, other) + _dot(
+                work, SIDES + side, SIDES + other, count
+            )
+            answers.products[target, side, other] = answers.products[target, other, side] = product * (
+                1 + noise
+            )
+    if len(answers.deviances):
+        logs = 0.0
+        for j in range(count):
             logs += math.log(work.factor[work.slots[j] * work.stride + j])
-        answers[work.sources[member], 2] = columns * math.log(squares) + 2 * logs
+        answers.deviances[target] = count * math.log(1e-300 + _dot(work, SIDES, SIDES, count)) + 2 * logs
 
 
 @bare_kernel
@@ -285,8 +340,9 @@ def last_weights(work: Work, weights: Floats) -> None:
         later[j] = work.factor[j]
     weights[0] = 1 - work.points[0, 3]
     for j in range(count - 1, -1, -1):
-        row = work.factor[(ANCHOR + 1 + j) * work.stride :]
+        row = work.factor[(work.anchor + 1 + j) * work.stride :]
         weight = later[j] = later[j] / row[j]
         for i in range(j):
             later[i] -= weight * row[i]
-        weights[0] -= weight * (1 - work.points[ANCHOR + 1 + j, 3])
+        weights[0] -= weight * (1 - work.points[work.anchor + 1 + j, 3])
+    weights[0] *= 1 - work.points[work.anchor, 3]

@@ -1,55 +1,40 @@
-"""Every system gets an answer: the exact one, unless it is nearly singular and a nugget fits its values better.
+"""The one remedy for a system that is nearly singular: noise on its diagonal, as little as will do.
 
-Only a target alone, with its neighbours in their own order, decides that its system needs a nugget. A group
-gives up much sooner, so the decision does not depend on which other targets were in the tile.
+Every size here is a share of the decorrelation across the neighbourhood, which the table gives to about 1e-13.
+Callers differ only in who decides. A prediction decides alone, from its neighbours' values. A likelihood must
+stay smooth, so all of its systems decide together. A simulation has no values, so it always adds the least.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from snnpl_dask.conditioning.shared import LARGEST_GROUP, Rules, Systems, Work, solve
-from snnpl_dask.errors import RunError
-from snnpl_dask.numerics.arrays import Floats, Ints
+SIMULATION_JITTER = 1e-11
 
-# The table of γ has 13 digits, which leaves a pivot of 1e-11 two. A pivot below 1e-7 magnifies an error in
-# the values thousands of times, and a surprise of 100 standard deviations suggests that there is one.
-_TOGETHER = Rules(LARGEST_GROUP, nugget=0.0, least=1e-9, small=1e-5, surprise=10.0)
-_ALONE = Rules(1, nugget=0.0, least=1e-11, small=1e-7, surprise=100.0)
-WHATEVER_THE_VALUES = _ALONE._replace(least=2 * _ALONE.small)
-_NUGGETS = [
-    _ALONE._replace(small=0.0),
-    *(Rules(1, nugget, nugget / 2, 0.0, 0.0) for nugget in np.logspace(-11, -0.5, 8).tolist()),
+LIKELIHOOD_JITTERS = (1e-10, 1e-8, 1e-6, 1e-4)
+SINGULAR, ILL_CONDITIONED = 1e-12, 1e-6  # pivots
+
+
+class Rules(NamedTuple):
+    """When a prediction gives a system up."""
+
+    group: int  # most targets that share a factor
+    jitter: float
+    least: float  # of a pivot: an observation's variance given the earlier ones
+    small: float  # below this, a pivot is also refused if its observation is ...
+    surprise: float  # ... this many standard deviations from what the earlier ones predict
+
+
+LARGEST_GROUP = 64  # one bit of a word for each target
+
+# A pivot of 1e-11 has two digits. A pivot below 1e-7 magnifies an error in the values thousands of times, and a
+# surprise of 100 standard deviations suggests that there is one. A group gives up much sooner than a target
+# alone, so the decision does not depend on which other targets were in the tile.
+TOGETHER = Rules(LARGEST_GROUP, jitter=0.0, least=1e-9, small=1e-5, surprise=10.0)
+ALONE = Rules(1, jitter=0.0, least=1e-11, small=1e-7, surprise=100.0)
+WHATEVER_THE_VALUES = ALONE._replace(least=2 * ALONE.small)
+WITH_JITTER = [
+    ALONE._replace(small=0.0),
+    *(Rules(1, jitter, jitter / 2, 0.0, 0.0) for jitter in np.logspace(-11, -0.5, 8).tolist()),
 ]
-_CLEARLY = 10.0  # a difference in deviance
-
-
-def solve_rest(systems: Systems, work: Work, answers: Floats) -> int:
-    """Give each row of `answers` that is NaN a mean and a variance. Returns how many needed a nugget."""
-    left = np.flatnonzero(np.isnan(answers[:, 0]))
-    for rules in (_TOGETHER, _ALONE):
-        if len(left):
-            solve(systems, left, rules, work, answers)
-            left = left[np.isnan(answers[left, 0])]
-    regularised = _climb(systems, left, work, answers) if len(left) else 0
-    if not np.isfinite(answers).all():
-        raise RunError(
-            "A kriging system has no solution. Check the model's parameters and the data's values."
-        )
-    return regularised
-
-
-def _climb(systems: Systems, rows: Ints, work: Work, answers: Floats) -> int:
-    """Try ever larger nuggets until the neighbours' likelihood clearly falls, and keep the best."""
-    best, regularised = np.full(len(answers), np.inf), np.zeros(len(answers), np.bool_)
-    for rules in _NUGGETS:
-        trial = np.full((len(answers), 3), np.nan)
-        solve(systems, rows, rules, work, trial)
-        better = rows[trial[rows, 2] < best[rows] - _CLEARLY]
-        answers[better], best[better], regularised[better] = (
-            trial[better, :2],
-            trial[better, 2],
-            rules.nugget > 0,
-        )
-        rows = rows[~(trial[rows, 2] >= best[rows] + _CLEARLY)]
-        if not len(rows):
-            break
-    return int(regularised.sum())
+CLEARLY_BETTER = 10.0  # a difference in deviance

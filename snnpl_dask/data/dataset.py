@@ -20,9 +20,13 @@ from snnpl_dask.runtime import run
 Step = Callable[[Points], Points]
 
 
+class EmptyData(InputError):
+    """A scan found no observation."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Data:
-    """Observations in tiles. Only `n`, `crs`, `bounds` and `warnings` are public."""
+    """Observations in tiles: the result of `open`. Only `n`, `crs`, `bounds` and `warnings` are public."""
 
     source: Source
     summary: Summary
@@ -37,7 +41,7 @@ class Data:
         tiles = range(source.layout.tile_count)
         records = run.map_each(partial(_record, source, steps), tiles, "Reading")
         if not any(record.count for record in records):
-            raise InputError(
+            raise EmptyData(
                 "The input has no valid observation: every value is missing, nodata or outside the window."
             )
         return cls(source, Summary.of(records, source.geographic), steps, origin or {})
@@ -56,10 +60,12 @@ class Data:
 
     @property
     def n(self) -> int:
+        """The number of observations."""
         return int(self.summary.counts.sum())
 
     @property
     def crs(self) -> str | None:
+        """The CRS of the coordinates, as a code such as EPSG:4326 where it has one, and otherwise as WKT."""
         return self.source.crs
 
     @property
@@ -69,6 +75,7 @@ class Data:
 
     @property
     def warnings(self) -> list[str]:
+        """Anything that the analyst should know about how the input was read."""
         return list(self.source.warnings)
 
     @property

@@ -1,4 +1,4 @@
-"""Randomness as a hash of seed, purpose and location."""
+"""Randomness as a hash of seed, purpose and an observation's identity (`Points.identity`)."""
 
 import hashlib
 from dataclasses import dataclass
@@ -55,13 +55,16 @@ class Frame:
         """Locations on the unit square."""
         return _fractions(coords, self._spans, self.geographic)
 
-    def hashes(self, coords: Floats, seed: int, purpose: str) -> Hashes:
-        """One word a location, to draw from with `uniform`."""
-        return _hashes(self.fractions(coords), salt(seed, purpose))
+    def hashes(self, identity: Floats, seed: int, purpose: str) -> Hashes:
+        """One word an observation, to draw from with `uniform`."""
+        hashes = _hashes(self.fractions(identity), salt(seed, purpose))
+        return (
+            hashes if identity.shape[1] == 2 else _with_attributes(hashes, (identity + 0.0).view(np.uint64))
+        )
 
-    def sort_keys(self, coords: Floats, seed: int, purpose: str) -> Hashes:
-        """Hashes for putting locations in a random order: their last bits part near-twins."""
-        return _part_twins(self.hashes(coords, seed, purpose), coords.view(np.uint64))
+    def sort_keys(self, identity: Floats, seed: int, purpose: str) -> Hashes:
+        """Hashes for putting observations in a random order: their last bits part near-twins."""
+        return _part_twins(self.hashes(identity, seed, purpose), identity.view(np.uint64))
 
 
 @kernel
@@ -84,6 +87,14 @@ def _hashes(fractions: Floats, salted: np.uint64) -> Hashes:
         y = np.uint64(np.int64(fractions[i, 1] * _STEPS + 0.5))
         result[i] = mix(mix((x << np.uint64(32)) + y + _GOLDEN) ^ salted)
     return result
+
+
+@kernel
+def _with_attributes(hashes: Hashes, bits: Hashes) -> Hashes:
+    for i in range(len(hashes)):
+        for column in range(2, bits.shape[1]):
+            hashes[i] = mix(hashes[i] + mix(bits[i, column] + _GOLDEN))
+    return hashes
 
 
 @kernel

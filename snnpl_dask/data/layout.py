@@ -12,7 +12,7 @@ DEFAULT_TILE_SIZE = 262_144
 class Layout(ABC):
     """Observations cut into spatial tiles. It pickles, and any thread or worker may read from it.
 
-    Every location is finite, distinct and in exactly one tile, and every value is finite.
+    Every identity is finite, distinct and in exactly one tile, and every value is finite.
     """
 
     @property

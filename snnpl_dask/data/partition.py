@@ -1,7 +1,7 @@
-"""The point layout: partition by count, and one observation a location."""
+"""The point layout: partition by count, and one observation for each identity."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -112,10 +112,11 @@ def canonical_longitudes(coords: Floats) -> Floats:
 
 
 def merge_repeats(points: Points) -> Points:
-    """Replace the observations at one location with their mean."""
-    suspects = _suspects(points.coords.view(np.uint64))
+    """Replace the observations that have one identity with their mean."""
+    identity = points.identity
+    suspects = _suspects(identity.view(np.uint64))
     # Adding zero turns -0.0 into 0.0, so that equal coordinates have equal bits.
-    earliest = suspects[_first_at_location((points.coords.take(suspects, axis=0) + 0.0).view(np.uint64))]
+    earliest = suspects[_first_alike((identity.take(suspects, axis=0) + 0.0).view(np.uint64))]
     if np.array_equal(earliest, suspects):
         return points
     first = np.arange(len(points))
@@ -124,7 +125,7 @@ def merge_repeats(points: Points) -> Points:
     counts = np.bincount(first)[first[kept]]
     columns = np.column_stack([points.values, points.covariates]).T
     means = np.column_stack([np.bincount(first, column)[first[kept]] / counts for column in columns])
-    return Points.of(points.coords[kept], means[:, 0], means[:, 1:], points.ids[kept])
+    return replace(points.take(kept), values=means[:, 0].copy(), covariates=means[:, 1:].copy())
 
 
 @kernel
@@ -153,17 +154,23 @@ def _suspects(bits: Hashes) -> Ints:
 
 
 @kernel
-def _first_at_location(bits: Hashes) -> Ints:
+def _first_alike(bits: Hashes) -> Ints:
     size = 4
     while size < 2 * len(bits):
         size *= 2
     slots = np.zeros(size, np.int32)
     first = np.empty(len(bits), np.int64)
     for i in range(len(bits)):
-        slot = np.int64(mix(mix(bits[i, 0]) + bits[i, 1]) & np.uint64(size - 1))
-        while slots[slot] and (
-            bits[slots[slot] - 1, 0] != bits[i, 0] or bits[slots[slot] - 1, 1] != bits[i, 1]
-        ):
+        word = np.uint64(0)
+        for column in range(bits.shape[1]):
+            word = mix(word + bits[i, column])
+        slot = np.int64(word & np.uint64(size - 1))
+        while slots[slot]:
+            alike = True
+            for column in range(bits.shape[1]):
+                alike &= bits[slots[slot] - 1, column] == bits[i, column]
+            if alike:
+                break
             slot = (slot + 1) & (size - 1)
         if not slots[slot]:
             slots[slot] = i + 1

@@ -1,12 +1,15 @@
 """Observations in memory: what reading a tile gives, whatever the layout."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
 from snnpl_dask.numerics.arrays import Floats, Ints, Mask
+
+# Observations at one location that differ in one of these attributes are different observations.
+IDENTIFYING = ("time", "variable")
 
 
 @dataclass(frozen=True)
@@ -15,6 +18,7 @@ class Points:
     values: Floats  # (n,)
     covariates: Floats  # (n, p)
     ids: Ints  # (n,): row * width + column on a grid; otherwise the row in the input, or unused
+    attributes: Mapping[str, Floats] = field(default_factory=dict)  # each (n,): "time", "variable", "error"
 
     @classmethod
     def of(
@@ -23,6 +27,7 @@ class Points:
         values: Floats | None = None,
         covariates: Floats | None = None,
         ids: Ints | None = None,
+        **attributes: Floats,
     ) -> Self:
         n = len(coords)
         return cls(
@@ -30,24 +35,44 @@ class Points:
             np.zeros(n) if values is None else np.ascontiguousarray(values, dtype=np.float64),
             np.empty((n, 0)) if covariates is None else np.ascontiguousarray(covariates, dtype=np.float64),
             np.arange(n) if ids is None else np.ascontiguousarray(ids, dtype=np.int64),
+            {name: np.ascontiguousarray(column, dtype=np.float64) for name, column in attributes.items()},
         )
 
     def __len__(self) -> int:
         return len(self.values)
 
     @property
+    def identity(self) -> Floats:
+        """What is hashed, and what repeats share: the coordinates, then any identifying attributes."""
+        more = [self.attributes[name] for name in IDENTIFYING if name in self.attributes]
+        return np.column_stack([self.coords, *more]) if more else self.coords
+
+    @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in vars(self).values())
+        return sum(array.nbytes for array in self._arrays)
+
+    @property
+    def _arrays(self) -> list[Any]:
+        return [
+            self.coords,
+            self.values,
+            self.covariates,
+            self.ids,
+            *map(self.attributes.get, sorted(self.attributes)),
+        ]
+
+    def _like(self, arrays: Sequence[Any]) -> "Points":
+        coords, values, covariates, ids, *more = arrays
+        return Points(coords, values, covariates, ids, dict(zip(sorted(self.attributes), more, strict=True)))
 
     def take(self, rows: Ints | Mask | slice) -> "Points":
-        arrays: tuple[Any, ...] = (self.coords, self.values, self.covariates, self.ids)
         if isinstance(rows, slice):
-            return Points(self.coords[rows], self.values[rows], self.covariates[rows], self.ids[rows])
+            return self._like([array[rows] for array in self._arrays])
         if rows.dtype == np.bool_:
             if rows.all():
                 return self
             rows = np.flatnonzero(rows)
-        return Points(*(array.take(rows, axis=0) for array in arrays))
+        return self._like([array.take(rows, axis=0) for array in self._arrays])
 
 
 def concatenate(parts: Sequence[Points]) -> Points:
@@ -56,9 +81,5 @@ def concatenate(parts: Sequence[Points]) -> Points:
         return filled[0]
     if not filled:
         return Points.of(np.empty((0, 2)))
-    return Points(
-        np.concatenate([part.coords for part in filled]),
-        np.concatenate([part.values for part in filled]),
-        np.concatenate([part.covariates for part in filled]),
-        np.concatenate([part.ids for part in filled]),
-    )
+    columns = zip(*(part._arrays for part in filled), strict=True)
+    return filled[0]._like([np.concatenate(column) for column in columns])

@@ -17,7 +17,7 @@ _FEW = 65_536  # sort_keys that the driver may sort
 
 @dataclass(frozen=True)
 class RandomSubset:
-    """The locations whose sort key is below `limit`, or with `complement` the others. As a step, it keeps them."""
+    """The observations whose sort key is below `limit`, or with `complement` the others. As a step, it keeps them."""
 
     frame: Frame
     seed: int
@@ -25,22 +25,22 @@ class RandomSubset:
     limit: int
     complement: bool = False
 
-    def contains(self, coords: Floats) -> Mask:
+    def contains(self, identity: Floats) -> Mask:
         if not 0 < self.limit < 2**64:
-            return np.full(len(coords), (self.limit > 0) != self.complement)
+            return np.full(len(identity), (self.limit > 0) != self.complement)
         return (
-            self.frame.sort_keys(coords, self.seed, self.purpose) < np.uint64(self.limit)
+            self.frame.sort_keys(identity, self.seed, self.purpose) < np.uint64(self.limit)
         ) != self.complement
 
     def __call__(self, points: Points) -> Points:
-        return points.take(self.contains(points.coords))
+        return points.take(self.contains(points.identity))
 
     def rest(self) -> "RandomSubset":
         return replace(self, complement=not self.complement)
 
 
 def draw_share(frame: Frame, share: float, seed: int, purpose: str) -> RandomSubset:
-    """Each location with probability `share`. Smaller shares of one seed and purpose are nested in larger."""
+    """Each observation with probability `share`. Smaller shares of one seed and purpose are nested in larger."""
     return RandomSubset(frame, seed, purpose, int(share * 2**64))
 
 
@@ -61,7 +61,7 @@ def draw_exactly(data: Data, count: int, seed: int, purpose: str) -> RandomSubse
 
 
 def _sort_keys(data: Data, seed: int, purpose: str, prefix: int, free_bits: int, tile: int) -> Hashes:
-    sort_keys = data.frame.sort_keys(data.read(tile).coords, seed, purpose)
+    sort_keys = data.frame.sort_keys(data.read(tile).identity, seed, purpose)
     return sort_keys if free_bits == 64 else sort_keys[sort_keys >> np.uint64(free_bits) == prefix]
 
 

@@ -28,7 +28,9 @@ class TileRecord:
         box = Window.around(points.coords).box
         columns = [points.values, *np.ascontiguousarray(points.covariates.T)]
         # Single precision, so that rounding in a transform or in resampling is no change.
-        others = np.hstack([points.coords, points.covariates]) if points.covariates.size else points.coords
+        more = [points.covariates] if points.covariates.size else []
+        more += [points.attributes[name][:, None] for name in sorted(points.attributes)]
+        others = np.hstack([points.coords, *more]) if more else points.coords
         rounded = others.astype(np.float32).view(np.uint32)
         return cls(
             len(points),

@@ -15,8 +15,7 @@ _LEAST_SPREAD = 0.11
 
 def lag_warnings(problem: Problem, lags: Floats, counts: Floats) -> list[str]:
     """k parameters of shape need log lags that no polynomial of lower degree than k - 1 accounts for."""
-    own = {"nugget", *(parameter.name for parameter in problem.family.covariance.parameters)}
-    names = [name for name in problem.free if name in own]
+    names = [name for name in problem.free if name in problem.family.shaping]
     degree = len(names) - any(name in problem.family.variances for name in names) - 1
     if degree < 1:
         return []

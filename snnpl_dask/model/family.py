@@ -37,8 +37,18 @@ class Family:
         return tuple(name for name, parameter in self.parameters.items() if parameter.unit == "variance")
 
     @property
+    def shaping(self) -> tuple[str, ...]:
+        """The parameters of the correlation as a function of lag."""
+        return (*(parameter.name for parameter in self.covariance.parameters), "nugget")
+
+    @property
     def gaussian(self) -> bool:
         return isinstance(self.marginal, Gaussian)
+
+    @property
+    def condensable(self) -> bool:
+        """Whether a pair's likelihood depends only on its lag and on cross-products of its values."""
+        return self.gaussian and not self.anisotropic
 
     @property
     def held(self) -> dict[str, float]:

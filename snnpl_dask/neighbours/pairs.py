@@ -60,7 +60,7 @@ class PairGraph:
         points = data.read(part[1])
         if not len(points):
             return
-        ranks = thinning.ranks(points.coords)
+        ranks = thinning.ranks(points.identity)
         for batch in tile_neighbours(data, self.metric, part[1], points, thinning.neighbors, ranks):
-            thinning.sift(points.coords, batch)
+            thinning.sift(points.identity, batch)
             yield points, batch

@@ -1,4 +1,4 @@
-"""Each observation's nearest predecessors, in an order that is a hash of location.
+"""Each observation's nearest predecessors, in an order that is a hash of identity.
 
 The first quarter of the order is a one-in-four subsample, its first quarter another, and so on. An early
 observation has distant predecessors, so it looks for them in the sparsest subsample that holds it, where
@@ -42,9 +42,9 @@ class Ordering:
         """The finest level comes first. Predecessors are in a part's own level or a later one."""
         return [(level, tile) for level, data in enumerate(self.levels) for tile in data.tiles]
 
-    def places(self, coords: Floats) -> Hashes:
-        """A location with a smaller place comes earlier."""
-        return self.levels[0].frame.sort_keys(coords, self.seed, self.purpose)
+    def places(self, identity: Floats) -> Hashes:
+        """An observation with a smaller place comes earlier."""
+        return self.levels[0].frame.sort_keys(identity, self.seed, self.purpose)
 
     def first(self, count: int) -> Points:
         """The earliest observations, in order."""
@@ -57,7 +57,7 @@ class Ordering:
         points = self.levels[level].read(tile)
         if level + 1 == len(self.levels) or not len(points):
             return points
-        return points.take(self.places(points.coords) >= np.uint64(2**64 // 4 ** (level + 1)))
+        return points.take(self.places(points.identity) >= np.uint64(2**64 // 4 ** (level + 1)))
 
     def predecessors(
         self, part: Part, metric: Metric, k: int, among: Step | None = None
@@ -66,10 +66,10 @@ class Ordering:
         points = self.members(part)
         if among is not None and len(points):
             points = among(points)
-        for batch in nearest(self.levels[part[0]], metric, points.coords, k, order=self.places):
+        for batch in nearest(self.levels[part[0]], metric, points.identity, k, order=self.places):
             yield points, batch
 
 
 def _earliest(places: Callable[[Floats], Hashes], count: int, *parts: Points) -> Points:
     points = concatenate(parts)
-    return points.take(np.argsort(places(points.coords))[:count])
+    return points.take(np.argsort(places(points.identity))[:count])

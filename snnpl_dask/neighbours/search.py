@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -32,14 +33,18 @@ class Neighbours:
 @dataclass(frozen=True, eq=False)
 class _Query:
     metric: Metric
-    coords: Floats
+    identity: Floats
     ranks: Ints  # one row for each target, or one for all
     apart: bool
     order: Callable[[Floats], Hashes] | None
 
+    @cached_property
+    def coords(self) -> Floats:
+        return np.ascontiguousarray(self.identity[:, :2])
+
     def take(self, rows: Ints) -> "_Query":
         ranks = self.ranks if len(self.ranks) == 1 else self.ranks.take(rows, axis=0)
-        return replace(self, coords=self.coords.take(rows, axis=0), ranks=ranks)
+        return replace(self, identity=self.identity.take(rows, axis=0), ranks=ranks)
 
 
 class _Pool:
@@ -49,7 +54,7 @@ class _Pool:
         self.points = points
         self._positions = query.metric.embed(points.coords)
         self._tree = Tree.of(self._positions)
-        self._places = None if query.order is None else query.order(points.coords)[self._tree.order]
+        self._places = None if query.order is None else query.order(points.identity)[self._tree.order]
 
     def answer(self, query: _Query, targets_first: bool = False) -> Iterator[tuple[Neighbours, Floats]]:
         """The nearest in this pool, and the radius on which each answer depends."""
@@ -63,7 +68,7 @@ class _Pool:
             some, at = query.take(rows), positions.take(rows, axis=0)
             order = None
             if query.order is not None and self._places is not None:
-                order = (query.order(some.coords), self._places)
+                order = (query.order(some.identity), self._places)
             index, lags, radius = query_tree(
                 tree, at, groups, some.coords, self.points.coords, period, some.ranks, some.apart, order
             )
@@ -93,7 +98,8 @@ def nearest(
 
     ranks: (n, width), to get only those places among the k, counted from 0; -1 asks for none.
     apart: leave out an observation at the target itself.
-    order: gives each location its place in an ordering; only earlier observations are then neighbours.
+    order: gives each identity its place in an ordering; only earlier observations are then neighbours, and
+        `coords` are the targets' whole identities.
     own: a tile's number and its points, when the targets are exactly those.
     """
     if not len(coords):

@@ -16,8 +16,6 @@ from snnpl_dask.numerics.arrays import Floats, Hashes, Ints
 from snnpl_dask.numerics.jit import kernel
 from snnpl_dask.runtime import run
 
-THINNINGS = ("fixed", "bernoulli", "none")
-
 _BINS_PER_UNIT, _BINS = 256, 2**16  # of log weight, around that of a rough lag
 
 
@@ -27,12 +25,12 @@ class Thinning:
 
     neighbors: int
 
-    def ranks(self, coords: Floats) -> Ints | None:
+    def ranks(self, identity: Floats) -> Ints | None:
         """The ranks to search for, padded with -1; None for all."""
         return None
 
-    def sift(self, coords: Floats, batch: Neighbours) -> None:
-        """Drop pairs, in place, by a rule that needs their lags. `coords` are those of all the targets."""
+    def sift(self, identity: Floats, batch: Neighbours) -> None:
+        """Drop pairs, in place, by a rule that needs their lags. `identity` are those of all the targets."""
 
 
 @dataclass(frozen=True)
@@ -42,9 +40,9 @@ class FixedBudget(Thinning):
     each: int
     extra: RandomSubset
 
-    def ranks(self, coords: Floats) -> Ints:
-        counts = self.each + self.extra.contains(coords)
-        hashes = self.extra.frame.hashes(coords, self.extra.seed, "thinning")
+    def ranks(self, identity: Floats) -> Ints:
+        counts = self.each + self.extra.contains(identity)
+        hashes = self.extra.frame.hashes(identity, self.extra.seed, "thinning")
         return _without_replacement(hashes, counts, self.neighbors, self.each + (self.extra.limit > 0))
 
 
@@ -54,9 +52,9 @@ class Bernoulli(Thinning):
     seed: int
     probability: float
 
-    def ranks(self, coords: Floats) -> Ints:
+    def ranks(self, identity: Floats) -> Ints:
         ranks, width = _independently(
-            self.frame.hashes(coords, self.seed, "thinning"), self.neighbors, self.probability
+            self.frame.hashes(identity, self.seed, "thinning"), self.neighbors, self.probability
         )
         return ranks[:, :width]
 
@@ -74,8 +72,8 @@ class Calibrated(Thinning):
     def chances(self, lags: Floats) -> Floats:
         return self.factor * _weights(lags, self.unit, self.power)
 
-    def sift(self, coords: Floats, batch: Neighbours) -> None:
-        hashes = self.frame.hashes(coords[batch.rows], self.seed, "thinning")
+    def sift(self, identity: Floats, batch: Neighbours) -> None:
+        hashes = self.frame.hashes(identity[batch.rows], self.seed, "thinning")
         _drop(hashes, self.chances(batch.lags), batch.index)
 
 

@@ -6,29 +6,31 @@ it, so a look-up takes no logarithm and no root. The relative error is about 1e-
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
 from snnpl_dask.numerics.arrays import Floats, Ints
-from snnpl_dask.numerics.jit import inline, kernel
+from snnpl_dask.numerics.jit import fused_kernel, inline, kernel
+from snnpl_dask.numerics.simd import larger, load, read, smaller, splat, store, transpose, with_bits
 
 _SEGMENTS = 32
 TERMS = 6
 PLACE_BITS = 52 - 5
 _OCTAVE_NODES = 12
+_PLACE, _ONE = (1 << PLACE_BITS) - 1, 1023 << 52  # the bits of a place within a segment, and those of 1.0
 
 
-@dataclass(frozen=True, eq=False)
-class LagTable:
+class LagTable(NamedTuple):
+    """Kernels take it whole."""
+
     coefficients: Floats  # (functions, segments, terms), lowest power first
     first: int  # the leading bits of the first segment
 
     @classmethod
-    def of(cls, functions: Callable[[Floats], Floats], shortest: float, longest: float) -> Self:
+    def of(cls, functions: Callable[[Floats], Floats], shortest: float, longest: float) -> "LagTable":
         """`functions` maps n lags to (functions, n) values. Beyond the two lags the table is constant."""
         octaves = np.arange(math.floor(2 * math.log2(shortest)) - 1, math.floor(2 * math.log2(longest)) + 2)
         coarse, to_series, fine, to_fine, to_powers = _design()
@@ -47,6 +49,14 @@ class LagTable:
         coefficients = (values - values[..., :1]) @ to_powers
         coefficients[..., 0] += values[..., 0]
         return cls(coefficients, (int(octaves[0]) + 1023) * _SEGMENTS)
+
+    def with_log_slope(self) -> "LagTable":
+        """With one more function: the derivative of the first by the logarithm of the squared lag."""
+        first = self.coefficients[0]
+        by_place, slope = first[:, 1:] * np.arange(1, TERMS), np.zeros_like(first)
+        slope[:, :-1] = by_place * (_SEGMENTS + np.arange(len(first)) % _SEGMENTS)[:, None]
+        slope[:, 1:] += by_place
+        return LagTable(np.concatenate([self.coefficients, slope[None]]), self.first)
 
     def __call__(self, squared_lags: Floats, function: int = 0) -> Floats:
         flat = np.ascontiguousarray(squared_lags, dtype=np.float64).ravel()
@@ -82,13 +92,33 @@ def value_at(c: Floats, segment: int, t: float) -> float:
     return low + t * t * t * (c[segment, 3] + t * (c[segment, 4] + t * c[segment, 5]))
 
 
-@inline
-def log_slope_at(c: Floats, segment: int, t: float) -> float:
-    """The derivative by the logarithm of the squared lag."""
-    high = 3 * c[segment, 3] + t * (4 * c[segment, 4] + t * 5 * c[segment, 5])
-    return (c[segment, 1] + t * (2 * c[segment, 2] + t * high)) * (
-        _SEGMENTS + np.int64(segment) % _SEGMENTS + t
-    )
+@fused_kernel
+def look_up(table: LagTable, squares: Floats, count: int, out: Floats, stride: int) -> None:
+    """Every function at `count` vectors of squared lags, which are clamped in place.
+
+    `squares` is flat. Function f's vectors go to `out` from f · stride on; one function's may replace the lags.
+    """
+    c, first, (functions, segments, _) = table.coefficients, table.first, table.coefficients.shape
+    least = splat(np.int64(first << PLACE_BITS).view(np.float64))
+    greatest = splat(np.int64(((first + segments) << PLACE_BITS) - 1).view(np.float64))
+    for at in range(count):
+        store(squares, at, smaller(larger(load(squares, at), least), greatest))
+    for function in range(functions):
+        offset = function * segments - first
+        for at in range(count):
+            s0, s1 = _start(squares, 4 * at, offset), _start(squares, 4 * at + 1, offset)
+            s2, s3 = _start(squares, 4 * at + 2, offset), _start(squares, 4 * at + 3, offset)
+            t = (with_bits(load(squares, at), _PLACE, _ONE) - splat(1.0)) * splat(2.0 ** (52 - PLACE_BITS))
+            low = transpose(read(c, s0), read(c, s1), read(c, s2), read(c, s3))
+            high = transpose(read(c, s0 + 2), read(c, s1 + 2), read(c, s2 + 2), read(c, s3 + 2))
+            value = low[0] + t * (low[1] + t * (low[2] + t * (low[3] + t * (high[2] + t * high[3]))))
+            store(out, function * stride + at, value)
+
+
+@fused_kernel
+def _start(squares: Floats, at: int, offset: int) -> Any:
+    """Where the coefficients of a lag's segment begin."""
+    return TERMS * ((np.float64(squares[np.uint64(at)]).view(np.int64) >> PLACE_BITS) + offset)
 
 
 @kernel

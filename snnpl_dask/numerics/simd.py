@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import config, extending, types
 from numba.extending import models, overload, register_model
 
 intrinsic: Any = extending.intrinsic
@@ -36,9 +36,18 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [arguments[1]])
+def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, step: int) -> Any:
+    """To the vector that starts at element `step` times the second argument."""
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    start = builder.mul(arguments[1], arguments[1].type(step))
+    if config.BOUNDSCHECK:  # type: ignore[attr-defined]
+        outside = builder.or_(
+            builder.icmp_signed("<", start, start.type(0)),
+            builder.icmp_signed(">", builder.add(start, start.type(VECTOR_SIZE)), array.nitems),
+        )
+        with builder.if_then(outside):
+            context.call_conv.return_user_exc(builder, IndexError, ("vector is out of bounds",))
+    return builder.bitcast(builder.gep(array.data, [start]), _VECTOR.as_pointer())
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
@@ -47,10 +56,10 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, at: Any) -> Any:
-    """Group number `at` of a contiguous array of doubles, whatever its shape. Bounds are not checked."""
+    """Group number `at` of a contiguous array of doubles, whatever its shape."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
+        return builder.load(_pointer(context, builder, signature, arguments, VECTOR_SIZE), align=8)
 
     return _VECTOR_TYPE(array, types.intp), generate
 
@@ -58,15 +67,10 @@ def load(_: Any, array: Any, at: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, at: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        builder.store(arguments[2], _pointer(context, builder, signature, arguments, VECTOR_SIZE), align=8)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, _VECTOR_TYPE), generate
-
-
-def _element(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
 
 
 @intrinsic
@@ -74,7 +78,7 @@ def read(_: Any, array: Any, at: Any) -> Any:
     """Like `load`, from any element: array.flat[at : at + 4]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_element(context, builder, signature, arguments), align=8)
+        return builder.load(_pointer(context, builder, signature, arguments, 1), align=8)
 
     return _VECTOR_TYPE(array, types.intp), generate
 
@@ -82,7 +86,7 @@ def read(_: Any, array: Any, at: Any) -> Any:
 @intrinsic
 def write(_: Any, array: Any, at: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _element(context, builder, signature, arguments), align=8)
+        builder.store(arguments[2], _pointer(context, builder, signature, arguments, 1), align=8)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, _VECTOR_TYPE), generate

@@ -1,4 +1,4 @@
-"""The look of every picture, and its bytes. Pyplot is not used, so no window or backend is touched."""
+"""The look of every picture, and its bytes. A picture for a file touches no window or backend."""
 
 import io
 import warnings
@@ -10,6 +10,7 @@ from typing import Any
 from matplotlib import style, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 INK, MUTED, BLUE, ORANGE = "#1d2733", "#66717f", "#1f6fb2", "#d9661f"
 
@@ -61,6 +62,18 @@ def canvas(
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         box = (left / width, _BOTTOM / height, 1 - (left + right) / width, 1 - (_BOTTOM + top) / height)
         yield Figure(figsize=(width, height)).add_axes(box)
+
+
+@contextmanager
+def users_axes(axes: Axes | None) -> Iterator[Axes]:
+    """The user's own axes in the user's own style, or else new ones that a notebook or `plt.show` displays."""
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.subplots()[1]
+    yield axes
+    for text in (axes.xaxis.label, *(each for each in axes.get_children() if isinstance(each, Text))):
+        text.set_parse_math(False)  # a dollar sign in a column's name is text
 
 
 def log_axes(axes: Axes) -> None:

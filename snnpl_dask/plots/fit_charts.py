@@ -90,12 +90,12 @@ def draw_variograms(comparison: Comparison) -> list[Picture]:
     pictures = []
     for logarithmic, (name, caption) in enumerate(captions):
         with drawing.canvas() as axes:
-            _plot_variogram(axes, comparison, bool(logarithmic))
+            plot_variogram(axes, comparison, bool(logarithmic))
             pictures.append(Picture(name, caption, "svg", drawing.encode(axes, "svg")))
     return pictures
 
 
-def _plot_variogram(axes: Axes, comparison: Comparison, logarithmic: bool) -> None:
+def plot_variogram(axes: Axes, comparison: Comparison, logarithmic: bool) -> None:
     bins, model = comparison.binned.bins, comparison.model
     shortest = np.nanmin(comparison.binned.lag, initial=bins.upper[-1] / 2)
     lags = np.geomspace(0.8 * shortest if logarithmic else bins.upper[-1] / 1e4, bins.upper[-1], 300)

@@ -16,8 +16,8 @@ from snnpl_dask.plots.fit_charts import Comparison, draw_marginal, draw_variogra
 from snnpl_dask.plots.maps import draw_maps
 from snnpl_dask.plots.overview import Overview
 from snnpl_dask.results import markup, summary
-from snnpl_dask.results.fit import Fit
-from snnpl_dask.results.summary import number
+from snnpl_dask.results.fit import FittedModel
+from snnpl_dask.results.markup import number
 from snnpl_dask.version import VERSION
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -33,7 +33,7 @@ _SCORES = {
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    fit: Fit
+    fit: FittedModel
     data: Data
     title: str | None = None
     validation: Mapping[str, Any] | None = None  # as `snnpl validate --json` prints it
@@ -110,11 +110,11 @@ def _warnings(warnings: Sequence[str]) -> str:
     return f'<div class="warnings">{markup.bullets(lines)}</div>' if lines else ""
 
 
-def _estimates(fit: Fit) -> str:
+def _estimates(fit: FittedModel) -> str:
     notes = summary.notes(fit)
     if fit.uncertainty is None and fit.estimated:
         notes.append("For standard errors, set stderr to blocks or bootstrap.")
-    table = markup.table(markup.estimate_cells(fit))
+    table = markup.table(summary.estimate_cells(fit))
     return _columns(_numbers(table), markup.bullets(notes))
 
 

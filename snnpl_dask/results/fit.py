@@ -12,7 +12,7 @@ from snnpl_dask.estimate.uncertainty import Uncertainty
 from snnpl_dask.io.loading.covariates import covariate_rasters
 from snnpl_dask.io.storage import files
 from snnpl_dask.model.spatial import Model
-from snnpl_dask.results import markup, model_file, summary
+from snnpl_dask.results import model_file
 from snnpl_dask.version import VERSION
 
 
@@ -49,12 +49,8 @@ class DataRecord:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """The result of `fit`.
-
-    Public: `params`, `coefficients`, `stderr`, `intervals`, `loglik`, `n`, `pairs`, `converged`,
-    `distance_unit`, `practical_range`, `warnings`, `save` and `to_dict`.
-    """
+class FittedModel:
+    """All that a fit found. Users hold its subclass `Fit`, which documents it."""
 
     model: Model
     loglik: float
@@ -71,14 +67,17 @@ class Fit:
 
     @property
     def params(self) -> dict[str, float]:
+        """The parameters of the model, by name."""
         return dict(self.model.field.params)
 
     @property
     def coefficients(self) -> dict[str, float]:
+        """The coefficients of the covariates and of a linear trend, by name."""
         return dict(self.model.trend.coefficients)
 
     @property
     def stderr(self) -> dict[str, float] | None:
+        """The standard error of each estimate, or None if they were not computed."""
         return None if self.uncertainty is None else self.uncertainty.stderr
 
     @property
@@ -90,14 +89,16 @@ class Fit:
 
     @property
     def distance_unit(self) -> str:
+        """The unit of the scale and of the practical range."""
         return self.model.plain_metric.unit
 
     @property
     def practical_range(self) -> float:
+        """The distance at which the correlation has fallen to 0.05."""
         return self.model.field.practical_range
 
     def to_dict(self) -> dict[str, Any]:
-        """What `snnpl fit --json` prints."""
+        """The facts that ``snnpl fit --json`` prints."""
         keys = "params coefficients stderr intervals loglik n pairs converged distance_unit practical_range warnings"
         facts = {
             key: getattr(self, key) for key in (*keys.split(), "estimated", "trend", "settings", "seconds")
@@ -111,27 +112,30 @@ class Fit:
         return facts | {"uncertainty": matrix}
 
     def save(self, path: files.Address) -> None:
-        """Write the model file, whole or not at all."""
+        """Write the model file, whole or not at all.
+
+        Parameters
+        ----------
+        path : str or os.PathLike
+            A local path or a URL.
+
+        Examples
+        --------
+        >>> sn.fit("stations.csv").save("saved.json")
+        """
         files.refuse_overwrite(path, self.data.inputs)
         head = {"format": model_file.FORMAT, "format_version": model_file.VERSION, "written_by": VERSION}
         content = head | self.to_dict() | {"data": asdict(self.data), "model": model_file.encode(self.model)}
         with files.atomic_write(path) as file:
             file.write(json.dumps(content, indent=1, allow_nan=False).encode() + b"\n")
 
-    def __repr__(self) -> str:
-        return summary.describe(self)
 
-    def _repr_html_(self) -> str:
-        return markup.fit_card(self)
-
-
-def load(path: files.Address) -> Fit:
-    """The fit that `Fit.save` or `snnpl fit -o` wrote."""
+def load(path: files.Address) -> FittedModel:
     content = model_file.read(path)
     try:
         spread = content["uncertainty"]
         kept = ("loglik", "n", "pairs", "converged", "warnings", "estimated", "settings", "trend", "seconds")
-        return Fit(
+        return FittedModel(
             model=model_file.decode(content["model"], content["params"], content["coefficients"]),
             data=DataRecord(**{name: content["data"][name] for name in DataRecord.__dataclass_fields__}),
             uncertainty=spread
@@ -145,5 +149,5 @@ def load(path: files.Address) -> Fit:
         ) from None
 
 
-def as_fit(model: "Fit | files.Address") -> Fit:
-    return model if isinstance(model, Fit) else load(model)
+def as_fit(model: "FittedModel | files.Address") -> FittedModel:
+    return model if isinstance(model, FittedModel) else load(model)

@@ -1,13 +1,11 @@
-"""Results as HTML, for a notebook and the report. Every piece of text is escaped here."""
+"""Numbers as text, and tables as HTML for a notebook and the report. Every piece of text is escaped here."""
 
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
-from snnpl_dask.results import summary
 
-if TYPE_CHECKING:
-    from snnpl_dask.results.fit import Fit
+def number(value: float, digits: int = 5) -> str:
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:,.{digits}g}"
 
 
 def table(cells: Sequence[Sequence[str]], caption: str = "") -> str:
@@ -25,19 +23,3 @@ def table(cells: Sequence[Sequence[str]], caption: str = "") -> str:
 
 def bullets(lines: Iterable[str]) -> str:
     return "<ul>" + "".join(f"<li>{escape(line)}</li>" for line in lines) + "</ul>"
-
-
-def estimate_cells(fit: "Fit") -> list[list[str]]:
-    last = "95% interval" if fit.uncertainty else ""
-    return [["parameter", "estimate", "unit", "standard error", last]] + [
-        [row.name, row.estimate, row.unit, row.stderr, row.interval] for row in summary.rows(fit)
-    ]
-
-
-def fit_card(fit: "Fit") -> str:
-    lines = [*summary.notes(fit), *(f"Warning: {warning}" for warning in fit.warnings)]
-    # The classes stop a notebook from reading dollar signs in names as mathematics.
-    return (
-        '<div class="tex2jax_ignore mathjax_ignore">'
-        f"<p><b>{escape(summary.title(fit))}</b></p>{table(estimate_cells(fit))}{bullets(lines)}</div>"
-    )

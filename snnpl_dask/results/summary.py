@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from html import escape
 
-if TYPE_CHECKING:
-    from snnpl_dask.results.fit import Fit
+from snnpl_dask.results import markup
+from snnpl_dask.results.fit import FittedModel
+from snnpl_dask.results.markup import number
 
 
 @dataclass(frozen=True)
@@ -17,16 +18,12 @@ class Row:
     interval: str  # "fixed" for a parameter that was not estimated
 
 
-def number(value: float, digits: int = 5) -> str:
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:,.{digits}g}"
-
-
 def _mean_digits(mean: float, variance: float) -> int:
     """Enough to resolve a ten-thousandth of the standard deviation."""
     return min(max(5 + round(math.log10(abs(mean) / math.sqrt(variance) + 1e-9)), 2), 12)
 
 
-def title(fit: "Fit") -> str:
+def title(fit: FittedModel) -> str:
     family = fit.model.field.family
     words = ["anisotropic"] * family.anisotropic + [family.marginal.name] * (not family.gaussian)
     likelihood = {"vecchia": "Vecchia", "conditional": "conditional pairwise"}.get(
@@ -37,7 +34,7 @@ def title(fit: "Fit") -> str:
     )
 
 
-def rows(fit: "Fit") -> list[Row]:
+def rows(fit: FittedModel) -> list[Row]:
     value_unit = fit.data.value_unit or ""
     squared = value_unit and (f"{value_unit}²" if value_unit.isalpha() else f"({value_unit})²")
     units = {"length": fit.distance_unit, "value": value_unit, "variance": squared, "degrees": "degrees"}
@@ -57,7 +54,7 @@ def rows(fit: "Fit") -> list[Row]:
     return table
 
 
-def notes(fit: "Fit") -> list[str]:
+def notes(fit: FittedModel) -> list[str]:
     lines = [f"Practical range (correlation 0.05): {number(fit.practical_range, 4)} {fit.distance_unit}"]
     if fit.trend:
         lines.append(
@@ -75,7 +72,7 @@ def notes(fit: "Fit") -> list[str]:
     return lines
 
 
-def _method(fit: "Fit", name: str) -> str:
+def _method(fit: FittedModel, name: str) -> str:
     settings = fit.settings
     if name == "blocks" and "blocks" in settings:
         return f"sandwich of {settings['blocks']} blocks"
@@ -85,7 +82,7 @@ def _method(fit: "Fit", name: str) -> str:
     return name
 
 
-def describe(fit: "Fit") -> str:
+def describe(fit: FittedModel) -> str:
     table = rows(fit)
     cells = [
         [row.name, row.estimate, row.unit, row.stderr and f"± {row.stderr}", row.interval] for row in table
@@ -100,3 +97,19 @@ def describe(fit: "Fit") -> str:
         for line in cells
     ]
     return "\n".join([title(fit), *(f"  {line}".rstrip() for line in lines), *notes(fit)])
+
+
+def estimate_cells(fit: FittedModel) -> list[list[str]]:
+    last = "95% interval" if fit.uncertainty else ""
+    return [["parameter", "estimate", "unit", "standard error", last]] + [
+        [row.name, row.estimate, row.unit, row.stderr, row.interval] for row in rows(fit)
+    ]
+
+
+def fit_card(fit: FittedModel) -> str:
+    lines = [*notes(fit), *(f"Warning: {warning}" for warning in fit.warnings)]
+    # The classes stop a notebook from reading dollar signs in names as mathematics.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore">'
+        f"<p><b>{escape(title(fit))}</b></p>{markup.table(estimate_cells(fit))}{markup.bullets(lines)}</div>"
+    )

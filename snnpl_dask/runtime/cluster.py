@@ -9,7 +9,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from snnpl_dask.errors import InputError, RunError, check_integer
+from snnpl_dask.errors import InputError, RunError
+from snnpl_dask.options import Options, option, unchecked, whole
 
 _LEAST_MEMORY = 2**29  # the libraries alone take most of this
 _ADDRESS = re.compile(r"(?:[a-z]+://)?(?:\[[0-9a-fA-F:.]+\]|[\w.-]+):(\d{1,5})|inproc://\S+")
@@ -17,14 +18,19 @@ _CONNECT_WAIT = "distributed.comm.timeouts.connect"
 
 
 @dataclass(frozen=True)
-class ClusterOptions:
-    workers: int | None = None
-    memory_limit: str | int | None = None
-    scheduler: str | None = None
+class ClusterOptions(Options):
+    """Running"""
 
-    def __post_init__(self) -> None:
+    workers: int | None = option(
+        whole(1, 1024), "Start this many local worker processes. Without it, threads do the work."
+    )
+    memory_limit: str | int | None = option(
+        unchecked(str | int, "SIZE"), "The memory of each local worker, such as 2GiB."
+    )
+    scheduler: str | None = option(unchecked(str, "ADDRESS"), "The address of a running Dask cluster to use.")
+
+    def check(self) -> None:
         if self.workers is not None:
-            check_integer("workers", self.workers, 1, 1024)
             if self.scheduler is not None:
                 raise InputError("Give --workers to start a cluster or --scheduler to join one, not both.")
         elif self.memory_limit is not None:
@@ -60,6 +66,11 @@ def connected(options: ClusterOptions) -> Iterator[None]:
 
     from snnpl_dask.runtime.local_cluster import local_cluster
     from snnpl_dask.runtime.remote import WORKER_WAIT
+    from snnpl_dask.runtime.tasks import on_worker
+
+    if on_worker():  # a task does its work in line
+        yield
+        return
 
     with ExitStack() as stack:
         stack.enter_context(_dask_silenced())
@@ -78,12 +89,10 @@ def _join(address: str) -> Any:
     import dask
     from distributed import Client
 
-    wait = dask.config.get(_CONNECT_WAIT)
-    unset = any(
-        wait == dask.config.get(_CONNECT_WAIT, None, config=dict(each)) for each in dask.config.defaults
-    )
+    from snnpl_dask.runtime.dask_internals import is_default
+
     try:
-        return Client(address, timeout="10s" if unset else wait)
+        return Client(address, timeout="10s" if is_default(_CONNECT_WAIT) else dask.config.get(_CONNECT_WAIT))
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         cause = error.__cause__ or error
         if isinstance(cause, ssl.SSLError | FileNotFoundError | PermissionError) or re.search(

@@ -1,6 +1,5 @@
 """Run a task graph on a cluster, and turn each way that a cluster fails into one message."""
 
-import asyncio
 import queue
 import time
 import warnings
@@ -15,10 +14,9 @@ import dask
 from dask.utils import parse_timedelta
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
-from distributed.scheduler import NoWorkerError
 
 from snnpl_dask.errors import RunError, log
-from snnpl_dask.runtime import progress
+from snnpl_dask.runtime import dask_internals, progress
 from snnpl_dask.runtime.tasks import Graph, PackedJob, version_error
 from snnpl_dask.version import VERSION
 
@@ -132,7 +130,7 @@ def _gather(client: Any, futures: list[Future]) -> list[Any]:
     async def fetch() -> list[Any]:
         return await client.gather(futures, asynchronous=True)
 
-    answer, watch = asyncio.run_coroutine_threadsafe(fetch(), client.loop.asyncio_loop), _Watch(client)
+    answer, watch = dask_internals.on_loop_of(client, fetch()), _Watch(client)
     while not wait([answer], _POLL_SECONDS).done:
         watch.check()
     return answer.result()
@@ -148,7 +146,7 @@ class _Watch:
     def check(self) -> None:
         if self._client.status != "running":
             raise CommClosedError
-        running, present = self._client.run_on_scheduler(_count_workers)
+        running, present = self._client.run_on_scheduler(dask_internals.count_workers)
         if running:
             self._since = None
             return
@@ -161,10 +159,6 @@ class _Watch:
             log.warning(
                 "Waiting for a worker: %s.", "all are short of memory" if present else "there is none"
             )
-
-
-def _count_workers(dask_scheduler: Any) -> tuple[int, int]:
-    return len(dask_scheduler.running), len(dask_scheduler.workers)
 
 
 def _no_worker(present: int) -> RunError:
@@ -187,7 +181,7 @@ def _explained(client: Client) -> Iterator[None]:
             f"{error.allowed_failures + 1} workers died on the same task, most likely for lack of memory. "
             "Raise --memory-limit, or use a smaller --tile-size. On a cluster of your own, read the workers' logs."
         ) from None
-    except NoWorkerError:
+    except dask_internals.no_worker_error():
         raise _no_worker(0) from None
     except Exception as error:
         if isinstance(error, CommClosedError | CancelledError) or client.status != "running":

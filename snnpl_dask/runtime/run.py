@@ -11,12 +11,10 @@ from functools import partial, reduce
 from typing import Any, Generic, TypeVar
 
 import dask
-import dask.local
-import dask.threaded
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
 
-from snnpl_dask.runtime import progress
+from snnpl_dask.runtime import dask_internals, progress
 from snnpl_dask.runtime.tasks import FAN_IN, Graph, Job, add_tree, map_graph, on_worker, one_blas_thread
 
 __all__ = [
@@ -204,17 +202,13 @@ def _compute_here(
 ) -> None:
     places, pending = {key: number for number, key in enumerate(wanted)}, set(tiles)
 
-    def finish(key: Any, result: Any, _graph: Any, state: dict[str, Any], _thread: Any) -> None:
+    def finish(key: Any, result: Any) -> bool:
         if key in places:
             receive(places[key], result)
-            state["cache"][key] = None  # Dask would keep it until the end
         if key in pending:
             pending.remove(key)
             progress.report(stage, len(tiles) - len(pending), len(tiles))
+        return key not in places  # Dask would keep it until the end
 
-    callbacks = [(None, None, None, finish, None)]
     with one_blas_thread():
-        if on_worker():
-            dask.local.get_sync(graph, list(wanted), callbacks=callbacks)
-        else:
-            dask.threaded.get(graph, list(wanted), num_workers=thread_count(), callbacks=callbacks)
+        dask_internals.run_graph(graph, list(wanted), None if on_worker() else thread_count(), finish)

@@ -7,7 +7,7 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, cached_property, reduce
 from typing import Any
 
@@ -72,7 +72,11 @@ class PackedJob:
 
 def on_worker() -> bool:
     """Whether this thread runs a cluster's task, and so has one core and must not wait on the cluster."""
-    return getattr(_thread, "on_worker", False)
+    if getattr(_thread, "on_worker", False):
+        return True
+    with suppress(KeyError, AttributeError, ValueError):  # not imported, or not in a task of the user's own
+        return sys.modules["distributed"].get_worker() is not None
+    return False
 
 
 def version_error(who: str, theirs: str | None, ours: str) -> RunError:

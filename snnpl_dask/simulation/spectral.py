@@ -49,14 +49,14 @@ class Spectral(Simulator):
         if frequencies is None:
             raise InputError(
                 f"--simulator spectral cannot draw the {covariance.name} covariance. "
-                "Use --simulator circulant or sequential."
+                "Use --simulator circulant or --simulator sequential."
             )
         return np.column_stack([frequencies / (2 * math.pi), rng.random(self.components)])
 
     def plan(self, points: Points) -> "_Waves":
         corner = self.metric.embed(np.array([[self.frame.west, self.frame.south]]))
         axes = np.ascontiguousarray((self.metric.embed(points.coords) - corner).T)
-        return _Waves(self, axes, self.frame.hashes(points.coords, self.seed, "nugget"))
+        return _Waves(self, axes, self.frame.hashes(points.identity, self.seed, "nugget"))
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,7 +81,7 @@ class _Sampler:
         sample = self._subsample(self._share)
         points = concatenate(run.map_each(sample.read, sample.tiles, "Variogram"))
         self._positions, self._values = metric.embed(points.coords), points.values
-        self._tickets = data.frame.hashes(points.coords, seed, "variogram groups")
+        self._tickets = data.frame.hashes(points.identity, seed, "variogram groups")
 
     def _subsample(self, share: float) -> Data:
         sample = self._data.thinned(draw_share(self._data.frame, share, self._seed, "variogram"), share)

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from snnpl_dask.analysis.reading import ReadOptions
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.layers import list_layers
+from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.workflow.plan import Plan
 

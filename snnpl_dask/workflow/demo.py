@@ -11,7 +11,7 @@ import xarray as xr
 from snnpl_dask.analysis.simulating import simulate
 from snnpl_dask.errors import check_integer, log
 from snnpl_dask.io.storage import files
-from snnpl_dask.results.fit import Fit, load
+from snnpl_dask.results.fit import FittedModel, load
 from snnpl_dask.workflow.plan import read_plan
 from snnpl_dask.workflow.runner import run_plan
 
@@ -37,7 +37,7 @@ report:
 """
 
 
-def run_demo(folder: files.Address, cells: int = CELLS, seed: int = 0) -> tuple[Fit, dict[str, Any]]:
+def run_demo(folder: files.Address, cells: int = CELLS, seed: int = 0) -> tuple[FittedModel, dict[str, Any]]:
     """Write demo.tif and demo.yaml in the folder and run them. Gives the fit and the run's record."""
     cells, folder = check_integer("cells", cells, 2500, 25_000_000), files.locate(folder)
     rows = round(math.sqrt(cells / 1.6))

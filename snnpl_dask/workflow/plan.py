@@ -8,14 +8,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.predicting import PredictOptions
-from snnpl_dask.analysis.reading import ReadOptions
-from snnpl_dask.analysis.validating import ValidateOptions
+from snnpl_dask.analysis.options.keywords import as_keywords
+from snnpl_dask.analysis.options.predict import PredictOptions
+from snnpl_dask.analysis.options.validate import ValidateOptions
 from snnpl_dask.errors import InputError, unknown_name
 from snnpl_dask.io.loading.covariates import raster_name
+from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.model.trend import PLANE_NAMES
-from snnpl_dask.options import names_of, split_options
+from snnpl_dask.options import Options, declarations, option, split_options, text
 from snnpl_dask.runtime.cluster import ClusterOptions
 from snnpl_dask.workflow import syntax
 from snnpl_dask.workflow.paths import Paths, result_name
@@ -24,8 +25,8 @@ FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class ReportOptions:
-    title: str | None = None
+class ReportOptions(Options):
+    title: str | None = option(text("TEXT"), "The title of the report.")
 
 
 _SECTIONS: dict[str, Any] = {
@@ -111,7 +112,7 @@ def _plan(address: str, content: dict[Any, Any], paths: Paths) -> Plan:
             keywords = _keywords(name, content, paths)
             options[name] = None if keywords is None else split_options(keywords, kind)[0]
         except InputError as error:
-            raise InputError(f"Under `{name}`: {error}") from None
+            raise InputError(f"Under `{name}`: {as_keywords(str(error))}") from None
         settings |= {name: keywords} if keywords else {}
     plan = Plan(address, paths.date, inputs, output, each, options.pop("open"), settings=settings, **options)
     _check_together(plan)
@@ -121,7 +122,7 @@ def _plan(address: str, content: dict[Any, Any], paths: Paths) -> Plan:
 def _check_keys(content: Mapping[Any, Any], known: tuple[str, ...]) -> None:
     for key in content:
         if key not in known:
-            homes = [name for name, kind in _SECTIONS.items() if key in names_of(kind)]
+            homes = [name for name, kind in _SECTIONS.items() if key in declarations(kind)]
             if homes:
                 raise InputError(f"The key {key!r} belongs under `{homes[0]}`.")
             raise unknown_name("key", key, known)
@@ -136,7 +137,7 @@ def _keywords(name: str, content: Mapping[str, Any], paths: Paths) -> dict[str, 
         section = _IMPLIED.get(name, {})
     if not isinstance(section, dict):
         raise InputError("Write its settings as indented `key: value` lines.")
-    _check_keys(section, tuple(names_of(_SECTIONS[name])))
+    _check_keys(section, tuple(declarations(_SECTIONS[name])))
     keywords = {key: paths.setting(key, value) for key, value in section.items() if value is not None}
     return keywords | {"output": result_name(keywords)} if name == "predict" else keywords
 

@@ -4,15 +4,28 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any
 
+from snnpl_dask.analysis.options import jobs
 from snnpl_dask.errors import InputError, RunError, log
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.locks import locked
+from snnpl_dask.options import split_options
 from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.workflow.analyses import Analysis, list_analyses
 from snnpl_dask.workflow.ledger import Ledger
-from snnpl_dask.workflow.plan import Plan
+from snnpl_dask.workflow.plan import Plan, read_plan
 from snnpl_dask.workflow.record import Record, write_estimates
 from snnpl_dask.workflow.stages import Stages
+
+
+def run(pipeline: files.Address, **options: Any) -> dict[str, Any]:
+    """Run a pipeline file. `options` stand in for its own settings."""
+    settings, cluster = split_options(options, *jobs.RUN)
+    places = {"input": settings.input, "output": settings.output}
+    overrides: dict[str, Any] = {
+        name: files.locate(place) for name, place in places.items() if place is not None
+    }
+    overrides |= {"cluster": cluster.given()} if cluster.given() else {}
+    return run_plan(read_plan(pipeline, settings.date, **overrides), settings.force)
 
 
 def run_plan(plan: Plan, force: bool = False) -> dict[str, Any]:

@@ -7,19 +7,22 @@ from functools import cached_property, partial
 from typing import Any
 
 from snnpl_dask.analysis.fitting import fit_data
-from snnpl_dask.analysis.predicting import PredictOptions, check_covariates, predict_data
+from snnpl_dask.analysis.map_tiles import NAMES
+from snnpl_dask.analysis.options.predict import PredictOptions
+from snnpl_dask.analysis.options.validate import ValidateOptions
+from snnpl_dask.analysis.predicting import check_covariates, predict_data
 from snnpl_dask.analysis.preparation import prepare
-from snnpl_dask.analysis.reading import ReadOptions, as_data
+from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.analysis.reopening import as_table, coordinate_columns
-from snnpl_dask.analysis.validating import ValidateOptions, validate_data
+from snnpl_dask.analysis.validating import validate_data
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError, announce
 from snnpl_dask.io.loading.covariates import covariate_rasters
 from snnpl_dask.io.loading.ingest import write_store
+from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files, journal
 from snnpl_dask.io.storage.formats import identify
-from snnpl_dask.kriging.mapping import NAMES
-from snnpl_dask.results.fit import Fit, load
+from snnpl_dask.results.fit import FittedModel, load
 from snnpl_dask.workflow import trend_file
 from snnpl_dask.workflow.analyses import Analysis
 from snnpl_dask.workflow.ledger import Ledger, fingerprints, write_json
@@ -145,7 +148,7 @@ class Stages:
         return data
 
     @cached_property
-    def _model(self) -> Fit:
+    def _model(self) -> FittedModel:
         """With the input as its origin, not the store: test data and targets are read as the input was."""
         fit = load(self._analysis.at("model.json"))
         origin = {"input": self._analysis.inputs[0], "options": self._analysis.read.given()}

@@ -89,7 +89,7 @@ def test_a_trend_left_in_is_warned_about():
     coords, values = field("rough")
     result = fit(coords, values + 3 * coords[:, 0])
     assert result.converged
-    assert "--trend" in result.warnings[0]
+    assert 'trend="linear"' in result.warnings[0]
 
 
 def test_a_surface_with_no_roughness_ends_on_a_bound():

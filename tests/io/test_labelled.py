@@ -36,7 +36,7 @@ def test_a_step_is_chosen_by_label_or_position(labels, label, tmp_path):
     for input in (tmp_path / "a.nc", stepped(labels)):
         for options in ({"select": {"time": label}}, {"index": {"time": 1}}, {"band": 2}):
             assert_reads(sn.open(input, **options), cells_of(FIELD + 1))
-        with pytest.raises(sn.InputError, match=f"--index time=0.*--select time=LABEL.*{label}"):
+        with pytest.raises(sn.InputError, match=f'index={{"time": 0}}.*select={{"time": LABEL}}.*{label}'):
             sn.open(input)
     assert list_layers(tmp_path / "a.nc", "time")[1][0].startswith(str(label))
 
@@ -44,7 +44,7 @@ def test_a_step_is_chosen_by_label_or_position(labels, label, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({}, "--variable: temp, rain"),
+        ({}, "`variable`: temp, rain"),
         ({"variable": "tmp"}, "Did you mean 'temp'"),
         ({"variable": "temp", "index": {"tim": 0}}, "Did you mean 'time'"),
         ({"variable": "temp", "index": {"time": 3}}, "past the end"),

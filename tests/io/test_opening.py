@@ -57,7 +57,7 @@ def test_open_data_takes_a_window_a_sample_and_new_tiles(input):
     data = sn.open(sn.open(input), **options)
     assert_reads(data, rows_of(sn.open(input, **options)))
     assert len(data.tiles) > 5
-    with pytest.raises(sn.InputError, match="--nodata does not apply to data that is open"):
+    with pytest.raises(sn.InputError, match="`nodata` does not apply to data that is open"):
         sn.open(data, nodata=0)
 
 
@@ -107,9 +107,9 @@ def test_columns_layers_and_rasters_keep_their_order_and_drop_gaps(tmp_path):
         ({"bbbox": 1}, "Did you mean 'bbox'"),
         ({"bbox": (0, 0, 1)}, "four numbers"),
         ({"bbox": (0, 5, 1, 4)}, "north of"),
-        ({"bbox": (0, 0, 1, 1)}, "inside --bbox"),
-        ({"sample": 0}, "--sample"),
-        ({"band": 2}, "--band does not apply to a table"),
+        ({"bbox": (0, 0, 1, 1)}, "inside `bbox`"),
+        ({"sample": 0}, "`sample`"),
+        ({"band": 2}, "`band` does not apply to a table"),
         ({"value": "tmep"}, "Did you mean 'temp'"),
         ({"covariate": "height"}, "Unknown column 'height'"),
         ({"covariate": "height.tif"}, "does not exist"),

@@ -37,7 +37,7 @@ def test_a_text_grid_keeps_its_digits_and_is_planar_until_told(name, tmp_path):
         "ncols 2\nnrows 1\nxllcenter 5\nyllcenter 7\ncellsize 1\nNODATA_value -9\n1000000.123456 -9\n"
     )
     assert_reads(sn.open(path), [[5, 7, 1000000.123456]])
-    assert "--crs EPSG:4326" in sn.open(path).warnings[0]
+    assert 'crs="EPSG:4326"' in sn.open(path).warnings[0]
     assert sn.info(path, crs="EPSG:4326")["distance_unit"] == "km"
 
 
@@ -53,7 +53,7 @@ def test_distances_are_in_the_unit_of_the_crs(crs, unit, tmp_path):
 def test_an_undeclared_fill_is_warned_about_and_can_be_declared(fill, typed, tmp_path):
     path = write_raster(tmp_path / "a.tif", np.where(np.isnan(FIELD), fill, FIELD).astype("f4"))
     (warning,) = sn.open(path).warnings
-    suggested = float(warning.split("--nodata=")[1].rstrip("."))
+    suggested = float(warning.split("nodata=")[1].rstrip("."))
     for nodata in (typed, suggested):
         assert_reads(sn.open(path, nodata=nodata), cells_of(FIELD))
     assert not sn.open(path, nodata=typed).warnings

@@ -97,12 +97,12 @@ def test_a_store_takes_reading_options(tmp_path):
     filled = np.nan_to_num(FIELD, nan=-9999)
     frame = as_frame(filled).set_axis(list("xyz"), axis=1)
     for input in (write_raster(tmp_path / "a.tif", filled, crs=None), frame):
-        assert "--nodata=-9999" in sn.ingest(input, tmp_path / "s.zarr")["warnings"][-1]
+        assert "nodata=-9999" in sn.ingest(input, tmp_path / "s.zarr")["warnings"][-1]
         options = {"nodata": -9999, "crs": 4326, "bbox": (10, 45, 16, 50), "tile_size": 50}
         data = sn.open(tmp_path / "s.zarr", **options)
         assert_reads(data, rows_of(sn.open(input, **options)))
         assert data.source.geographic
-        with pytest.raises(sn.InputError, match="--band does not apply to a store"):
+        with pytest.raises(sn.InputError, match="`band` does not apply to a store"):
             sn.open(tmp_path / "s.zarr", band=2)
 
 

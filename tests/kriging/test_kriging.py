@@ -80,7 +80,7 @@ def test_grid_targets_share_weights_and_stay_exact(geographic, monkeypatch):
     solved, solve_rest = [], kriger_module.solve_rest
 
     def counting(systems, work, answers):
-        solved.append(np.isnan(answers[:, 0]).sum())
+        solved.append(len(answers.unanswered()))
         return solve_rest(systems, work, answers)
 
     monkeypatch.setattr(kriger_module, "solve_rest", counting)

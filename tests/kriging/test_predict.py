@@ -213,7 +213,7 @@ def test_an_output_never_overwrites_an_input(folder, capsys, name):
         ({"fill": "no"}, "true or false"),
         ({"fill": True, "krige_neighbors": 0}, "from 1 to 2,000"),
         ({"fill": True, "krige_neighbours": 9}, "Did you mean 'krige_neighbors'"),
-        ({"fill": True, "band": 2}, "only to --data"),
+        ({"fill": True, "band": 2}, "only to `data`"),
         ({"fill": True, "covariate": "field.tif"}, "which has none"),
         ({"fill": True, "data": as_frame(FIELD)}, "needs data on a grid"),
         ({"at": [[5e5, 5e6]]}, "latitude"),

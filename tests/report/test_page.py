@@ -9,7 +9,7 @@ from matplotlib.image import imread
 
 import snnpl_dask as sn
 from snnpl_dask.report.page import Contents, write_report
-from snnpl_dask.results.summary import number
+from snnpl_dask.results.markup import number
 from tests.support.inputs import as_labelled, rough_field
 
 MARKUP = '<script>alert("$x$ & 温")</script>'

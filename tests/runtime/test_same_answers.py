@@ -83,6 +83,8 @@ def test_every_model_fits_predicts_and_simulates(each_way, inputs, model):
 
     (fit, values), (cluster_fit, cluster_values) = each_way(analyse, one_worker=False)
     assert cluster_fit.params == pytest.approx(fit.params, rel=1e-9)
-    assert (cluster_fit.stderr or {}) == pytest.approx(fit.stderr or {}, rel=1e-9)
+    if "stderr" in model or model.get("likelihood") == "vecchia":
+        assert fit.stderr.keys() == set(fit.estimated)
+        assert cluster_fit.stderr == pytest.approx(fit.stderr, rel=1e-9)
     assert np.isfinite(values.to_dataarray()).all()
     xr.testing.assert_allclose(cluster_values, values, rtol=1e-8)

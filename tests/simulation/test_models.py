@@ -38,7 +38,7 @@ def test_the_covariance_is_the_models(simulator, model):
     form, params, covariance = MODELS[model]
     options = {"like": blank_grid(7, 8), "fix": BASE | params | {"mean": 10}, "simulator": simulator, **form}
     if (simulator, model) == ("spectral", "wendland"):
-        with pytest.raises(sn.InputError, match="spectral cannot draw the wendland covariance"):
+        with pytest.raises(sn.InputError, match='spectral" cannot draw the wendland covariance'):
             sn.simulate(**options)
         return
     fields = as_table(sn.simulate(**options, realizations=1000, tile_size=36)) - 10

@@ -159,14 +159,14 @@ def test_the_command_writes_a_raster_like_another_and_spares_its_inputs(tmp_path
         ({"fix": FIX | {"scael": 1}}, "Did you mean 'scale'"),
         ({"fix": FIX | {"sill": -1}}, "sill = -1 is out of range"),
         ({"fix": [1]}, "fix must map"),
-        ({"at": None}, "--at POINTS or --like RASTER"),
-        ({"like": blank_grid(3, 3)}, "--at POINTS or --like RASTER"),
+        ({"at": None}, "at=POINTS or like=RASTER"),
+        ({"like": blank_grid(3, 3)}, "at=POINTS or like=RASTER"),
         ({"realisations": 2}, "Did you mean 'realizations'"),
         ({"realizations": 0}, "realizations must be"),
         ({"seed": -1}, "seed must be"),
         ({"simulator": "sequentail"}, "Did you mean 'sequential'"),
         ({"simulator": "circulant"}, "needs a regular grid"),
-        ({"components": 10}, "add --simulator spectral"),
+        ({"components": 10}, 'add simulator="spectral"'),
         ({"distance": "chordal"}, "needs longitude and latitude"),
         ({"at": None, "like": blank_grid(3, 3), "crs": 4326, "simulator": "circulant"}, "on the sphere"),
         (
@@ -187,7 +187,7 @@ def test_bad_requests_are_refused_by_name(options, message):
 
 def test_a_model_settles_its_form_and_its_coordinates():
     fit = sn.fit(sn.from_arrays(COORDS, COORDS[:, 0], crs=4326), fix=FIX)
-    with pytest.raises(sn.InputError, match="settles --covariance"):
+    with pytest.raises(sn.InputError, match="settles `covariance`"):
         sn.simulate(fit, at=COORDS, covariance="wendland")
     with pytest.raises(sn.InputError, match="beyond 90"):
         sn.simulate(fit, at=1000 * COORDS)

@@ -99,7 +99,7 @@ def kept_without_errors(data, cause, options, **asked):
 def test_too_few_replicates_keep_the_estimates():
     kept_without_errors(points(), "4 replicates are too few for 4", {}, stderr="bootstrap", replicates=4)
     assert any(
-        "Raise --replicates" in text for text in sn.fit(points(), stderr="bootstrap", replicates=5).warnings
+        "Raise `replicates`" in text for text in sn.fit(points(), stderr="bootstrap", replicates=5).warnings
     )
 
 

@@ -192,14 +192,14 @@ def test_too_few_observations_are_refused(n):
 @pytest.mark.parametrize(
     ("options", "named"),
     [
-        ({"stderr": "bootstrap"}, "--stderr bootstrap"),
-        ({"stderr": "blocks"}, "--stderr blocks"),
-        ({"simulator": "circulant"}, "--simulator"),
-        ({"evaluation": "pairs"}, "--evaluation"),
-        ({"pairs_per_obs": 2}, "--pairs-per-obs"),
-        ({"thinning": "bernoulli"}, "--thinning"),
-        ({"thinning": "none", "fraction": 0.5}, "--thinning"),
-        ({"lag_power": 1}, "--lag-power"),
+        ({"stderr": "bootstrap"}, 'stderr="bootstrap"'),
+        ({"stderr": "blocks"}, 'stderr="blocks"'),
+        ({"simulator": "circulant"}, "`simulator`"),
+        ({"evaluation": "pairs"}, "`evaluation`"),
+        ({"pairs_per_obs": 2}, "`pairs_per_obs`"),
+        ({"thinning": "bernoulli"}, "`thinning`"),
+        ({"thinning": "none", "fraction": 0.5}, "`thinning`"),
+        ({"lag_power": 1}, "`lag_power`"),
         ({"fraction": 1.5}, "share in .* of the conditionals"),
     ],
 )

@@ -22,7 +22,7 @@ SECRET = "not-a-real-secret"
 STALLED = """
 import sys
 from snnpl_dask.cli.main import main
-from snnpl_dask.pipeline import stages
+from snnpl_dask.workflow import stages
 stages.predict_data = lambda *_: (print(flush=True), sys.stdin.read())
 main(["run", sys.argv[1]])
 """

@@ -1,88 +1,84 @@
 """The options of a fit, checked before any data is read."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
+from snnpl_dask.errors import InputError, check_choice
+from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.options import (
+    PARAMETERS,
+    Options,
+    number,
+    one_of,
+    option,
+    positive,
+    same_as,
+    switch,
+    text,
+    whole,
+)
 
-from snnpl_dask.data.metric import DISTANCES
-from snnpl_dask.errors import InputError, check_choice, check_integer, check_number
-from snnpl_dask.estimate.pairwise.fit import condensable
-from snnpl_dask.model.family import Family
-from snnpl_dask.neighbours.pairs import Design
-from snnpl_dask.neighbours.search import MOST_NEIGHBOURS
-from snnpl_dask.neighbours.thinning import THINNINGS
+if TYPE_CHECKING:
+    from snnpl_dask.model.family import Family
+    from snnpl_dask.neighbours.pairs import Design
 
-_CHOICES = {
-    "distance": DISTANCES,
-    "thinning": THINNINGS,
-    "evaluation": ("condensed", "pairs"),
-    "trend": ("none", "linear", "spline"),
-    "stderr": ("none", "bootstrap", "blocks"),
-    "simulator": ("circulant", "sequential", "spectral"),
-    "likelihood": ("marginal", "conditional", "vecchia"),
-}
-_WHOLE_NUMBERS = {
-    "neighbors": (1, MOST_NEIGHBOURS),
-    "seed": (0, 2**64 - 1),
-    "trend_size": (4, 5000),
-    "replicates": (1, 100_000),
-}
+NEIGHBOURS = whole(1, 2000, "M")
 
 
 @dataclass(frozen=True)
-class FitOptions:
-    distance: str | None = None
-    neighbors: int | None = None
-    pairs_per_obs: float | None = None
-    fraction: float | None = None
-    thinning: str = "fixed"
-    seed: int = 0
-    lag_power: float = 0.0
-    fix: Mapping[str, float] = field(default_factory=dict)
-    start: Mapping[str, float] = field(default_factory=dict)
-    nugget: bool = False
-    evaluation: str | None = None
-    trend: str = "none"
-    trend_size: int = 500
-    stderr: str = "none"
-    replicates: int = 100
-    simulator: str | None = None
-    hold_thinning: bool = False
-    likelihood: str = "marginal"
-    covariance: str = "matern"
-    anisotropic: bool = False
-    marginal: str = "gaussian"
+class FitOptions(Options):
+    """The model and its estimation"""
 
-    def __post_init__(self) -> None:
-        self._check_each()
-        self._check_together()
+    covariance: str = option(text("NAME"), "The covariance: matern, wendland or nested.", "matern")
+    anisotropic: bool = option(switch(), "Let the range depend on direction, with an azimuth and a ratio.")
+    marginal: str = option(
+        text("NAME"), "The distribution of the values: gaussian, sinh-arcsinh or tukey-h.", "gaussian"
+    )
+    nugget: bool = option(
+        switch("To give it a value, use --fix nugget=V."), "Estimate the nugget, which is otherwise 0."
+    )
+    fix: Mapping[str, float] = option(PARAMETERS, "Hold a parameter at a value.", {})
+    start: Mapping[str, float] = option(PARAMETERS, "Start the search for a parameter at a value.", {})
+    distance: str | None = option(
+        one_of("chordal", "equirectangular", "planar"),
+        "How distance is measured. The default is chordal for longitude and latitude, and otherwise planar.",
+    )
+    trend: str = option(one_of("none", "linear", "spline"), "How the mean changes with location.", "none")
+    trend_size: int = option(whole(4, 5000), "The number of basis functions in a spline trend.", 500)
+    likelihood: str = option(
+        one_of("marginal", "conditional", "vecchia"),
+        "One of the two pairwise likelihoods, or Vecchia's.",
+        "marginal",
+    )
+    neighbors: int | None = option(
+        NEIGHBOURS,
+        "The nearest neighbours of each observation: 10, or 50 with a free nugget, or 30 for Vecchia.",
+    )
+    pairs_per_obs: float | None = option(
+        positive("K"), "The pairs that are kept for each observation. The default is 2."
+    )
+    fraction: float | None = option(number("P"), "The same budget, as a share of all the pairs.")
+    thinning: str = option(one_of("fixed", "bernoulli", "none"), "How the kept pairs are drawn.", "fixed")
+    lag_power: float = option(number("Q"), "Weight Bernoulli thinning by the lag to this power.", 0.0)
+    evaluation: str | None = option(
+        one_of("condensed", "pairs"),
+        "Sum the likelihood from a small table, where the model allows, or over the pairs themselves.",
+    )
+    stderr: str = option(
+        one_of("none", "bootstrap", "blocks"), "How a pairwise fit finds standard errors.", "none"
+    )
+    replicates: int = option(
+        whole(1, 100_000, "B"), "The number of fields that the bootstrap simulates.", 100
+    )
+    simulator: str | None = option(
+        one_of("circulant", "sequential", "spectral"),
+        "How fields are simulated. The default is the most accurate that applies.",
+    )
+    hold_thinning: bool = option(switch(), "Bootstrap with the fit's own pairs.")
+    seed: int = same_as(ReadOptions, "seed")
 
-    def _check_each(self) -> None:
-        def store(name: str, value: Any) -> None:
-            object.__setattr__(self, name, value)
-
-        for name, value in vars(self).copy().items():
-            if value is None:
-                continue
-            if name in _CHOICES:
-                check_choice(name, value, _CHOICES[name])
-            elif name in _WHOLE_NUMBERS:
-                store(name, check_integer(name, value, *_WHOLE_NUMBERS[name]))
-            elif name in ("pairs_per_obs", "fraction", "lag_power"):
-                store(name, check_number(name, value))
-            elif name in ("nugget", "anisotropic", "hold_thinning"):
-                if not isinstance(value, bool | np.bool_):
-                    remedy = " To give it a value, use fix={'nugget': V}." if name == "nugget" else ""
-                    raise InputError(f"{name} must be true or false, not {value!r}.{remedy}")
-                store(name, bool(value))
-            elif name in ("fix", "start"):
-                if not isinstance(value, Mapping):
-                    raise InputError(f"{name} must map parameter names to numbers, not {value!r}.")
-                store(name, {key: check_number(key, number) for key, number in value.items()})
-
-    def _check_together(self) -> None:
+    def check(self) -> None:
         family = self.family
         if self.likelihood == "vecchia":
             self._check_vecchia()
@@ -92,8 +88,6 @@ class FitOptions:
             raise InputError(
                 f"fraction = {self.fraction:g} is out of range: the budget is a share in (0, 1] of the n·m pairs."
             )
-        if self.pairs_per_obs is not None and self.pairs_per_obs <= 0:
-            raise InputError(f"pairs_per_obs = {self.pairs_per_obs:g} is out of range: it must be positive.")
         if self.lag_power and self.thinning != "bernoulli":
             raise InputError("--lag-power weights Bernoulli thinning only: add --thinning bernoulli.")
         if (self.simulator or self.hold_thinning) and self.stderr != "bootstrap":
@@ -103,7 +97,7 @@ class FitOptions:
             raise InputError(
                 f"{both[0]} cannot be both fixed and estimated. Drop --fix {both[0]} or the other option."
             )
-        if self.evaluation == "condensed" and not condensable(family):
+        if self.evaluation == "condensed" and not family.condensable:
             model = "--anisotropic" if family.anisotropic else f"--marginal {self.marginal}"
             raise InputError(
                 f"--evaluation condensed cannot hold a model with {model}. Use --evaluation pairs."
@@ -142,7 +136,9 @@ class FitOptions:
             )
 
     @property
-    def family(self) -> Family:
+    def family(self) -> "Family":
+        from snnpl_dask.model.family import Family
+
         return Family.named(self.covariance, self.marginal, self.anisotropic)
 
     @property
@@ -155,8 +151,10 @@ class FitOptions:
         for name in (*self.fix, *self.start):
             check_choice("parameter", name, [*self.family.parameters, *coefficients])
 
-    def design(self, n: int) -> Design:
+    def design(self, n: int) -> "Design":
         """The pairs to draw from n observations, or for Vecchia's likelihood the conditionals."""
+        from snnpl_dask.neighbours.pairs import Design
+
         if self.likelihood == "vecchia":
             if n < 2:
                 raise InputError("There is only one observation. A fit needs more data.")

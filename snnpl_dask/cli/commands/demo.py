@@ -3,18 +3,19 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from snnpl_dask.cli import flags
 from snnpl_dask.cli.terminal import Outcome
+from snnpl_dask.options import count
 
 
 def add(parser: ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="FOLDER", help="where to write (snnpl-demo)")
-    parser.add_argument("--cells", type=flags.count, metavar="N", help="about N cells (2500000)")
+    parser.add_argument("--cells", type=count, metavar="N", help="about N cells (2500000)")
     parser.add_argument("--seed", type=int, metavar="N", help="of the simulated field (0)")
 
 
 def run(options: dict[str, Any]) -> Outcome:
-    from snnpl_dask.results.summary import number, rows
+    from snnpl_dask.results.markup import number
+    from snnpl_dask.results.summary import rows
     from snnpl_dask.workflow.demo import TRUTH, run_demo
 
     fit, record = run_demo(options.pop("output", "snnpl-demo"), **options)

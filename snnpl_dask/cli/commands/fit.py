@@ -3,6 +3,7 @@
 from argparse import ArgumentParser
 from typing import Any
 
+from snnpl_dask.analysis.options import jobs
 from snnpl_dask.cli import flags
 from snnpl_dask.cli.terminal import Outcome
 
@@ -10,21 +11,20 @@ from snnpl_dask.cli.terminal import Outcome
 def add(parser: ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="a store or any readable file")
     parser.add_argument("-o", "--output", metavar="MODEL.json", help="write the model file")
-    flags.add_reading(parser)
-    flags.add_fitting(parser)
-    flags.add_running(parser)
+    flags.add_options(parser, *jobs.FIT)
 
 
 def run(options: dict[str, Any]) -> Outcome:
     from snnpl_dask.analysis.fitting import fit
     from snnpl_dask.io.storage.files import refuse_overwrite
     from snnpl_dask.io.storage.journal import keeping
+    from snnpl_dask.results.summary import describe
 
     source, output = options.pop("input"), options.pop("output", None)
     if output is not None:
         refuse_overwrite(output, [source, *options.get("covariate", [])])
     with keeping(output):
-        result = fit(source, **options)
+        result, _ = fit(source, **options)
         if output is not None:
             result.save(output)
-    return Outcome(result.to_dict(), repr(result), 0 if result.converged else 1)
+    return Outcome(result.to_dict(), describe(result), 0 if result.converged else 1)

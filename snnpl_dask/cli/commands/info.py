@@ -3,14 +3,14 @@
 from argparse import ArgumentParser
 from typing import Any
 
+from snnpl_dask.analysis.options import jobs
 from snnpl_dask.cli import flags
 from snnpl_dask.cli.terminal import Outcome
 
 
 def add(parser: ArgumentParser) -> None:
     parser.add_argument("input", metavar="INPUT", help="a store or any readable file")
-    flags.add_reading(parser)
-    flags.add_running(parser)
+    flags.add_options(parser, *jobs.READ)
 
 
 def run(options: dict[str, Any]) -> Outcome:

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser
 from typing import Any
 
+from snnpl_dask.analysis.options import jobs
 from snnpl_dask.cli import flags
 from snnpl_dask.cli.terminal import Outcome
 
@@ -10,8 +11,7 @@ from snnpl_dask.cli.terminal import Outcome
 def add(parser: ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="one file, or several that form a mosaic")
     parser.add_argument("-o", "--output", required=True, metavar="STORE.zarr", help="the store to write")
-    flags.add_reading(parser)
-    flags.add_running(parser)
+    flags.add_options(parser, *jobs.READ)
 
 
 def run(options: dict[str, Any]) -> Outcome:

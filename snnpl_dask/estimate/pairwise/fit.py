@@ -16,12 +16,12 @@ from snnpl_dask.estimate.pairwise.starts import rough_fit
 from snnpl_dask.estimate.pairwise.table import CondensedPairs
 from snnpl_dask.estimate.problem import Estimate, Problem, check_columns
 from snnpl_dask.estimate.space import Units
-from snnpl_dask.io.storage.journal import Journal
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.marginals.base import Gaussian
 from snnpl_dask.neighbours.pairs import PairGraph, Part
 from snnpl_dask.runtime import run
+from snnpl_dask.runtime.resume import Resumable
 
 _GUIDE_PAIRS = 20_000
 _TOLERATED_ERROR = 1e-7  # per pair, of the table's interpolation at its worst
@@ -33,23 +33,19 @@ class PairwiseEstimate(Estimate):
     units: Units
 
 
-def condensable(family: Family) -> bool:
-    return family.gaussian and not family.anisotropic
-
-
 def fit_pairwise(
     problem: Problem,
     graph: PairGraph,
     conditional: bool = False,
     keep_pairs: bool = False,
     blocks: Blocks | None = None,
-    journal: Journal | None = None,
+    journal: Resumable | None = None,
 ) -> PairwiseEstimate:
     """One pass condenses the pairs. The table gives the estimate, or the start for a search on the pairs."""
     read = partial(pair_sets, graph, problem.centring, blocks, problem.family.anisotropic)
     width, held = len(problem.coefficients) + 2, None
     condense = partial(_read_and_condense, read, width)
-    if keep_pairs or not condensable(problem.family):
+    if keep_pairs or not problem.family.condensable:
         held = run.Held(partial(_compact, read), graph.parts, "Finding neighbours")
         table = held.map_reduce(partial(_condense, width))
     elif journal is None:
@@ -68,7 +64,7 @@ def fit_pairwise(
             likelihood = raw = RawLikelihood(
                 held, table.pairs, (ends.min(), ends.max()), problem.family, problem.centring, conditional
             )
-            guide = condensed if condensable(problem.family) else _sample_of(raw, held)
+            guide = condensed if problem.family.condensable else _sample_of(raw, held)
             best = maximise_raw(problem, raw, guide, units, best.params)
     warnings = lag_warnings(problem, condensed.lags, condensed.counts) + bound_warnings(
         best.on_bounds, best.params

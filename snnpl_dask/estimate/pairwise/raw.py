@@ -7,18 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from snnpl_dask.data.metric import stretch_matrix
 from snnpl_dask.estimate.pairwise.pairset import PairSet
 from snnpl_dask.estimate.pairwise.sums import sum_pairs
 from snnpl_dask.estimate.problem import Centring
+from snnpl_dask.model.correlation import Correlation
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats
-from snnpl_dask.numerics.lookup import LagTable
 from snnpl_dask.runtime import run
-
-_STRETCHING = ("azimuth", "ratio")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +53,7 @@ class Evaluation:
     centring: Centring
     conditional: bool
     names: tuple[str, ...]
-    shaping: tuple[str, ...]  # the names that have a row in the table
-    table: LagTable
+    correlation: Correlation
 
     @classmethod
     def at(
@@ -68,25 +64,15 @@ class Evaluation:
         lags: tuple[float, float],
         names: Sequence[str],
     ) -> "Evaluation":
-        own = {"nugget", *(parameter.name for parameter in field.family.covariance.parameters)}
-        shaping = tuple(name for name in names if name in own)
-        stretch = field.params["ratio"] if field.family.anisotropic else 1.0
-        table = field.table(lags[0], lags[1] / stretch, shaping)
-        return cls(field, centring, conditional, tuple(names), shaping, table)
-
-    @property
-    def stretch(self) -> Floats:
-        """The matrix that makes the field isotropic, with no rows if it is so already."""
-        family, params = self.field.family, self.field.params
-        return stretch_matrix(params["azimuth"], params["ratio"]) if family.anisotropic else np.empty((0, 2))
+        return cls(field, centring, conditional, tuple(names), Correlation.of(field, lags, names))
 
     def __call__(self, pairs: PairSet) -> Floats:
         family, params, v = self.field.family, self.field.params, self.field.variance
         y = pairs.columns @ (self.centring.residual(params) / math.sqrt(v))
         g, log_slope = (y, None) if family.gaussian else family.marginal.to_gaussian(y, params)
-        table = (self.table.coefficients, self.table.first)
+        model = (self.correlation.table, self.correlation.stretch, self.correlation.turning)
         pairing = (pairs.targets, pairs.others, pairs.squares, pairs.positions)
-        loglik, *slopes = sum_pairs(g, pairing, table, self.stretch, self.conditional)
+        loglik, *slopes = sum_pairs(g, pairing, *model, self.conditional)
         loglik -= len(pairs) * (0.5 if self.conditional else 1.0) * math.log(2 * math.pi * v)
         mapped = None
         if log_slope is not None:
@@ -105,13 +91,12 @@ class Evaluation:
         slopes: Sequence[Floats],
         mapped: tuple[Floats, Floats] | None,
     ) -> list[float]:
-        """The chain rule, from the three derivatives of `sum_pairs`.
+        """The chain rule, from the two kinds of derivative of `sum_pairs`.
 
         A marginal other than the Gaussian needs `mapped`: log dg/dy, and how many densities hold each value.
         """
-        family, params, v = self.field.family, self.field.params, self.field.variance
-        by_shape, by_stretch, by_g = slopes
-        score = dict.fromkeys(self.names, 0.0) | dict(zip(self.shaping, by_shape, strict=True))
+        family, v, (by_shape, by_g) = self.field.family, self.field.variance, slopes
+        score = dict.fromkeys(self.names, 0.0) | dict(zip(self.correlation.names, by_shape, strict=True))
         by_y = by_g if mapped is None else self._through_marginal(y, mapped[0], by_g, mapped[1], score)
         by_columns = by_y @ columns / math.sqrt(v)
         by_variance = -(by_y @ y / 2 + pairs * (0.5 if self.conditional else 1.0)) / v
@@ -120,11 +105,6 @@ class Evaluation:
                 score[name] += by_variance
             elif name in self.centring.linear:
                 score[name] = float(by_columns @ self.centring.direction(name))
-            elif name in _STRETCHING and family.anisotropic:
-                ratio, (across, mixed) = params["ratio"], by_stretch
-                score[name] = (
-                    -2 * across / ratio if name == "ratio" else math.radians(2 * mixed * (ratio - 1 / ratio))
-                )
         return [score[name] for name in self.names]
 
     def _through_marginal(

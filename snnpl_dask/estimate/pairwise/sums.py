@@ -7,9 +7,10 @@ import math
 
 import numpy as np
 
+from snnpl_dask.model.anisotropy import Stretch, log_lag_slopes, stretched_lag
 from snnpl_dask.numerics.arrays import Floats, Ints
-from snnpl_dask.numerics.jit import kernel, vector_kernel
-from snnpl_dask.numerics.lookup import TERMS, locate, log_slope_at, value_at
+from snnpl_dask.numerics.jit import inline, kernel, vector_kernel
+from snnpl_dask.numerics.lookup import TERMS, LagTable, locate, value_at
 
 _RUN = 256
 
@@ -18,31 +19,27 @@ _RUN = 256
 def sum_pairs(
     values: Floats,
     pairing: tuple[Ints, Ints, Floats, Floats],
-    table: tuple[Floats, int],
-    stretch: Floats,
+    table: LagTable,
+    stretch: Stretch,
+    turning: bool,
     conditional: bool,
-) -> tuple[float, Floats, tuple[float, float], Floats]:
-    """The standard Gaussian part of the log-likelihood, and its derivatives.
-
-    Those are by each further row of the table, by across² and across · along of the stretched lags, and by
-    each value.
-    """
+) -> tuple[float, Floats, Floats]:
+    """The standard Gaussian part of the log-likelihood, and its derivatives by a `Correlation`'s names and by value."""
     (all_targets, all_others, all_squares, positions), (coefficients, first) = pairing, table
+    shaping, log_slope = len(coefficients) - 1 - turning, coefficients[-1]
     decorrelation, by_value = coefficients[0], np.zeros(len(values))
     by_coefficient, segments = np.zeros(decorrelation.shape), np.empty(_RUN, np.uint32)
     places, firsts, seconds, g, inverses = np.empty((5, _RUN))
     across, along, stretched = np.empty((3, _RUN))
-    total = by_across = by_mixed = 0.0
+    total = by_azimuth = by_ratio = 0.0
     for start in range(0, len(all_squares), _RUN):
         targets, others = all_targets[start : start + _RUN], all_others[start : start + _RUN]
         count, squares = len(targets), all_squares[start : start + _RUN]
-        if len(stretch):
+        if len(stretch.matrix):
             squares = stretched
             for at in range(count):
                 i, j = np.uint32(targets[at]), np.uint32(others[at])
-                east, north = positions[i, 0] - positions[j, 0], positions[i, 1] - positions[j, 1]
-                across[at] = stretch[0, 0] * east + stretch[0, 1] * north
-                along[at] = stretch[1, 0] * east + stretch[1, 1] * north
+                across[at], along[at] = stretched_lag(stretch, positions, i, j)
                 squares[at] = across[at] ** 2 + along[at] ** 2
         for at in range(count):
             segments[at], places[at] = locate(first, len(decorrelation), squares[at])
@@ -57,21 +54,43 @@ def sum_pairs(
             if product > 1e150:
                 part, product = part + math.log(product) / 2, 1.0
         total += part + math.log(product) / 2
-        for at in range(count if len(coefficients) > 1 else 0):
+        for at in range(count if shaping else 0):
             segment, term, place = segments[at], g[at], places[at]
             for power in range(TERMS):
                 by_coefficient[segment, power] += term
                 term *= place
-        for at in range(count if len(stretch) else 0):
-            weight = g[at] * log_slope_at(decorrelation, segments[at], places[at]) / squares[at]
-            by_across += weight * across[at] * across[at]
-            by_mixed += weight * across[at] * along[at]
-    by_shape = np.zeros(len(coefficients) - 1)
-    for row in range(len(by_shape)):
+        for at in range(count if turning else 0):
+            weight = g[at] * value_at(log_slope, segments[at], places[at]) / squares[at]
+            slopes = log_lag_slopes(across[at], along[at], weight, stretch.by_azimuth, stretch.by_ratio)
+            by_azimuth, by_ratio = by_azimuth + slopes[0], by_ratio + slopes[1]
+    by_shape = np.zeros(shaping + 2 * turning)
+    if turning:
+        by_shape[-2], by_shape[-1] = by_azimuth, by_ratio
+    for row in range(shaping):
         for segment in range(len(decorrelation)):
             for power in range(TERMS):
                 by_shape[row] += coefficients[row + 1, segment, power] * by_coefficient[segment, power]
-    return total, by_shape, (by_across, by_mixed), by_value
+    return total, by_shape, by_value
+
+
+@inline
+def pair_factors(g: float) -> tuple[float, float, float]:
+    """With s and d a pair's sum and difference, -2 log density = a s² + b d² + log(g (2 - g)). Gives a, b and c.
+
+    g is the decorrelation, and c is half the derivative of the last term.
+    """
+    g = max(g, 1e-150)
+    half = 0.5 / (g * (2 - g))
+    return g * half, (2 - g) * half, 2 * (1 - g) * half
+
+
+@inline
+def pair_score(
+    first: float, second: float, a: float, b: float, c: float, conditional: float
+) -> tuple[float, float, float]:
+    """The log density's derivatives by the two values and by the decorrelation."""
+    pull_s, pull_d = (first + second) * a, (first - second) * b
+    return -pull_s - pull_d, pull_d - pull_s + conditional * second, pull_d * pull_d - pull_s * pull_s - c
 
 
 @vector_kernel
@@ -82,11 +101,8 @@ def _differentiate(firsts: Floats, seconds: Floats, g: Floats, inverses: Floats,
     """
     total = 0.0
     for at in range(len(firsts)):
-        first, second, gap = firsts[at], seconds[at], max(g[at], 1e-150)
-        inverse = 1 / (gap * (2 - gap))
-        s, d = first + second, first - second
-        pull_s, pull_d = s * gap * inverse / 2, d * (2 - gap) * inverse / 2
-        total += (conditional * second * second - s * pull_s - d * pull_d) / 2
-        firsts[at], seconds[at] = -pull_s - pull_d, pull_d - pull_s + conditional * second
-        g[at], inverses[at] = pull_d * pull_d - pull_s * pull_s - (1 - gap) * inverse, inverse
+        first, second, (a, b, c) = firsts[at], seconds[at], pair_factors(g[at])
+        firsts[at], seconds[at], g[at] = pair_score(first, second, a, b, c, conditional)
+        total += (first * firsts[at] + second * seconds[at]) / 2
+        inverses[at] = a + b
     return total

@@ -53,7 +53,7 @@ def candidate_sets(graph: PairGraph, seed: int, hold: bool, part: Part) -> Itera
             targets = sum(map(len, pieces)) + np.arange(len(found.rows))
             pieces.append(points.take(found.rows))
         index = np.where(found.index < 0, found.index, found.index + start) if start else found.index
-        hashes = data.frame.hashes(points.coords.take(found.rows, axis=0), seed, f"bootstrap {part[0]}")
+        hashes = data.frame.hashes(points.identity.take(found.rows, axis=0), seed, f"bootstrap {part[0]}")
         batches.append(Batch(targets, index, found.lags, hashes, *_rule(thinning, found)))
         if sum(batch.index.size for batch in batches) >= _MOST_ENTRIES:
             yield _arranged(concatenate(pieces), batches)

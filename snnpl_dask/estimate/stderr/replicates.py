@@ -6,11 +6,13 @@ import numpy as np
 
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.estimate.pairwise.raw import Evaluation
+from snnpl_dask.estimate.pairwise.sums import pair_factors, pair_score
 from snnpl_dask.estimate.stderr.candidates import Candidates
 from snnpl_dask.estimate.stderr.redraw import draw_words, fixed_budget, independent
+from snnpl_dask.model.anisotropy import Stretch, log_lag_slopes, stretched_lag
 from snnpl_dask.numerics.arrays import Floats, Hashes, Ints
 from snnpl_dask.numerics.jit import kernel, vector_kernel
-from snnpl_dask.numerics.lookup import locate, log_slope_at, value_at
+from snnpl_dask.numerics.lookup import LagTable, locate, value_at
 
 _ENTRIES_AT_ONCE = 4096  # their descriptions stay in the cache while every field passes
 
@@ -20,15 +22,10 @@ def replicate_scores(
 ) -> Floats:
     """The (fields, names) scores. `fields` are standard Gaussian, and their numbers start at `first`."""
     family, params, points = evaluation.field.family, evaluation.field.params, candidates.points
-    count, shaping = len(fields), len(evaluation.shaping)
+    count, correlation = len(fields), evaluation.correlation
     positions = metric.embed(points.coords) if family.anisotropic else np.empty((0, 3))
-    model = (
-        evaluation.table.coefficients,
-        evaluation.table.first,
-        evaluation.stretch,
-        evaluation.conditional,
-    )
-    by_lag, pairs = np.zeros((count, shaping + 2)), np.zeros(count, np.int64)
+    model = (correlation.table, correlation.stretch, correlation.turning, evaluation.conditional)
+    by_lag, pairs = np.zeros((count, len(correlation.names))), np.zeros(count, np.int64)
     by_g, uses = np.zeros(fields.shape), np.zeros((0, 0) if family.gaussian else fields.shape, np.int32)
     for batch in candidates.batches:
         graph = (batch.targets, batch.index, batch.lags, positions)
@@ -39,8 +36,7 @@ def replicate_scores(
         y, mapped = family.marginal.from_gaussian(fields[at].astype(np.float64, copy=False), params), None
         if not family.gaussian:
             mapped = family.marginal.to_gaussian(y, params)[1], uses[at].astype(np.float64)
-        slopes = by_lag[at, :shaping], by_lag[at, shaping:], by_g[at]
-        scores.append(evaluation.score(y, columns, pairs[at], slopes, mapped))
+        scores.append(evaluation.score(y, columns, pairs[at], (by_lag[at], by_g[at]), mapped))
     return np.array(scores)
 
 
@@ -49,7 +45,7 @@ def _add_pairs(
     fields: Floats,
     graph: tuple[Ints, Ints, Floats, Floats],
     rule: tuple[Hashes, float, Floats, int],
-    model: tuple[Floats, int, Floats, bool],
+    model: tuple[LagTable, Stretch, bool, bool],
     totals: tuple[Floats, Floats, Ints, Ints],
 ) -> None:
     """The derivatives of `sum_pairs`, for each field and its own thinning."""
@@ -83,38 +79,37 @@ def _add_pairs(
 
 @kernel
 def _describe(
-    targets: Ints, index: Ints, lags: Floats, positions: Floats, model: tuple[Floats, int, Floats, bool]
+    targets: Ints, index: Ints, lags: Floats, positions: Floats, model: tuple[LagTable, Stretch, bool, bool]
 ) -> tuple[Ints, Floats, Floats]:
     """Each entry's two rows and its kind; each kind's factors, and the derivatives of its decorrelation.
 
     Entries of one rank are of one kind until their lag changes, which on a grid is seldom.
     """
-    coefficients, first, stretch, _ = model
+    (coefficients, first), stretch, turning, _ = model
     width, decorrelation, kinds = index.shape[1], coefficients[0], 0
     ends, factors = np.empty((index.size, 3), np.uint32), np.empty((index.size, 3))
-    slopes = np.empty((len(coefficients) - 1 + len(stretch), index.size))
+    slopes = np.empty((len(coefficients) - 1 + turning, index.size))
     known, current = np.full(width, -1.0), np.zeros(width, np.uint32)
     across = along = 0.0
     for t in range(len(targets)):
         for rank in range(width):
             i, j = targets[t], index[t, rank]
-            if j >= 0 and (lags[t, rank] != known[rank] or len(stretch)):
+            if j >= 0 and (lags[t, rank] != known[rank] or len(stretch.matrix)):
                 known[rank], current[rank], square = lags[t, rank], kinds, lags[t, rank] ** 2
-                if len(stretch):
-                    east, north = positions[i, 0] - positions[j, 0], positions[i, 1] - positions[j, 1]
-                    across = stretch[0, 0] * east + stretch[0, 1] * north
-                    along = stretch[1, 0] * east + stretch[1, 1] * north
+                if len(stretch.matrix):
+                    across, along = stretched_lag(stretch, positions, i, j)
                     square = across * across + along * along
                 segment, place = locate(first, len(decorrelation), square)
-                g = max(value_at(decorrelation, segment, place), 1e-150)
-                half = 0.5 / (g * (2 - g))
-                factors[kinds, 0], factors[kinds, 1] = g * half, (2 - g) * half
-                factors[kinds, 2] = 2 * (1 - g) * half
+                factors[kinds, 0], factors[kinds, 1], factors[kinds, 2] = pair_factors(
+                    value_at(decorrelation, segment, place)
+                )
                 for row in range(1, len(coefficients)):
                     slopes[row - 1, kinds] = value_at(coefficients[row], segment, place)
-                if len(stretch):
-                    slope = log_slope_at(decorrelation, segment, place) / square * across
-                    slopes[-2, kinds], slopes[-1, kinds] = slope * across, slope * along
+                if turning:
+                    weight = slopes[-2, kinds] / square
+                    slopes[-2, kinds], slopes[-1, kinds] = log_lag_slopes(
+                        across, along, weight, stretch.by_azimuth, stretch.by_ratio
+                    )
                 kinds += 1
             entry = np.uint64(t * width + rank)
             ends[entry, 0], ends[entry, 1], ends[entry, 2] = i, j, current[rank]
@@ -132,10 +127,12 @@ def _add_field(
         entry = three * entries[at]
         i, j, kind = ends[entry], ends[entry + one], ends[entry + two]
         here, there, row = np.float64(g[i]), np.float64(g[j]), three * kind
-        pull_s, pull_d = (here + there) * factors[row], (here - there) * factors[row + one]
-        weights[kind] += pull_d * pull_d - pull_s * pull_s - factors[row + two]
-        by_g[i] -= pull_s + pull_d
-        by_g[j] += pull_d - pull_s + there if conditional else pull_d - pull_s
+        score = pair_score(
+            here, there, factors[row], factors[row + one], factors[row + two], 1.0 * conditional
+        )
+        by_g[i] += score[0]
+        by_g[j] += score[1]
+        weights[kind] += score[2]
 
 
 @vector_kernel

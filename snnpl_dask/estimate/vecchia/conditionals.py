@@ -61,7 +61,7 @@ class Conditionals:
         first = ordering.first(design.neighbors + 1)
         positions, index = metric.embed(first.coords), np.arange(len(first))[None]
         head = Block(positions, centring.columns(first), index, np.zeros(1), np.full(1, np.inf), 0)
-        pieces = _hold(Search(ordering, metric, centring, design, ordering.places(first.coords)[-1]))
+        pieces = _hold(Search(ordering, metric, centring, design, ordering.places(first.identity)[-1]))
         span = float(np.linalg.norm(np.ptp(positions, axis=0)))
         tally = pieces.map_reduce(_tally) + Tally(len(first), head.pairs, head.shortest_lag(), span)
         # Locations that differ only in their last bits can have one position.

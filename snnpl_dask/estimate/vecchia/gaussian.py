@@ -13,7 +13,8 @@ from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.vecchia.block import Block
 from snnpl_dask.estimate.vecchia.conditionals import Conditionals
 from snnpl_dask.estimate.vecchia.state import State, Sums, selection
-from snnpl_dask.estimate.vecchia.terms import Correlation
+from snnpl_dask.estimate.vecchia.terms import Terms
+from snnpl_dask.model.correlation import Correlation
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats
@@ -29,8 +30,8 @@ def evaluate_gaussian(problem: Problem, conditionals: Conditionals, params: Para
     """The state where the parameters that have closed forms are at their best, given the others."""
     family, centring, free = problem.family, problem.centring, problem.free
     names = [name for name in free if name not in profiled(problem)]
-    correlation = Correlation.of(Field(family, params), conditionals.lags, names, jitter)
-    sums = conditionals.total(partial(_sum_block, correlation))
+    correlation = Correlation.of(Field(family, params), conditionals.lags, names)
+    sums = conditionals.total(partial(_sum_block, correlation, jitter))
     (n, log_determinant), gram, traces, gram_slopes, information = sums.arrays
     # In a sample a rare covariate can be constant.
     params = centring.least_squares(gram + _RIDGE * np.diag(np.diag(gram)), params, free)
@@ -62,9 +63,9 @@ def _rescaled(
     return params, chain
 
 
-def _sum_block(correlation: Correlation, block: Block, share: float) -> Sums:
+def _sum_block(correlation: Correlation, jitter: float, block: Block, share: float) -> Sums:
     with np.errstate(all="ignore"):  # a wild trial step is the optimiser's to reject
-        terms, weights = correlation.terms(block, block.columns), block.weights(share)
+        terms, weights = Terms.of(block, block.columns, correlation, jitter), block.weights(share)
         weighted = (terms.residuals * weights).T
         arrays = (
             np.array([weights.sum(), terms.log_variances @ weights]),

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from snnpl_dask.conditioning.singular import ILL_CONDITIONED, LIKELIHOOD_JITTERS, SINGULAR
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.space import SearchSpace
@@ -23,10 +24,6 @@ _GROWTH = 16  # of each sample over the last
 # Structure at several scales can be shared out in several ways, so several starts are followed until a
 # sample is large enough to choose between their maxima.
 _STARTS_FOLLOWED, _DECISIVE = 4, 4_000
-
-# Pivots, as shares of the typical decorrelation in their matrix, which the table gives to about 1e-13.
-_SINGULAR, _ILL_CONDITIONED = 1e-12, 1e-6
-_JITTERS = (1e-10, 1e-8, 1e-6, 1e-4)
 
 
 @dataclass(eq=False)
@@ -47,14 +44,14 @@ class Likelihood:
         while True:
             states = [state for params in starts if (state := self(conditionals, params)).finite]
             states.sort(key=lambda state: -state.loglik)
-            if (states and states[0].least_pivot > _SINGULAR) or not self.raise_jitter():
+            if (states and states[0].least_pivot > SINGULAR) or not self.raise_jitter():
                 break
         if not states:
             raise InputError("Vecchia's likelihood overflows. Check the values given to --fix and --start.")
         return states
 
     def raise_jitter(self) -> bool:
-        higher = [jitter for jitter in _JITTERS if jitter > self.jitter]
+        higher = [jitter for jitter in LIKELIHOOD_JITTERS if jitter > self.jitter]
         self.jitter = min(higher, default=self.jitter)
         return bool(higher)
 
@@ -112,5 +109,5 @@ def _maximise_with_jitter(
             start = likelihood.ranked(conditionals, [start.params])[0]
         maximum = scoring.maximise(partial(likelihood, conditionals), start, tolerance)
         start, stalled = maximum.state, maximum.promise >= max(tolerance, CONVERGED)
-        if start.least_pivot > (_ILL_CONDITIONED if stalled else _SINGULAR) or not likelihood.raise_jitter():
+        if start.least_pivot > (ILL_CONDITIONED if stalled else SINGULAR) or not likelihood.raise_jitter():
             return maximum

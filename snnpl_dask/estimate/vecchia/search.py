@@ -85,26 +85,26 @@ class Search:
                 positions = np.vstack([self.metric.embed(each.coords) for each in (pool, targets)])
                 columns = np.vstack([self.centring.columns(each) for each in (pool, targets)])
             index = np.column_stack([batch.index, (batch.rows + len(pool)).astype(np.int32)])
-            draws, boosts = self._chances(targets.coords.take(batch.rows, axis=0))
+            draws, boosts = self._chances(targets.identity.take(batch.rows, axis=0))
             yield Block(positions, columns, index, draws, boosts, k).take(slice(None)), batch.lags
 
     def _wanted(self, piece: Piece, points: Points) -> Points:
         points = piece.cut(points)
-        places, fraction = self.ordering.places(points.coords), self.design.fraction
+        places, fraction = self.ordering.places(points.identity), self.design.fraction
         wanted = places > self.after
         if fraction < 1:
             early = _EARLY_SHARE * fraction
-            lucky = self._uniform(points.coords, "conditionals") < (fraction - early) / (1 - early)
+            lucky = self._uniform(points.identity, "conditionals") < (fraction - early) / (1 - early)
             wanted &= lucky | (places * 2.0**-64 < early)
         if self.share < 1:
-            draws, boosts = self._chances(points.coords)
+            draws, boosts = self._chances(points.identity)
             wanted &= draws < self.share * boosts
         return points.take(wanted)
 
-    def _chances(self, coords: Floats) -> tuple[Singles, Singles]:
-        boosts = 1 + _EARLY_BOOST / (self.ordering.places(coords) * 2.0**-64)
-        return self._uniform(coords, "guide").astype(np.float32), boosts.astype(np.float32)
+    def _chances(self, identity: Floats) -> tuple[Singles, Singles]:
+        boosts = 1 + _EARLY_BOOST / (self.ordering.places(identity) * 2.0**-64)
+        return self._uniform(identity, "guide").astype(np.float32), boosts.astype(np.float32)
 
-    def _uniform(self, coords: Floats, purpose: str) -> Floats:
-        hashes = self.ordering.levels[0].frame.hashes(coords, self.design.seed, purpose)
+    def _uniform(self, identity: Floats, purpose: str) -> Floats:
+        hashes = self.ordering.levels[0].frame.hashes(identity, self.design.seed, purpose)
         return np.ldexp(hashes.astype(np.float64), -64)

@@ -13,7 +13,8 @@ from snnpl_dask.estimate.problem import Centring, Problem
 from snnpl_dask.estimate.vecchia.block import Block
 from snnpl_dask.estimate.vecchia.conditionals import Conditionals
 from snnpl_dask.estimate.vecchia.state import State, Sums, selection
-from snnpl_dask.estimate.vecchia.terms import Correlation
+from snnpl_dask.estimate.vecchia.terms import Terms
+from snnpl_dask.model.correlation import Correlation
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats
@@ -25,8 +26,8 @@ def evaluate_transformed(
     problem: Problem, conditionals: Conditionals, params: Params, jitter: float
 ) -> State:
     field = Field(problem.family, params)
-    correlation = Correlation.of(field, conditionals.lags, problem.free, jitter)
-    work = _Evaluation(field, problem.centring, problem.free, correlation)
+    correlation = Correlation.of(field, conditionals.lags, problem.free)
+    work = _Evaluation(field, problem.centring, problem.free, correlation, jitter)
     sums = conditionals.total(work)
     (loglik, log_determinant), score, information = sums.arrays
     return State(dict(params), float(loglik), score, information, -log_determinant, jitter, sums.least_pivot)
@@ -38,12 +39,13 @@ class _Evaluation:
     centring: Centring
     free: list[str]
     correlation: Correlation
+    jitter: float
 
     def __call__(self, block: Block, share: float) -> Sums:
         with np.errstate(all="ignore"):  # a wild trial step is the optimiser's to reject
             maps = self._maps(block.columns)
             g, log_jacobians = np.stack(list(maps.values()), axis=-1)
-            terms, weights = self.correlation.terms(block, g), block.weights(share)
+            terms, weights = Terms.of(block, g, self.correlation, self.jitter), block.weights(share)
             z, jacobians = terms.residuals[0], log_jacobians[block.targets].T
             logliks = jacobians[0] - (math.log(2 * math.pi) + terms.log_variances + z * z) / 2
             by_correlation = -terms.variance_slopes / 2 - z * terms.residual_slopes[:, 0]

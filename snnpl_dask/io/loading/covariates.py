@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,12 @@ import numpy as np
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.layout import Source
 from snnpl_dask.data.points import Points
-from snnpl_dask.errors import InputError, unknown_name
+from snnpl_dask.errors import InputError, UnclearChoice, unknown_name
 from snnpl_dask.io.loading.inputs import is_address, names_file, open_input
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.raster.resample import resample
 from snnpl_dask.io.source.crs import reprojector
+from snnpl_dask.io.source.facts import FirstBandWarning
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.numerics.arrays import Floats
@@ -41,7 +42,7 @@ class RasterCovariate:
                 "A covariate is a raster, or a column of the input."
             )
         self._raster = raster
-        self.took_first_band = any("bands and band 1" in warning for warning in raster.warnings)
+        self.took_first_band = any(isinstance(warning, FirstBandWarning) for warning in raster.warnings)
         self._reproject = reprojector(crs, raster.reference.crs)
 
     def __call__(self, coords: Floats) -> Floats:
@@ -65,7 +66,7 @@ class SetCovariates:
             table[:, at] = (
                 points.covariates[:, covariate] if isinstance(covariate, int) else covariate(points.coords)
             )
-        return Points(points.coords, points.values, table, points.ids).take(np.isfinite(table.sum(axis=1)))
+        return replace(points, covariates=table).take(np.isfinite(table.sum(axis=1)))
 
 
 def choose_covariates(source: Source, entries: Sequence[str], input: Any = None) -> SetCovariates:
@@ -103,8 +104,10 @@ def _other_layer(input: Any, name: str, source: Source) -> RasterCovariate:
         return RasterCovariate(
             f"{files.locate(input)}#{name}" if is_address(input) else input, source.crs, name
         )
-    except InputError as error:
-        raise InputError(f"{problem} {error}" if "Choose" in str(error) else problem) from None
+    except UnclearChoice as error:
+        raise InputError(f"{problem} {error}") from None
+    except InputError:
+        raise InputError(problem) from None
 
 
 def covariate_rasters(data: Data) -> dict[str, str]:

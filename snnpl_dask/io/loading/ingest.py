@@ -30,7 +30,6 @@ from snnpl_dask.io.store.grids import write_cells
 from snnpl_dask.io.store.points import FOLDER, PointArrays
 from snnpl_dask.io.store.spill import spill, tile_on_disk
 from snnpl_dask.io.tiling import grid_source, tile_in_memory, tile_raster
-from snnpl_dask.runtime import run
 
 
 def write_store(inputs: Sequence[Any], output: files.Address, options: ReadOptions) -> dict[str, Any]:
@@ -113,9 +112,9 @@ def _write_cloud(workspace: Workspace, cloud: Cloud, options: ReadOptions) -> Wr
     layout: Any = source.layout
     arrays = PointArrays(len(source.covariate_names), max(1, int(layout.counts.max())))
     # The number of tiles can depend on the machine, so it is part of the step's name.
-    task = workspace.once(f"tile-of-{layout.tile_count}", partial(_write_tile, layout, arrays))
-    results = run.map_each(task, range(layout.tile_count), "Writing tiles")
-    return Written(source, [record for record, _ in results], sum(done for _, done in results), arrays)
+    step, task = f"tile-of-{layout.tile_count}", partial(_write_tile, layout, arrays)
+    records, done = workspace.map_each(step, task, range(layout.tile_count), "Writing tiles")
+    return Written(source, records, len(done), arrays)
 
 
 def _write_tile(layout: Layout, arrays: PointArrays, put: Put, tile: int) -> dict[str, Any]:

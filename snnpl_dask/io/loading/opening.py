@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from snnpl_dask.data.dataset import Data, Step
+from snnpl_dask.data.dataset import Data, EmptyData, Step
 from snnpl_dask.data.layout import Source
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.sampling import draw_exactly
@@ -13,14 +13,15 @@ from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.covariates import choose_covariates
 from snnpl_dask.io.loading.inputs import is_address, read_input
+from snnpl_dask.io.loading.retile import retile, tile_cloud
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.source.crs import reference_of
 from snnpl_dask.io.source.facts import InputSource, Repeats
 from snnpl_dask.io.source.options import ReadOptions
-from snnpl_dask.io.source.packing import fill_warnings
-from snnpl_dask.io.source.rows import NO_POINTS, Cloud
+from snnpl_dask.io.source.packing import fill_warnings, likely_fills, undeclared_fill
+from snnpl_dask.io.source.rows import NO_POINTS
 from snnpl_dask.io.storage import files
-from snnpl_dask.io.tiling import tile_in_memory, tile_raster
+from snnpl_dask.io.tiling import tile_raster
 
 
 class NoObservations(InputError):
@@ -44,15 +45,6 @@ class Inside:
         return points.take(self.window.contains(points.coords))
 
 
-def tile_cloud(cloud: Cloud, tile_size: int | None, merge: bool = True) -> InputSource:
-    source = tile_in_memory(cloud, tile_size, merge)
-    if source is not None:
-        return source
-    from snnpl_dask.io.store.spill import tile_on_disk
-
-    return tile_on_disk(cloud, tile_size, merge)
-
-
 def open_data(input: Any, options: ReadOptions) -> Data:
     layer = read_input(input, options)
     steps: tuple[Step, ...] = ()
@@ -73,9 +65,7 @@ def scan(source: InputSource, options: ReadOptions, steps: tuple[Step, ...] = ()
     """The source, which the window has been applied to, with its covariates and sample."""
     try:
         data = Data.scan(source, steps)
-    except InputError as error:
-        if "no valid observation" not in str(error):
-            raise
+    except EmptyData:
         raise NoObservations(source, options.bbox is not None) from None
     fills = fill_warnings(data.summary.least[0], data.summary.greatest[0], *source.scale_offset)
     return _sampled(_with_covariates(_warned(data, fills), options.covariate, input), options)
@@ -122,8 +112,6 @@ def _file_stamp(input: files.Address) -> str | None:
 
 def _narrow_in_place(data: Data, options: ReadOptions) -> Data:
     if options.tile_size is not None:
-        from snnpl_dask.io.loading.retile import retile
-
         data = retile(data, options.tile_size)
     window = options.window(data.source.geographic)
     if window is not None:
@@ -144,18 +132,16 @@ def _with_covariates(data: Data, entries: Sequence[str], input: Any = None) -> D
         return data
     try:
         result = data.then(step, covariate_names=names, covariate_rasters=rasters)
-    except InputError as error:
-        if "no valid observation" not in str(error):
-            raise
+    except EmptyData:
         raise InputError(
             f"A covariate ({', '.join(names)}) is missing at every observation. "
             "Check that the raster covers the input, and that both have the right CRS."
         ) from None
     notes = [
-        f"Covariate {name!r}: {warning.split(' If it')[0]} If it means no data, declare it in the raster."
+        f"Covariate {name!r}: {undeclared_fill(fill)} If it means no data, declare it in the raster."
         for at, name in enumerate(names, start=1)
         if name in rasters
-        for warning in fill_warnings(result.summary.least[at], result.summary.greatest[at])
+        for fill in likely_fills(result.summary.least[at], result.summary.greatest[at])
     ]
     notes += [
         f"The covariate {name!r} has several bands and band 1 was read. Name another as FILE#BAND."

@@ -1,4 +1,4 @@
-"""Data that is in tiles already, cut again."""
+"""Cut points into tiles, in memory or on disk, and cut tiled data again."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
@@ -7,9 +7,18 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import GridLayout, square_tiles
 from snnpl_dask.data.partition import MemoryPoints
 from snnpl_dask.data.points import Points
-from snnpl_dask.io.loading.opening import tile_cloud
 from snnpl_dask.io.source.facts import InputSource
 from snnpl_dask.io.source.rows import NO_POINTS, Cloud, Tally
+from snnpl_dask.io.tiling import tile_in_memory
+
+
+def tile_cloud(cloud: Cloud, tile_size: int | None, merge: bool = True) -> InputSource:
+    source = tile_in_memory(cloud, tile_size, merge)
+    if source is not None:
+        return source
+    from snnpl_dask.io.store.spill import tile_on_disk
+
+    return tile_on_disk(cloud, tile_size, merge)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from snnpl_dask.data.layout import DEFAULT_TILE_SIZE, Layout
 from snnpl_dask.data.points import Points
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.inputs import is_address, open_input
-from snnpl_dask.io.loading.opening import tile_cloud
+from snnpl_dask.io.loading.retile import tile_cloud
 from snnpl_dask.io.raster.raster import Axes, Raster
 from snnpl_dask.io.source.arrays import ArrayRows, as_coordinates
 from snnpl_dask.io.source.crs import reference_of, reprojector

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import rioxarray  # noqa: F401 (results have .rio)
 import xarray as xr
 
 from snnpl_dask.data.grid import Grid

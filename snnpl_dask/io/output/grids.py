@@ -16,7 +16,6 @@ from snnpl_dask.io.storage.workspace import ROOT_METADATA, Build, Put
 from snnpl_dask.io.store.chunks import ABSENT, GridChunks, chunk_name, write_chunk
 from snnpl_dask.io.store.points import FOLDER
 from snnpl_dask.numerics.arrays import Floats, Ints
-from snnpl_dask.runtime import run
 from snnpl_dask.version import VERSION
 
 TileWork = Callable[[int], tuple[Ints, Floats, Counter[str]]]
@@ -29,8 +28,8 @@ def write_grid(
     build: Build, targets: Targets, names: Sequence[str], work: TileWork, kind: str, stage: str | None
 ) -> Counter[str]:
     layout: Any = targets.layout
-    task = build.workspace.once("tile", partial(_write_tile, layout, names, work))
-    records = [record for record, _ in run.map_each(task, range(layout.tile_count), stage)]
+    task = partial(_write_tile, layout, names, work)
+    records, _ = build.workspace.map_each("tile", task, range(layout.tile_count), stage)
     if kind in ("zarr", "netcdf"):
         _describe(build, targets, layout, names)
     if kind == "zarr":

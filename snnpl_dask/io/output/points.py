@@ -19,7 +19,7 @@ from snnpl_dask.io.store.runs import encode_run, read_run
 from snnpl_dask.io.table.original_columns import carried_columns
 from snnpl_dask.io.table.table import BATCH_ROWS
 from snnpl_dask.numerics.arrays import Floats
-from snnpl_dask.runtime import progress, run
+from snnpl_dask.runtime import progress
 
 BUCKET_NUMBERS = 2**23  # results that the driver holds at a time
 
@@ -28,8 +28,8 @@ def write_points(
     build: Build, targets: Targets, names: Sequence[str], work: TileWork, kind: str, stage: str | None
 ) -> Counter[str]:
     bucket_rows = max(1, BUCKET_NUMBERS // (len(names) + 1))
-    task = build.workspace.once("tile", partial(_write_tile, work, bucket_rows, targets.n))
-    records = [record for record, _ in run.map_each(task, range(targets.layout.tile_count), stage)]
+    task = partial(_write_tile, work, bucket_rows, targets.n)
+    records, _ = build.workspace.map_each("tile", task, range(targets.layout.tile_count), stage)
     parts = [build.workspace.at(f"results/{tile}") for tile in range(len(records))]
     results = _InOrder(parts, len(names), bucket_rows, targets.n)
     if kind in ("csv", "parquet"):

@@ -17,11 +17,12 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from snnpl_dask.data.grid import Grid
-from snnpl_dask.errors import InputError, unknown_name
+from snnpl_dask.errors import InputError, UnclearChoice, unknown_name
 from snnpl_dask.io.raster.blocks import BLOCK_CELLS, Block, CachedCells, whole_blocks
 from snnpl_dask.io.raster.raster import Raster, no_crs_warnings
 from snnpl_dask.io.source import limits
 from snnpl_dask.io.source.crs import settle_reference
+from snnpl_dask.io.source.facts import FirstBandWarning
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.source.packing import Packing
 from snnpl_dask.io.storage import files
@@ -168,7 +169,7 @@ def _read_part(parts: list[str], label: str, options: ReadOptions) -> Raster:
     """One of the rasters in a container, such as HDF4."""
     by_name = {part.rsplit(":", 1)[-1].strip('/"'): part for part in parts}
     if options.variable is None:
-        raise InputError(f"{label} holds several rasters. Choose with --variable: {', '.join(by_name)}.")
+        raise UnclearChoice(f"{label} holds several rasters. Choose with --variable: {', '.join(by_name)}.")
     if options.variable not in by_name:
         raise unknown_name("variable", options.variable, by_name)
     driver, rest = by_name[options.variable].split(":", 1)
@@ -179,14 +180,16 @@ def _choose_band(dataset: Any, label: str, options: ReadOptions) -> tuple[int, l
     if options.variable is not None:
         names = [name for name in dataset.descriptions if name]
         if not names:
-            raise InputError(f"The bands of {label} have no names. Choose one with --band, not --variable.")
+            raise UnclearChoice(
+                f"The bands of {label} have no names. Choose one with --band, not --variable."
+            )
         if options.variable not in names:
             raise unknown_name("band name", options.variable, names)
         return dataset.descriptions.index(options.variable) + 1, []
     if options.band is not None and options.band > dataset.count:
-        raise InputError(f"{label} has no band {options.band}. Give --band from 1 to {dataset.count}.")
+        raise UnclearChoice(f"{label} has no band {options.band}. Give --band from 1 to {dataset.count}.")
     if options.band is None and dataset.count - dataset.colorinterp.count(ColorInterp.alpha) > 1:
-        return 1, [f"The raster has {dataset.count} bands and band 1 was read. Choose another with --band."]
+        return 1, [FirstBandWarning.of(dataset.count)]
     return options.band or 1, []
 
 

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from snnpl_dask.data.grid import Grid
 from snnpl_dask.io.raster.raster import Axes, Axis
 from snnpl_dask.io.source.crs import reference_of
@@ -12,16 +10,16 @@ GRID_MAPPING = "spatial_ref"
 
 
 def grid_mapping_attrs(crs: str | None, grid: Grid | None = None) -> dict[str, Any]:
-    attrs: dict[str, Any] = {}
-    if crs is not None:
-        import pyproj
+    import rioxarray  # noqa: F401
+    import xarray as xr
+    from affine import Affine
 
-        attrs = pyproj.CRS(crs).to_cf()
-        attrs[GRID_MAPPING] = attrs["crs_wkt"]
+    holder = xr.Dataset()
+    if crs is not None:
+        holder = holder.rio.write_crs(crs, GRID_MAPPING)
     if grid is not None:
-        a, b, c, d, e, f = grid.transform
-        attrs["GeoTransform"] = " ".join(repr(float(term)) for term in (c, a, b, f, d, e))
-    return attrs
+        holder = holder.rio.write_transform(Affine(*grid.transform), GRID_MAPPING)
+    return dict(holder[GRID_MAPPING].attrs) if holder.coords else {}
 
 
 def coordinate_attrs(crs: str | None) -> tuple[dict[str, str], dict[str, str]]:
@@ -43,8 +41,10 @@ def grid_axes(grid: Grid, crs: str | None) -> Axes | None:
     """None for a rotated grid, whose coordinates are not along its axes."""
     if grid.rotated:
         return None
-    a, _, c, _, e, f = grid.transform
+    from affine import Affine
+    from rioxarray.rioxarray import affine_to_coords
+
     x_attrs, y_attrs = coordinate_attrs(crs)
-    # In rioxarray's order of operations, so that results align with what it opens, bit for bit.
-    x, y = a * np.arange(grid.shape[1]) + (c + a / 2), e * np.arange(grid.shape[0]) + (f + e / 2)
+    centres = affine_to_coords(Affine(*grid.transform), grid.shape[1], grid.shape[0])
+    x, y = centres["x"], centres["y"]
     return Axes(Axis("y", y, {**y_attrs, "axis": "Y"}), Axis("x", x, {**x_attrs, "axis": "X"}))

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from snnpl_dask.data.grid import Grid
-from snnpl_dask.errors import InputError
+from snnpl_dask.errors import InputError, UnclearChoice
 from snnpl_dask.io.raster.blocks import CachedCells, whole_blocks
 from snnpl_dask.io.raster.conventions import declared_crs, grid_mapping, packing_of, plain_attrs, unit_factor
 from snnpl_dask.io.raster.layers import Container, InFile, InMemory, Layer
@@ -53,7 +53,7 @@ def read_labelled_file(found: Found, options: ReadOptions, any_layer: bool) -> R
             for name in layers_of(group, options)
         ]
         if len(nested) > 1 and not any_layer:
-            raise InputError(
+            raise UnclearChoice(
                 f"{label} has several variables. Choose one with --variable: {', '.join(nested)}."
             )
         options = replace(options, variable=nested[0]) if nested else options

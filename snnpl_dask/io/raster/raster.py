@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from snnpl_dask.data.grid import Cells, Grid, square_tiles
 from snnpl_dask.data.layout import DEFAULT_TILE_SIZE
 from snnpl_dask.io.source.crs import Reference
-from snnpl_dask.io.source.facts import Repeats
+from snnpl_dask.io.source.facts import NoCrsWarning, Repeats
 from snnpl_dask.runtime.cache import CACHE_BYTES
 
 
@@ -65,4 +65,4 @@ def no_crs_warnings(grid: Grid) -> list[str]:
     x, y = grid.centres(np.array([0, 0, rows - 1, rows - 1]), np.array([0, columns - 1, 0, columns - 1])).T
     degrees = np.abs(y).max() <= 90 and x.min() >= -180 and x.max() <= 360
     hint = " If they are longitude and latitude, give --crs EPSG:4326." if degrees else ""
-    return [f"The input has no CRS, so its coordinates are taken as planar.{hint}"]
+    return [NoCrsWarning(f"The input has no CRS, so its coordinates are taken as planar.{hint}")]

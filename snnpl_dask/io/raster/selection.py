@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from snnpl_dask.errors import InputError, unknown_name
+from snnpl_dask.errors import InputError, UnclearChoice, unknown_name
 from snnpl_dask.io.raster.conventions import coordinate_role, grid_mapping
+from snnpl_dask.io.source.facts import FirstBandWarning
 from snnpl_dask.io.source.options import ReadOptions
 
 
@@ -97,7 +98,9 @@ def choose_variable(
         return layers[wanted]
     choices = [key for key in layers if key not in options.covariate] or list(layers)
     if len(choices) > 1 and not any_layer:
-        raise InputError(f"{label} has several variables. Choose one with --variable: {', '.join(choices)}.")
+        raise UnclearChoice(
+            f"{label} has several variables. Choose one with --variable: {', '.join(choices)}."
+        )
     return layers[choices[0]]
 
 
@@ -106,7 +109,8 @@ def choose_positions(
 ) -> tuple[dict[Any, int], list[str]]:
     """A position along each dimension that is not spatial, and warnings."""
     sizes = {str(dim): size for dim, size in dataset.variables[name].sizes.items() if dim not in placing.dims}
-    select, positions, notes = options.select or {}, dict(options.index or {}), []
+    select, positions = options.select or {}, dict(options.index or {})
+    notes: list[str] = []
     for dim in [*select, *positions]:
         if dim not in sizes:
             raise (
@@ -123,14 +127,16 @@ def choose_positions(
     free = [dim for dim, size in sizes.items() if size > 1 and dim not in positions]
     if options.band is not None and (options.band > 1 or free):
         if len(free) != 1 or options.band > sizes[free[0]]:
-            raise InputError(
+            raise UnclearChoice(
                 f"{name!r} has no band {options.band}. Choose its layer with --index or --select."
             )
         positions[free.pop()] = options.band - 1
     if free == ["band"]:
-        notes.append(f"The raster has {sizes['band']} bands and band 1 was read. Choose another with --band.")
+        notes.append(FirstBandWarning.of(sizes["band"]))
     elif free and not any_layer:
-        raise InputError(f"{name!r} has several layers. " + " ".join(_choices(dataset, dim) for dim in free))
+        raise UnclearChoice(
+            f"{name!r} has several layers. " + " ".join(_choices(dataset, dim) for dim in free)
+        )
     for dim, position in positions.items():
         if position >= sizes[dim]:
             raise InputError(f"--index {dim}={position} is past the end. {_choices(dataset, dim)}")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from snnpl_dask.errors import InputError
+from snnpl_dask.io.source.options import crs_text
 from snnpl_dask.numerics.arrays import Floats
 
 
@@ -22,14 +23,6 @@ class Reference:
 
 PLANAR = Reference()
 LONGITUDE_LATITUDE = Reference("EPSG:4326", True, "degree")
-
-
-def crs_text(crs: Any) -> str:
-    """A CRS as JSON can hold it, from a code, a string or an object of pyproj or rasterio."""
-    if hasattr(crs, "to_wkt"):
-        return str(crs.to_wkt())
-    text = str(crs).strip()
-    return f"EPSG:{text}" if text.isdigit() else text
 
 
 def reference_of(crs: Any) -> Reference:

@@ -7,6 +7,18 @@ from typing import Any
 from snnpl_dask.data.layout import Source
 
 
+class NoCrsWarning(str):
+    """A warning that giving a CRS answers."""
+
+
+class FirstBandWarning(str):
+    """A warning that a raster has several bands, and that none was chosen."""
+
+    @classmethod
+    def of(cls, bands: int) -> "FirstBandWarning":
+        return cls(f"The raster has {bands} bands and band 1 was read. Choose another with --band.")
+
+
 @dataclass(frozen=True)
 class Repeats:
     """What merging the observations at one location took away from their count and from their sum."""

@@ -3,10 +3,11 @@
 import sys
 from typing import Any
 
-import dask.local
 from dask.core import flatten
 from dask.optimization import cull
 from dask.task_spec import DataNode
+
+from snnpl_dask.runtime.dask_internals import run_graph
 
 
 def await_persisted(collection: Any) -> None:
@@ -32,4 +33,4 @@ def compute_part(part: Any) -> Any:
     chunks = client.gather(client.get({key: persisted[key] for key in needed}, needed, sync=False))
     graph.update({key: DataNode(key, chunk) for key, chunk in zip(needed, chunks, strict=True)})
     finish, arguments = part.__dask_postcompute__()
-    return finish(dask.local.get_sync(graph, keys), *arguments)
+    return finish(run_graph(graph, keys, None), *arguments)

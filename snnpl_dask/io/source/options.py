@@ -2,67 +2,26 @@
 
 import numbers
 import os
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
-from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError, check_integer, check_number
-from snnpl_dask.io.source.crs import crs_text
+from snnpl_dask.options import Kind, Options, count, flag_of, option, text, whole
+
+if TYPE_CHECKING:
+    from snnpl_dask.data.window import Window
 
 
-@dataclass(frozen=True)
-class ReadOptions:
-    """Values are checked, and brought to forms that JSON can hold."""
-
-    x: str | None = None
-    y: str | None = None
-    value: str | None = None
-    crs: Any = None
-    band: int | None = None
-    variable: str | None = None
-    select: Mapping[str, Any] | None = None
-    index: Mapping[str, int] | None = None
-    nodata: float | None = None
-    bbox: tuple[float, float, float, float] | None = None
-    sample: int | None = None
-    seed: int = 0
-    covariate: tuple[str, ...] = ()
-    tile_size: int | None = None
-
-    def __post_init__(self) -> None:
-        for name, value in self.given().items():
-            object.__setattr__(self, name, _CLEANERS.get(name, str)(value))
-
-    def given(self) -> dict[str, Any]:
-        """The options that differ from their defaults."""
-        values = {field.name: (getattr(self, field.name), field.default) for field in fields(self)}
-        return {
-            name: value
-            for name, (value, default) in values.items()
-            if value is not None and not (type(value) is type(default) and value == default)
-        }
-
-    def refuse(self, names: Iterable[str], kind: str) -> None:
-        """Raise if one of `names` is given, for an input of a `kind` that has no use for it."""
-        given = self.given()
-        for name in names:
-            if name in given:
-                raise InputError(f"--{name.replace('_', '-')} does not apply to {kind}. Leave it out.")
-
-    def window(self, geographic: bool) -> Window | None:
-        """`bbox` as a window. For longitudes, a west beyond the east crosses the antimeridian."""
-        if self.bbox is None:
-            return None
-        west, south, east, north = self.bbox
-        if west > east and not geographic:
-            raise InputError(f"--bbox is WEST SOUTH EAST NORTH, but {west:g} is east of {east:g}.")
-        if west > east:
-            east = west + (east - west) % 360
-        return Window(west, south, east, north, 360.0 if geographic else 0.0)
+def crs_text(crs: Any) -> str:
+    """A CRS as JSON can hold it, from a code, a string or an object of pyproj or rasterio."""
+    if hasattr(crs, "to_wkt"):
+        return str(crs.to_wkt())
+    name = str(crs).strip()
+    return f"EPSG:{name}" if name.isdigit() else name
 
 
-def _bbox(value: Any) -> tuple[float, ...]:
+def _bbox(_: str, value: Any) -> tuple[float, ...]:
     if isinstance(value, str) or not isinstance(value, Iterable) or len(edges := list(value)) != 4:
         raise InputError(f"--bbox takes four numbers, WEST SOUTH EAST NORTH, not {value!r}.")
     box = tuple(check_number("Each edge of --bbox", edge) for edge in edges)
@@ -81,12 +40,12 @@ def _is_numpy_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and hasattr(value, "item")
 
 
-def _select(value: Any) -> dict[str, Any] | None:
+def _select(_: str, value: Any) -> dict[str, Any] | None:
     labels = _pairs("select", value)
     return {dim: item if isinstance(item, int | float) else str(item) for dim, item in labels.items()} or None
 
 
-def _index(value: Any) -> dict[str, int] | None:
+def _index(_: str, value: Any) -> dict[str, int] | None:
     positions = {
         dim: int(item) if isinstance(item, str) and item.removeprefix("-").isdecimal() else item
         for dim, item in _pairs("index", value).items()
@@ -94,11 +53,11 @@ def _index(value: Any) -> dict[str, int] | None:
     return {dim: check_integer(f"--index {dim}", item, 0) for dim, item in positions.items()} or None
 
 
-def _nodata(value: Any) -> float | None:
+def _nodata(_: str, value: Any) -> float | None:
     return None if isinstance(value, float) and value != value else check_number("--nodata", value)
 
 
-def _covariates(value: Any) -> tuple[str, ...]:
+def _covariates(_: str, value: Any) -> tuple[str, ...]:
     entries = list(value) if isinstance(value, list | tuple) else [value]
     if not all(isinstance(entry, str | os.PathLike) for entry in entries):
         raise InputError("Each covariate is the name of a column or the path of a raster.")
@@ -108,15 +67,65 @@ def _covariates(value: Any) -> tuple[str, ...]:
     return names
 
 
-_CLEANERS: dict[str, Any] = {
-    "crs": crs_text,
-    "band": lambda value: check_integer("--band", value, 1),
-    "select": _select,
-    "index": _index,
-    "nodata": _nodata,
-    "bbox": _bbox,
-    "sample": lambda value: check_integer("--sample", value, 1),
-    "seed": lambda value: check_integer("--seed", value, 0),
-    "covariate": _covariates,
-    "tile_size": lambda value: check_integer("--tile-size", value, 1),
-}
+@dataclass(frozen=True)
+class ReadOptions(Options):
+    """Reading"""
+
+    x: str | None = option(text("COLUMN"), "A table's column of x or longitude.")
+    y: str | None = option(text("COLUMN"), "A table's column of y or latitude.")
+    value: str | None = option(text("COLUMN"), "A table's column of values.")
+    crs: Any = option(
+        Kind(Any, lambda _, crs: crs_text(crs), "CRS"), "The CRS of the coordinates, such as EPSG:4326."
+    )
+    band: int | None = option(whole(1), "A raster's band, counted from 1.")
+    variable: str | None = option(text("NAME"), "A variable of a NetCDF or Zarr file, a sheet or a layer.")
+    select: Mapping[str, Any] | None = option(
+        Kind(Mapping[str, Any], _select, "DIM=LABEL", str, "assignments"),
+        "One step of a dimension, by its label.",
+    )
+    index: Mapping[str, int] | None = option(
+        Kind(Mapping[str, int], _index, "DIM=N", count, "assignments"),
+        "One step of a dimension, counted from 0.",
+    )
+    nodata: float | None = option(
+        Kind(float, _nodata, "V", float), "A fill value that the file does not declare."
+    )
+    bbox: tuple[float, float, float, float] | None = option(
+        Kind(Sequence[float], _bbox, ("W", "S", "E", "N"), float),
+        "A window in the input's coordinates: west, south, east and north.",
+    )
+    sample: int | None = option(whole(1), "Use exactly this many observations, chosen at random.")
+    seed: int = option(whole(0, 2**64 - 1), "The seed of every random choice.", 0)
+    covariate: tuple[str, ...] = option(
+        Kind(
+            str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+            _covariates,
+            "NAME_OR_RASTER",
+            form="repeated",
+        ),
+        "A column or a raster on which the mean depends.",
+        (),
+    )
+    tile_size: int | None = option(
+        whole(1), "About how many observations a tile holds. The default is 262,144."
+    )
+
+    def refuse(self, names: Iterable[str], kind: str) -> None:
+        """Raise if one of `names` is given, for an input of a `kind` that has no use for it."""
+        given = self.given()
+        for name in names:
+            if name in given:
+                raise InputError(f"{flag_of(name)} does not apply to {kind}. Leave it out.")
+
+    def window(self, geographic: bool) -> "Window | None":
+        """`bbox` as a window. For longitudes, a west beyond the east crosses the antimeridian."""
+        from snnpl_dask.data.window import Window
+
+        if self.bbox is None:
+            return None
+        west, south, east, north = self.bbox
+        if west > east and not geographic:
+            raise InputError(f"--bbox is WEST SOUTH EAST NORTH, but {west:g} is east of {east:g}.")
+        if west > east:
+            east = west + (east - west) % 360
+        return Window(west, south, east, north, 360.0 if geographic else 0.0)

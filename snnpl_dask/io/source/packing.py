@@ -55,16 +55,23 @@ def is_fill(stored: NDArray[Any], fill: float) -> NDArray[np.bool_]:
     return stored <= edge if fill < 0 else stored >= edge
 
 
-def fill_warnings(least: float, greatest: float, scale: float = 1.0, offset: float = 0.0) -> list[str]:
-    """A warning for each extreme of the data that is a customary fill value."""
-    warnings = []
+def likely_fills(least: float, greatest: float, scale: float = 1.0, offset: float = 0.0) -> list[str]:
+    """Each extreme of the data that is a customary fill value, as it would be stored."""
+    fills = []
     for extreme in sorted({least, greatest}):
         stored = (extreme - offset) / scale
         usual = [fill for fill in _USUAL_FILLS + _INTEGER_ENDS if math.isclose(stored, fill, rel_tol=1e-7)]
         if usual or abs(stored) >= _HUGE or math.isclose(abs(stored), 1e20, rel_tol=1e-7):
-            text = f"{usual[0]}" if usual else f"{stored:.8g}"
-            warnings.append(
-                f"The value {text} looks like a fill that the input does not declare, and was read as data. "
-                f"If it means no data, give --nodata={text}."
-            )
-    return warnings
+            fills.append(f"{usual[0]}" if usual else f"{stored:.8g}")
+    return fills
+
+
+def undeclared_fill(fill: str) -> str:
+    return f"The value {fill} looks like a fill that the input does not declare, and was read as data."
+
+
+def fill_warnings(least: float, greatest: float, scale: float = 1.0, offset: float = 0.0) -> list[str]:
+    return [
+        f"{undeclared_fill(fill)} If it means no data, give --nodata={fill}."
+        for fill in likely_fills(least, greatest, scale, offset)
+    ]

@@ -1,7 +1,7 @@
 """Scattered observations as a stream, before they are cut into tiles."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -102,7 +102,7 @@ class Cleaner:
         if self.window is not None:
             points = points.take(self.window.contains(points.coords))
         if self.geographic and not self.targets:
-            points = Points(canonical_longitudes(points.coords), points.values, points.covariates, points.ids)
+            points = replace(points, coords=canonical_longitudes(points.coords))
         return points, tally
 
     def _present(self, values: Floats) -> Mask:

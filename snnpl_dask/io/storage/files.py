@@ -13,7 +13,6 @@ from typing import IO, Any
 from snnpl_dask.errors import InputError, RunError
 from snnpl_dask.io.storage.addresses import (
     Address,
-    base_name,
     is_gdal_name,
     is_url,
     locate,
@@ -22,6 +21,9 @@ from snnpl_dask.io.storage.addresses import (
     split_archive,
     split_layer,
     suffix,
+)
+from snnpl_dask.io.storage.addresses import (
+    base_name as base_name,  # callers use this module for addresses too
 )
 
 _EXTRAS = {"s3": "'snnpl-dask[s3]'", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs", "abfs": "adlfs"}
@@ -191,7 +193,7 @@ def refuse_overwrite(output: Address, inputs: Iterable[Any]) -> None:
         if linked or f"{source}/".startswith(f"{target}/") or target.startswith(f"{source}/"):
             raise InputError(
                 f"The output {public_address(output)} would overwrite the input {public_address(item)}. "
-                "Choose another name with -o."
+                "Choose another name for --output."
             )
 
 

@@ -1,4 +1,4 @@
-"""Results of a long pass, saved beside the output as they reach the driver, so that a rerun goes on."""
+"""The one way that a pass over tiles resumes: the driver saves results beside the output as they reach it."""
 
 import hashlib
 import io
@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,8 +23,9 @@ from snnpl_dask.runtime.tasks import RunningTotal
 from snnpl_dask.version import VERSION
 
 Result = TypeVar("Result")
+Arrays = dict[str, Any]
 
-PAGE_SECONDS = 2.0  # the most work that a killed driver loses; a shorter pass writes nothing
+PAGE_SECONDS = 2.0  # the most work that a killed driver loses
 _PAGE = re.compile(r"\.?page-[0-9a-f]{20}-\d+\.(\w+\.partial\.)?npz")
 
 _folder: ContextVar[str | None] = ContextVar("journal", default=None)
@@ -50,50 +52,78 @@ def keeping(output: files.Address | None) -> Iterator[None]:
             os.rmdir(folder)
 
 
+def fingerprint(*facts: Any) -> str:
+    """A short name for some JSON or arrays, under this release."""
+    text = json.dumps([VERSION, *facts], sort_keys=True, default=_as_json)
+    return hashlib.blake2b(text.encode(), digest_size=10).hexdigest()
+
+
+def _as_json(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else repr(value)
+
+
 @dataclass(frozen=True)
 class Journal:
     folder: str
-    key: str
+    key: str  # a fingerprint
 
     @classmethod
     def about(cls, *facts: Any) -> "Journal | None":
         """The journal of a pass whose results follow from `facts`, if journals are being kept."""
         folder = _folder.get()
-        if folder is None:
-            return None
-        text = json.dumps([VERSION, *facts], sort_keys=True, default=lambda each: np.asarray(each).tolist())
-        return cls(folder, hashlib.blake2b(text.encode(), digest_size=10).hexdigest())
+        return None if folder is None else cls(folder, fingerprint(*facts))
 
     def map_reduce(
         self, work: Callable[[Any], Result], items: Sequence[Any], kind: Callable[..., Result], stage: str
     ) -> Result:
-        """The sum that `run.map_reduce` gives, bit for bit. `kind` is the results' dataclass, of arrays."""
-        total, done = RunningTotal(len(items)), set()
+        """The sum that `run.map_reduce` gives, bit for bit. A short pass writes nothing."""
+        total = RunningTotal(len(items))
+        self.stream(partial(_as_arrays, work), items, lambda at, arrays: total.add(at, kind(**arrays)), stage)
+        return total.result
+
+    def stream(
+        self,
+        work: Callable[[Any], Arrays],
+        items: Sequence[Any],
+        receive: Callable[[int, Arrays], None],
+        stage: str | None,
+        intact: Callable[[Arrays], bool] = lambda _: True,
+        whole: bool = False,
+    ) -> set[int]:
+        """`run.map_stream`, from saved results where those are `intact`. Gives the positions of those.
+
+        With `whole` the last results are saved too, for a pass that more work follows.
+        """
+        done = set()
         for position, arrays in self._saved():
-            if position not in done:
+            if position not in done and intact(arrays):
                 done.add(position)
-                total.add(position, kind(**arrays))
+                receive(position, arrays)
         if done:
             log.info("%s: %s of %s tiles were done already.", stage, f"{len(done):,}", f"{len(items):,}")
         left = [position for position in range(len(items)) if position not in done]
-        page: dict[str, Any] = {}
+        page: Arrays = {}
         due = time.monotonic() + PAGE_SECONDS
 
-        def receive(number: int, result: Result) -> None:
+        def save(number: int, arrays: Arrays) -> None:
             nonlocal due
-            total.add(left[number], result)
-            page.update({f"{left[number]}.{name}": array for name, array in vars(result).items()})
+            receive(left[number], arrays)
+            page.update({f"{left[number]}.{name}": array for name, array in arrays.items()})
             if time.monotonic() > due:
                 self._write(page)
                 due = time.monotonic() + PAGE_SECONDS
 
         try:
-            run.map_stream(work, [items[position] for position in left], receive, stage)
-        except (KeyboardInterrupt, RunError):
+            run.map_stream(work, [items[position] for position in left], save, stage)
+        except InputError:
+            raise
+        except BaseException:
             with suppress(InputError, RunError):
                 self._write(page)
             raise
-        return total.result
+        if whole:
+            self._write(page)
+        return done
 
     def _write(self, page: dict[str, Any]) -> None:
         if page:
@@ -114,6 +144,10 @@ class Journal:
             except (zipfile.BadZipFile, ValueError, EOFError, KeyError):
                 continue  # a damaged page only means doing its tiles again
             yield from results.items()
+
+
+def _as_arrays(work: Callable[[Any], Any], item: Any) -> Arrays:
+    return vars(work(item))
 
 
 def _pages(folder: str) -> list[str]:

@@ -1,9 +1,8 @@
 """Where an output is built: OUTPUT.partial, beside it.
 
-Finished steps are marked there, so a rerun resumes.
+Its journals say which tiles are finished, so a rerun resumes.
 """
 
-import hashlib
 import json
 import os
 import shutil
@@ -11,14 +10,16 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from snnpl_dask.errors import InputError, RunError
 from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.journal import Arrays, Journal, fingerprint
 from snnpl_dask.io.storage.locks import locked
-from snnpl_dask.version import VERSION
 
 Put = Callable[[str, Any], None]  # writes bytes under a name in the workspace
 ROOT_METADATA = "zarr.json"
@@ -56,19 +57,36 @@ class Workspace:
             os.makedirs(self.address, exist_ok=True)
         self.put("begun", b"1")
 
-    def once(self, step: str, work: Callable[[Put, int], Any]) -> Callable[[int], tuple[Any, bool]]:
-        """A task that gives `work(put, item)`, which must be JSON, and whether that was done already."""
-        return partial(self._once, step, work)
+    def stream(
+        self,
+        step: str,
+        work: Callable[[Put, int], Any],
+        items: Sequence[int],
+        receive: Callable[[int, Any], None],
+        stage: str | None,
+    ) -> set[int]:
+        """Call `receive(position, work(put, item))`, which must be JSON. Gives the positions that were done already."""
+        sizes = cache(self._sizes)
 
-    def _once(self, step: str, work: Callable[[Put, int], Any], item: int) -> tuple[Any, bool]:
+        def intact(arrays: Arrays) -> bool:  # a lost file only means doing the work again
+            return all(sizes().get(name) == size for name, size in json.loads(arrays["sizes"].item()).items())
+
+        def unpack(position: int, arrays: Arrays) -> None:
+            receive(position, json.loads(arrays["record"].item()))
+
+        journal = Journal(self.at("journal"), fingerprint(step))
+        return journal.stream(partial(self._task, work), items, unpack, stage, intact, whole=True)
+
+    def map_each(
+        self, step: str, work: Callable[[Put, int], Any], items: Sequence[int], stage: str | None
+    ) -> tuple[list[Any], set[int]]:
+        """The same, with the records in a list."""
+        records: list[Any] = [None] * len(items)
+        return records, self.stream(step, work, items, records.__setitem__, stage)
+
+    def _task(self, work: Callable[[Put, int], Any], item: int) -> Arrays:
         if not files.exists(self.at("begun")):
             raise RunError(f"A worker cannot see {files.public_address(self.address)}. {self.remedy}")
-        marker = f"done/{step}-{item}"
-        if files.exists(self.at(marker)):
-            with suppress(ValueError):  # a damaged marker or a lost file only means doing the work again
-                record, sizes = json.loads(files.read_bytes(self.at(marker)))
-                if all(files.size(self.at(name)) == size for name, size in sizes.items()):
-                    return record, True
         sizes = {}
 
         def put(name: str, content: Any) -> None:
@@ -76,8 +94,17 @@ class Workspace:
             sizes[name] = len(content)
 
         record = work(put, item)
-        self.put(marker, json.dumps([record, sizes]).encode())
-        return record, False
+        return {
+            "record": np.array(json.dumps(record).encode()),
+            "sizes": np.array(json.dumps(sizes).encode()),
+        }
+
+    def _sizes(self) -> dict[str, int]:
+        fs, path = files.filesystem(self.address)
+        with files.reading(self.address):
+            return {
+                name[len(path) + 1 :]: facts["size"] for name, facts in fs.find(path, detail=True).items()
+            }
 
 
 @dataclass(frozen=True)
@@ -144,8 +171,7 @@ class Build:
 def building(output: files.Address, key: Sequence[Any] | None) -> Iterator[Build]:
     """Work left by a run with the same `key` is kept; with None, none is."""
     address = files.locate(output) if files.is_url(output) else os.path.realpath(files.locate(output))
-    text = uuid.uuid4().hex if key is None else json.dumps([VERSION, *key], sort_keys=True, default=repr)
-    root, name = f"{address}.partial", f"run-{hashlib.blake2b(text.encode(), digest_size=10).hexdigest()}"
+    root, name = f"{address}.partial", f"run-{fingerprint(uuid.uuid4().hex if key is None else key)}"
     try:
         with files.writing(address), locked(f"{root}/lock", address) as check_lock:
             _remove_runs(root, keep=name)

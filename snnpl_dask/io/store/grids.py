@@ -14,7 +14,6 @@ from snnpl_dask.io.raster.blocks import Block
 from snnpl_dask.io.storage.workspace import Put, Workspace
 from snnpl_dask.io.store.chunks import ABSENT, chunk_name, write_chunk
 from snnpl_dask.io.store.points import FOLDER
-from snnpl_dask.runtime import run
 
 _TASK_CELLS = 2**22
 
@@ -54,10 +53,9 @@ def write_cells(
     # A task takes a whole row of tiles from a striped file, so that no other decodes its strips.
     group = across if striped else min(across, max(1, _TASK_CELLS // math.prod(layout.tile_shape)))
     block_of = partial(_block, layout) if kept is None else partial(_kept_block, layout, kept)
-    task = workspace.once("tiles", _Chunks(layout, block_of, dtype, group))
-    results = run.map_each(task, range(0, layout.tile_count, group), "Writing tiles")
-    records = [record for written, _ in results for record in written]
-    return records, sum(len(written) for written, done in results if done)
+    task = _Chunks(layout, block_of, dtype, group)
+    groups, done = workspace.map_each("tiles", task, range(0, layout.tile_count, group), "Writing tiles")
+    return [record for written in groups for record in written], sum(len(groups[at]) for at in done)
 
 
 def _block(layout: GridLayout, tile: int) -> Block:

@@ -5,10 +5,13 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from snnpl_dask.errors import InputError
+from snnpl_dask.io.source.facts import NoCrsWarning
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.workspace import ROOT_METADATA
 
 FORMAT_VERSION = 1
+
+_UNLISTED_NO_CRS = "The input has no CRS"
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,21 @@ class Manifest:
     @property
     def attrs(self) -> dict[str, Any]:
         # As one string, so that the attributes can go into NetCDF too.
-        return {"snnpl_format_version": FORMAT_VERSION, "snnpl_store": json.dumps(asdict(self))}
+        about_crs = [at for at, warning in enumerate(self.warnings) if isinstance(warning, NoCrsWarning)]
+        return {
+            "snnpl_format_version": FORMAT_VERSION,
+            "snnpl_store": json.dumps(asdict(self)),
+            "snnpl_crs_warnings": json.dumps(about_crs),
+        }
+
+
+def _restored(attrs: dict[str, Any]) -> Manifest:
+    """With the types of its warnings. A store that does not list those has the one text of its time."""
+    manifest = Manifest(**json.loads(attrs["snnpl_store"]))
+    unlisted = [at for at, text in enumerate(manifest.warnings) if text.startswith(_UNLISTED_NO_CRS)]
+    for at in json.loads(attrs["snnpl_crs_warnings"]) if "snnpl_crs_warnings" in attrs else unlisted:
+        manifest.warnings[at] = NoCrsWarning(manifest.warnings[at])
+    return manifest
 
 
 def read_manifest(address: str) -> Manifest:
@@ -41,8 +58,8 @@ def read_manifest(address: str) -> Manifest:
         attrs = json.loads(files.read_bytes(f"{address}/{ROOT_METADATA}"))["attributes"]
         version = attrs["snnpl_format_version"]
         if version <= FORMAT_VERSION:
-            return Manifest(**json.loads(attrs["snnpl_store"]))
-    except (ValueError, KeyError, TypeError):
+            return _restored(attrs)
+    except (ValueError, LookupError, TypeError):
         raise InputError(f"The metadata of the store {label} is damaged. Ingest the data again.") from None
     raise InputError(
         f"The store {label} has format version {version}, newer than the version {FORMAT_VERSION} that this "

@@ -12,7 +12,7 @@ from snnpl_dask.data.points import Points
 from snnpl_dask.io.raster.blocks import Block, CachedCells
 from snnpl_dask.io.raster.raster import Axes, Axis, Raster
 from snnpl_dask.io.source.crs import Reference, settle_reference
-from snnpl_dask.io.source.facts import InputSource, Repeats
+from snnpl_dask.io.source.facts import InputSource, NoCrsWarning, Repeats
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.source.packing import is_fill
 from snnpl_dask.io.source.rows import NO_POINTS, Cleaner, Cloud, Tally
@@ -40,7 +40,7 @@ def read_store(address: str, options: ReadOptions) -> Raster | Cloud:
     )
     if options.crs is not None:
         reference, replaced = settle_reference(manifest.crs, options.crs)
-        warnings = [warning for warning in warnings if "has no CRS" not in warning] + replaced
+        warnings = [warning for warning in warnings if not isinstance(warning, NoCrsWarning)] + replaced
     facts = {
         "name": manifest.name,
         "value_unit": manifest.value_unit,

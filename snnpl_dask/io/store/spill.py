@@ -9,7 +9,7 @@ import math
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass
 from functools import partial
 from typing import Any
@@ -29,7 +29,6 @@ from snnpl_dask.io.store.points import FOLDER, PointArrays, StoredPoints
 from snnpl_dask.io.store.runs import encode_run, read_run
 from snnpl_dask.io.tiling import tiled
 from snnpl_dask.numerics.arrays import Floats, Ints
-from snnpl_dask.runtime import run
 
 RUN_ROWS = 2**21  # held by one task
 _SAMPLE_PER_TILE = 512
@@ -68,8 +67,8 @@ def tile_on_disk(cloud: Cloud, tile_size: int | None, merge: bool, scratch: str 
 def spill(cloud: Cloud, workspace: Workspace, tile_size: int | None, merge: bool = True) -> Spilled:
     """Write the tiles as chunks in the workspace. Unmerged points, which are targets, keep their ids."""
     size, pieces = tile_size or DEFAULT_TILE_SIZE, range(cloud.rows.piece_count)
-    survey = workspace.once("survey", partial(_survey, cloud.rows, min(1 / 16, _SAMPLE_PER_TILE / size)))
-    surveys = [record for record, _ in run.map_each(survey, pieces, "Counting rows")]
+    survey = partial(_survey, cloud.rows, min(1 / 16, _SAMPLE_PER_TILE / size))
+    surveys, _ = workspace.map_each("survey", survey, pieces, "Counting rows")
     tallies = [Tally(*record["tally"]) for record in surveys]
     tile_count = max(1, math.ceil(sum(record["kept"] for record in surveys) / size))
     limits.check_tiles(tile_count)
@@ -77,18 +76,25 @@ def spill(cloud: Cloud, workspace: Workspace, tile_size: int | None, merge: bool
     splits = Splits.of_sample(np.frombuffer(sample).reshape(-1, 2), tile_count)
 
     first_ids = np.cumsum([0] + [tally.rows for tally in tallies])
-    sort = workspace.once("sort", partial(_sort, cloud.rows, splits, first_ids))
-    runs, counts = run.map_reduce(partial(_as_arrays, sort), pieces, _add_runs, "Sorting rows")
+    by_piece: dict[int, list[str]] = {}
+    counts = np.zeros(tile_count, np.int64)
+
+    def count(piece: int, record: dict[str, Any]) -> None:
+        by_piece[piece] = record["runs"]
+        counts[:] += record["counts"]
+
+    workspace.stream("sort", partial(_sort, cloud.rows, splits, first_ids), pieces, count, "Sorting rows")
+    runs = [name for piece in pieces for name in by_piece[piece]]
 
     arrays = PointArrays(len(cloud.source.covariate_names), max(1, int(counts.max())), with_ids=not merge)
     group = max(1, RUN_ROWS // size)
     collect = _Collect([workspace.at(name) for name in runs], tile_count, group, arrays)
-    results = run.map_each(workspace.once("tiles", collect), range(0, tile_count, group), "Writing tiles")
-    records = [record for written, _ in results for record in written]
+    groups, done = workspace.map_each("tiles", collect, range(0, tile_count, group), "Writing tiles")
+    records = [record for written in groups for record in written]
     repeats = sum((Repeats(*record["repeats"]) for record in records), Repeats())
     layout = StoredPoints.of(workspace.at(FOLDER), arrays, records)
     source = tiled(cloud, layout, sum(tallies, Tally()), repeats)
-    return Spilled(source, arrays, records, sum(len(written) for written, done in results if done))
+    return Spilled(source, arrays, records, sum(len(groups[at]) for at in done))
 
 
 def _survey(rows: Rows, share: float, put: Put, piece: int) -> dict[str, Any]:
@@ -124,15 +130,6 @@ def _tables(rows: Rows, piece: int, first_id: int) -> Iterator[Floats]:
             yield table
     if parts:
         yield np.concatenate(parts)
-
-
-def _as_arrays(sort: Callable[[int], tuple[Any, bool]], piece: int) -> tuple[list[str], Ints]:
-    record, _ = sort(piece)
-    return record["runs"], np.array(record["counts"], np.int64)
-
-
-def _add_runs(first: tuple[list[str], Ints], second: tuple[list[str], Ints]) -> tuple[list[str], Ints]:
-    return first[0] + second[0], first[1] + second[1]
 
 
 @dataclass(frozen=True, eq=False)

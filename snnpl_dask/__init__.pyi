@@ -1,0 +1,1340 @@
+# Written by `make stub` from the declarations of the options. Do not edit it.
+import datetime
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, overload
+
+import matplotlib.axes
+import xarray
+from numpy.typing import ArrayLike
+
+from snnpl_dask.api.types import Info, Ingested, Predicted, RunRecord, Scores, Simulated, Validated
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.errors import InputError, RunError
+from snnpl_dask.results.fit import FittedModel
+from snnpl_dask.results.variogram import Variogram
+
+__all__ = [
+    "Data",
+    "Fit",
+    "Info",
+    "Ingested",
+    "InputError",
+    "Predicted",
+    "RunError",
+    "RunRecord",
+    "Scores",
+    "Simulated",
+    "Validated",
+    "Variogram",
+    "__version__",
+    "fit",
+    "from_arrays",
+    "info",
+    "ingest",
+    "load",
+    "open",
+    "predict",
+    "run",
+    "simulate",
+    "validate",
+    "variogram",
+]
+__version__: str
+
+def open(
+    input: Any,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    value: str | None = None,
+    crs: Any = None,
+    band: int | None = None,
+    variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    index: Mapping[str, int] | None = None,
+    nodata: float | None = None,
+    bbox: Sequence[float] | None = None,
+    sample: int | None = None,
+    seed: int = 0,
+    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    tile_size: int | None = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    scheduler: str | None = None,
+) -> Data:
+    r"""Open observations, to use in several calls without reading them again.
+
+    Parameters
+    ----------
+    input : str, os.PathLike, xarray object or data frame
+        A file, a URL, a store, or an object in memory.
+    x
+        A table's column of x or longitude.
+    y
+        A table's column of y or latitude.
+    value
+        A table's column of values.
+    crs
+        The CRS of the coordinates, such as EPSG:4326.
+    band
+        A raster's band, counted from 1.
+    variable
+        A variable of a NetCDF or Zarr file, a sheet or a layer.
+    select
+        One step of a dimension, by its label.
+    index
+        One step of a dimension, counted from 0.
+    nodata
+        A fill value that the file does not declare.
+    bbox
+        A window in the input's coordinates: west, south, east and north.
+    sample
+        Use exactly this many observations, chosen at random.
+    seed
+        The seed of every random choice. The default is 0.
+    covariate
+        A column or a raster on which the mean depends.
+    tile_size
+        About how many observations a tile holds. The default is 262,144.
+    workers
+        Start this many local worker processes. Without it, threads do the work.
+    memory_limit
+        The memory of each local worker, such as 2GiB.
+    scheduler
+        The address of a running Dask cluster to use.
+
+    Returns
+    -------
+    Data
+
+    Examples
+    --------
+    >>> sn.open("stations.csv").n
+    400
+    """
+
+def from_arrays(
+    coords: ArrayLike,
+    values: ArrayLike,
+    *,
+    covariates: Mapping[str, ArrayLike] | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    value: str | None = None,
+    crs: Any = None,
+    band: int | None = None,
+    variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    index: Mapping[str, int] | None = None,
+    nodata: float | None = None,
+    bbox: Sequence[float] | None = None,
+    sample: int | None = None,
+    seed: int = 0,
+    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    tile_size: int | None = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    scheduler: str | None = None,
+) -> Data:
+    r"""Make observations from arrays. They are on a plane unless `crs` says otherwise.
+
+    Parameters
+    ----------
+    coords : array of shape (n, 2)
+        x and y, or longitude and latitude.
+    values : array of shape (n,)
+        The value at each location.
+    covariates : mapping, optional
+        An array of shape (n,) for each name.
+    x
+        A table's column of x or longitude.
+    y
+        A table's column of y or latitude.
+    value
+        A table's column of values.
+    crs
+        The CRS of the coordinates, such as EPSG:4326.
+    band
+        A raster's band, counted from 1.
+    variable
+        A variable of a NetCDF or Zarr file, a sheet or a layer.
+    select
+        One step of a dimension, by its label.
+    index
+        One step of a dimension, counted from 0.
+    nodata
+        A fill value that the file does not declare.
+    bbox
+        A window in the input's coordinates: west, south, east and north.
+    sample
+        Use exactly this many observations, chosen at random.
+    seed
+        The seed of every random choice. The default is 0.
+    covariate
+        A column or a raster on which the mean depends.
+    tile_size
+        About how many observations a tile holds. The default is 262,144.
+    workers
+        Start this many local worker processes. Without it, threads do the work.
+    memory_limit
+        The memory of each local worker, such as 2GiB.
+    scheduler
+        The address of a running Dask cluster to use.
+
+    Returns
+    -------
+    Data
+
+    Examples
+    --------
+    >>> sn.from_arrays([[0, 0], [1, 0], [0, 2]], [3.5, 4.0, 2.5]).bounds
+    (0.0, 0.0, 1.0, 2.0)
+    """
+
+def info(
+    input: Any,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    value: str | None = None,
+    crs: Any = None,
+    band: int | None = None,
+    variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    index: Mapping[str, int] | None = None,
+    nodata: float | None = None,
+    bbox: Sequence[float] | None = None,
+    sample: int | None = None,
+    seed: int = 0,
+    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    tile_size: int | None = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    scheduler: str | None = None,
+) -> Info:
+    r"""Say what `open` would read.
+
+    Parameters
+    ----------
+    input : str, os.PathLike, xarray object or data frame
+        Anything that `open` takes.
+    x
+        A table's column of x or longitude.
+    y
+        A table's column of y or latitude.
+    value
+        A table's column of values.
+    crs
+        The CRS of the coordinates, such as EPSG:4326.
+    band
+        A raster's band, counted from 1.
+    variable
+        A variable of a NetCDF or Zarr file, a sheet or a layer.
+    select
+        One step of a dimension, by its label.
+    index
+        One step of a dimension, counted from 0.
+    nodata
+        A fill value that the file does not declare.
+    bbox
+        A window in the input's coordinates: west, south, east and north.
+    sample
+        Use exactly this many observations, chosen at random.
+    seed
+        The seed of every random choice. The default is 0.
+    covariate
+        A column or a raster on which the mean depends.
+    tile_size
+        About how many observations a tile holds. The default is 262,144.
+    workers
+        Start this many local worker processes. Without it, threads do the work.
+    memory_limit
+        The memory of each local worker, such as 2GiB.
+    scheduler
+        The address of a running Dask cluster to use.
+
+    Returns
+    -------
+    Info
+        A dictionary of counts, statistics, bounds and units.
+
+    Examples
+    --------
+    >>> sn.info("field.tif")["shape"]
+    [40, 50]
+    """
+
+def ingest(
+    inputs: Any,
+    output: str | os.PathLike[str],
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    value: str | None = None,
+    crs: Any = None,
+    band: int | None = None,
+    variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    index: Mapping[str, int] | None = None,
+    nodata: float | None = None,
+    bbox: Sequence[float] | None = None,
+    sample: int | None = None,
+    seed: int = 0,
+    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    tile_size: int | None = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    scheduler: str | None = None,
+) -> Ingested:
+    r"""Write a tiled Zarr store, which every worker can read quickly. An interrupted call resumes.
+
+    Parameters
+    ----------
+    inputs : one input or a list of them
+        Anything that `open` takes. Several inputs form a mosaic.
+    output : str or os.PathLike
+        The store to write.
+    x
+        A table's column of x or longitude.
+    y
+        A table's column of y or latitude.
+    value
+        A table's column of values.
+    crs
+        The CRS of the coordinates, such as EPSG:4326.
+    band
+        A raster's band, counted from 1.
+    variable
+        A variable of a NetCDF or Zarr file, a sheet or a layer.
+    select
+        One step of a dimension, by its label.
+    index
+        One step of a dimension, counted from 0.
+    nodata
+        A fill value that the file does not declare.
+    bbox
+        A window in the input's coordinates: west, south, east and north.
+    sample
+        Use exactly this many observations, chosen at random.
+    seed
+        The seed of every random choice. The default is 0.
+    covariate
+        A column or a raster on which the mean depends.
+    tile_size
+        About how many observations a tile holds. The default is 262,144.
+    workers
+        Start this many local worker processes. Without it, threads do the work.
+    memory_limit
+        The memory of each local worker, such as 2GiB.
+    scheduler
+        The address of a running Dask cluster to use.
+
+    Returns
+    -------
+    Ingested
+        A dictionary that says what was written.
+
+    Examples
+    --------
+    >>> sn.ingest("stations.csv", "stations.zarr")["n"]
+    400
+    """
+
+def fit(
+    data: Any,
+    *,
+    covariance: str = "matern",
+    anisotropic: bool = False,
+    marginal: str = "gaussian",
+    nugget: bool = False,
+    fix: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | None = None,
+    distance: Literal["chordal", "equirectangular", "planar"] | None = None,
+    trend: Literal["none", "linear", "spline"] = "none",
+    trend_size: int = 500,
+    likelihood: Literal["marginal", "conditional", "vecchia"] = "marginal",
+    neighbors: int | None = None,
+    pairs_per_obs: float | None = None,
+    fraction: float | None = None,
+    thinning: Literal["fixed", "bernoulli", "none"] = "fixed",
+    lag_power: float = 0.0,
+    evaluation: Literal["condensed", "pairs"] | None = None,
+    stderr: Literal["none", "bootstrap", "blocks"] = "none",
+    replicates: int = 100,
+    simulator: Literal["circulant", "sequential", "spectral"] | None = None,
+    hold_thinning: bool = False,
+    seed: int = 0,
+    x: str | None = None,
+    y: str | None = None,
+    value: str | None = None,
+    crs: Any = None,
+    band: int | None = None,
+    variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    index: Mapping[str, int] | None = None,
+    nodata: float | None = None,
+    bbox: Sequence[float] | None = None,
+    sample: int | None = None,
+    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    tile_size: int | None = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    scheduler: str | None = None,
+) -> Fit:
+    r"""Estimate a covariance model.
+
+    Parameters
+    ----------
+    data : Data, str, os.PathLike, xarray object or data frame
+        The result of `open`, or anything that `open` takes.
+    covariance
+        The covariance: matern, wendland or nested. The default is matern.
+    anisotropic
+        Let the range depend on direction, with an azimuth and a ratio.
+    marginal
+        The distribution of the values: gaussian, sinh-arcsinh or tukey-h. The default is gaussian.
+    nugget
+        Estimate the nugget, which is otherwise 0.
+    fix
+        Hold a parameter at a value.
+    start
+        Start the search for a parameter at a value.
+    distance : {'chordal', 'equirectangular', 'planar'}
+        How distance is measured. The default is chordal for longitude and latitude, and otherwise
+        planar.
+    trend : {'none', 'linear', 'spline'}
+        How the mean changes with location. The default is none.
+    trend_size
+        The number of basis functions in a spline trend. The default is 500.
+    likelihood : {'marginal', 'conditional', 'vecchia'}
+        One of the two pairwise likelihoods, or Vecchia's. The default is marginal.
+    neighbors
+        The nearest neighbours of each observation: 10, or 50 with a free nugget, or 30 for Vecchia.
+    pairs_per_obs
+        The pairs that are kept for each observation. The default is 2.
+    fraction
+        The same budget, as a share of all the pairs.
+    thinning : {'fixed', 'bernoulli', 'none'}
+        How the kept pairs are drawn. The default is fixed.
+    lag_power
+        Weight Bernoulli thinning by the lag to this power. The default is 0.0.
+    evaluation : {'condensed', 'pairs'}
+        Sum the likelihood from a small table, where the model allows, or over the pairs themselves.
+    stderr : {'none', 'bootstrap', 'blocks'}
+        How a pairwise fit finds standard errors. The default is none.
+    replicates
+        The number of fields that the bootstrap simulates. The default is 100.
+    simulator : {'circulant', 'sequential', 'spectral'}
+        How fields are simulated. The default is the most accurate that applies.
+    hold_thinning
+        Bootstrap with the fit's own pairs.
+    seed
+        The seed of every random choice. The default is 0.
+    x
+        A table's column of x or longitude.
+    y
+        A table's column of y or latitude.
+    value
+        A table's column of values.
+    crs
+        The CRS of the coordinates, such as EPSG:4326.
+    band
+        A raster's band, counted from 1.
+    variable
+        A variable of a NetCDF or Zarr file, a sheet or a layer.
+    select
+        One step of a dimension, by its label.
+    index
+        One step of a dimension, counted from 0.
+    nodata
+        A fill value that the file does not declare.
+    bbox
+        A window in the input's coordinates: west, south, east and north.
+    sample
+        Use exactly this many observations, chosen at random.
+    covariate
+        A column or a raster on which the mean depends.
+    tile_size
+        About how many observations a tile holds. The default is 262,144.
+    workers
+        Start this many local worker processes. Without it, threads do the work.
+    memory_limit
+        The memory of each local worker, such as 2GiB.
+    scheduler
+        The address of a running Dask cluster to use.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> fit = sn.fit("stations.csv", fix={"smoothness": 0.5})
+    >>> fit.converged, sorted(fit.params)
+    (True, ['mean', 'nugget', 'scale', 'sill', 'smoothness'])
+    """
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    r"""Read the model that `Fit.save` or ``snnpl fit -o`` wrote.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        A local path or a URL.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> sn.fit("stations.csv").save("model.json")
+    >>> sn.load("model.json").n
+    400
+    """
+
+class Fit(FittedModel):
+    """A fitted model: the result of `fit` and of `load`. Printing it shows the estimates.
+
+    Attributes
+    ----------
+    loglik : float
+        The log-likelihood that was maximised.
+    n, pairs : int
+        The numbers of observations and of pairs.
+    converged : bool
+        Whether the optimiser reached a maximum.
+    warnings : list of str
+        Anything that the analyst should know.
+    """
+    @overload
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        at: Any = None,
+        like: Any = None,
+        fill: bool = False,
+        output: None = None,
+        krige_neighbors: int = 150,
+        x: str | None = None,
+        y: str | None = None,
+        crs: Any = None,
+        covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+        tile_size: int | None = None,
+        value: str | None = None,
+        band: int | None = None,
+        variable: str | None = None,
+        select: Mapping[str, Any] | None = None,
+        index: Mapping[str, int] | None = None,
+        nodata: float | None = None,
+        bbox: Sequence[float] | None = None,
+        sample: int | None = None,
+        seed: int = 0,
+        workers: int | None = None,
+        memory_limit: str | int | None = None,
+        scheduler: str | None = None,
+    ) -> xarray.Dataset:
+        r"""Krige with this model, as `snnpl_dask.predict` does.
+
+        Parameters
+        ----------
+        data : optional
+            The observations to krige from. The default is those that were fitted.
+        at
+            The targets are the rows of this table.
+        like
+            The targets are the cells of this raster's grid.
+        fill
+            The targets are the data's nodata cells. Its other cells are kept.
+        output
+            Write the result here, tile by tile: .tif, .nc, .zarr, .csv or .parquet.
+        krige_neighbors
+            The number of observations behind each prediction. The default is 150.
+        x
+            The targets' column of x or longitude.
+        y
+            The targets' column of y or latitude.
+        crs
+            The CRS of the targets, such as EPSG:4326.
+        covariate
+            A raster of one of the model's covariates, for the targets.
+        tile_size
+            About how many observations a tile holds. The default is 262,144.
+        value
+            A table's column of values.
+        band
+            A raster's band, counted from 1.
+        variable
+            A variable of a NetCDF or Zarr file, a sheet or a layer.
+        select
+            One step of a dimension, by its label.
+        index
+            One step of a dimension, counted from 0.
+        nodata
+            A fill value that the file does not declare.
+        bbox
+            A window in the input's coordinates: west, south, east and north.
+        sample
+            Use exactly this many observations, chosen at random.
+        seed
+            The seed of every random choice. The default is 0.
+        workers
+            Start this many local worker processes. Without it, threads do the work.
+        memory_limit
+            The memory of each local worker, such as 2GiB.
+        scheduler
+            The address of a running Dask cluster to use.
+
+        Returns
+        -------
+        xarray.Dataset or Predicted
+            `prediction` and `variance` at the targets or, with `output`, what was written.
+
+        Examples
+        --------
+        >>> sn.fit("stations.csv").predict(at=[[20.0, 30.0]]).prediction.shape
+        (1,)
+        """
+    @overload
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        at: Any = None,
+        like: Any = None,
+        fill: bool = False,
+        output: str | os.PathLike[str],
+        krige_neighbors: int = 150,
+        x: str | None = None,
+        y: str | None = None,
+        crs: Any = None,
+        covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+        tile_size: int | None = None,
+        value: str | None = None,
+        band: int | None = None,
+        variable: str | None = None,
+        select: Mapping[str, Any] | None = None,
+        index: Mapping[str, int] | None = None,
+        nodata: float | None = None,
+        bbox: Sequence[float] | None = None,
+        sample: int | None = None,
+        seed: int = 0,
+        workers: int | None = None,
+        memory_limit: str | int | None = None,
+        scheduler: str | None = None,
+    ) -> Predicted:
+        r"""Krige with this model, as `snnpl_dask.predict` does.
+
+        Parameters
+        ----------
+        data : optional
+            The observations to krige from. The default is those that were fitted.
+        at
+            The targets are the rows of this table.
+        like
+            The targets are the cells of this raster's grid.
+        fill
+            The targets are the data's nodata cells. Its other cells are kept.
+        output
+            Write the result here, tile by tile: .tif, .nc, .zarr, .csv or .parquet.
+        krige_neighbors
+            The number of observations behind each prediction. The default is 150.
+        x
+            The targets' column of x or longitude.
+        y
+            The targets' column of y or latitude.
+        crs
+            The CRS of the targets, such as EPSG:4326.
+        covariate
+            A raster of one of the model's covariates, for the targets.
+        tile_size
+            About how many observations a tile holds. The default is 262,144.
+        value
+            A table's column of values.
+        band
+            A raster's band, counted from 1.
+        variable
+            A variable of a NetCDF or Zarr file, a sheet or a layer.
+        select
+            One step of a dimension, by its label.
+        index
+            One step of a dimension, counted from 0.
+        nodata
+            A fill value that the file does not declare.
+        bbox
+            A window in the input's coordinates: west, south, east and north.
+        sample
+            Use exactly this many observations, chosen at random.
+        seed
+            The seed of every random choice. The default is 0.
+        workers
+            Start this many local worker processes. Without it, threads do the work.
+        memory_limit
+            The memory of each local worker, such as 2GiB.
+        scheduler
+            The address of a running Dask cluster to use.
+
+        Returns
+        -------
+        xarray.Dataset or Predicted
+            `prediction` and `variance` at the targets or, with `output`, what was written.
+
+        Examples
+        --------
+        >>> sn.fit("stations.csv").predict(at=[[20.0, 30.0]]).prediction.shape
+        (1,)
+        """
+    def plot(self, ax: matplotlib.axes.Axes | None = None, *, data: Any = None) -> matplotlib.axes.Axes:
+        r"""Draw the fitted semivariogram over the empirical one.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+        data : optional
+            The observations to compare with. The default is those that were fitted.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> sn.fit("field.tif").plot().get_xlabel()
+        'lag (m)'
+        """
+
+@overload
+def predict(
+    model: Fit | str | os.PathLike[str],
+    data: Any = None,
+    *,
+    at: Any = None,
+    like: Any = None,
+    fill: bool = False,
+    output: None = None,
+    krige_neighbors: int = 150,
+    x: str | None = None,
+    y: str | None = None,
+    crs: Any = None,
+    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    tile_size: int | None = None,
+    value: str | None = None,
+    band: int | None = None,
+    variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    index: Mapping[str, int] | None = None,
+    nodata: float | None = None,
+    bbox: Sequence[float] | None = None,
+    sample: int | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    scheduler: str | None = None,
+) -> xarray.Dataset:
+    r"""Krige at points, on a raster's grid, or in the data's own gaps.
+
+    Parameters
+    ----------
+    model : Fit, str or os.PathLike
+        A fit, or its file.
+    data : optional
+        The observations to krige from. The default is the input that the model records.
+    at
+        The targets are the rows of this table.
+    like
+        The targets are the cells of this raster's grid.
+    fill
+        The targets are the data's nodata cells. Its other cells are kept.
+    output
+        Write the result here, tile by tile: .tif, .nc, .zarr, .csv or .parquet.
+    krige_neighbors
+        The number of observations behind each prediction. The default is 150.
+    x
+        The targets' column of x or longitude.
+    y
+        The targets' column of y or latitude.
+    crs
+        The CRS of the targets, such as EPSG:4326.
+    covariate
+        A raster of one of the model's covariates, for the targets.
+    tile_size
+        About how many observations a tile holds. The default is 262,144.
+    value
+        A table's column of values.
+    band
+        A raster's band, counted from 1.
+    variable
+        A variable of a NetCDF or Zarr file, a sheet or a layer.
+    select
+        One step of a dimension, by its label.
+    index
+        One step of a dimension, counted from 0.
+    nodata
+        A fill value that the file does not declare.
+    bbox
+        A window in the input's coordinates: west, south, east and north.
+    sample
+        Use exactly this many observations, chosen at random.
+    seed
+        The seed of every random choice. The default is 0.
+    workers
+        Start this many local worker processes. Without it, threads do the work.
+    memory_limit
+        The memory of each local worker, such as 2GiB.
+    scheduler
+        The address of a running Dask cluster to use.
+
+    Returns
+    -------
+    xarray.Dataset or Predicted
+        `prediction` and `variance` at the targets. With `output` they are written there instead, and the
+        result is a dictionary that says what was written.
+
+    Examples
+    --------
+    >>> filled = sn.predict(sn.fit("field.tif"), fill=True)
+    >>> list(filled.data_vars), filled.rio.crs.to_epsg()
+    (['prediction', 'variance'], 32633)
+    """
+
+@overload
+def predict(
+    model: Fit | str | os.PathLike[str],
+    data: Any = None,
+    *,
+    at: Any = None,
+    like: Any = None,
+    fill: bool = False,
+    output: str | os.PathLike[str],
+    krige_neighbors: int = 150,
+    x: str | None = None,
+    y: str | None = None,
+    crs: Any = None,
+    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    tile_size: int | None = None,
+    value: str | None = None,
+    band: int | None = None,
+    variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    index: Mapping[str, int] | None = None,
+    nodata: float | None = None,
+    bbox: Sequence[float] | None = None,
+    sample: int | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    scheduler: str | None = None,
+) -> Predicted:
+    r"""Krige at points, on a raster's grid, or in the data's own gaps.
+
+    Parameters
+    ----------
+    model : Fit, str or os.PathLike
+        A fit, or its file.
+    data : optional
+        The observations to krige from. The default is the input that the model records.
+    at
+        The targets are the rows of this table.
+    like
+        The targets are the cells of this raster's grid.
+    fill
+        The targets are the data's nodata cells. Its other cells are kept.
+    output
+        Write the result here, tile by tile: .tif, .nc, .zarr, .csv or .parquet.
+    krige_neighbors
+        The number of observations behind each prediction. The default is 150.
+    x
+        The targets' column of x or longitude.
+    y
+        The targets' column of y or latitude.
+    crs
+        The CRS of the targets, such as EPSG:4326.
+    covariate
+        A raster of one of the model's covariates, for the targets.
+    tile_size
+        About how many observations a tile holds. The default is 262,144.
+    value
+        A table's column of values.
+    band
+        A raster's band, counted from 1.
+    variable
+        A variable of a NetCDF or Zarr file, a sheet or a layer.
+    select
+        One step of a dimension, by its label.
+    index
+        One step of a dimension, counted from 0.
+    nodata
+        A fill value that the file does not declare.
+    bbox
+        A window in the input's coordinates: west, south, east and north.
+    sample
+        Use exactly this many observations, chosen at random.
+    seed
+        The seed of every random choice. The default is 0.
+    workers
+        Start this many local worker processes. Without it, threads do the work.
+    memory_limit
+        The memory of each local worker, such as 2GiB.
+    scheduler
+        The address of a running Dask cluster to use.
+
+    Returns
+    -------
+    xarray.Dataset or Predicted
+        `prediction` and `variance` at the targets. With `output` they are written there instead, and the
+        result is a dictionary that says what was written.
+
+    Examples
+    --------
+    >>> filled = sn.predict(sn.fit("field.tif"), fill=True)
+    >>> list(filled.data_vars), filled.rio.crs.to_epsg()
+    (['prediction', 'variance'], 32633)
+    """
+
+@overload
+def simulate(
+    model: Fit | str | os.PathLike[str] | None = None,
+    *,
+    at: Any = None,
+    like: Any = None,
+    output: None = None,
+    x: str | None = None,
+    y: str | None = None,
+    crs: Any = None,
+    seed: int = 0,
+    realizations: int = 1,
+    simulator: Literal["circulant", "sequential", "spectral"] | None = None,
+    components: int | None = None,
+    fix: Mapping[str, float] | None = None,
+    covariance: str | None = None,
+    marginal: str | None = None,
+    anisotropic: bool | None = None,
+    distance: Literal["chordal", "equirectangular", "planar"] | None = None,
+    tile_size: int | None = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    scheduler: str | None = None,
+) -> xarray.Dataset:
+    r"""Draw random fields from a model.
+
+    Parameters
+    ----------
+    model : Fit, str or os.PathLike, optional
+        A fit, or its file. Without one, give the parameters with `fix`.
+    at
+        The targets are the rows of this table.
+    like
+        The targets are the cells of this raster's grid.
+    output
+        Write the result here, tile by tile: .tif, .nc, .zarr, .csv or .parquet.
+    x
+        The targets' column of x or longitude.
+    y
+        The targets' column of y or latitude.
+    crs
+        The CRS of the targets, such as EPSG:4326.
+    seed
+        One seed gives one set of fields. The default is 0.
+    realizations
+        The number of independent fields. The default is 1.
+    simulator : {'circulant', 'sequential', 'spectral'}
+        How fields are simulated. The default is the most accurate that applies.
+    components
+        The number of waves in each spectral field. The default is 1,000.
+    fix
+        A parameter's value, in place of the model's.
+    covariance
+        The covariance: matern, wendland or nested.
+    marginal
+        The distribution of the values: gaussian, sinh-arcsinh or tukey-h.
+    anisotropic
+        Let the range depend on direction, with an azimuth and a ratio.
+    distance : {'chordal', 'equirectangular', 'planar'}
+        How distance is measured. The default is chordal for longitude and latitude, and otherwise
+        planar.
+    tile_size
+        About how many observations a tile holds. The default is 262,144.
+    workers
+        Start this many local worker processes. Without it, threads do the work.
+    memory_limit
+        The memory of each local worker, such as 2GiB.
+    scheduler
+        The address of a running Dask cluster to use.
+
+    Returns
+    -------
+    xarray.Dataset or Simulated
+        `value`, or `value_1`, `value_2` and so on for several realisations. With `output` they are written
+        there instead, and the result is a dictionary that says what was written.
+
+    Examples
+    --------
+    >>> sn.simulate(like="field.tif", fix={"scale": 300, "sill": 1, "smoothness": 0.5}).value.shape
+    (40, 50)
+    """
+
+@overload
+def simulate(
+    model: Fit | str | os.PathLike[str] | None = None,
+    *,
+    at: Any = None,
+    like: Any = None,
+    output: str | os.PathLike[str],
+    x: str | None = None,
+    y: str | None = None,
+    crs: Any = None,
+    seed: int = 0,
+    realizations: int = 1,
+    simulator: Literal["circulant", "sequential", "spectral"] | None = None,
+    components: int | None = None,
+    fix: Mapping[str, float] | None = None,
+    covariance: str | None = None,
+    marginal: str | None = None,
+    anisotropic: bool | None = None,
+    distance: Literal["chordal", "equirectangular", "planar"] | None = None,
+    tile_size: int | None = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    scheduler: str | None = None,
+) -> Simulated:
+    r"""Draw random fields from a model.
+
+    Parameters
+    ----------
+    model : Fit, str or os.PathLike, optional
+        A fit, or its file. Without one, give the parameters with `fix`.
+    at
+        The targets are the rows of this table.
+    like
+        The targets are the cells of this raster's grid.
+    output
+        Write the result here, tile by tile: .tif, .nc, .zarr, .csv or .parquet.
+    x
+        The targets' column of x or longitude.
+    y
+        The targets' column of y or latitude.
+    crs
+        The CRS of the targets, such as EPSG:4326.
+    seed
+        One seed gives one set of fields. The default is 0.
+    realizations
+        The number of independent fields. The default is 1.
+    simulator : {'circulant', 'sequential', 'spectral'}
+        How fields are simulated. The default is the most accurate that applies.
+    components
+        The number of waves in each spectral field. The default is 1,000.
+    fix
+        A parameter's value, in place of the model's.
+    covariance
+        The covariance: matern, wendland or nested.
+    marginal
+        The distribution of the values: gaussian, sinh-arcsinh or tukey-h.
+    anisotropic
+        Let the range depend on direction, with an azimuth and a ratio.
+    distance : {'chordal', 'equirectangular', 'planar'}
+        How distance is measured. The default is chordal for longitude and latitude, and otherwise
+        planar.
+    tile_size
+        About how many observations a tile holds. The default is 262,144.
+    workers
+        Start this many local worker processes. Without it, threads do the work.
+    memory_limit
+        The memory of each local worker, such as 2GiB.
+    scheduler
+        The address of a running Dask cluster to use.
+
+    Returns
+    -------
+    xarray.Dataset or Simulated
+        `value`, or `value_1`, `value_2` and so on for several realisations. With `output` they are written
+        there instead, and the result is a dictionary that says what was written.
+
+    Examples
+    --------
+    >>> sn.simulate(like="field.tif", fix={"scale": 300, "sill": 1, "smoothness": 0.5}).value.shape
+    (40, 50)
+    """
+
+def validate(
+    data: Any,
+    *,
+    holdout: float | None = None,
+    test: Any = None,
+    krige_neighbors: int = 150,
+    covariance: str = "matern",
+    anisotropic: bool = False,
+    marginal: str = "gaussian",
+    nugget: bool = False,
+    fix: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | None = None,
+    distance: Literal["chordal", "equirectangular", "planar"] | None = None,
+    trend: Literal["none", "linear", "spline"] = "none",
+    trend_size: int = 500,
+    likelihood: Literal["marginal", "conditional", "vecchia"] = "marginal",
+    neighbors: int | None = None,
+    pairs_per_obs: float | None = None,
+    fraction: float | None = None,
+    thinning: Literal["fixed", "bernoulli", "none"] = "fixed",
+    lag_power: float = 0.0,
+    evaluation: Literal["condensed", "pairs"] | None = None,
+    stderr: Literal["none", "bootstrap", "blocks"] = "none",
+    replicates: int = 100,
+    simulator: Literal["circulant", "sequential", "spectral"] | None = None,
+    hold_thinning: bool = False,
+    seed: int = 0,
+    x: str | None = None,
+    y: str | None = None,
+    value: str | None = None,
+    crs: Any = None,
+    band: int | None = None,
+    variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    index: Mapping[str, int] | None = None,
+    nodata: float | None = None,
+    bbox: Sequence[float] | None = None,
+    sample: int | None = None,
+    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    tile_size: int | None = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    scheduler: str | None = None,
+) -> Validated:
+    r"""Fit a model, predict values that the fit has not seen, and score the predictions.
+
+    Parameters
+    ----------
+    data : Data, str, os.PathLike, xarray object or data frame
+        The result of `open`, or anything that `open` takes.
+    holdout
+        Hold out this share of the input at random, such as 0.1.
+    test
+        Predict these other observations, which are read as the input is.
+    krige_neighbors
+        The number of observations behind each prediction. The default is 150.
+    covariance
+        The covariance: matern, wendland or nested. The default is matern.
+    anisotropic
+        Let the range depend on direction, with an azimuth and a ratio.
+    marginal
+        The distribution of the values: gaussian, sinh-arcsinh or tukey-h. The default is gaussian.
+    nugget
+        Estimate the nugget, which is otherwise 0.
+    fix
+        Hold a parameter at a value.
+    start
+        Start the search for a parameter at a value.
+    distance : {'chordal', 'equirectangular', 'planar'}
+        How distance is measured. The default is chordal for longitude and latitude, and otherwise
+        planar.
+    trend : {'none', 'linear', 'spline'}
+        How the mean changes with location. The default is none.
+    trend_size
+        The number of basis functions in a spline trend. The default is 500.
+    likelihood : {'marginal', 'conditional', 'vecchia'}
+        One of the two pairwise likelihoods, or Vecchia's. The default is marginal.
+    neighbors
+        The nearest neighbours of each observation: 10, or 50 with a free nugget, or 30 for Vecchia.
+    pairs_per_obs
+        The pairs that are kept for each observation. The default is 2.
+    fraction
+        The same budget, as a share of all the pairs.
+    thinning : {'fixed', 'bernoulli', 'none'}
+        How the kept pairs are drawn. The default is fixed.
+    lag_power
+        Weight Bernoulli thinning by the lag to this power. The default is 0.0.
+    evaluation : {'condensed', 'pairs'}
+        Sum the likelihood from a small table, where the model allows, or over the pairs themselves.
+    stderr : {'none', 'bootstrap', 'blocks'}
+        How a pairwise fit finds standard errors. The default is none.
+    replicates
+        The number of fields that the bootstrap simulates. The default is 100.
+    simulator : {'circulant', 'sequential', 'spectral'}
+        How fields are simulated. The default is the most accurate that applies.
+    hold_thinning
+        Bootstrap with the fit's own pairs.
+    seed
+        The seed of every random choice. The default is 0.
+    x
+        A table's column of x or longitude.
+    y
+        A table's column of y or latitude.
+    value
+        A table's column of values.
+    crs
+        The CRS of the coordinates, such as EPSG:4326.
+    band
+        A raster's band, counted from 1.
+    variable
+        A variable of a NetCDF or Zarr file, a sheet or a layer.
+    select
+        One step of a dimension, by its label.
+    index
+        One step of a dimension, counted from 0.
+    nodata
+        A fill value that the file does not declare.
+    bbox
+        A window in the input's coordinates: west, south, east and north.
+    sample
+        Use exactly this many observations, chosen at random.
+    covariate
+        A column or a raster on which the mean depends.
+    tile_size
+        About how many observations a tile holds. The default is 262,144.
+    workers
+        Start this many local worker processes. Without it, threads do the work.
+    memory_limit
+        The memory of each local worker, such as 2GiB.
+    scheduler
+        The address of a running Dask cluster to use.
+
+    Returns
+    -------
+    Validated
+        A dictionary with the fit and its `scores`.
+
+    Examples
+    --------
+    >>> result = sn.validate("field.tif", holdout=0.1)
+    >>> 0.9 < result["scores"]["coverage"] < 1
+    True
+    """
+
+def variogram(
+    data: Any,
+    *,
+    bins: int = 15,
+    max_lag: float | None = None,
+    azimuth: float | None = None,
+    distance: Literal["chordal", "equirectangular", "planar"] | None = None,
+    trend: Literal["none", "linear", "spline"] = "none",
+    trend_size: int = 500,
+    seed: int = 0,
+    x: str | None = None,
+    y: str | None = None,
+    value: str | None = None,
+    crs: Any = None,
+    band: int | None = None,
+    variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    index: Mapping[str, int] | None = None,
+    nodata: float | None = None,
+    bbox: Sequence[float] | None = None,
+    sample: int | None = None,
+    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    tile_size: int | None = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    scheduler: str | None = None,
+) -> Variogram:
+    r"""Compute the classical semivariogram. With a trend or covariates, it is that of the residuals.
+
+    Parameters
+    ----------
+    data : Data, str, os.PathLike, xarray object or data frame
+        The result of `open`, or anything that `open` takes.
+    bins
+        The number of bins, which have equal widths. The default is 15.
+    max_lag
+        The longest lag. The default is a third of the data's extent.
+    azimuth
+        Use only pairs within 22.5 degrees of this direction, clockwise from north.
+    distance : {'chordal', 'equirectangular', 'planar'}
+        How distance is measured. The default is chordal for longitude and latitude, and otherwise
+        planar.
+    trend : {'none', 'linear', 'spline'}
+        How the mean changes with location. The default is none.
+    trend_size
+        The number of basis functions in a spline trend. The default is 500.
+    seed
+        The seed of every random choice. The default is 0.
+    x
+        A table's column of x or longitude.
+    y
+        A table's column of y or latitude.
+    value
+        A table's column of values.
+    crs
+        The CRS of the coordinates, such as EPSG:4326.
+    band
+        A raster's band, counted from 1.
+    variable
+        A variable of a NetCDF or Zarr file, a sheet or a layer.
+    select
+        One step of a dimension, by its label.
+    index
+        One step of a dimension, counted from 0.
+    nodata
+        A fill value that the file does not declare.
+    bbox
+        A window in the input's coordinates: west, south, east and north.
+    sample
+        Use exactly this many observations, chosen at random.
+    covariate
+        A column or a raster on which the mean depends.
+    tile_size
+        About how many observations a tile holds. The default is 262,144.
+    workers
+        Start this many local worker processes. Without it, threads do the work.
+    memory_limit
+        The memory of each local worker, such as 2GiB.
+    scheduler
+        The address of a running Dask cluster to use.
+
+    Returns
+    -------
+    Variogram
+
+    Examples
+    --------
+    >>> sn.variogram("stations.csv", bins=4, max_lag=20).upper.tolist()
+    [5.0, 10.0, 15.0, 20.0]
+    """
+
+def run(
+    pipeline: str | os.PathLike[str],
+    *,
+    input: str | os.PathLike[str] | None = None,
+    output: str | os.PathLike[str] | None = None,
+    date: datetime.date | str | None = None,
+    force: bool = False,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    scheduler: str | None = None,
+) -> RunRecord:
+    r"""Run a pipeline file, skipping the stages that are up to date.
+
+    Parameters
+    ----------
+    pipeline : str or os.PathLike
+        The pipeline file.
+    input
+        Read this in place of the file's input.
+    output
+        Write here in place of the file's output.
+    date
+        The date for the file's placeholders. The default is today, in UTC.
+    force
+        Also run the stages that are up to date.
+    workers
+        Start this many local worker processes. Without it, threads do the work.
+    memory_limit
+        The memory of each local worker, such as 2GiB.
+    scheduler
+        The address of a running Dask cluster to use.
+
+    Returns
+    -------
+    RunRecord
+        The dictionary that the run also saves in its `runs` folder.
+
+    Examples
+    --------
+    >>> import pathlib
+    >>> lines = ["version: 1", "input: field.tif", "output: results", "report: false"]
+    >>> _ = pathlib.Path("analysis.yaml").write_text("\n".join(lines))
+    >>> sn.run("analysis.yaml")["outcome"]
+    'done'
+    """

@@ -1,0 +1,141 @@
+"""Fit a model, and hold it."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from snnpl_dask.analysis import fitting, predicting, reopening
+from snnpl_dask.analysis.options import jobs
+from snnpl_dask.api.public import public
+from snnpl_dask.api.types import Predicted
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.io.storage.addresses import Address
+from snnpl_dask.results import summary
+from snnpl_dask.results.fit import FittedModel
+from snnpl_dask.results.fit import load as load_model
+
+if TYPE_CHECKING:
+    import matplotlib.axes
+    import xarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(FittedModel):
+    """A fitted model: the result of `fit` and of `load`. Printing it shows the estimates.
+
+    Attributes
+    ----------
+    loglik : float
+        The log-likelihood that was maximised.
+    n, pairs : int
+        The numbers of observations and of pairs.
+    converged : bool
+        Whether the optimiser reached a maximum.
+    warnings : list of str
+        Anything that the analyst should know.
+    """
+
+    _in_memory: Data | None = None  # what was fitted, where no file holds it
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_in_memory": None}  # a model stays small wherever it is sent
+
+    def __repr__(self) -> str:
+        return summary.describe(self)
+
+    def _repr_html_(self) -> str:
+        return summary.fit_card(self)
+
+    @public(*jobs.PREDICT)
+    def predict(self, data: Any = None, **options: Any) -> "xarray.Dataset | Predicted":
+        """Krige with this model, as `snnpl_dask.predict` does.
+
+        Parameters
+        ----------
+        data : optional
+            The observations to krige from. The default is those that were fitted.
+        **options
+
+        Returns
+        -------
+        xarray.Dataset or Predicted
+            `prediction` and `variance` at the targets or, with `output`, what was written.
+
+        Examples
+        --------
+        >>> sn.fit("stations.csv").predict(at=[[20.0, 30.0]]).prediction.shape
+        (1,)
+        """
+        return predicting.predict(self, self._in_memory if data is None else data, **options)
+
+    @public()
+    def plot(self, ax: "matplotlib.axes.Axes | None" = None, *, data: Any = None) -> "matplotlib.axes.Axes":
+        """Draw the fitted semivariogram over the empirical one.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+        data : optional
+            The observations to compare with. The default is those that were fitted.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> sn.fit("field.tif").plot().get_xlabel()
+        'lag (m)'
+        """
+        from snnpl_dask.plots import drawing, fit_charts
+
+        observations = reopening.data_for(self, self._in_memory if data is None else data)
+        with drawing.users_axes(ax) as axes:
+            fit_charts.plot_variogram(axes, fit_charts.Comparison.of(observations, self.model), False)
+        return axes
+
+
+@public(*jobs.FIT)
+def fit(data: Any, **options: Any) -> Fit:
+    """Estimate a covariance model.
+
+    Parameters
+    ----------
+    data : Data, str, os.PathLike, xarray object or data frame
+        The result of `open`, or anything that `open` takes.
+    **options
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> fit = sn.fit("stations.csv", fix={"smoothness": 0.5})
+    >>> fit.converged, sorted(fit.params)
+    (True, ['mean', 'nugget', 'scale', 'sill', 'smoothness'])
+    """
+    result, observations = fitting.fit(data, **options)
+    return Fit(**vars(result), _in_memory=None if observations.origin else observations)
+
+
+@public()
+def load(path: Address) -> Fit:
+    """Read the model that `Fit.save` or ``snnpl fit -o`` wrote.
+
+    Parameters
+    ----------
+    path : str or os.PathLike
+        A local path or a URL.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> sn.fit("stations.csv").save("model.json")
+    >>> sn.load("model.json").n
+    400
+    """
+    return Fit(**vars(load_model(path)))

@@ -1,0 +1,96 @@
+"""The keys of the results that are dictionaries. They are the keys that `--json` prints."""
+
+from typing import Any, TypedDict
+
+
+class Info(TypedDict):
+    """What `info` gives. `n_read` and `mean_read` are from before repeated locations were merged."""
+
+    n: int
+    mean: float | None
+    sd: float | None
+    min: float | None
+    max: float | None
+    bounds: list[float] | None
+    n_read: int
+    mean_read: float | None
+    name: str
+    value_unit: str | None
+    crs: str | None
+    distance_unit: str
+    shape: list[int] | None
+    tiles: int
+    covariates: list[str]
+    warnings: list[str]
+
+
+class Ingested(TypedDict):
+    """What `ingest` gives. `resumed` counts the tiles that an interrupted call had finished."""
+
+    store: str
+    n: int
+    tiles: int
+    resumed: int
+    crs: str | None
+    warnings: list[str]
+
+
+class Predicted(TypedDict):
+    """What `predict` gives when it writes a file. `predicted` of the `n` targets were kriged."""
+
+    output: str
+    n: int
+    predicted: int
+    regularised: int
+    warnings: list[str]
+
+
+class Simulated(TypedDict):
+    """What `simulate` gives when it writes a file."""
+
+    output: str
+    n: int
+    realizations: int
+    simulator: str
+    seed: int
+    params: dict[str, float]
+    distance_unit: str
+    warnings: list[str]
+
+
+class Scores(TypedDict):
+    """Mean scores of held-out values. `coverage` and `interval_score` are of the 95% intervals."""
+
+    mae: float
+    rmse: float
+    crps: float
+    coverage: float
+    interval_score: float
+
+
+class Validated(TypedDict):
+    """What `validate` gives. `pit` is a histogram that is flat when the predictions are calibrated."""
+
+    fit: dict[str, Any]
+    n_test: int
+    scores: Scores
+    pit: list[int]
+    warnings: list[str]
+    seconds: float
+
+
+class RunRecord(TypedDict):
+    """What `run` gives. `outcome` is "done" or "not converged", and each analysis has an entry."""
+
+    format: str
+    format_version: int
+    outcome: str
+    error: str | None
+    started: str
+    seconds: float
+    record: str
+    pipeline: str
+    date: str
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    analyses: list[dict[str, Any]]

@@ -1,0 +1,48 @@
+"""Every use of a part of Dask that is not documented, so that an upgrade breaks in one place."""
+
+import asyncio
+import concurrent.futures
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+import dask
+import dask.local
+import dask.threaded
+
+
+def run_graph(
+    graph: dict[Any, Any],
+    keys: list[Any],
+    threads: int | None,
+    keep: Callable[[Any, Any], bool] | None = None,
+) -> Any:
+    """Run on threads, or with None on this one. `keep(key, result)` sees each result, and may have it dropped."""
+
+    def finish(key: Any, result: Any, _graph: Any, state: dict[str, Any], _thread: Any) -> None:
+        if keep is not None and not keep(key, result):
+            state["cache"][key] = None
+
+    callbacks = [(None, None, None, finish, None)]
+    if threads is None:
+        return dask.local.get_sync(graph, keys, callbacks=callbacks)
+    return dask.threaded.get(graph, keys, num_workers=threads, callbacks=callbacks)
+
+
+def is_default(setting: str) -> bool:
+    value = dask.config.get(setting)
+    return any(value == dask.config.get(setting, None, config=dict(each)) for each in dask.config.defaults)
+
+
+def on_loop_of(client: Any, coroutine: Coroutine[Any, Any, Any]) -> "concurrent.futures.Future[Any]":
+    return asyncio.run_coroutine_threadsafe(coroutine, client.loop.asyncio_loop)
+
+
+def count_workers(dask_scheduler: Any) -> tuple[int, int]:
+    """To run on the scheduler: the workers that take tasks, and all of them."""
+    return len(dask_scheduler.running), len(dask_scheduler.workers)
+
+
+def no_worker_error() -> type[Exception]:
+    from distributed.scheduler import NoWorkerError
+
+    return NoWorkerError
