@@ -7,4 +7,4 @@ default_role = "literal"
 myst_heading_anchors = 3
 autodoc_typehints = "description"
 napoleon_use_ivar = True
-suppress_warnings = ["misc.highlighting_failure"]
+suppress_warnings = ["ref.python"]

@@ -43,9 +43,9 @@ def from_arrays(
 
     Parameters
     ----------
-    coords : array of shape (n, 2)
-        x and y, or longitude and latitude.
-    values : array of shape (n,)
+    coords : array_like
+        One row for each location, with x and y, or longitude and latitude.
+    values : array_like
         The value at each location.
     covariates : mapping, optional
         An array of shape (n,) for each name.

@@ -70,7 +70,7 @@ def assemble(observations: Observations, index: Ints, start: int, table: LagTabl
             dx, dy, dz = x - load(places, 3 * j), y - load(places, 3 * j + 1), z - load(places, 3 * j + 2)
             store(batch.squares, at + j, dx * dx + dy * dy + dz * dz)
         at += i + 1
-    look_up(table, batch.squares, at, batch.triangles, at)
+    look_up(table, len(table.coefficients), batch.squares, at, batch.triangles, at)
 
 
 @bare_kernel

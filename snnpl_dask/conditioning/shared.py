@@ -290,7 +290,7 @@ def _fill_row(
         at = vector * VECTOR_SIZE
         dx, dy, dz = read(columns, at) - x, read(columns, stride + at) - y, read(columns, 2 * stride + at) - z
         store(scratch, vector, dx * dx + dy * dy + dz * dz)
-    look_up(table, scratch, count, scratch, count)
+    look_up(table, 1, scratch, count, scratch, count)
     for vector in range(count):
         at = vector * VECTOR_SIZE
         write(row, at, given_anchor(own, rest, read(columns, 3 * stride + at), load(scratch, vector)))

@@ -14,7 +14,16 @@ from numpy.polynomial import chebyshev, polynomial
 
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.jit import fused_kernel, inline, kernel
-from snnpl_dask.numerics.simd import larger, load, read, smaller, splat, store, transpose, with_bits
+from snnpl_dask.numerics.simd import (
+    interleave,
+    larger,
+    load,
+    read_pairs,
+    smaller,
+    splat,
+    store,
+    with_bits,
+)
 
 _SEGMENTS = 32
 TERMS = 6
@@ -93,32 +102,40 @@ def value_at(c: Floats, segment: int, t: float) -> float:
 
 
 @fused_kernel
-def look_up(table: LagTable, squares: Floats, count: int, out: Floats, stride: int) -> None:
-    """Every function at `count` vectors of squared lags, which are clamped in place.
+def look_up(table: LagTable, functions: int, squares: Floats, count: int, out: Floats, stride: int) -> None:
+    """The first `functions` at `count` vectors of squared lags, which are clamped in place.
 
     `squares` is flat. Function f's vectors go to `out` from f · stride on; one function's may replace the lags.
     """
-    c, first, (functions, segments, _) = table.coefficients, table.first, table.coefficients.shape
+    c, first, segments = table.coefficients, table.first, table.coefficients.shape[1]
     least = splat(np.int64(first << PLACE_BITS).view(np.float64))
     greatest = splat(np.int64(((first + segments) << PLACE_BITS) - 1).view(np.float64))
     for at in range(count):
         store(squares, at, smaller(larger(load(squares, at), least), greatest))
-    for function in range(functions):
-        offset = function * segments - first
-        for at in range(count):
-            s0, s1 = _start(squares, 4 * at, offset), _start(squares, 4 * at + 1, offset)
-            s2, s3 = _start(squares, 4 * at + 2, offset), _start(squares, 4 * at + 3, offset)
-            t = (with_bits(load(squares, at), _PLACE, _ONE) - splat(1.0)) * splat(2.0 ** (52 - PLACE_BITS))
-            low = transpose(read(c, s0), read(c, s1), read(c, s2), read(c, s3))
-            high = transpose(read(c, s0 + 2), read(c, s1 + 2), read(c, s2 + 2), read(c, s3 + 2))
-            value = low[0] + t * (low[1] + t * (low[2] + t * (low[3] + t * (high[2] + t * high[3]))))
-            store(out, function * stride + at, value)
+    for at in range(count):
+        s0, s1 = _start(squares, 4 * at, first), _start(squares, 4 * at + 1, first)
+        s2, s3 = _start(squares, 4 * at + 2, first), _start(squares, 4 * at + 3, first)
+        t = (with_bits(load(squares, at), _PLACE, _ONE) - splat(1.0)) * splat(2.0 ** (52 - PLACE_BITS))
+        even_lanes, odd_lanes = interleave(t * t, t * t)
+        for function in range(functions):
+            k = function * segments * TERMS
+            even, odd = interleave(
+                _halves(c, k + s0, k + s2, even_lanes), _halves(c, k + s1, k + s3, odd_lanes)
+            )
+            store(out, function * stride + at, even + t * odd)
 
 
 @fused_kernel
-def _start(squares: Floats, at: int, offset: int) -> Any:
+def _halves(c: Floats, first: int, second: int, squares: Any) -> Any:
+    """The even and the odd part of two polynomials. Taking them in pairs saves turning the coefficients round."""
+    high = read_pairs(c, first + 2, second + 2) + squares * read_pairs(c, first + 4, second + 4)
+    return read_pairs(c, first, second) + squares * high
+
+
+@fused_kernel
+def _start(squares: Floats, at: int, first: int) -> Any:
     """Where the coefficients of a lag's segment begin."""
-    return TERMS * ((np.float64(squares[np.uint64(at)]).view(np.int64) >> PLACE_BITS) + offset)
+    return TERMS * ((np.float64(squares[np.uint64(at)]).view(np.int64) >> PLACE_BITS) - first)
 
 
 @kernel

@@ -36,18 +36,22 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, step: int) -> Any:
+def _pointer(
+    context: Any, builder: Any, signature: Any, arguments: Any, step: int, size: int = VECTOR_SIZE
+) -> Any:
     """To the vector that starts at element `step` times the second argument."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     start = builder.mul(arguments[1], arguments[1].type(step))
     if config.BOUNDSCHECK:  # type: ignore[attr-defined]
         outside = builder.or_(
             builder.icmp_signed("<", start, start.type(0)),
-            builder.icmp_signed(">", builder.add(start, start.type(VECTOR_SIZE)), array.nitems),
+            builder.icmp_signed(">", builder.add(start, start.type(size)), array.nitems),
         )
         with builder.if_then(outside):
             context.call_conv.return_user_exc(builder, IndexError, ("vector is out of bounds",))
-    return builder.bitcast(builder.gep(array.data, [start]), _VECTOR.as_pointer())
+    return builder.bitcast(
+        builder.gep(array.data, [start]), ir.VectorType(ir.DoubleType(), size).as_pointer()
+    )
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
@@ -81,6 +85,29 @@ def read(_: Any, array: Any, at: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, arguments, 1), align=8)
 
     return _VECTOR_TYPE(array, types.intp), generate
+
+
+@intrinsic
+def read_pairs(_: Any, array: Any, first: Any, second: Any) -> Any:
+    """Two elements from `first` on, then two from `second` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointers = [_pointer(context, builder, signature, [arguments[0], at], 1, 2) for at in arguments[1:]]
+        low, high = (builder.load(pointer, align=8) for pointer in pointers)
+        return _shuffle(builder, low, high, [0, 1, 2, 3])
+
+    return _VECTOR_TYPE(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def interleave(_: Any, a: Any, b: Any) -> Any:
+    """(a0, b0, a2, b2) and (a1, b1, a3, b3)."""
+
+    def generate(context: Any, builder: Any, signature: Any, both: Any) -> Any:
+        halves = [_shuffle(builder, both[0], both[1], picks) for picks in ([0, 4, 2, 6], [1, 5, 3, 7])]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(_VECTOR_TYPE, 2)(_VECTOR_TYPE, _VECTOR_TYPE), generate
 
 
 @intrinsic

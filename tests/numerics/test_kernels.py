@@ -104,7 +104,7 @@ def test_vectors_of_lags_read_every_function_and_are_clamped():
     table = LagTable.of(lambda lags: np.array([-np.expm1(-lags), lags]), 0.01, 50).with_log_slope()
     lags = np.append(np.geomspace(0.01, 50, 38), [0, 1e9])
     out = np.empty((3, 40))
-    numba.njit(lambda *arguments: look_up(*arguments))(table, lags**2, 10, out, 10)
+    numba.njit(lambda *arguments: look_up(*arguments))(table, 3, lags**2, 10, out, 10)
     np.testing.assert_allclose(out[:2, :38], [-np.expm1(-lags[:38]), lags[:38]], rtol=1e-12)
     np.testing.assert_allclose(out[2, :38], (lags * np.exp(-lags) / 2)[:38], atol=1e-9)
     assert 0 < out[1, 38] <= 0.01 and 50 <= out[1, 39] < 200
