@@ -103,7 +103,7 @@ def _plan(
     columns = _target_columns(names, rasters, options)
     targets = _spread(_target_reader(fit, data, options, columns), options.tile_size).in_crs(crs)
     return targets, Mapper(
-        Kriger.of(fit.model, data, options.krige_neighbors, fit.settings.get("seed", 0)),
+        Kriger.of(fit.model, data, options.krige_neighbors, fit.settings.get("seed", 0), options.kriging),
         reprojector(targets.crs, crs),
         {
             name: RasterCovariate(rasters[name], crs) if name in rasters else columns.index(name)
@@ -121,7 +121,16 @@ def _resume_key(fit: FittedModel, data: Data, options: PredictOptions, rasters: 
     if options.fill and data.steps and data.origin:  # it keeps cells that the checksum leaves out
         unchecked.append(data.origin["input"])
     stamps = [files.stamp(address) for address in unchecked]
-    return [model, data.summary.checksum, data.crs, options.krige_neighbors, options.fill, rasters, stamps]
+    return [
+        model,
+        data.summary.checksum,
+        data.crs,
+        options.krige_neighbors,
+        options.kriging,
+        options.fill,
+        rasters,
+        stamps,
+    ]
 
 
 def _observations(fit: FittedModel, data: Any, options: PredictOptions, read: ReadOptions) -> Data:

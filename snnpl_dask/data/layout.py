@@ -7,6 +7,7 @@ from snnpl_dask.data.points import Points
 from snnpl_dask.data.window import Window
 
 DEFAULT_TILE_SIZE = 262_144
+EARTH_RADIUS_KM = 6371.0088
 
 
 class Layout(ABC):
@@ -36,3 +37,8 @@ class Source:
     value_unit: str | None = None
     covariate_names: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    radius: float = EARTH_RADIUS_KM  # of the body that a geographic CRS is of
+    attribute_names: tuple[str, ...] = ()  # of `Points.attributes`
+    detection_limit: float | None = (
+        None  # the greatest in cells such as "<0.5", which are read as their limit
+    )

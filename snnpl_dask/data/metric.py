@@ -6,13 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from snnpl_dask.data.hashing import Frame
-from snnpl_dask.data.layout import Source
+from snnpl_dask.data.layout import EARTH_RADIUS_KM, Source
 from snnpl_dask.errors import InputError, check_choice
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.numerics.jit import kernel
 
-EARTH_RADIUS_KM = 6371.0088
-KM_PER_DEGREE = EARTH_RADIUS_KM * math.pi / 180
 DISTANCES = ("chordal", "equirectangular", "planar")
 
 
@@ -28,6 +26,11 @@ class Metric:
     centre: tuple[float, float] = (0.0, 0.0)
     azimuth: float = 0.0
     ratio: float = 1.0
+    radius: float = EARTH_RADIUS_KM
+
+    @property
+    def km_per_degree(self) -> float:
+        return self.radius * math.pi / 180
 
     @property
     def period(self) -> float:
@@ -42,7 +45,7 @@ class Metric:
         """The length of one unit of x and of y, before stretching; on the sphere, at the centre."""
         if self.name == "planar":
             return 1.0, 1.0
-        return KM_PER_DEGREE * math.cos(math.radians(self.centre[1])), KM_PER_DEGREE
+        return self.km_per_degree * math.cos(math.radians(self.centre[1])), self.km_per_degree
 
     def stretched(self, azimuth: float, ratio: float) -> "Metric":
         return replace(self, azimuth=azimuth, ratio=ratio)
@@ -51,7 +54,7 @@ class Metric:
         """(n, 3) positions whose Euclidean distances are this metric's."""
         coords = np.ascontiguousarray(coords, dtype=np.float64)
         if not self.flat:
-            return _on_sphere(coords)
+            return _on_sphere(coords, self.radius)
         matrix = stretch_matrix(self.azimuth, self.ratio) * self.axis_lengths
         return _on_plane(coords, self.centre[0], self.centre[1], self.period, matrix)
 
@@ -61,7 +64,7 @@ class Metric:
         if self.flat:
             half = radius[:, None] / np.array(self.axis_lengths)
         else:
-            angle = 2 * np.arcsin(np.minimum(radius / (2 * EARTH_RADIUS_KM), 1))
+            angle = 2 * np.arcsin(np.minimum(radius / (2 * self.radius), 1))
             latitude = np.radians(coords[:, 1])
             over_pole = angle + np.abs(latitude) >= math.pi / 2 - 1e-9
             width = np.arcsin(np.minimum(np.sin(angle) / np.cos(latitude), 1))
@@ -74,13 +77,13 @@ class Metric:
         sides = (boxes[:, 2:] - boxes[:, :2]) * self.axis_lengths
         if not self.flat:
             widest = np.cos(np.radians(np.clip(0, boxes[:, 1], boxes[:, 3])))
-            sides[:, 0] = np.minimum(boxes[:, 2] - boxes[:, 0], 360) * KM_PER_DEGREE * widest
+            sides[:, 0] = np.minimum(boxes[:, 2] - boxes[:, 0], 360) * self.km_per_degree * widest
         return sides
 
     def extent(self, frame: Frame) -> float:
         """Roughly, the greatest distance within a frame."""
         sides = self.sides(np.array([[frame.west, frame.south, frame.east, frame.north]]))[0]
-        return min(math.hypot(*sides), math.inf if self.flat else 2 * EARTH_RADIUS_KM)
+        return min(math.hypot(*sides), math.inf if self.flat else 2 * self.radius)
 
 
 def stretch_matrix(azimuth: float, ratio: float) -> Floats:
@@ -99,18 +102,20 @@ def choose_metric(source: Source, frame: Frame, distance: str | None = None) -> 
             f"The {name} distance needs longitude and latitude, but this input is planar. "
             "If its coordinates are degrees, say so with --crs EPSG:4326."
         )
-    return Metric(name, "km", ((frame.west + frame.east) / 2, (frame.south + frame.north) / 2))
+    return Metric(
+        name, "km", ((frame.west + frame.east) / 2, (frame.south + frame.north) / 2), radius=source.radius
+    )
 
 
 @kernel
-def _on_sphere(coords: Floats) -> Floats:
+def _on_sphere(coords: Floats, radius: float) -> Floats:
     result = np.empty((len(coords), 3))
     previous, ring, height = np.nan, 0.0, 0.0
     for i in range(len(coords)):
         if coords[i, 1] != previous:  # the cells of a row share their latitude
             previous = coords[i, 1]
-            ring = EARTH_RADIUS_KM * math.cos(math.radians(previous)) if abs(previous) != 90 else 0.0
-            height = EARTH_RADIUS_KM * math.sin(math.radians(previous))
+            ring = radius * math.cos(math.radians(previous)) if abs(previous) != 90 else 0.0
+            height = radius * math.sin(math.radians(previous))
         longitude = math.radians(coords[i, 0])
         result[i, 0], result[i, 1], result[i, 2] = (
             ring * math.cos(longitude),

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.data.metric import KM_PER_DEGREE, Metric
+from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.sampling import RandomSubset, draw_share
 from snnpl_dask.estimate.problem import Centring, check_columns
 from snnpl_dask.model.spline import Basis, Spline, cubic_weights
@@ -57,7 +57,7 @@ def _choose_basis(data: Data, metric: Metric, size: int, seed: int) -> Basis:
     knots = coords[chosen]
     if metric.period:
         knots[:, 0] -= metric.period * np.floor((knots[:, 0] - metric.centre[0]) / metric.period + 0.5)
-    lengths = metric.axis_lengths if metric.flat else (KM_PER_DEGREE, KM_PER_DEGREE)
+    lengths = metric.axis_lengths if metric.flat else (metric.km_per_degree, metric.km_per_degree)
     spacing = (gap / _NODES_PER_GAP / lengths[0], gap / _NODES_PER_GAP / lengths[1])
     return Basis(metric, knots, metric.extent(data.frame), spacing)
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
 from snnpl_dask.model.field import Field
 from snnpl_dask.numerics.arrays import Floats
@@ -38,6 +39,21 @@ class Forecast:
     def quantile(self, score: float) -> Floats:
         """The quantile of probability Φ(score)."""
         return self.trend + self.deviations(score)[:, 0]
+
+    def values(self, x: Floats) -> Floats:
+        """Observations at Gaussian scores `x` of shape (targets, nodes)."""
+        return self.trend[:, None] + self.deviations(x)
+
+    def exceedance(self, limit: float) -> Floats:
+        """The probability of a value above `limit`."""
+        gap = self.centre - self.field.to_gaussian(limit - self.trend)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self.spread > 0, ndtr(gap / self.spread), gap > 0)
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the values themselves are Gaussian."""
+        return self.field.family.gaussian
 
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and the variance."""

@@ -46,22 +46,22 @@ class Neighbourhoods:
         counts = [k - each * (len(levels) - 1), *[each] * (len(levels) - 1)]
         return cls(metric, tuple(zip([*layers, levels[-1]], counts, strict=True)))
 
-    def around(self, coords: Floats) -> Iterator[Neighbours]:
+    def around(self, coords: Floats, apart: bool = False) -> Iterator[Neighbours]:
         """Batches that answer each target once. The first neighbour is the nearest."""
         if len(self.layers) == 1:
-            yield from nearest(self.layers[0][0], self.metric, coords, self.layers[0][1])
+            yield from nearest(self.layers[0][0], self.metric, coords, self.layers[0][1], apart=apart)
         elif len(coords):
             most = 4 * BATCH_ENTRIES // sum(k for _, k in self.layers)
             for rows in compact_parts(coords, self.metric, most):
-                yield self._merged(coords[rows], rows)
+                yield self._merged(coords[rows], rows, apart)
 
-    def _merged(self, coords: Floats, rows: Ints) -> Neighbours:
+    def _merged(self, coords: Floats, rows: Ints, apart: bool) -> Neighbours:
         shape = len(coords), sum(k for _, k in self.layers)
         index, lags = np.empty(shape, np.int32), np.empty(shape)
         pools, start, column = [], 0, 0
         for data, k in self.layers:
             seen = None
-            for batch in nearest(data, self.metric, coords, k):
+            for batch in nearest(data, self.metric, coords, k, apart=apart):
                 if batch.pool is not seen:
                     start, seen = start + (0 if seen is None else len(seen)), batch.pool
                     pools.append(seen)

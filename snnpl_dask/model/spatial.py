@@ -31,4 +31,14 @@ class Model:
     def standardise(self, points: Points) -> Points:
         """As a step: the values of g, with no covariates."""
         g = self.field.to_gaussian(points.values - self.mean_at(points))
-        return replace(points, values=g, covariates=np.empty((len(points), 0)))
+        errors = {
+            name: sd / np.sqrt(self.field.variance)
+            for name, sd in points.attributes.items()
+            if name == "error"
+        }
+        return replace(
+            points,
+            values=g,
+            covariates=np.empty((len(points), 0)),
+            attributes={**points.attributes, **errors},
+        )

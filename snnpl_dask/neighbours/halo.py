@@ -3,7 +3,7 @@
 import numpy as np
 
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.data.metric import EARTH_RADIUS_KM, KM_PER_DEGREE, Metric
+from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.window import Window
 from snnpl_dask.numerics.arrays import Floats, Ints
 
@@ -53,5 +53,5 @@ def gaps(metric: Metric, coords: Floats, boxes: Floats) -> Floats:
         np.sin((latitude - y) / 2) ** 2 + np.cos(y) * np.cos(latitude) * np.sin(across / 2) ** 2
         for latitude in (nearest, south, north)
     ]
-    chord = 2 * EARTH_RADIUS_KM * np.sqrt(np.maximum(np.min(haversines, axis=0), 0))
-    return chord * (1 - 1e-6) - 1e-12 * KM_PER_DEGREE
+    chord = 2 * metric.radius * np.sqrt(np.maximum(np.min(haversines, axis=0), 0))
+    return chord * (1 - 1e-6) - 1e-12 * metric.km_per_degree

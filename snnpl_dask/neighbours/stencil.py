@@ -8,7 +8,7 @@ import numpy as np
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import Grid
-from snnpl_dask.data.metric import EARTH_RADIUS_KM, Metric
+from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.window import Window
 from snnpl_dask.neighbours import halo
@@ -46,7 +46,7 @@ def tile_neighbours(
     shape = (*grid.shape, top, left, stencil.down, stencil.across, _seam(grid, metric, stencil))
     geometry = (
         np.array(grid.transform, np.float64),
-        np.array(metric.axis_lengths),
+        np.array([*metric.axis_lengths, metric.radius]),
         metric.flat,
         metric.period,
     )
@@ -135,10 +135,10 @@ def _image(ids: Ints, targets: int, width: int, down: int, across: int) -> tuple
 
 
 @kernel
-def _squared_chord(latitude: float, other: float, across: float) -> float:
+def _squared_chord(latitude: float, other: float, across: float, radius: float) -> float:
     first, second = math.radians(latitude), math.radians(other)
     rings = math.cos(first) * math.cos(second) if max(abs(latitude), abs(other)) < 90 else 0.0
-    return 4 * EARTH_RADIUS_KM**2 * (math.sin((second - first) / 2) ** 2 + rings * across)
+    return 4 * radius**2 * (math.sin((second - first) / 2) ** 2 + rings * across)
 
 
 @kernel
@@ -148,6 +148,7 @@ def _offsets(
     """The steps through the image that are proven to be the nearest from this row, in order, and their lags."""
     height, _, _, _, down, across, _ = shape
     t, lengths, flat, period = geometry
+    sphere = lengths[2]
     size = (2 * down + 1) * (2 * across + 1)
     steps, squares, coords = np.empty(size, np.int64), np.empty(size), np.empty((size, 2))
     y = t[4] * (row + 0.5) + t[5] if not flat else 0.0
@@ -159,7 +160,7 @@ def _offsets(
         if not flat and not 0 <= row + i < height:
             continue
         other = t[4] * (row + i + 0.5) + t[5]
-        level, slope = _squared_chord(y, other, 0.0), _squared_chord(y, other, 1.0)
+        level, slope = _squared_chord(y, other, 0.0, sphere), _squared_chord(y, other, 1.0, sphere)
         for j in range(-across, across + 1):
             dx, dy = t[0] * j + t[1] * i, t[3] * j + t[4] * i
             square = (dx * lengths[0]) ** 2 + (dy * lengths[1]) ** 2

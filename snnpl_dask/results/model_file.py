@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from snnpl_dask.data.layout import EARTH_RADIUS_KM
 from snnpl_dask.data.metric import DISTANCES, Metric
 from snnpl_dask.errors import InputError, check_choice, check_number
 from snnpl_dask.io.storage import files
@@ -52,7 +53,12 @@ def encode(model: Model) -> dict[str, Any]:
         "covariance": family.covariance.name,
         "marginal": family.marginal.name,
         "anisotropic": family.anisotropic,
-        "distance": {"name": metric.name, "unit": metric.unit, "centre": list(metric.centre)},
+        "distance": {
+            "name": metric.name,
+            "unit": metric.unit,
+            "centre": list(metric.centre),
+            "radius": metric.radius,
+        },
         "covariates": list(trend.covariates),
         "columns": list(trend.coefficients),
         "plane": trend.plane and {"middle": trend.plane.middle, "period": trend.plane.period},
@@ -65,7 +71,9 @@ def decode(stored: dict[str, Any], params: dict[str, Any], coefficients: dict[st
     distance, plane, spline = stored["distance"], stored["plane"], stored["spline"]
     check_choice("distance", distance["name"], DISTANCES)
     x, y = map(float, distance["centre"])
-    metric = Metric(distance["name"], distance["unit"], (x, y))
+    metric = Metric(
+        distance["name"], distance["unit"], (x, y), radius=float(distance.get("radius", EARTH_RADIUS_KM))
+    )
     if spline is not None:
         knots, (width, height) = (
             np.array(spline["knots"], float).reshape(-1, 2),

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import snnpl_dask as sn
 from snnpl_dask.data.points import Points
-from snnpl_dask.kriging import kriger as kriger_module
+from snnpl_dask.kriging import stationary as kriger_module
 from snnpl_dask.kriging.kriger import Kriger
 from tests.support import reference
 from tests.support.dense import matern

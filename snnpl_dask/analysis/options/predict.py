@@ -8,7 +8,7 @@ from snnpl_dask.analysis.options.fit import NEIGHBOURS
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage.addresses import Address
-from snnpl_dask.options import Kind, Options, option, same_as, switch, unchecked
+from snnpl_dask.options import Kind, Options, one_of, option, same_as, switch, unchecked
 
 
 def _path(flag: str, value: Any) -> Any:
@@ -36,6 +36,10 @@ class PredictOptions(Options):
     )
     krige_neighbors: int = option(
         replace(NEIGHBOURS, metavar="K"), "The number of observations behind each prediction.", 150
+    )
+    kriging: str | None = option(
+        one_of("simple", "ordinary", "universal"),
+        "The mean is known, or is an unknown local constant, or has unknown coefficients. The default is the model's choice, or simple.",
     )
     x: str | None = same_as(ReadOptions, "x", help="The targets' column of x or longitude.")
     y: str | None = same_as(ReadOptions, "y", help="The targets' column of y or latitude.")
