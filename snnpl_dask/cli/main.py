@@ -18,7 +18,19 @@ from snnpl_dask.cli.parser import Parser
 from snnpl_dask.errors import InputError, RunError
 from snnpl_dask.version import VERSION
 
-_ORDER = ("info", "ingest", "fit", "predict", "validate", "variogram", "simulate", "run", "demo")
+_ORDER = (
+    "map",
+    "info",
+    "ingest",
+    "fit",
+    "predict",
+    "validate",
+    "variogram",
+    "simulate",
+    "run",
+    "demo",
+    "compile",
+)
 
 
 def build_parser() -> Parser:
