@@ -1,11 +1,14 @@
 """Conditionals with the observations that they use: all that the likelihood needs of a part of a tile."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from snnpl_dask.conditioning.batched import NO_NOISE
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.points import Points
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.jit import kernel
 
@@ -22,6 +25,7 @@ class Block:
     draws: Singles
     boosts: Singles
     first: int  # the entries of a row from here on are targets, each given all before it
+    errors: Floats = field(default_factory=lambda: NO_NOISE)  # each point's known error variance, if any
 
     def __len__(self) -> int:
         return len(self.index)
@@ -53,6 +57,7 @@ class Block:
             self.draws[rows],
             self.boosts[rows],
             self.first,
+            self.errors.take(used) if len(self.errors) else self.errors,
         )
 
     def shortest_lag(self) -> float:
@@ -60,11 +65,22 @@ class Block:
         return float(_shortest_lag(self.positions, self.index.astype(np.int32)))
 
 
+def has_errors(data: Data) -> bool:
+    return "error" in data.source.attribute_names
+
+
+def error_variances(data: Data, *parts: Points) -> Floats:
+    """`Block.errors` for some of the data's points."""
+    if not has_errors(data):
+        return NO_NOISE
+    return np.concatenate([points.attributes["error"] for points in parts]) ** 2
+
+
 def join(blocks: Sequence[Block]) -> Block:
     starts = np.cumsum([0, *(len(block.positions) for block in blocks[:-1])], dtype=np.int32)
     arrays = {
         name: np.concatenate([getattr(block, name) for block in blocks])
-        for name in ("positions", "columns", "draws", "boosts")
+        for name in ("positions", "columns", "draws", "boosts", "errors")
     }
     index = np.concatenate(
         [block.index.astype(np.int32) + at for block, at in zip(blocks, starts, strict=True)]

@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from snnpl_dask.estimate.problem import Problem
-from snnpl_dask.estimate.vecchia.block import Block, join
+from snnpl_dask.estimate.vecchia.block import Block, error_variances, join
 from snnpl_dask.estimate.vecchia.search import Found, Search, Tally
 from snnpl_dask.neighbours.pairs import Design
 from snnpl_dask.neighbours.predecessors import Ordering
@@ -60,7 +60,8 @@ class Conditionals:
         ordering = Ordering.draw(problem.data, design.seed)
         first = ordering.first(design.neighbors + 1)
         positions, index = metric.embed(first.coords), np.arange(len(first))[None]
-        head = Block(positions, centring.columns(first), index, np.zeros(1), np.full(1, np.inf), 0)
+        errors = error_variances(problem.data, first)
+        head = Block(positions, centring.columns(first), index, np.zeros(1), np.full(1, np.inf), 0, errors)
         pieces = _hold(Search(ordering, metric, centring, design, ordering.places(first.identity)[-1]))
         span = float(np.linalg.norm(np.ptp(positions, axis=0)))
         tally = pieces.map_reduce(_tally) + Tally(len(first), head.pairs, head.shortest_lag(), span)

@@ -2,6 +2,7 @@
 
 With G the sum of z z' over the standardised residuals z of the columns, and c the combination of the columns
 that is the value less its mean: log-likelihood = -½ [n log 2πv + Σ log σ² + c' G c / v].
+Known errors are on the diagonal as a share of v, so with them v has no closed form.
 """
 
 import math
@@ -10,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from snnpl_dask.estimate.problem import Problem
-from snnpl_dask.estimate.vecchia.block import Block
+from snnpl_dask.estimate.vecchia.block import Block, has_errors
 from snnpl_dask.estimate.vecchia.conditionals import Conditionals
 from snnpl_dask.estimate.vecchia.state import State, Sums, selection
 from snnpl_dask.estimate.vecchia.terms import Terms
@@ -23,31 +24,37 @@ _RIDGE = 1e-13
 
 
 def profiled(problem: Problem) -> list[str]:
-    return [*problem.centring.linear, *(["sill"] if problem.scalable else [])]
+    return [
+        *problem.centring.linear,
+        *(["sill"] if problem.scalable and not has_errors(problem.data) else []),
+    ]
 
 
 def evaluate_gaussian(problem: Problem, conditionals: Conditionals, params: Params, jitter: float) -> State:
     """The state where the parameters that have closed forms are at their best, given the others."""
     family, centring, free = problem.family, problem.centring, problem.free
-    names = [name for name in free if name not in profiled(problem)]
-    correlation = Correlation.of(Field(family, params), conditionals.lags, names)
-    sums = conditionals.total(partial(_sum_block, correlation, jitter))
-    (n, log_determinant), gram, traces, gram_slopes, information = sums.arrays
+    closed, field = profiled(problem), Field(family, params)
+    correlation = Correlation.of(field, conditionals.lags, [name for name in free if name not in closed])
+    sums = conditionals.total(partial(_sum_block, correlation, field.variance, jitter))
+    (n, log_determinant, log_diagonal), gram, traces, gram_slopes, information = sums.arrays
     # In a sample a rare covariate can be constant.
     params = centring.least_squares(gram + _RIDGE * np.diag(np.diag(gram)), params, free)
     residual, chain = centring.residual(params), selection(free, correlation.names)
     squares = residual @ gram @ residual
-    if problem.scalable:
+    if "sill" in closed:
         params, chain = _rescaled(problem, params, squares / n, chain)
     v = Field(family, params).variance
     by_log_v = np.array([(name in family.variances) / v for name in free])
+    if has_errors(problem.data):
+        chain = np.column_stack([chain, by_log_v])
     traces = chain @ traces
     score = -(traces + chain @ (gram_slopes @ residual @ residual) / v + by_log_v * (n - squares / v)) / 2
     mixed = np.outer(traces + n * by_log_v / 2, by_log_v)
     directions = selection(free, centring.linear) @ [centring.direction(name) for name in centring.linear]
     information = chain @ information @ chain.T + (mixed + mixed.T) / 2 + directions @ gram @ directions.T / v
     loglik = -(n * np.log(2 * math.pi * v) + log_determinant + squares / v) / 2
-    return State(params, float(loglik), score, information, -log_determinant, jitter, sums.least_pivot)
+    dependence = log_diagonal - log_determinant
+    return State(params, float(loglik), score, information, dependence, jitter, sums.least_pivot)
 
 
 def _rescaled(
@@ -63,12 +70,14 @@ def _rescaled(
     return params, chain
 
 
-def _sum_block(correlation: Correlation, jitter: float, block: Block, share: float) -> Sums:
+def _sum_block(correlation: Correlation, variance: float, jitter: float, block: Block, share: float) -> Sums:
     with np.errstate(all="ignore"):  # a wild trial step is the optimiser's to reject
-        terms, weights = Terms.of(block, block.columns, correlation, jitter), block.weights(share)
+        noise, weights = block.errors / variance, block.weights(share)
+        terms = Terms.of(block, block.columns, correlation, jitter, noise)
+        log_diagonal = np.log1p(noise[block.targets]) @ weights if len(noise) else 0.0
         weighted = (terms.residuals * weights).T
         arrays = (
-            np.array([weights.sum(), terms.log_variances @ weights]),
+            np.array([weights.sum(), terms.log_variances @ weights, log_diagonal]),
             terms.residuals @ weighted,
             terms.variance_slopes @ weights,
             2 * (terms.residual_slopes @ weighted),

@@ -36,24 +36,31 @@ def conditional_terms(
 
     The result is (terms, entries, rows). The terms are 1 / σ, the least pivot as a share of the typical
     decorrelation, z for each column, then for each slope: the last of w, dz for each column, and information.
-    The table is a `Correlation`'s, and the positions are stretched already.
+    The table is a `Correlation`'s, and the positions are stretched already. Observations with noise add a last
+    slope: that by the logarithm of the variance, of which their noise is a share.
     """
     size, width, batches = index.shape[1], observations.columns.shape[1], -(-len(index) // VECTOR_SIZE)
-    slopes = len(table.coefficients) - 1 + turning
+    shaping, noisy = len(table.coefficients) - 1 + turning, len(observations.noise) > 0
+    slopes = shaping + noisy
     result = np.empty((2 + width + slopes * (1 + width + slopes), size - first, batches * VECTOR_SIZE))
-    batch = new_batch(size, width, slopes + 1)
+    batch = new_batch(size, width, shaping + 1)
     factor, inverses = batch.factor, batch.inverses
     w, u = np.zeros((slopes + SPARE_ROWS, size, VECTOR_SIZE)), np.empty((size, VECTOR_SIZE))
+    noise = np.empty((size, VECTOR_SIZE))
     for at in range(batches):
         assemble(observations, index, at * VECTOR_SIZE, table, batch)
         if turning:
             _turn_slopes(batch, stretch)
+        for i in range(size * noisy):
+            store(noise, i, load(batch.noise, i))
         least = factor_batch(batch, _add_jitter(batch, jitter))
         for last in range(first, size):
             if slopes:
                 batch_cholesky.inverse_row(factor, inverses, last, u)
-                for k in range(slopes):
+                for k in range(shaping):
                     batch_cholesky.multiply(batch.triangles, k + 1, last, u, w, k)
+                for i in range((last + 1) * noisy):
+                    store(w, shaping * size + i, load(noise, i) * load(u, i))
                 batch_cholesky.solve_forward(factor, inverses, last, w)
             _write_terms(factor, w, load(inverses, last), least, last, result, (last - first) * batches + at)
     return result[:, :, : len(index)]

@@ -9,7 +9,7 @@ import numpy as np
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
 from snnpl_dask.estimate.problem import Centring
-from snnpl_dask.estimate.vecchia.block import Block, Singles
+from snnpl_dask.estimate.vecchia.block import Block, Singles, error_variances
 from snnpl_dask.neighbours.pairs import Design
 from snnpl_dask.neighbours.predecessors import Ordering, Part
 from snnpl_dask.numerics.arrays import Floats
@@ -84,9 +84,10 @@ class Search:
                 pool = batch.pool
                 positions = np.vstack([self.metric.embed(each.coords) for each in (pool, targets)])
                 columns = np.vstack([self.centring.columns(each) for each in (pool, targets)])
+                errors = error_variances(self.ordering.levels[0], pool, targets)
             index = np.column_stack([batch.index, (batch.rows + len(pool)).astype(np.int32)])
             draws, boosts = self._chances(targets.identity.take(batch.rows, axis=0))
-            yield Block(positions, columns, index, draws, boosts, k).take(slice(None)), batch.lags
+            yield Block(positions, columns, index, draws, boosts, k, errors).take(slice(None)), batch.lags
 
     def _wanted(self, piece: Piece, points: Points) -> Points:
         points = piece.cut(points)

@@ -24,12 +24,16 @@ class Terms:
     information: Floats  # (slopes, slopes, n)
 
     @classmethod
-    def of(cls, block: Block, columns: Floats, correlation: Correlation, jitter: float) -> Self:
-        positions, width, slopes = block.positions, columns.shape[1], len(correlation.names)
+    def of(
+        cls, block: Block, columns: Floats, correlation: Correlation, jitter: float, noise: Floats = NO_NOISE
+    ) -> Self:
+        """`noise` is each point's, as a share of the variance. It adds a last slope, by the log of that variance."""
+        positions, width = block.positions, columns.shape[1]
+        slopes = len(correlation.names) + bool(len(noise))
         if len(correlation.stretch.matrix):
             positions = np.column_stack([positions[:, :2] @ correlation.stretch.matrix.T, positions[:, 2]])
         observations, index = (
-            Observations(positions, columns, NO_NOISE),
+            Observations(positions, columns, noise),
             block.index.astype(np.int32, copy=False),
         )
         model = (correlation.table, correlation.stretch, correlation.turning)
