@@ -74,17 +74,15 @@ def test_each_neighbour_keeps_its_own_error_across_tiles():
 
 def test_the_estimate_is_the_dense_maximum():
     coords, values, data = measured(150)
-    names = ("scale", "sill", "smoothness")
 
     def params(point):
-        return {"mean": point[0], "nugget": 0.0} | dict(zip(names, np.exp(point[1:]), strict=True))
+        mean, scale, sill = point[0], *np.exp(point[1:])
+        return {"mean": mean, "scale": scale, "sill": sill, "smoothness": 1.0, "nugget": 0.0}
 
-    best = optimize.minimize(
-        lambda point: -loglik("matern", coords, values, params(point)), [-3, 1, 0, 0], bounds=[(-5, 2.3)] * 4
-    )
-    found = fit(data, neighbors=149)
-    assert found.converged and found.loglik == pytest.approx(-best.fun, abs=1e-5)
-    assert found.params == pytest.approx(params(best.x), rel=5e-3)
+    best = optimize.minimize(lambda point: -loglik("matern", coords, values, params(point)), [-3, 1, 0])
+    found = fit(data, neighbors=149, fix={"smoothness": 1.0})
+    assert found.converged and found.loglik == pytest.approx(-best.fun, abs=1e-6)
+    assert found.params == pytest.approx(params(best.x), rel=1e-3)
 
 
 def test_errors_leave_no_nugget_to_explain():
