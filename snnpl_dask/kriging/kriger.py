@@ -11,6 +11,7 @@ from snnpl_dask.data.points import Points
 from snnpl_dask.kriging.forecast import Forecast
 from snnpl_dask.kriging.stationary import Stationary
 from snnpl_dask.model.spatial import Model
+from snnpl_dask.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,7 +39,8 @@ class PredictOptions(Options):
     )
     kriging: str | None = option(
         one_of("simple", "ordinary", "universal"),
-        "The mean is known, or is an unknown local constant, or has unknown coefficients. The default is the model's choice, or simple.",
+        "The mean is known, or is an unknown local constant, or has unknown coefficients. "
+        "The default is the model's choice, or simple.",
     )
     x: str | None = same_as(ReadOptions, "x", help="The targets' column of x or longitude.")
     y: str | None = same_as(ReadOptions, "y", help="The targets' column of y or latitude.")
