@@ -5,49 +5,72 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
-from snnpl_dask.data.dataset import Data
-from snnpl_dask.data.grid import GridLayout
-from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.covariates import RasterCovariate
 from snnpl_dask.io.output.results import TileResult
+from snnpl_dask.kriging.forecast import Forecast
 from snnpl_dask.kriging.kriger import Kriger, kriging_warnings
-from snnpl_dask.neighbours.search import nearest
-from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.numerics.arrays import Floats, Ints
 
-NAMES = ("prediction", "variance")
+_LACKING = "lacking "
 
 
 @dataclass(frozen=True, eq=False)
 class Mapper:
+    """Its columns are the prediction, the variance, the quantiles and then the chances of exceeding."""
+
     kriger: Kriger
     reproject: Callable[[Floats], Floats]  # into the data's CRS
     covariates: Mapping[str, RasterCovariate | int]  # a raster, or the position of one of the targets' own
     bounds: Window  # of the data
     observed: Callable[[Points], Floats] | None = None  # values to keep, and NaN where to predict
+    quantiles: tuple[float, ...] = ()
+    limits: tuple[float, ...] = ()
 
     def __call__(self, targets: Points) -> TileResult:
-        columns = np.full((len(targets), 2), np.nan)
+        columns = np.full((len(targets), 2 + len(self.quantiles) + len(self.limits)), np.nan)
         if self.observed is not None:
-            columns[:, 0], columns[:, 1] = self.observed(targets), 0
+            values = self.observed(targets)
+            known = ~np.isnan(values)
+            columns[known] = self._certain(values[known])
         wanted = np.flatnonzero(np.isnan(columns[:, 0]))
-        columns[wanted, 1] = np.nan
-        coords = self.reproject(targets.coords[wanted])
-        placed = np.isfinite(coords).all(axis=1)
-        counts = Counter(kept=len(targets) - len(wanted), unplaced=int((~placed).sum()))
-        rows = wanted[placed]
+        rows, points, counts = self.placed(targets.take(wanted))
+        counts.update(kept=len(targets) - len(wanted))
         if len(rows):
-            points = self._with_covariates(replace(targets.take(rows), coords=self._checked(coords[placed])))
             forecast = self.kriger(points)
-            columns[rows] = np.column_stack(forecast.moments())
+            columns[wanted[rows]] = answers = self._answers(forecast)
             inside = int(self.bounds.contains(points.coords).sum())
             counts.update(targets=len(rows), regularised=forecast.regularised, inside=inside)
             counts.update(informed=int((forecast.spread < 0.999).sum()))
-            counts.update(overflowed=int((~np.isfinite(columns[rows])).any(axis=1).sum()))
+            counts.update(overflowed=int((~np.isfinite(answers)).any(axis=1).sum()))
         return TileResult(targets.ids, columns, counts)
+
+    def placed(self, targets: Points) -> tuple[Ints, Points, Counter[str]]:
+        """The rows that can be predicted, their points with the model's CRS and covariates, and counts of the rest."""
+        coords = self.reproject(targets.coords) if len(targets) else targets.coords
+        rows = np.flatnonzero(np.isfinite(coords).all(axis=1))
+        counts = Counter(unplaced=len(targets) - len(rows))
+        points = targets.take(rows)
+        table = np.empty((len(points), len(self.covariates)))
+        for at, (name, source) in enumerate(self.covariates.items()):
+            table[:, at] = points.covariates[:, source] if isinstance(source, int) else source(points.coords)
+            counts[f"{_LACKING}{name}"] = int((~np.isfinite(table[:, at])).sum())
+        whole = np.isfinite(table).all(axis=1)
+        counts.update(uncovered=int((~whole).sum()))
+        points = replace(points, coords=self._checked(coords[rows]), covariates=table)
+        return rows[whole], points.take(whole), counts
+
+    def _answers(self, forecast: Forecast) -> Floats:
+        quantiles = map(forecast.quantile, ndtri(self.quantiles).tolist())
+        return np.column_stack([*forecast.moments(), *quantiles, *map(forecast.exceedance, self.limits)])
+
+    def _certain(self, values: Floats) -> Floats:
+        above = (values > limit for limit in self.limits)
+        return np.column_stack([values, np.zeros(len(values)), *[values] * len(self.quantiles), *above])
 
     def _checked(self, coords: Floats) -> Floats:
         beyond = coords[np.abs(coords[:, 1]) > 90 + 1e-4] if self.kriger.model.metric.period else coords[:0]
@@ -58,17 +81,13 @@ class Mapper:
             )
         return coords
 
-    def _with_covariates(self, points: Points) -> Points:
-        table = np.empty((len(points), len(self.covariates)))
-        for at, (name, source) in enumerate(self.covariates.items()):
-            table[:, at] = points.covariates[:, source] if isinstance(source, int) else source(points.coords)
-            if len(lacking := points.coords[~np.isfinite(table[:, at])]):
-                raise InputError(
-                    f"The covariate {name!r} is missing at some targets, such as ({lacking[0, 0]:.8g}, "
-                    f"{lacking[0, 1]:.8g}). Give a raster of it that covers every target with --covariate, "
-                    "or leave those targets out."
-                )
-        return replace(points, covariates=table)
+
+def lacking(counts: Counter[str]) -> str:
+    """The covariates that some targets lack, for a message."""
+    names = [
+        key.removeprefix(_LACKING) for key, count in counts.items() if count and key.startswith(_LACKING)
+    ]
+    return " or ".join(map(repr, dict.fromkeys(name.partition("=")[0] for name in names)))
 
 
 def map_warnings(counts: Counter[str]) -> list[str]:
@@ -77,6 +96,11 @@ def map_warnings(counts: Counter[str]) -> list[str]:
     if counts["unplaced"]:
         warnings.append(
             f"{counts['unplaced']:,} targets have no place in the data's CRS, and were left empty."
+        )
+    if counts["uncovered"]:
+        warnings.append(
+            f"The covariate {lacking(counts)} is missing at {counts['uncovered']:,} of the targets, "
+            "which were left as nodata."
         )
     if counts["overflowed"]:
         warnings.append(
@@ -89,38 +113,3 @@ def map_warnings(counts: Counter[str]) -> list[str]:
             "Check the targets' CRS (--crs) and that x and y are not swapped."
         )
     return warnings
-
-
-def observed_cells(data: Data) -> Callable[[Points], Floats]:
-    """The input's own value at each cell of its grid, whether or not a sample kept that cell."""
-    layout = data.source.layout
-    if isinstance(layout, GridLayout):
-        return _GridValues(layout)
-    return _MeshValues(Data.scan(data.source) if data.steps else data)
-
-
-@dataclass(frozen=True, eq=False)
-class _GridValues:
-    layout: GridLayout
-
-    def __call__(self, cells: Points) -> Floats:
-        rows, columns = np.divmod(cells.ids, self.layout.grid.shape[1])
-        top, left = int(rows.min()), int(columns.min())
-        block = self.layout.cells.read(slice(top, int(rows.max()) + 1), slice(left, int(columns.max()) + 1))
-        values = block[rows - top, columns - left]
-        return np.where(np.isfinite(values), values, np.nan)
-
-
-@dataclass(frozen=True, eq=False)
-class _MeshValues:
-    """An uneven grid is held as points, so its cells are found by location."""
-
-    data: Data
-
-    def __call__(self, cells: Points) -> Floats:
-        metric = Metric("chordal", "km") if self.data.source.geographic else Metric("planar", "")
-        values = np.full(len(cells), np.nan)
-        for batch in nearest(self.data, metric, cells.coords, 1):
-            same = batch.lags[:, 0] <= (1e-9 if metric.period else 0)
-            values[batch.rows[same]] = batch.pool.values[batch.index[same, 0]]
-        return values

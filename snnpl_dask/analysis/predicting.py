@@ -1,15 +1,16 @@
 """Predict from a fitted model."""
 
-from collections.abc import Callable
+from collections import Counter
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from snnpl_dask.analysis import reopening
-from snnpl_dask.analysis.map_tiles import NAMES, Mapper, map_warnings, observed_cells
+from snnpl_dask.analysis.map_tiles import Mapper, lacking, map_warnings
+from snnpl_dask.analysis.observed import observed_cells
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.keywords import as_keywords
 from snnpl_dask.analysis.options.predict import PredictOptions
+from snnpl_dask.analysis.targeting import check_columns, choose_targets
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError, announce
@@ -17,10 +18,6 @@ from snnpl_dask.io.loading.covariates import RasterCovariate, covariate_rasters,
 from snnpl_dask.io.loading.targets import (
     Targets,
     reprojector,
-    target_table,
-    targets_at,
-    targets_like,
-    targets_of_grid,
 )
 from snnpl_dask.io.output.results import collect_results, write_results
 from snnpl_dask.io.source.options import ReadOptions
@@ -30,9 +27,6 @@ from snnpl_dask.options import split_options
 from snnpl_dask.results import model_file
 from snnpl_dask.results.fit import FittedModel, as_fit
 from snnpl_dask.runtime.cluster import connected
-
-_FEWEST_TILES = 16
-_SMALLEST_TILE = 1024
 
 
 def predict(model: FittedModel | files.Address, data: Any = None, **options: Any) -> Any:
@@ -63,11 +57,11 @@ def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     known = set(map(as_keywords, fit.warnings))
     warnings = [*(each for each in data.warnings if as_keywords(each) not in known), *targets.warnings]
     if options.output is None:
-        dataset, counts = collect_results(targets, NAMES, mapper, "Predicting")
+        dataset, counts = collect_results(targets, options.names, mapper, "Predicting")
         warnings += map_warnings(counts)
         return dataset.assign_attrs(warnings="\n".join(warnings)) if warnings else dataset
     key = _resume_key(fit, data, options, rasters)
-    counts = write_results(targets, NAMES, mapper, options.output, "Predicting", key)
+    counts = write_results(targets, options.names, mapper, options.output, "Predicting", key)
     return {
         "output": files.public_address(options.output),
         "n": targets.n,
@@ -81,37 +75,46 @@ def check_covariates(data: Data, options: PredictOptions) -> None:
     """Refuse, with no need of a fit, targets that have no source for one of the data's covariates."""
     names = data.source.covariate_names
     rasters = covariate_rasters(data) | _given_rasters(names, options)
-    if columns := _target_columns(names, rasters, options):
-        target_table(options.at, ReadOptions(), columns)
-
-
-def _target_columns(names: tuple[str, ...], rasters: dict[str, str], options: PredictOptions) -> list[str]:
-    """The covariates with no raster, which only a table of targets can supply."""
-    columns = [name for name in names if name not in rasters]
-    if columns and options.at is None:
-        raise InputError(
-            f"The covariate {columns[0]!r} is missing at the targets: it was a column, and a grid has none. "
-            "Give a raster of it with --covariate, or use --at with a table that has the column."
-        )
-    return columns
+    check_columns(options, [name for name in names if name not in rasters])
 
 
 def _plan(
     fit: FittedModel, data: Data, options: PredictOptions, rasters: dict[str, str]
 ) -> tuple[Targets, Mapper]:
     crs, names = data.crs or fit.data.crs, fit.model.trend.covariates
-    columns = _target_columns(names, rasters, options)
-    targets = _spread(_target_reader(fit, data, options, columns), options.tile_size).in_crs(crs)
-    return targets, Mapper(
-        Kriger.of(fit.model, data, options.krige_neighbors, fit.settings.get("seed", 0), options.kriging),
+    columns = [name for name in names if name not in rasters]
+    targets = choose_targets(options, fit, data, columns, spread=True)
+    seed = fit.settings.get("seed", 0)
+    mapper = Mapper(
+        Kriger.of(fit.model, data, options.krige_neighbors, seed, options.kriging, options.noise_free),
         reprojector(targets.crs, crs),
         {
-            name: RasterCovariate(rasters[name], crs) if name in rasters else columns.index(name)
+            name: RasterCovariate(rasters[name], targets.crs) if name in rasters else columns.index(name)
             for name in names
         },
         Window(*data.bounds, fit.model.metric.period),
-        observed_cells(data) if options.fill else None,
+        observed_cells(data, targets) if options.fill else None,
+        options.quantile,
+        options.exceed,
     )
+    if names and not options.fill:
+        _check_covered(targets, mapper)
+    return targets, mapper
+
+
+def _check_covered(targets: Targets, mapper: Mapper) -> None:
+    """Refuse a map that would be empty for want of a covariate."""
+    counts: Counter[str] = Counter()
+    for points in filter(len, map(targets.read, range(targets.layout.tile_count))):
+        rows, _, counted = mapper.placed(points)
+        if len(rows):
+            return
+        counts.update(counted)
+    if counts["uncovered"]:
+        raise InputError(
+            f"The covariate {lacking(counts)} is missing at every target. Check that it covers them and has "
+            "the right CRS, or give another raster of it with --covariate."
+        )
 
 
 def _resume_key(fit: FittedModel, data: Data, options: PredictOptions, rasters: dict[str, str]) -> list[Any]:
@@ -127,6 +130,7 @@ def _resume_key(fit: FittedModel, data: Data, options: PredictOptions, rasters: 
         data.crs,
         options.krige_neighbors,
         options.kriging,
+        options.noise_free,
         options.fill,
         rasters,
         stamps,
@@ -164,30 +168,4 @@ def _given_rasters(names: tuple[str, ...], options: PredictOptions) -> dict[str,
 
 
 def _files_read(fit: FittedModel, options: PredictOptions) -> list[Any]:
-    return [options.at, options.like, *fit.data.inputs, *options.covariate]
-
-
-def _target_reader(
-    fit: FittedModel, data: Data, options: PredictOptions, columns: list[str]
-) -> Callable[..., Targets]:
-    if options.at is not None:
-        named = {"x": options.x, "y": options.y}
-        if options.x is None and options.y is None:
-            earlier = fit.data.origin.get("options", {})
-            named |= reopening.coordinate_columns(reopening.as_table(options.at), earlier)
-        return partial(
-            targets_at, options.at, x=named["x"], y=named["y"], crs=options.crs, covariates=columns
-        )
-    return (
-        partial(targets_of_grid, data)
-        if options.fill
-        else partial(targets_like, options.like, crs=options.crs)
-    )
-
-
-def _spread(read: Callable[..., Targets], tile_size: int | None) -> Targets:
-    """Kriging costs far more than reading, so few targets are read again in tiles enough for every core."""
-    targets = read(tile_size=tile_size)
-    if tile_size is None and targets.layout.tile_count < _FEWEST_TILES / 2 and targets.n > _SMALLEST_TILE:
-        return read(tile_size=max(targets.n // _FEWEST_TILES + 1, _SMALLEST_TILE))
-    return targets
+    return [*options.target_files, *fit.data.inputs, *options.covariate]

@@ -75,7 +75,7 @@ def raster_files(covariates: tuple[str, ...]) -> list[str]:
 
 
 def target_files(options: PredictOptions) -> list[str]:
-    return [*filter(None, [options.at, options.like]), *raster_files(options.covariate)]
+    return [*(files.split_layer(each)[0] for each in options.target_files), *raster_files(options.covariate)]
 
 
 def read_plan(path: files.Address, date: datetime.date | None = None, **overrides: Any) -> Plan:

@@ -7,7 +7,6 @@ from functools import cached_property, partial
 from typing import Any
 
 from snnpl_dask.analysis.fitting import fit_data
-from snnpl_dask.analysis.map_tiles import NAMES
 from snnpl_dask.analysis.options.predict import PredictOptions
 from snnpl_dask.analysis.options.validate import ValidateOptions
 from snnpl_dask.analysis.predicting import check_covariates, predict_data
@@ -179,10 +178,10 @@ def _predicted(address: str, options: PredictOptions, read: ReadOptions) -> tupl
     if kind == "raster":
         layers = [ReadOptions(band=band) for band in (1, 2)]
     elif kind in ("zarr", "netcdf"):
-        layers = [ReadOptions(variable=name) for name in NAMES]
+        layers = [ReadOptions(variable=name) for name in options.names[:2]]
     else:
         columns = {"x": options.x, "y": options.y}
         if not (options.x or options.y):
             columns |= coordinate_columns(as_table(address), read.given())
-        layers = [ReadOptions(columns["x"], columns["y"], name, options.crs) for name in NAMES]
+        layers = [ReadOptions(columns["x"], columns["y"], name, options.crs) for name in options.names[:2]]
     return as_data(address, layers[0]), as_data(address, layers[1])

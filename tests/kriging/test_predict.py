@@ -149,9 +149,11 @@ def test_a_raster_covariate_is_read_at_the_targets(folder, capsys):
     np.testing.assert_allclose(sn.predict("warm.json", at=PLACES)["prediction"], expected, rtol=1e-9)
     np.testing.assert_allclose(sn.predict(fit, "warm.tif", at=PLACES)["prediction"], expected, rtol=1e-9)
     write_raster("wide.tif", np.zeros((4, 60)))
-    assert "'height' is missing at some targets" in refused(
-        capsys, "warm.json", "--like", "wide.tif", "-o", "o.tif"
-    )
+    wide = sn.predict("warm.json", like="wide.tif")
+    assert (np.isfinite(wide["prediction"]).values == (np.arange(60) < 32)).all()
+    assert "'height' is missing at 112 of the targets" in wide.attrs["warnings"]
+    write_raster("away.tif", np.zeros((4, 6)), Affine(1, 0, 50, 0, -1, 50))
+    assert "missing at every target" in refused(capsys, "warm.json", "--like", "away.tif", "-o", "o.tif")
     assert not (folder / "o.tif").exists()
     assert "would overwrite" in refused(capsys, "warm.json", "--fill", "-o", "height.tif")
     write_raster("height.tif", height(CENTRES) + 1)
@@ -215,7 +217,7 @@ def test_an_output_never_overwrites_an_input(folder, capsys, name):
         ({"fill": True, "krige_neighbours": 9}, "Did you mean 'krige_neighbors'"),
         ({"fill": True, "band": 2}, "only to `data`"),
         ({"fill": True, "covariate": "field.tif"}, "which has none"),
-        ({"fill": True, "data": as_frame(FIELD)}, "needs data on a grid"),
+        ({"fill": True, "data": as_frame(FIELD).sample(90, random_state=0)}, "needs data on a grid"),
         ({"at": [[5e5, 5e6]]}, "latitude"),
         ({"at": [[12, np.nan]]}, "coordinate"),
         ({"at": PLACES, "output": "out.tif"}, "GeoTIFF holds a regular grid"),

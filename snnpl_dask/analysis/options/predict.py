@@ -1,39 +1,52 @@
 """The options of a prediction."""
 
-import os
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from snnpl_dask.analysis.options.fit import NEIGHBOURS
-from snnpl_dask.errors import InputError
+from snnpl_dask.analysis.options.targets import FillOptions
+from snnpl_dask.errors import InputError, check_number
 from snnpl_dask.io.source.options import ReadOptions
-from snnpl_dask.io.storage.addresses import Address
-from snnpl_dask.options import Kind, Options, one_of, option, same_as, switch, unchecked
+from snnpl_dask.options import Kind, one_of, option, same_as, switch
 
 
-def _path(flag: str, value: Any) -> Any:
-    if not isinstance(value, str | os.PathLike):
-        raise InputError(f"{flag} must be a path, not {value!r}.")
-    return value
+def _numbers(flag: str, value: Any) -> tuple[float, ...]:
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return tuple(dict.fromkeys(check_number(flag, each) + 0.0 for each in (value if several else [value])))
 
 
-def _truth(flag: str, value: Any) -> bool:
-    return bool(switch().check(flag, bool(value) if value in (0, 1) else value))
+def _probabilities(flag: str, value: Any) -> tuple[float, ...]:
+    for each in (numbers := _numbers(flag, value)):
+        if not 0 < each < 1:
+            raise InputError(
+                f"{flag} is out of range at {each:g}: it is a probability in (0, 1), such as 0.95."
+            )
+    return numbers
+
+
+def answer_name(kind: str, number: float) -> str:
+    """Such as quantile_0.05 and exceed_500."""
+    return f"{kind}_{number!r}".removesuffix(".0")
 
 
 @dataclass(frozen=True, eq=False)
-class PredictOptions(Options):
-    """Prediction. Choose one of --at, --like and --fill"""
+class PredictOptions(FillOptions):
+    """Prediction. Choose one of --at, --like, --resolution and --fill"""
 
-    at: Any = option(unchecked(Any, "POINTS"), "The targets are the rows of this table.")
-    like: Any = option(unchecked(Any, "RASTER"), "The targets are the cells of this raster's grid.")
-    fill: bool = option(
-        replace(switch(), check=_truth), "The targets are the data's nodata cells. Its other cells are kept."
+    quantile: tuple[float, ...] = option(
+        Kind(float | Sequence[float], _probabilities, "P", float, "repeated"),
+        "Also give this quantile of each prediction, such as 0.05.",
+        (),
     )
-    output: Address | None = option(
-        Kind(Address, _path, "OUT"),
-        "Write the result here, tile by tile: .tif, .nc, .zarr, .csv or .parquet.",
+    exceed: tuple[float, ...] = option(
+        Kind(float | Sequence[float], _numbers, "V", float, "repeated"),
+        "Also give the probability of a value above this one.",
+        (),
     )
+    noise_free: bool = option(switch(), "Describe the field itself, without the nugget of a new observation.")
     krige_neighbors: int = option(
         replace(NEIGHBOURS, metavar="K"), "The number of observations behind each prediction.", 150
     )
@@ -42,16 +55,16 @@ class PredictOptions(Options):
         "The mean is known, or is an unknown local constant, or has unknown coefficients. "
         "The default is the model's choice, or simple.",
     )
-    x: str | None = same_as(ReadOptions, "x", help="The targets' column of x or longitude.")
-    y: str | None = same_as(ReadOptions, "y", help="The targets' column of y or latitude.")
-    crs: Any = same_as(ReadOptions, "crs", help="The CRS of the targets, such as EPSG:4326.")
     covariate: tuple[str, ...] = same_as(
         ReadOptions, "covariate", help="A raster of one of the model's covariates, for the targets."
     )
-    tile_size: int | None = same_as(ReadOptions, "tile_size")
 
-    def check(self) -> None:
-        if (self.at is not None) + (self.like is not None) + self.fill != 1:
-            raise InputError(
-                "Say where to predict with exactly one of --at POINTS, --like RASTER and --fill."
-            )
+    @property
+    def names(self) -> list[str]:
+        """Of the results, in order."""
+        return [
+            "prediction",
+            "variance",
+            *(answer_name("quantile", each) for each in self.quantile),
+            *(answer_name("exceed", each) for each in self.exceed),
+        ]

@@ -1,4 +1,4 @@
-"""Krige at points, on a raster's grid, or in the data's own gaps."""
+"""Krige at points, on a grid, or in the data's own gaps."""
 
 from argparse import ArgumentParser
 from typing import Any

@@ -1,15 +1,17 @@
 """The locations at which to predict or simulate, in tiles."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.dataset import Data, Step
 from snnpl_dask.data.grid import EveryCell, Grid, GridLayout, square_tiles
 from snnpl_dask.data.layout import DEFAULT_TILE_SIZE, Layout
-from snnpl_dask.data.points import Points
+from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.inputs import is_address, open_input
+from snnpl_dask.io.loading.lattice import LatticeLayout, lattice_layout
 from snnpl_dask.io.loading.retile import tile_cloud
 from snnpl_dask.io.raster.raster import Axes, Raster
 from snnpl_dask.io.source.arrays import ArrayRows, as_coordinates
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
     from snnpl_dask.io.table.table import Table
 
 __all__ = ["Targets", "reprojector", "target_table", "targets_at", "targets_like", "targets_of_grid"]
+
+_LATTICE_ROWS = 5 * 10**7  # a lattice is found in memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,13 @@ class Targets:
     rows: Any = None
     address: str | None = None
     options: ReadOptions | None = None
+    select: Step | None = None  # keeps the targets that get a value
+    selection_key: Any = ()  # JSON of all that `select` depends on; None where that cannot be told
+
+    def read(self, tile: int) -> Points:
+        """The targets of a tile that get a value."""
+        points = self.layout.read(tile)
+        return self.select(points) if self.select is not None and len(points) else points
 
     @property
     def grid(self) -> Grid | None:
@@ -65,7 +76,7 @@ def targets_at(
 ) -> Targets:
     """The rows of a file or a frame, or of an (n, 2) array.
 
-    `covariates` are columns that every row must have.
+    `covariates` are columns that it must have.
     """
     options = ReadOptions(x=x, y=y, crs=crs, tile_size=tile_size)
     if is_address(points) or hasattr(points, "columns"):
@@ -85,14 +96,14 @@ def targets_at(
 def _table_targets(points: Any, options: ReadOptions, covariates: Sequence[str]) -> Cloud:
     from snnpl_dask.io.table.observations import read_table
 
-    return read_table(target_table(points, options, covariates), options, covariates, targets=True)
+    return read_table(target_table(points, covariates, options), options, covariates, targets=True)
 
 
-def target_table(points: Any, options: ReadOptions, covariates: Sequence[str]) -> "Table":
+def target_table(points: Any, covariates: Sequence[str], options: ReadOptions | None = None) -> "Table":
     """The header of a table of targets, which has the columns `covariates`."""
     from snnpl_dask.io.table.columns import find_column
 
-    table = open_input(points, options, any_layer=True)
+    table = open_input(points, options or ReadOptions(), any_layer=True)
     if isinstance(table, Raster | Cloud):
         raise InputError("--at takes a table of points. For the cells of a raster, use --like.")
     for name in covariates:
@@ -114,21 +125,56 @@ def _array_targets(points: Any, options: ReadOptions, covariates: Sequence[str])
     return Cloud(rows, InputSource(NO_POINTS, reference.crs, reference.geographic))
 
 
-def targets_like(raster: Any, *, crs: Any = None, tile_size: int | None = None) -> Targets:
-    """Every cell of a raster file, a store or an xarray object. Its values are not read."""
-    options = ReadOptions(crs=crs, tile_size=tile_size)
+def targets_like(
+    raster: Any,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    crs: Any = None,
+    covariates: Sequence[str] = (),
+    tile_size: int | None = None,
+) -> Targets:
+    """Every cell of a raster file, a store or an xarray object, whose values are not read; or a lattice."""
     if isinstance(raster, Data):
         return targets_of_grid(raster, tile_size)
-    layer = open_input(raster, options, any_layer=True)
+    layer = open_input(raster, ReadOptions(crs=crs, tile_size=tile_size), any_layer=True)
     address = files.locate(raster) if is_address(raster) else None
-    if isinstance(layer, Cloud) and layer.source.mesh is not None:
-        return replace(_mesh_targets(layer.source, tile_size), address=address)
-    if not isinstance(layer, Raster):
+    if isinstance(layer, Raster):
+        targets = targets_on(layer.grid, layer.reference.crs, axes=layer.axes, tile_size=tile_size)
+        return replace(targets, address=address)
+    if not isinstance(layer, Cloud):
+        demand = "--like takes a raster or a table on a lattice"
+        return lattice_targets(raster, demand, x=x, y=y, crs=crs, covariates=covariates, tile_size=tile_size)
+    if layer.source.mesh is None:
         raise InputError("--like takes a raster. For a table of points, use --at.")
-    layout = GridLayout(
-        layer.grid, EveryCell(), square_tiles(layer.grid.shape, tile_size or DEFAULT_TILE_SIZE)
-    )
-    return _grid_targets(layout, layer.reference.crs, layer.axes, address)
+    return replace(_mesh_targets(layer.source, tile_size), address=address)
+
+
+def lattice_targets(points: Any, demand: str, *, tile_size: int | None = None, **reading: Any) -> Targets:
+    """The rows that `targets_at` reads, as cells of a grid. `demand` says why they must be."""
+    rows = targets_at(points, **reading)
+    layout = _lattice(rows.layout) if rows.n <= _LATTICE_ROWS else None
+    if layout is None:
+        raise InputError(
+            f"{demand}, and these points do not lie on one. For scattered points, use --at and write .csv, "
+            ".gpkg, .parquet, .zarr or .nc. For a map, use --resolution R."
+        )
+    layout = replace(layout, tile_shape=square_tiles(layout.grid.shape, tile_size or DEFAULT_TILE_SIZE))
+    return replace(rows, layout=layout, n=math.prod(layout.grid.shape), rows=None)
+
+
+def _lattice(layout: Layout) -> LatticeLayout | None:
+    return lattice_layout(concatenate([layout.read(tile) for tile in range(layout.tile_count)]))
+
+
+def lattice_of(data: Data) -> LatticeLayout:
+    """The rows of a table as the cells of a grid, whether or not a sample kept them."""
+    layout = _lattice(data.source.layout) if data.n <= _LATTICE_ROWS else None
+    if layout is None:
+        raise InputError(
+            "--fill needs data on a grid, and these are points. Use --resolution, --at or --like."
+        )
+    return layout
 
 
 def targets_of_grid(data: Data, tile_size: int | None = None) -> Targets:
@@ -140,16 +186,21 @@ def targets_of_grid(data: Data, tile_size: int | None = None) -> Targets:
     if isinstance(source, InputSource) and source.mesh is not None:
         return _mesh_targets(source, tile_size)
     if not isinstance(layout, GridLayout):
-        raise InputError("--fill needs data on a grid, and these are points. Use --at or --like.")
-    shape = layout.tile_shape if tile_size is None else square_tiles(layout.grid.shape, tile_size)
-    return _grid_targets(
-        GridLayout(layout.grid, EveryCell(), shape), data.crs, getattr(source, "axes", None), None
+        return targets_on(lattice_of(data).grid, data.crs, tile_size=tile_size)
+    targets = targets_on(layout.grid, data.crs, axes=getattr(source, "axes", None), tile_size=tile_size)
+    return (
+        targets
+        if tile_size
+        else replace(targets, layout=GridLayout(layout.grid, EveryCell(), layout.tile_shape))
     )
 
 
-def _grid_targets(layout: GridLayout, crs: str | None, axes: Axes | None, address: str | None) -> Targets:
-    rows, columns = layout.grid.shape
-    return Targets(layout, rows * columns, crs, reference_of(crs).geographic, axes=axes, address=address)
+def targets_on(
+    grid: Grid, crs: str | None, *, axes: Axes | None = None, tile_size: int | None = None
+) -> Targets:
+    """Every cell of a grid."""
+    layout = GridLayout(grid, EveryCell(), square_tiles(grid.shape, tile_size or DEFAULT_TILE_SIZE))
+    return Targets(layout, math.prod(grid.shape), crs, reference_of(crs).geographic, axes=axes)
 
 
 def _mesh_targets(source: InputSource, tile_size: int | None) -> Targets:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from snnpl_dask.data.dataset import Step
 from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.data.layout import Layout
 from snnpl_dask.data.points import Points
@@ -42,9 +43,11 @@ Compute = Callable[[Points], TileResult]
 
 
 def _compute_tile(
-    layout: Layout, width: int, compute: Compute, tile: int
+    layout: Layout, select: Step | None, width: int, compute: Compute, tile: int
 ) -> tuple[Ints, Floats, Counter[str]]:
     points = layout.read(tile)
+    if select is not None and len(points):
+        points = select(points)
     if not len(points):
         return np.empty(0, np.int64), np.empty((0, width)), Counter()
     result = compute(points)
@@ -57,7 +60,7 @@ def collect_results(
     """An `xarray.Dataset` with a variable for each name, on the targets' own coordinates; and the counts."""
     from snnpl_dask.io.output.dataset import as_dataset
 
-    work = partial(_compute_tile, targets.layout, len(names), compute)
+    work = partial(_compute_tile, targets.layout, targets.select, len(names), compute)
     table = np.full((len(names), targets.n), np.nan)
     counts: Counter[str] = Counter()
 
@@ -82,7 +85,7 @@ def check_output(targets: Targets, output: files.Address) -> str:
     if kind == "geotiff" and targets.grid is None:
         raise InputError(
             "A GeoTIFF holds a regular grid, and these targets are not one. "
-            "Write .csv, .parquet, .zarr or .nc, or predict on a raster's grid with --like."
+            "Write .csv, .parquet, .zarr or .nc, or choose a grid with --resolution or --like."
         )
     if kind == "netcdf":
         require("netCDF4", "netcdf", "Writing NetCDF")
@@ -108,7 +111,7 @@ def write_results(
     key and targets finished are not computed again. With None, nothing is reused.
     """
     kind = check_output(targets, output)
-    work = partial(_compute_tile, targets.layout, len(names), compute)
+    work = partial(_compute_tile, targets.layout, targets.select, len(names), compute)
     identity = _identity(targets)
     key = None if resume_key is None or identity is None else [resume_key, list(names), identity]
     with building(output, key) as build:
@@ -122,11 +125,21 @@ def write_results(
 
 
 def _identity(targets: Targets) -> list[Any] | None:
-    """What fixes the targets of each tile; None for points that were in memory."""
+    """What fixes the targets of each tile; None where some of that was in memory."""
     layout = targets.layout
+    if targets.selection_key is None or (targets.options is not None and targets.address is None):
+        return None
+    identity = [
+        targets.selection_key,
+        layout.tile_count,
+        targets.crs,
+        repr(targets.options),
+        targets.covariate_names,
+    ]
     if isinstance(layout, GridLayout):
-        return [layout.grid.shape, layout.grid.transform, layout.tile_shape, targets.crs]
+        identity += [layout.grid.shape, layout.grid.transform, layout.tile_shape]
+        if targets.options is None:
+            return identity
     if targets.address is None:
         return None
-    place = [files.public_address(targets.address), files.stamp(targets.address)]
-    return [*place, repr(targets.options), targets.covariate_names, layout.tile_count, targets.crs]
+    return [*identity, files.public_address(targets.address), files.stamp(targets.address)]

@@ -4,7 +4,7 @@ import numpy as np
 
 from snnpl_dask.io.raster.crop import columns_per_turn
 from snnpl_dask.io.raster.raster import Raster
-from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 
 _SNAP = 1e-4  # of a cell: nearer than this to a centre is on it
 _PATCH = 1024  # cells on a side of the largest window that is read at once
@@ -12,15 +12,8 @@ _PATCH = 1024  # cells on a side of the largest window that is read at once
 
 def resample(raster: Raster, coords: Floats) -> Floats:
     """Bilinear between the valid centres around each location. NaN where its own cell has no value."""
-    height, width = raster.grid.shape
-    turn = columns_per_turn(raster.grid) if raster.reference.geographic else None
-    turn = turn if turn and turn <= width else None
-    with np.errstate(invalid="ignore"):
-        u, v = _positions(raster, coords)
-    inside = (np.abs(u - (width - 1) / 2) <= width / 2 + _SNAP) & (
-        np.abs(v - (height - 1) / 2) <= height / 2 + _SNAP
-    )
-    u, v = _snapped(u[inside]), _snapped(v[inside])
+    (height, width), turn = raster.grid.shape, _turn(raster)
+    u, v, inside = _inside(raster, coords)
     left, top = np.floor(u).astype(np.int64), np.floor(v).astype(np.int64)
     total, weights, own = np.zeros(len(u)), np.zeros(len(u)), np.zeros(len(u), bool)
     for down, across in ((0, 0), (0, 1), (1, 0), (1, 1)):
@@ -39,6 +32,33 @@ def resample(raster: Raster, coords: Floats) -> Floats:
     result = np.full(len(coords), np.nan)
     result[inside] = np.divide(total, weights, out=np.full(len(u), np.nan), where=own)
     return result
+
+
+def cell_values(raster: Raster, coords: Floats) -> Floats:
+    """The value of the cell that holds each location. NaN outside the raster."""
+    height, width = raster.grid.shape
+    u, v, inside = _inside(raster, coords)
+    rows, columns = (np.floor(each + 0.5 + _SNAP).astype(np.int64) for each in (v, u))
+    result = np.full(len(coords), np.nan)
+    result[inside] = _cells_at(raster, np.clip(rows, 0, height - 1), np.clip(columns, 0, width - 1))
+    return result
+
+
+def _turn(raster: Raster) -> int | None:
+    """The columns after which a global raster repeats."""
+    turn = columns_per_turn(raster.grid) if raster.reference.geographic else None
+    return turn if turn and turn <= raster.grid.shape[1] else None
+
+
+def _inside(raster: Raster, coords: Floats) -> tuple[Floats, Floats, Mask]:
+    """The columns and rows of the locations that lie on the raster, and which those are."""
+    height, width = raster.grid.shape
+    with np.errstate(invalid="ignore"):
+        u, v = _positions(raster, coords)
+    inside = (np.abs(u - (width - 1) / 2) <= width / 2 + _SNAP) & (
+        np.abs(v - (height - 1) / 2) <= height / 2 + _SNAP
+    )
+    return _snapped(u[inside]), _snapped(v[inside]), inside
 
 
 def _positions(raster: Raster, coords: Floats) -> tuple[Floats, Floats]:

@@ -1,0 +1,75 @@
+"""The input's own value at each cell of its grid, whether or not a sample kept that cell."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.grid import ArrayCells, Grid, GridLayout
+from snnpl_dask.data.metric import Metric
+from snnpl_dask.data.points import Points
+from snnpl_dask.errors import InputError
+from snnpl_dask.io.loading.targets import Targets, lattice_of
+from snnpl_dask.neighbours.search import nearest
+from snnpl_dask.numerics.arrays import Floats
+
+
+class Observed(ABC):
+    @abstractmethod
+    def __call__(self, cells: Points) -> Floats:
+        """NaN in a gap."""
+
+    @abstractmethod
+    def layout(self) -> GridLayout:
+        """The values by row and column."""
+
+
+def observed_cells(data: Data, targets: Targets) -> Observed:
+    """`targets` are every cell of the data's grid."""
+    layout = data.source.layout
+    if isinstance(layout, GridLayout):
+        return _GridValues(layout)
+    if targets.mesh is None:
+        return _GridValues(lattice_of(data))
+    return _MeshValues(Data.scan(data.source) if data.steps else data, targets)
+
+
+@dataclass(frozen=True, eq=False)
+class _GridValues(Observed):
+    values: GridLayout
+
+    def __call__(self, cells: Points) -> Floats:
+        rows, columns = np.divmod(cells.ids, self.values.grid.shape[1])
+        top, left = int(rows.min()), int(columns.min())
+        block = self.values.cells.read(slice(top, int(rows.max()) + 1), slice(left, int(columns.max()) + 1))
+        values = block[rows - top, columns - left]
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def layout(self) -> GridLayout:
+        return self.values
+
+
+@dataclass(frozen=True, eq=False)
+class _MeshValues(Observed):
+    """An uneven grid is held as points, so its cells are found by location."""
+
+    data: Data
+    targets: Targets
+
+    def __call__(self, cells: Points) -> Floats:
+        metric = Metric("chordal", "km") if self.data.source.geographic else Metric("planar", "")
+        values = np.full(len(cells), np.nan)
+        for batch in nearest(self.data, metric, cells.coords, 1):
+            same = batch.lags[:, 0] <= (1e-9 if metric.period else 0)
+            values[batch.rows[same]] = batch.pool.values[batch.index[same, 0]]
+        return values
+
+    def layout(self) -> GridLayout:
+        shape, layout = self.targets.mesh.shape, self.targets.layout
+        if len(shape) != 2:
+            raise InputError("--holes-only needs data on a grid, and these are points.")
+        values = np.full(self.targets.n, np.nan, np.float32)
+        for cells in map(layout.read, range(layout.tile_count)):
+            values[cells.ids] = self(cells)
+        return GridLayout(Grid(shape, (1, 0, 0, 0, 1, 0)), ArrayCells(values.reshape(shape)), shape)

@@ -1,0 +1,174 @@
+"""The area to map: polygons, or the valid cells of a raster, in whatever CRS."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from snnpl_dask.data.grid import Grid
+from snnpl_dask.data.window import Window
+from snnpl_dask.errors import InputError, UnclearChoice
+from snnpl_dask.io.loading.inputs import is_address, open_input
+from snnpl_dask.io.loading.targets import lattice_targets
+from snnpl_dask.io.raster.raster import Raster
+from snnpl_dask.io.raster.resample import cell_values
+from snnpl_dask.io.source.crs import reference_of
+from snnpl_dask.io.source.extras import require
+from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.rows import Cloud
+from snnpl_dask.io.storage import files
+from snnpl_dask.numerics.arrays import Floats, Mask
+
+_POLYGON_TYPES = (3, 6, 7)  # shapely's numbers for a polygon, several, and a collection
+_BLOCK = 1024
+
+
+class Area(ABC):
+    """It pickles. Coordinates and windows are in its own CRS."""
+
+    crs: str | None
+
+    @property
+    @abstractmethod
+    def bounds(self) -> tuple[float, float, float, float]: ...
+
+    @abstractmethod
+    def contains(self, coords: Floats) -> Mask: ...
+
+    @abstractmethod
+    def touches(self, window: Window) -> bool: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Polygons(Area):
+    shapes: Any  # as WKB, since a prepared geometry may not be shared between threads
+    boxes: Floats
+    crs: str | None
+
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        west, south, east, north = Window.around(self.boxes).box.tolist()
+        return west, south, east, north
+
+    def contains(self, coords: Floats) -> Mask:
+        """A location on an outline is inside."""
+        shapely, period = _shapely(), 360.0 * reference_of(self.crs).geographic
+        inside, rows = np.zeros(len(coords), bool), np.flatnonzero(np.isfinite(coords).all(axis=1))
+        if not len(rows):
+            return inside
+        for at in np.flatnonzero(Window.around(coords[rows], period).touches(self.boxes)):
+            near = rows[Window(*self.boxes[at], period).contains(coords[rows])]
+            x, y = coords[near].T
+            if period:
+                x = x - period * np.floor((x - self.boxes[at, 0]) / period)
+            shape = shapely.from_wkb(self.shapes[at])
+            shapely.prepare(shape)
+            inside[near] |= shapely.intersects_xy(shape, x, y)
+        return inside
+
+    def touches(self, window: Window) -> bool:
+        return bool(window.touches(self.boxes).any())
+
+
+@dataclass(frozen=True, eq=False)
+class ValidCells(Area):
+    raster: Raster
+    crs: str | None
+    binary: bool  # it has no nodata, but zeros and ones
+
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        return grid_bounds(self.raster.grid)
+
+    def _valid(self, values: Floats) -> Mask:
+        return values == 1 if self.binary else np.isfinite(values)
+
+    def contains(self, coords: Floats) -> Mask:
+        return self._valid(cell_values(self.raster, coords))
+
+    def touches(self, window: Window) -> bool:
+        grid = self.raster.grid
+        if not window.touches(np.array([self.bounds]))[0]:
+            return False
+        part = grid.cell_range(window, slice(0, grid.shape[0]), slice(0, grid.shape[1]))
+        return any(self._valid(block).any() for block in _blocks(self.raster, *part))
+
+
+def grid_bounds(grid: Grid) -> tuple[float, float, float, float]:
+    """The outer edges of the cells."""
+    rows, columns = np.array([[0, 0, 1, 1], [0, 1, 0, 1]]) * np.array(grid.shape)[:, None] - 0.5
+    x, y = grid.centres(rows, columns).T
+    return float(x.min()), float(y.min()), float(x.max()), float(y.max())
+
+
+def read_area(input: Any) -> Area:
+    """From a file, an xarray object, a GeoDataFrame, a GeoSeries or a shapely geometry."""
+    if hasattr(input, "geom_type"):
+        return _polygons(np.array(getattr(input, "geometry", [input]), object), getattr(input, "crs", None))
+    opened = _opened(input)
+    if isinstance(opened, Raster):
+        return ValidCells(opened, opened.reference.crs, _is_binary(opened))
+    if isinstance(opened, Cloud):
+        raise InputError("A raster for --mask must be a regular grid. Resample it, or give polygons.")
+    if opened.geometry is None:
+        targets = lattice_targets(input, "--mask takes polygons, a raster, or a table on a lattice")
+        layout: Any = targets.layout
+        raster = Raster(layout.grid, layout.cells, reference_of(targets.crs), np.dtype(float))
+        return ValidCells(raster, targets.crs, False)
+    shapely = _shapely()
+    cells = [
+        cell
+        for piece in range(opened.pieces.count)
+        for batch in opened.pieces.read(piece, [opened.geometry])
+        for cell in batch.columns[opened.geometry].to_pylist()
+        if isinstance(cell, str | bytes)
+    ]
+    parse = shapely.from_wkt if cells and isinstance(cells[0], str) else shapely.from_wkb
+    return _polygons(parse(np.array(cells, object), on_invalid="ignore"), opened.crs)
+
+
+def _opened(input: Any) -> Any:
+    layer = None
+    if is_address(input):
+        input, layer = files.split_layer(files.locate(input))
+    band = int(layer) if layer and layer.isdigit() else None
+    options = ReadOptions(band=band, variable=None if band else layer)
+    try:
+        return open_input(input, options, any_layer=True)
+    except UnclearChoice as error:
+        raise InputError(f"Name a layer of the mask as FILE#LAYER. {error}") from None
+
+
+def _shapely() -> Any:
+    return require("shapely", "vector", "Reading polygons")
+
+
+def _polygons(shapes: Any, crs: Any) -> Polygons:
+    shapely = _shapely()
+    parts = shapely.get_parts(shapely.get_parts(shapes[np.isin(shapely.get_type_id(shapes), _POLYGON_TYPES)]))
+    parts = parts[(shapely.get_type_id(parts) == _POLYGON_TYPES[0]) & ~shapely.is_empty(parts)]
+    if not len(parts):
+        raise InputError("--mask holds no polygon. To stay near points, use --max-distance D.")
+    boxes, reference = shapely.bounds(parts), reference_of(crs)
+    # A GeoJSON file that names no CRS is read as degrees, whatever it holds.
+    mistaken = reference.geographic and (np.abs(boxes).max(axis=0) > [720, 91, 720, 91]).any()
+    return Polygons(shapely.to_wkb(parts), boxes, None if mistaken else reference.crs)
+
+
+def _blocks(raster: Raster, rows: slice, columns: slice) -> Iterator[Floats]:
+    for top in range(rows.start, rows.stop, _BLOCK):
+        for left in range(columns.start, columns.stop, _BLOCK):
+            yield raster.cells.read(
+                slice(top, min(top + _BLOCK, rows.stop)), slice(left, min(left + _BLOCK, columns.stop))
+            )
+
+
+def _is_binary(raster: Raster) -> bool:
+    ones = False
+    for block in _blocks(raster, *(slice(0, size) for size in raster.grid.shape)):
+        if not ((block == 0) | (block == 1)).all():
+            return False
+        ones = ones or bool(block.any())
+    return ones
