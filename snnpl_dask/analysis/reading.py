@@ -4,16 +4,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.data.layout import Source
 from snnpl_dask.errors import announce
 from snnpl_dask.io.loading import opening
+from snnpl_dask.io.loading.inputs import is_address
 from snnpl_dask.io.loading.retile import tile_cloud
 from snnpl_dask.io.source.arrays import read_arrays
 from snnpl_dask.io.source.facts import Repeats
-from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.options import ReadOptions, is_data_array
 from snnpl_dask.io.storage import files
 from snnpl_dask.options import split_options
 from snnpl_dask.runtime.cluster import connected
@@ -38,8 +41,11 @@ def as_data(input: Any, options: ReadOptions) -> Data:
 
 
 def from_arrays(coords: Any, values: Any, covariates: Mapping[str, Any] | None, **options: Any) -> Data:
+    error = options.get("error")
+    is_raster = is_address(error) or (is_data_array(error) and np.ndim(error) > 1)
+    errors = None if is_raster else options.pop("error", None)
     read, cluster = split_options(options, *jobs.READ)
-    cloud = read_arrays(coords, values, {} if covariates is None else covariates, read)
+    cloud = read_arrays(coords, values, {} if covariates is None else covariates, errors, read)
     own = cloud.source.covariate_names
     read = replace(read, covariate=(*own, *(name for name in read.covariate if name not in own)))
     with connected(cluster):

@@ -4,11 +4,18 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.errors import InputError
+from snnpl_dask.errors import InputError, UnclearChoice
 from snnpl_dask.io.loading.covariates import SetCovariates
 from snnpl_dask.io.loading.inputs import is_address, open_input
+from snnpl_dask.io.loading.levels import with_levels
+from snnpl_dask.io.loading.opening import warned
+from snnpl_dask.io.source.categories import columns_behind, columns_of
+from snnpl_dask.io.source.crs import nearest_code, reference_of
+from snnpl_dask.io.source.facts import READING, NoErrorLayer
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.table.columns import find_column
@@ -37,26 +44,86 @@ def fitted_data(fit: FittedModel, tile_size: int | None = None) -> Data:
         )
     tiling = {} if tile_size is None else {"tile_size": tile_size}
     try:
-        data = as_data(origin["input"], ReadOptions(**origin["options"] | tiling))
+        data = _reopened(origin["input"], ReadOptions(**origin["options"] | tiling), fit.data.name)
     except InputError as error:
+        cause = "it has moved or changed" + ", or is now read more strictly" * _read_earlier(fit)
         raise InputError(
-            f"Cannot read the data that the model was fitted to; it has moved or changed. {error} "
+            f"Cannot read the data that the model was fitted to; {cause}. {error} "
             "Give the observations with --data, or fit again."
         ) from None
-    if data.summary.checksum != fit.data.checksum:
+    if data.summary.checksum == fit.data.checksum and data.source.geographic == fit.data.geographic:
+        return data
+    if _read_earlier(fit):
         raise InputError(
-            f"The data in {origin['input']} has changed since the model was fitted. "
-            "Fit again, or give it with --data to krige from it as it is now."
+            f"The data in {origin['input']} has changed since the model was fitted, or the earlier release that "
+            f"fitted it misread the file: {_difference(fit, data)}. "
+            "The model describes other observations than these, so fit it again."
         )
-    return data
+    raise InputError(
+        f"The data in {origin['input']} has changed since the model was fitted: {_difference(fit, data)}. "
+        "Fit again, or give it with --data to krige from it as it is now."
+    )
+
+
+def _reopened(input: str, options: ReadOptions, name: str) -> Data:
+    """The value that was the only choice at the time may have a rival now."""
+    try:
+        return as_data(input, options)
+    except UnclearChoice:
+        table = as_table(input)
+        if options.value is not None or table is None or not find_column(table, name):
+            raise
+        return as_data(input, replace(options, value=name))
+
+
+def _read_earlier(fit: FittedModel) -> bool:
+    return getattr(fit.data, "reading", READING) < READING
+
+
+def _difference(fit: FittedModel, data: Data) -> str:
+    record, source = fit.data, data.source
+    if source.geographic != record.geographic:
+        kinds = ["planar", "longitude and latitude"]
+        return f"its coordinates were taken as {kinds[record.geographic]}, and are now {kinds[source.geographic]}"
+    if data.n != fit.n:
+        return f"it gave {fit.n:,} observations, and now gives {data.n:,}"
+    if not np.allclose(data.bounds, record.bounds, rtol=1e-7, atol=0):
+        then, now = (", ".join(f"{edge:.8g}" for edge in box) for box in (record.bounds, data.bounds))
+        return f"its bounds were {then}, and are now {now}"
+    if source.name != record.name:
+        return f"its value was {record.name!r}, and is now {source.name!r}"
+    if record.value_unit and source.value_unit != record.value_unit:
+        return f"its unit was {record.value_unit}, and is now {source.value_unit or 'not stated'}"
+    others = [" or covariates"] * bool(source.covariate_names) + [" or errors"] * bool(source.attribute_names)
+    return f"the count and the bounds are the same, but some locations or values{''.join(others)} differ"
+
+
+def check_crs(fit: FittedModel, data: Data) -> None:
+    """Refuse data in another CRS than the model's. The same coordinates may since have got a truer name for theirs."""
+    record = fit.data
+    if not (data.crs and record.crs) or data.crs == record.crs:
+        return
+    if _read_earlier(fit) and data.source.geographic == record.geographic:
+        same_unit = data.source.coordinate_unit == reference_of(record.crs).coordinate_unit
+        if (same_unit and data.summary.checksum == record.checksum) or nearest_code(data.crs) == record.crs:
+            return
+    raise InputError(
+        f"The data is in the CRS {data.crs[:60]}, but the model was fitted in {record.crs[:60]}. "
+        "Reproject the data, or fit it."
+    )
 
 
 def other_data(input: Any, fit: FittedModel, options: ReadOptions, rasters: Mapping[str, str]) -> Data:
-    """Any observations, with the model's covariates. `rasters` are of those that `input` does not hold."""
-    names = fit.model.trend.covariates
+    """Any observations, with the model's covariates. `rasters` are of those that `input` does not hold.
+
+    They have measurement errors if the fitted data had, and the input has that column or variable too.
+    """
+    categories, error = getattr(fit.data, "categories", {}), getattr(fit.data, "error", None)
+    names = columns_behind(fit.model.trend.covariates, categories)
+    classes = tuple(name for name in names if name in categories)
     if isinstance(input, Data):
-        held = input.source.covariate_names
-        data = as_data(input, replace(options, covariate=_entries(names, held, rasters)))
+        options = replace(options, covariate=_entries(names, columns_of(input.source), rasters))
+        error = None if input.source.error else error
     else:
         table = as_table(input)
         held = tuple(name for name in names if table and name not in rasters and find_column(table, name))
@@ -65,10 +132,27 @@ def other_data(input: Any, fit: FittedModel, options: ReadOptions, rasters: Mapp
         entries = (
             _entries(names, held, rasters) if table else tuple(rasters.get(name, name) for name in names)
         )
-        data = as_data(input, replace(ReadOptions(**known), covariate=entries))
+        options = replace(ReadOptions(**known), covariate=entries)
+    data = _with_errors_if_any(input, replace(options, categorical=classes), error)
     if data.source.covariate_names and not names:
-        data = data.then(SetCovariates([], (), {}), covariate_names=())
-    return data
+        data = data.then(SetCovariates([], (), {}), covariate_names=(), categories={})
+    if stray := set(data.source.categories).intersection(names) - set(classes):
+        raise InputError(
+            f"The covariate {min(stray)!r} holds categories here, but numbers in the fitted data."
+        )
+    numeric = (name for name in columns_of(data.source) if name not in classes)
+    return with_levels(data, categories, [name if name in classes else next(numeric) for name in names])
+
+
+def _with_errors_if_any(input: Any, options: ReadOptions, error: str | None) -> Data:
+    if options.error is not None or error is None:
+        return as_data(input, options)
+    try:
+        return as_data(input, replace(options, error=error))
+    except NoErrorLayer:
+        data = as_data(input, options)
+    note = f"The observations lack the model's measurement errors ({error}), and are taken to have none."
+    return data if data.source.error else warned(data, [note])
 
 
 def _entries(names: tuple[str, ...], held: tuple[str, ...], rasters: Mapping[str, str]) -> tuple[str, ...]:
@@ -109,4 +193,8 @@ def _inherited(input: Any, table: Table | None, record: DataRecord) -> dict[str,
         options["value"] = earlier.get("value", record.name)
     if "crs" in earlier and table.geometry is None and (options.get("x") or "x" not in earlier):
         options["crs"] = earlier["crs"]
+    if select := {
+        name: label for name, label in earlier.get("select", {}).items() if find_column(table, name)
+    }:
+        options["select"] = select
     return options | {name: earlier[name] for name in ["nodata"] if name in earlier}

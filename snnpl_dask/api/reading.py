@@ -41,6 +41,8 @@ def from_arrays(
 ) -> Data:
     """Make observations from arrays. They are on a plane unless `crs` says otherwise.
 
+    Here `error` may also be an array of shape (n,), or one number.
+
     Parameters
     ----------
     coords : array_like

@@ -1,7 +1,8 @@
 """The contract between readers and every later stage."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.window import Window
@@ -39,6 +40,8 @@ class Source:
     warnings: tuple[str, ...] = ()
     radius: float = EARTH_RADIUS_KM  # of the body that a geographic CRS is of
     attribute_names: tuple[str, ...] = ()  # of `Points.attributes`
-    detection_limit: float | None = (
-        None  # the greatest in cells such as "<0.5", which are read as their limit
-    )
+    # The greatest among cells such as "<0.5", which are read as their limit.
+    detection_limit: float | None = None
+    # The levels of each categorical column. All but the first are covariates, named "column=level".
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    error: str | None = None  # the column, variable or raster that gave the attribute "error"

@@ -112,7 +112,10 @@ def canonical_longitudes(coords: Floats) -> Floats:
 
 
 def merge_repeats(points: Points) -> Points:
-    """Replace the observations that have one identity with their mean."""
+    """Replace the observations that have one identity with their mean.
+
+    With measurement errors e, the weights are 1/e² and the mean's error is (Σ 1/e²)^(-1/2).
+    """
     identity = points.identity
     suspects = _suspects(identity.view(np.uint64))
     # Adding zero turns -0.0 into 0.0, so that equal coordinates have equal bits.
@@ -122,10 +125,23 @@ def merge_repeats(points: Points) -> Points:
     first = np.arange(len(points))
     first[suspects] = earliest
     kept = first == np.arange(len(points))
-    counts = np.bincount(first)[first[kept]]
+    merged, errors = points.take(kept), points.attributes.get("error")
+    weights, least = (None, None) if errors is None else _precisions(errors, first)
+    totals = np.bincount(first, weights)[first[kept]]
     columns = np.column_stack([points.values, points.covariates]).T
-    means = np.column_stack([np.bincount(first, column)[first[kept]] / counts for column in columns])
-    return replace(points.take(kept), values=means[:, 0].copy(), covariates=means[:, 1:].copy())
+    weighted = columns if weights is None else columns * weights
+    means = np.column_stack([np.bincount(first, column)[first[kept]] / totals for column in weighted])
+    if least is not None:
+        merged = replace(merged, attributes={**merged.attributes, "error": least[kept] / np.sqrt(totals)})
+    return replace(merged, values=means[:, 0].copy(), covariates=means[:, 1:].copy())
+
+
+def _precisions(errors: Floats, group: Ints) -> tuple[Floats, Floats]:
+    """Each precision over the greatest in its group, which stays finite beside an exact value; and the least error."""
+    least = np.full(len(errors), np.inf)
+    np.minimum.at(least, group, errors)
+    least = least[group]
+    return np.divide(least, errors, out=np.ones(len(errors)), where=errors > least) ** 2, least
 
 
 @kernel

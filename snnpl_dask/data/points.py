@@ -48,6 +48,12 @@ class Points:
         return np.column_stack([self.coords, *more]) if more else self.coords
 
     @property
+    def columns(self) -> list[Floats]:
+        """x, y, the value, each covariate, and the attributes in order of name."""
+        attributes = [self.attributes[name] for name in sorted(self.attributes)]
+        return [*self.coords.T, self.values, *self.covariates.T, *attributes]
+
+    @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self._arrays)
 

@@ -16,7 +16,7 @@ from snnpl_dask.io.raster.sphere import merge_shared_places
 from snnpl_dask.io.source import limits
 from snnpl_dask.io.source.facts import InputSource, Repeats
 from snnpl_dask.io.source.options import ReadOptions
-from snnpl_dask.io.source.rows import NO_POINTS, Cloud, Rows, Tally
+from snnpl_dask.io.source.rows import NO_POINTS, Cloud, Rows, Tally, greatest_limit
 from snnpl_dask.numerics.arrays import Ints
 from snnpl_dask.runtime import progress
 from snnpl_dask.runtime.cache import CACHE_BYTES, BlockCache
@@ -43,6 +43,8 @@ def grid_source(part: Raster, tile_size: int | None) -> InputSource:
         **asdict(part.reference),
         name=part.name,
         value_unit=part.value_unit,
+        long_name=part.long_name,
+        scalars=part.scalars,
         warnings=part.warnings,
         axes=part.axes,
         float_type=part.float_type.name,
@@ -50,6 +52,8 @@ def grid_source(part: Raster, tile_size: int | None) -> InputSource:
         scale_offset=part.scale_offset,
         repeats=part.repeats,
         covariate_rasters=part.covariate_rasters,
+        error=part.error,
+        error_raster=part.error_raster,
     )
 
 
@@ -72,8 +76,15 @@ def tile_in_memory(cloud: Cloud, tile_size: int | None, merge: bool = True) -> I
 
 
 def tiled(cloud: Cloud, layout: Layout, tally: Tally, repeats: Repeats) -> InputSource:
-    warnings = (*cloud.source.warnings, *tally.warnings, *repeats.warnings)
-    return replace(cloud.source, layout=layout, repeats=cloud.source.repeats + repeats, warnings=warnings)
+    source = cloud.source
+    mean = "their mean, weighted by precision" if "error" in source.attribute_names else "their mean"
+    return replace(
+        source,
+        layout=layout,
+        repeats=source.repeats + repeats,
+        warnings=(*source.warnings, *tally.warnings, *repeats.merged_to(mean)),
+        detection_limit=greatest_limit([source.detection_limit, tally.limit]),
+    )
 
 
 def _gather(rows: Rows, most: float) -> tuple[Points, Tally] | None:

@@ -16,6 +16,7 @@ from snnpl_dask.data.layout import Layout
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading import opening
 from snnpl_dask.io.loading.inputs import is_address, read_input
+from snnpl_dask.io.loading.measurement import choose_errors
 from snnpl_dask.io.loading.mosaic import combine
 from snnpl_dask.io.loading.retile import as_cloud
 from snnpl_dask.io.raster.crop import crop
@@ -35,7 +36,7 @@ from snnpl_dask.io.tiling import grid_source, tile_in_memory, tile_raster
 def write_store(inputs: Sequence[Any], output: files.Address, options: ReadOptions) -> dict[str, Any]:
     if not inputs:
         raise InputError("Name at least one input to ingest.")
-    files.refuse_overwrite(output, [*inputs, *options.covariate])
+    files.refuse_overwrite(output, [*inputs, *options.layers])
     check_folder_output(output)
     opened = len(inputs) == 1 and isinstance(inputs[0], Data)
     layer = None if opened else combine([read_input(input, options) for input in inputs], options)
@@ -62,9 +63,9 @@ def write_store(inputs: Sequence[Any], output: files.Address, options: ReadOptio
 
 
 def _key(inputs: Sequence[Any], options: ReadOptions) -> list[Any] | None:
-    if not all(map(is_address, inputs)):
+    if options.holds_arrays or not all(map(is_address, inputs)):
         return None
-    rasters = [entry for entry in options.covariate if files.exists(files.split_layer(entry)[0])]
+    rasters = [entry for entry in options.layers if files.exists(files.split_layer(entry)[0])]
     stamps = [files.stamp(address) for address in files.files_behind([*inputs, *rasters])]
     return [list(map(files.public_address, inputs)), stamps, options.given()]
 
@@ -72,7 +73,11 @@ def _key(inputs: Sequence[Any], options: ReadOptions) -> list[Any] | None:
 def _write_layer(workspace: Workspace, layer: Raster | Cloud, input: Any, options: ReadOptions) -> Written:
     if isinstance(layer, Cloud):
         layer = replace(layer, source=replace(layer.source, mesh=None))
-    if options.sample is not None:
+    # Points store whatever has no address, and their errors.
+    whole = isinstance(layer, Cloud) and (
+        options.holds_arrays or options.error not in (None, layer.source.error)
+    )
+    if options.sample is not None or whole:
         if isinstance(layer, Raster):
             source = tile_raster(layer, options)
         else:
@@ -82,13 +87,27 @@ def _write_layer(workspace: Workspace, layer: Raster | Cloud, input: Any, option
             )
         return _write_data(workspace, opening.scan(source, options, input=input), options)
     facts = layer.source if isinstance(layer, Cloud) else grid_source(layer, None)
-    rasters = opening.choose_covariates(facts, options.covariate, input).rasters
+    opening.check_categorical(facts, options)
+    covariates = opening.choose_covariates(facts, opening.covariate_entries(facts, options), input)
+    errors = choose_errors(facts, options, input)
+    recorded = set(covariates.names) <= {*facts.covariate_names, *covariates.rasters}
+    if not recorded or (errors is not None and errors.recipe is None):
+        raise _not_recorded()
     written = (
         _write_raster(workspace, layer, options)
         if isinstance(layer, Raster)
         else _write_cloud(workspace, layer, options)
     )
-    return replace(written, source=replace(written.source, covariate_rasters=rasters))
+    source = replace(written.source, covariate_rasters=covariates.rasters)
+    if errors is not None:
+        source = replace(source, error=errors.name, error_raster=errors.recipe)
+    return replace(written, source=source)
+
+
+def _not_recorded() -> InputError:
+    return InputError(
+        "A store records a raster of covariates or of errors by its address. Save that raster as a file."
+    )
 
 
 def _write_raster(workspace: Workspace, raster: Raster, options: ReadOptions) -> Written:
@@ -110,7 +129,7 @@ def _write_cloud(workspace: Workspace, cloud: Cloud, options: ReadOptions) -> Wr
         spilled = spill(cloud, workspace, options.tile_size)
         return Written(spilled.source, spilled.records, spilled.resumed, spilled.arrays)
     layout: Any = source.layout
-    arrays = PointArrays(len(source.covariate_names), max(1, int(layout.counts.max())))
+    arrays = PointArrays.of(source, max(1, int(layout.counts.max())))
     # The number of tiles can depend on the machine, so it is part of the step's name.
     step, task = f"tile-of-{layout.tile_count}", partial(_write_tile, layout, arrays)
     records, done = workspace.map_each(step, task, range(layout.tile_count), "Writing tiles")
@@ -126,9 +145,9 @@ def _write_data(workspace: Workspace, data: Data, options: ReadOptions) -> Writt
     layout = data.source.layout
     if not isinstance(layout, GridLayout):
         return _write_cloud(workspace, cloud, options)
-    source = replace(cloud.source, layout=layout, covariate_names=())
-    if set(data.source.covariate_names) - set(source.covariate_rasters):
-        raise InputError(
-            "A store of a grid records its covariates by address. Save the covariate as a raster file."
-        )
+    source = replace(cloud.source, layout=layout, covariate_names=(), attribute_names=())
+    if set(data.source.covariate_names) - set(source.covariate_rasters) or (
+        source.error is not None and source.error_raster is None
+    ):
+        raise _not_recorded()
     return Written(source, *write_cells(workspace, layout, source.float_type, source.striped, data))

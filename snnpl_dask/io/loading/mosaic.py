@@ -8,9 +8,10 @@ from snnpl_dask.data.points import Points
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.raster.mosaic import mosaic
 from snnpl_dask.io.raster.raster import Raster
+from snnpl_dask.io.source.categories import Recode, columns_of, in_order
 from snnpl_dask.io.source.crs import reprojector
-from snnpl_dask.io.source.options import ReadOptions
-from snnpl_dask.io.source.rows import NO_POINTS, Chained, Cleaner, Cloud, Rows, Tally
+from snnpl_dask.io.source.options import ReadOptions, names_file
+from snnpl_dask.io.source.rows import NO_POINTS, Chained, Cleaner, Cloud, Rows, Tally, greatest_limit
 from snnpl_dask.io.tiling import grid_source
 from snnpl_dask.numerics.arrays import Floats
 
@@ -20,9 +21,13 @@ def combine(layers: Sequence[Raster | Cloud], options: ReadOptions) -> Raster | 
     if len(layers) == 1:
         return layers[0]
     rasters = [layer for layer in layers if isinstance(layer, Raster)]
+    named = options.error is not None and not names_file(options.error)
+    if rasters and (named or any(raster.error for raster in rasters)):
+        raise InputError("The errors of a mosaic of rasters must be one raster file. Give that with --error.")
     if len(rasters) == len(layers) and (whole := mosaic(rasters)) is not None:
         return whole
     clouds = [_cells_as_points(layer) if isinstance(layer, Raster) else layer for layer in layers]
+    clouds = _with_shared_levels(clouds)
     first = clouds[0].source
     _check_alike(clouds, options)
     cleaner = Cleaner(first.geographic, window=options.window(first.geographic))
@@ -37,7 +42,29 @@ def combine(layers: Sequence[Raster | Cloud], options: ReadOptions) -> Raster | 
             "The inputs differ in CRS, and their locations were reprojected to that of the first."
         )
     source = replace(first, layout=NO_POINTS, axes=None, mesh=None, warnings=tuple(dict.fromkeys(warnings)))
-    return Cloud(rows, source, all(cloud.in_files for cloud in clouds))
+    limit = greatest_limit(cloud.source.detection_limit for cloud in clouds)
+    return Cloud(rows, replace(source, detection_limit=limit), all(cloud.in_files for cloud in clouds))
+
+
+def _with_shared_levels(clouds: list[Cloud]) -> list[Cloud]:
+    """Each table may lack some levels of a category."""
+    shared: dict[str, tuple[str, ...]] = {}
+    for cloud in clouds:
+        for column, levels in cloud.source.categories.items():
+            shared[column] = in_order([*shared.get(column, ()), *levels])
+    result = []
+    order = columns_of(max((cloud.source for cloud in clouds), key=lambda each: len(each.covariate_names)))
+    for cloud in clouds:
+        if (
+            shared
+            and set(shared) == set(cloud.source.categories)
+            and set(order) == set(columns_of(cloud.source))
+        ):
+            step = Recode.of(cloud.source, shared, order)
+            source = replace(cloud.source, covariate_names=step.names, categories=step.categories)
+            cloud = replace(cloud, rows=_Recoded(cloud.rows, step), source=source)
+        result.append(cloud)
+    return result
 
 
 def _check_alike(clouds: Sequence[Cloud], options: ReadOptions) -> None:
@@ -52,6 +79,8 @@ def _check_alike(clouds: Sequence[Cloud], options: ReadOptions) -> None:
         )
     if len({cloud.source.covariate_names for cloud in clouds}) > 1:
         raise InputError("A covariate is a column in some of the inputs but not in all.")
+    if len({cloud.source.attribute_names for cloud in clouds}) > 1:
+        raise InputError("Some of the inputs have measurement errors and some have none.")
 
 
 def _cells_as_points(raster: Raster) -> Cloud:
@@ -69,6 +98,19 @@ class _TileRows:
 
     def read(self, piece: int) -> Iterator[tuple[Points, Tally]]:
         yield self.layout.read(piece), Tally()
+
+
+@dataclass(frozen=True, eq=False)
+class _Recoded:
+    rows: Rows
+    step: Recode
+
+    @property
+    def piece_count(self) -> int:
+        return self.rows.piece_count
+
+    def read(self, piece: int) -> Iterator[tuple[Points, Tally]]:
+        return ((self.step(points), tally) for points, tally in self.rows.read(piece))
 
 
 @dataclass(frozen=True, eq=False)

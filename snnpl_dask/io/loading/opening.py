@@ -13,11 +13,14 @@ from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.covariates import choose_covariates
 from snnpl_dask.io.loading.inputs import is_address, read_input
+from snnpl_dask.io.loading.levels import present_levels, with_levels
+from snnpl_dask.io.loading.measurement import choose_errors
 from snnpl_dask.io.loading.retile import retile, tile_cloud
 from snnpl_dask.io.raster.raster import Raster
+from snnpl_dask.io.source.categories import expanded
 from snnpl_dask.io.source.crs import reference_of
 from snnpl_dask.io.source.facts import InputSource, Repeats
-from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
 from snnpl_dask.io.source.packing import fill_warnings, likely_fills, undeclared_fill
 from snnpl_dask.io.source.rows import NO_POINTS
 from snnpl_dask.io.storage import files
@@ -58,7 +61,8 @@ def open_data(input: Any, options: ReadOptions) -> Data:
     if is_address(input):
         source = replace(source, stamp=_file_stamp(input))
     data = scan(source, options, steps, input)
-    return replace(data, origin=_origin(input, options, data)) if is_address(input) else data
+    in_files = is_address(input) and not options.holds_arrays
+    return replace(data, origin=_origin(input, options, data)) if in_files else data
 
 
 def scan(source: InputSource, options: ReadOptions, steps: tuple[Step, ...] = (), input: Any = None) -> Data:
@@ -68,7 +72,35 @@ def scan(source: InputSource, options: ReadOptions, steps: tuple[Step, ...] = ()
     except EmptyData:
         raise NoObservations(source, options.bbox is not None) from None
     fills = fill_warnings(data.summary.least[0], data.summary.greatest[0], *source.scale_offset)
-    return _sampled(_with_covariates(_warned(data, fills), options.covariate, input), options)
+    return _completed(warned(data, fills), options, input)
+
+
+def _completed(data: Data, options: ReadOptions, input: Any = None) -> Data:
+    check_categorical(data.source, options)
+    data = _with_errors(
+        _with_covariates(data, covariate_entries(data.source, options), input), options, input
+    )
+    data = _sampled(data, options)
+    levels = present_levels(data)
+    notes = [
+        f"Every observation has the same {column!r} ({own[0]}), so that covariate explains nothing."
+        for column, own in levels.items()
+        if len(own) == 1
+    ]
+    return warned(with_levels(data, levels), notes)
+
+
+def check_categorical(source: Source, options: ReadOptions) -> None:
+    for name in options.categorical:
+        if name not in source.categories:
+            raise InputError(
+                f"--categorical {name!r} takes a column of classes, when a table is first opened or ingested. "
+                "Here there is no such column, or it is empty."
+            )
+
+
+def covariate_entries(source: Source, options: ReadOptions) -> tuple[str, ...]:
+    return expanded(options.all_covariates, source.categories)
 
 
 def narrow(data: Data, options: ReadOptions) -> Data:
@@ -77,8 +109,12 @@ def narrow(data: Data, options: ReadOptions) -> Data:
     earlier = dict(data.origin.get("options", {}))
     used = ReadOptions(**earlier).given()
     new = {name: value for name, value in given.items() if name != "seed" and used.get(name) != value}
-    if options.covariate == data.source.covariate_names:
+    if covariate_entries(data.source, options) == data.source.covariate_names:
         new.pop("covariate", None)
+        if set(options.categorical) <= set(data.source.categories):
+            new.pop("categorical", None)
+    if options.error == data.source.error and not isinstance(options.error, ArrayLayer):
+        new.pop("error", None)
     if options.crs is not None and reference_of(options.crs).crs == data.crs:
         new.pop("crs", None)
     if not new:
@@ -86,7 +122,7 @@ def narrow(data: Data, options: ReadOptions) -> Data:
     fixed = [
         field.name
         for field in fields(options)
-        if field.name not in ("bbox", "sample", "covariate", "tile_size")
+        if field.name not in ("bbox", "sample", "covariate", "categorical", "error", "tile_size")
     ]
     ReadOptions(**new).refuse(fixed, "data that is open already: give it to open()")
     options = ReadOptions(**new, seed=options.seed)
@@ -116,10 +152,10 @@ def _narrow_in_place(data: Data, options: ReadOptions) -> Data:
     window = options.window(data.source.geographic)
     if window is not None:
         data = data.then(Inside(window))
-    return _sampled(_with_covariates(data, options.covariate), options)
+    return _completed(data, options)
 
 
-def _warned(data: Data, warnings: Sequence[str]) -> Data:
+def warned(data: Data, warnings: Sequence[str]) -> Data:
     return replace(
         data, source=replace(data.source, warnings=tuple(dict.fromkeys([*data.warnings, *warnings])))
     )
@@ -130,8 +166,13 @@ def _with_covariates(data: Data, entries: Sequence[str], input: Any = None) -> D
     names, rasters = step.names, step.rasters
     if list(step.covariates) == list(range(len(data.source.covariate_names))):
         return data
+    categories = {
+        column: levels
+        for column, levels in data.source.categories.items()
+        if set(expanded([column], data.source.categories)) <= set(names)
+    }
     try:
-        result = data.then(step, covariate_names=names, covariate_rasters=rasters)
+        result = data.then(step, covariate_names=names, covariate_rasters=rasters, categories=categories)
     except EmptyData:
         raise InputError(
             f"A covariate ({', '.join(names)}) is missing at every observation. "
@@ -152,14 +193,32 @@ def _with_covariates(data: Data, entries: Sequence[str], input: Any = None) -> D
         notes.append(
             f"A covariate is missing at {data.n - result.n:,} of the observations, which were dropped."
         )
-    return _warned(result, notes)
+    return warned(result, notes)
+
+
+def _with_errors(data: Data, options: ReadOptions, input: Any) -> Data:
+    step = choose_errors(data.source, options, input)
+    if step is None:
+        return data
+    names = tuple(sorted({*data.source.attribute_names, "error"}))
+    try:
+        result = data.then(step, attribute_names=names, error=step.name, error_raster=step.recipe)
+    except EmptyData:
+        raise InputError(
+            f"The measurement error ({step.name}) is missing at every observation. "
+            "Check that the raster covers the input, and that both have the right CRS."
+        ) from None
+    note = (
+        f"The measurement error is missing at {data.n - result.n:,} of the observations, which were dropped."
+    )
+    return warned(result, [note] * (result.n < data.n))
 
 
 def _sampled(data: Data, options: ReadOptions) -> Data:
     if options.sample is None or options.sample == data.n:
         return data
     if options.sample > data.n:
-        return _warned(
+        return warned(
             data, [f"--sample is {options.sample:,}, but there are only {data.n:,}: all were kept."]
         )
     return data.then(draw_exactly(data, options.sample, options.seed, "sample"), repeats=Repeats())
@@ -169,12 +228,15 @@ def _origin(input: files.Address, options: ReadOptions, data: Data) -> dict[str,
     given = options.given()
     if options.sample is None:
         given.pop("seed", None)
-    rasters = getattr(data.source, "covariate_rasters", {})
     if options.covariate:
+        held = {*data.source.covariate_names, *data.source.categories}
         given["covariate"] = [
-            files.public_address(entry) if name in rasters and name != entry else entry
-            for name, entry in zip(data.source.covariate_names, options.covariate, strict=True)
+            entry if entry in held else files.public_address(entry) for entry in options.covariate
         ]
+    if options.categorical:
+        given["categorical"] = list(options.categorical)
+    if options.error is not None:
+        given["error"] = data.source.error
     if options.bbox is not None:
         given["bbox"] = list(options.bbox)
     return {"input": files.public_address(input), "options": given}

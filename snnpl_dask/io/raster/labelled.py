@@ -15,12 +15,18 @@ from snnpl_dask.io.raster.layers import Container, InFile, InMemory, Layer
 from snnpl_dask.io.raster.mesh import Mesh
 from snnpl_dask.io.raster.raster import Axes, Axis, Raster, no_crs_warnings
 from snnpl_dask.io.raster.regular import even_spacing
-from snnpl_dask.io.raster.selection import Placing, choose_positions, choose_variable, layers_of
+from snnpl_dask.io.raster.selection import (
+    Placing,
+    choose_positions,
+    choose_variable,
+    layers_of,
+    scalar_coordinates,
+)
 from snnpl_dask.io.source import limits
 from snnpl_dask.io.source.crs import LONGITUDE_LATITUDE, Reference, reference_of, settle_reference
 from snnpl_dask.io.source.facts import InputSource
 from snnpl_dask.io.source.lazy import await_persisted
-from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
 from snnpl_dask.io.source.rows import NO_POINTS, Cleaner, Cloud
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.formats import Found
@@ -195,6 +201,8 @@ class _Chosen:
         return {
             "name": str(self.name),
             "value_unit": str(attrs["units"]) if attrs.get("units") else None,
+            "long_name": str(attrs["long_name"]) if attrs.get("long_name") else None,
+            "scalars": scalar_coordinates(self.dataset, self.name, self.positions),
             "scale_offset": (packing.scale, packing.offset),
         }
 
@@ -215,9 +223,13 @@ class _Chosen:
             **self._facts,
         )
 
+    def _holds(self, entry: str | None) -> bool:
+        return entry in self.dataset.variables and not isinstance(entry, ArrayLayer)
+
     def as_cloud(self, shape: Sequence[int]) -> Cloud:
         geographic = self.reference.geographic
-        covariates = tuple(name for name in self.options.covariate if name in self.dataset.variables)
+        covariates = tuple(filter(self._holds, self.options.covariate))
+        error = self.options.error if self._holds(self.options.error) else None
         mesh = Mesh(
             tuple(shape),
             self._layer(self.placing.x, coordinate=True),
@@ -226,8 +238,11 @@ class _Chosen:
             Cleaner(geographic, window=self.options.window(geographic)),
             [self._layer(name, self.options.nodata) for name in (self.name, *covariates)],
             self.dataset.variables[self.name].dims,
+            None if error is None else self._layer(error, self.options.nodata),
         )
         facts = {**asdict(self.reference), **self._facts, "warnings": self.warnings}
+        if error is not None:
+            facts |= {"attribute_names": ("error",), "error": error}
         return Cloud(
             mesh, InputSource(NO_POINTS, covariate_names=covariates, mesh=mesh, **facts), mesh.in_files
         )

@@ -27,6 +27,7 @@ class Mesh:
     cleaner: Cleaner
     columns: Sequence[Layer]  # the value, then covariates; none for targets
     original_dims: tuple[Any, ...]
+    errors: Layer | None = None
 
     @property
     def size(self) -> int:
@@ -60,6 +61,8 @@ class Mesh:
         coords = self._locations(piece)
         values, *covariates = [self._flat(layer, piece) for layer in self.columns] or [np.zeros(len(coords))]
         points = Points.of(coords, values, np.column_stack(covariates) if covariates else None)
+        if self.errors is not None:
+            points = replace(points, attributes={"error": self._flat(self.errors, piece)})
         first = piece * self._step * self.size // self.shape[0]
         kept, tally = self.cleaner(points, lambda at: f"cell {first + at:,}", np.isnan(coords.sum(axis=1)))
         # A grid's nodata cells are not news.
@@ -67,7 +70,7 @@ class Mesh:
         yield kept, replace(tally, missing=tally.missing - nodata)
 
     def every_cell(self) -> "Mesh":
-        return replace(self, columns=(), cleaner=replace(self.cleaner, nodata=None))
+        return replace(self, columns=(), errors=None, cleaner=replace(self.cleaner, nodata=None))
 
     def coordinates(self) -> tuple[dict[Any, int], dict[Any, Any]]:
         """The sizes of the dimensions, and the input's coordinates along them."""

@@ -39,6 +39,11 @@ def mosaic(parts: Sequence[Raster]) -> Raster | None:
         float_type=np.dtype(np.float32 if narrow else np.float64),
         striped=any(part.striped and 4 * part.grid.shape[1] > shape[1] for part in parts),
         axes=None,
+        scalars={
+            name: scalar
+            for name, scalar in parts[0].scalars.items()
+            if all(part.scalars.get(name) == scalar for part in parts)
+        },
         tiled_as=None,
         repeats=sum((part.repeats for part in parts), repeats),
         warnings=tuple(dict.fromkeys(warnings)),

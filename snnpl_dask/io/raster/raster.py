@@ -39,6 +39,8 @@ class Raster:
     striped: bool = False  # reading any cell decodes its whole row
     name: str = "value"
     value_unit: str | None = None
+    long_name: str | None = None
+    scalars: Mapping[str, Any] = field(default_factory=dict)
     axes: Axes | None = None
     scale_offset: tuple[float, float] = (1.0, 0.0)
     repeats: Repeats = field(default_factory=Repeats)
@@ -46,6 +48,8 @@ class Raster:
     # Of a store:
     tiled_as: tuple[int, int] | None = None
     covariate_rasters: Mapping[str, str] = field(default_factory=dict)
+    error: str | None = None
+    error_raster: Mapping[str, Any] | None = None
 
     def tile_shape(self, tile_size: int | None) -> tuple[int, int]:
         if tile_size is None and self.tiled_as is not None:

@@ -1,5 +1,6 @@
 """Which variable of a labelled data set, on which coordinates, at which step."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from snnpl_dask.errors import InputError, UnclearChoice, unknown_name
-from snnpl_dask.io.raster.conventions import coordinate_role, grid_mapping
+from snnpl_dask.io.raster.conventions import coordinate_role, grid_mapping, packing_of
 from snnpl_dask.io.source.facts import FirstBandWarning
 from snnpl_dask.io.source.options import ReadOptions
 
@@ -96,7 +97,7 @@ def choose_variable(
         if wanted not in layers:
             raise unknown_name("variable", wanted, layers)
         return layers[wanted]
-    choices = [key for key in layers if key not in options.covariate] or list(layers)
+    choices = [key for key in layers if key not in options.layers] or list(layers)
     if len(choices) > 1 and not any_layer:
         raise UnclearChoice(
             f"{label} has several variables. Choose one with --variable: {', '.join(choices)}."
@@ -141,6 +142,30 @@ def choose_positions(
         if position >= sizes[dim]:
             raise InputError(f"--index {dim}={position} is past the end. {_choices(dataset, dim)}")
     return {dim: positions.get(dim, 0) for dim in sizes}, notes
+
+
+def scalar_coordinates(dataset: xr.Dataset, name: Any, positions: dict[Any, int]) -> dict[str, Any]:
+    """Each coordinate that has one value at this layer, such as time: that value and its attributes, as JSON."""
+    scalars = {}
+    for key, coordinate in dataset[name].coords.items():
+        attrs = coordinate.attrs
+        is_mapping = key in ("spatial_ref", "crs") or {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(
+            attrs
+        )
+        if is_mapping or key == "band" or not set(coordinate.dims) <= set(positions):
+            continue
+        own = coordinate.variable.isel(positions, missing_dims="ignore").compute()
+        own.encoding = {}
+        with suppress(TypeError, ValueError, OverflowError):
+            own = xr.conventions.encode_cf_variable(own)
+            value = own.item() if own.dtype.kind in "iuf" else _text(own.item())
+            packing = packing_of(own, False)
+            if (packing.scale, packing.offset) != (1, 0):
+                value = value * packing.scale + packing.offset
+            kept = ("standard_name", "long_name", "units", "calendar", "axis", "positive")
+            if isinstance(value, str) or np.isfinite(value):
+                scalars[str(key)] = value, {each: str(own.attrs[each]) for each in kept if each in own.attrs}
+    return scalars
 
 
 def _labels(dataset: xr.Dataset, dim: str) -> Any:

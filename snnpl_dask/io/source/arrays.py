@@ -1,7 +1,7 @@
 """Observations given as bare arrays."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -50,15 +50,23 @@ def _column(name: str, array: Any, n: int) -> Floats:
     return column.reshape(n)
 
 
-def read_arrays(coords: Any, values: Any, covariates: Mapping[str, Any], options: ReadOptions) -> Cloud:
+def read_arrays(
+    coords: Any, values: Any, covariates: Mapping[str, Any], errors: Any, options: ReadOptions
+) -> Cloud:
     options.refuse(("x", "y", "value", "band", "variable", "select", "index"), "arrays")
+    options.refuse(["categorical"], "arrays, only to a table or a frame")
     if not isinstance(covariates, Mapping):
         raise InputError("covariates must map each name to an array.")
     locations = as_coordinates(coords)
     n = len(locations)
     columns = [_column(f"values of the covariate {name!r}", array, n) for name, array in covariates.items()]
     points = Points.of(locations, _column("values", values, n), np.column_stack(columns) if columns else None)
+    if errors is not None:
+        each = np.full(n, errors) if np.isscalar(errors) else errors
+        points = replace(points, attributes={"error": np.ascontiguousarray(_column("errors", each, n))})
     reference = reference_of(options.crs)
     cleaner = Cleaner(reference.geographic, options.nodata, options.window(reference.geographic))
     source = InputSource(NO_POINTS, **asdict(reference), covariate_names=tuple(map(str, covariates)))
+    if errors is not None:
+        source = replace(source, attribute_names=("error",), error="error")
     return Cloud(ArrayRows(points, cleaner), source)

@@ -59,6 +59,14 @@ def _reference(text: str) -> Reference:
     return Reference(name, True, "degree")
 
 
+def nearest_code(crs: str) -> str | None:
+    """The code of a CRS that is like this one, though perhaps on another datum."""
+    from rasterio.crs import CRS
+
+    authority = CRS.from_user_input(crs).to_authority()
+    return ":".join(authority) if authority else None
+
+
 def settle_reference(declared: Any, given: Any) -> tuple[Reference, list[str]]:
     """The CRS that was given, else the one that the input declares; and a warning when they differ."""
     if given is None:

@@ -5,6 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from snnpl_dask.data.layout import Source
+from snnpl_dask.errors import UnclearChoice
+
+# A model records this. It rises with each release that corrects how some input is read.
+READING = 2
+
+
+class NoErrorLayer(UnclearChoice):
+    """The input has no column or variable of the name that --error gives."""
 
 
 class NoCrsWarning(str):
@@ -31,10 +39,13 @@ class Repeats:
 
     @property
     def warnings(self) -> list[str]:
+        return self.merged_to("their mean")
+
+    def merged_to(self, result: str) -> list[str]:
         if not self.count:
             return []
         subject = "1 observation repeats" if self.count == 1 else f"{self.count:,} observations repeat"
-        return [f"{subject} a location; the values at each location were merged to their mean."]
+        return [f"{subject} a location; the values at each location were merged to {result}."]
 
 
 @dataclass(frozen=True)
@@ -44,7 +55,11 @@ class InputSource(Source):
     mesh: Any = None
     float_type: str = "float64"  # the narrowest that holds every value
     striped: bool = False
+    long_name: str | None = None
+    scalars: Mapping[str, Any] = field(default_factory=dict)  # coordinates such as time: value and attributes
     stamp: str | None = None  # of a local file, when it was opened
     scale_offset: tuple[float, float] = (1.0, 0.0)
     repeats: Repeats = field(default_factory=Repeats)
     covariate_rasters: Mapping[str, str] = field(default_factory=dict)
+    # Where measurement errors that the layout does not hold are read: "input" and "options".
+    error_raster: Mapping[str, Any] | None = None

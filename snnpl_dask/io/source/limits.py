@@ -1,5 +1,7 @@
 """Sizes beyond anything real. Past them an input is refused before it can exhaust memory or time."""
 
+import math
+
 from snnpl_dask.errors import InputError
 
 MAX_LINE_BYTES = 2**20
@@ -7,6 +9,7 @@ MAX_COLUMNS = 20_000
 MAX_CELLS = 2 * 10**12
 MAX_BLOCK_BYTES = 2**32
 MAX_TILES = 10**7
+MAX_LEVELS = 100
 
 
 def check_cells(label: str, shape: tuple[int, int]) -> None:
@@ -18,6 +21,14 @@ def check_cells(label: str, shape: tuple[int, int]) -> None:
         )
     if not shape[0] * shape[1]:
         raise InputError(f"{label} has no cells.")
+
+
+def check_block(label: str, shape: tuple[int, ...], itemsize: int) -> None:
+    if math.prod(shape) * itemsize > MAX_BLOCK_BYTES:
+        raise InputError(
+            f"{label} is stored in blocks of {' by '.join(f'{size:,}' for size in shape)} cells, above the limit "
+            f"of {MAX_BLOCK_BYTES / 2**30:g} GiB when decoded. Write it again in smaller chunks."
+        )
 
 
 def check_tiles(count: int) -> None:

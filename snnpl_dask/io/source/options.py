@@ -57,14 +57,55 @@ def _nodata(_: str, value: Any) -> float | None:
     return None if isinstance(value, float) and value != value else check_number("--nodata", value)
 
 
+class ArrayLayer(str):
+    """A DataArray that is given in place of a raster's address. As text, it is the array's name."""
+
+    array: Any
+
+    @classmethod
+    def of(cls, name: Any, array: Any) -> "ArrayLayer":
+        layer = cls(name)
+        layer.array = array
+        return layer
+
+
+def names_file(entry: str) -> bool:
+    """Whether a covariate or an error that is not a column is meant as a file."""
+    from snnpl_dask.io.storage import files
+
+    return "/" in entry or files.suffix(entry)[1:2].isalpha() or os.path.exists(entry)
+
+
+def is_data_array(value: Any) -> bool:
+    return all(hasattr(type(value), name) for name in ("dims", "coords", "name"))
+
+
+def _layer(subject: str, entry: Any, unnamed: str) -> str:
+    if is_data_array(entry):
+        return ArrayLayer.of(unnamed if entry.name is None else entry.name, entry)
+    if not isinstance(entry, str | os.PathLike):
+        raise InputError(f"{subject} is the name of a column, the path of a raster or a DataArray.")
+    return os.fspath(entry)
+
+
 def _covariates(_: str, value: Any) -> tuple[str, ...]:
+    if isinstance(value, Mapping) and all(map(is_data_array, value.values())):
+        value = [array.rename(name) for name, array in value.items()]
     entries = list(value) if isinstance(value, list | tuple) else [value]
-    if not all(isinstance(entry, str | os.PathLike) for entry in entries):
-        raise InputError("Each covariate is the name of a column or the path of a raster.")
-    names = tuple(os.fspath(entry) for entry in entries)
+    names = tuple(
+        _layer("Each covariate", entry, f"covariate_{number}") for number, entry in enumerate(entries, 1)
+    )
     if len(set(names)) < len(names):
-        raise InputError("A covariate is given twice, so the two are collinear. Give each once.")
+        remedy = "Give each once" + ", and each DataArray its own name" * any(map(is_data_array, entries))
+        raise InputError(f"A covariate is given twice, so the two are collinear. {remedy}.")
     return names
+
+
+def _columns(flag: str, value: Any) -> tuple[str, ...]:
+    entries = list(value) if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(entry, str) for entry in entries):
+        raise InputError(f"{flag} takes the names of columns.")
+    return tuple(dict.fromkeys(entries))
 
 
 @dataclass(frozen=True)
@@ -80,8 +121,8 @@ class ReadOptions(Options):
     band: int | None = option(whole(1), "A raster's band, counted from 1.")
     variable: str | None = option(text("NAME"), "A variable of a NetCDF or Zarr file, a sheet or a layer.")
     select: Mapping[str, Any] | None = option(
-        Kind(Mapping[str, Any], _select, "DIM=LABEL", str, "assignments"),
-        "One step of a dimension, by its label.",
+        Kind(Mapping[str, Any], _select, "NAME=LABEL", str, "assignments"),
+        "One step of a dimension, by its label; or the rows of a table that have this in a column.",
     )
     index: Mapping[str, int] | None = option(
         Kind(Mapping[str, int], _index, "DIM=N", count, "assignments"),
@@ -97,18 +138,35 @@ class ReadOptions(Options):
     sample: int | None = option(whole(1), "Use exactly this many observations, chosen at random.")
     seed: int = option(whole(0, 2**64 - 1), "The seed of every random choice.", 0)
     covariate: tuple[str, ...] = option(
-        Kind(
-            str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
-            _covariates,
-            "NAME_OR_RASTER",
-            form="repeated",
-        ),
-        "A column or a raster on which the mean depends.",
+        Kind(Any, _covariates, "NAME_OR_RASTER", form="repeated"),
+        "A column or a raster on which the mean depends. A column of text holds categories.",
         (),
+    )
+    categorical: tuple[str, ...] = option(
+        Kind(str | Sequence[str], _columns, "COLUMN", form="repeated"),
+        "A covariate column whose numbers stand for categories, such as soil classes.",
+        (),
+    )
+    error: str | None = option(
+        Kind(Any, lambda flag, value: _layer(flag, value, "error"), "COLUMN_OR_RASTER"),
+        "Each observation's known measurement error, as a standard deviation.",
     )
     tile_size: int | None = option(
         whole(1), "About how many observations a tile holds. The default is 262,144."
     )
+
+    @property
+    def all_covariates(self) -> tuple[str, ...]:
+        return (*self.covariate, *(name for name in self.categorical if name not in self.covariate))
+
+    @property
+    def layers(self) -> tuple[str, ...]:
+        """What is read beside the value, and may be a file of its own."""
+        return self.covariate if self.error is None else (*self.covariate, self.error)
+
+    @property
+    def holds_arrays(self) -> bool:
+        return any(isinstance(entry, ArrayLayer) for entry in self.layers)
 
     def refuse(self, names: Iterable[str], kind: str) -> None:
         """Raise if one of `names` is given, for an input of a `kind` that has no use for it."""

@@ -1,6 +1,6 @@
 """Scattered observations as a stream, before they are cut into tiles."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -17,22 +17,41 @@ from snnpl_dask.numerics.arrays import Floats, Mask
 NO_POINTS = MemoryPoints([])
 
 
+def greatest_limit(limits: Iterable[float | None]) -> float | None:
+    return max((limit for limit in limits if limit is not None), default=None)
+
+
 @dataclass(frozen=True)
 class Tally:
     rows: int = 0
-    missing: int = 0  # dropped for want of a value or a covariate
+    missing: int = 0  # dropped for want of a value, a covariate or an error
     unplaced: int = 0  # dropped for want of a coordinate
+    censored: int = 0  # kept, and written as below a limit
+    limit: float | None = None  # the greatest of those limits
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.rows + other.rows, self.missing + other.missing, self.unplaced + other.unplaced)
+        return Tally(
+            self.rows + other.rows,
+            self.missing + other.missing,
+            self.unplaced + other.unplaced,
+            self.censored + other.censored,
+            greatest_limit([self.limit, other.limit]),
+        )
 
     @property
     def warnings(self) -> list[str]:
-        return [
+        dropped = [
             f"{count:,} {'row' if count == 1 else 'rows'} with {cause} {'was' if count == 1 else 'were'} "
             "dropped."
             for count, cause in ((self.missing, "a missing value"), (self.unplaced, "a missing coordinate"))
             if count
+        ]
+        if not self.censored:
+            return dropped
+        subject = "1 value is" if self.censored == 1 else f"{self.censored:,} values are"
+        return [
+            *dropped,
+            f"{subject} below a detection limit, as in <{self.limit:g}, and read as that limit.",
         ]
 
 
@@ -74,9 +93,21 @@ class Chained:
         raise IndexError(piece)
 
 
+def check_errors(errors: Floats, name_row: Callable[[int], str]) -> None:
+    if (negative := errors < 0).any():
+        row = int(np.argmax(negative))
+        raise InputError(
+            f"The measurement error in {name_row(row)} is negative ({errors[row]:g}), but --error is a standard "
+            "deviation. Correct it or, if it means no data, declare it with --nodata."
+        )
+
+
 @dataclass(frozen=True)
 class Cleaner:
-    """Makes observations of rows. For `targets`, no row may be dropped and no coordinate is respelt."""
+    """Makes observations of rows.
+
+    For `targets`, no row is dropped, no coordinate is respelt, and a missing covariate is NaN.
+    """
 
     geographic: bool
     nodata: float | None = None
@@ -84,33 +115,57 @@ class Cleaner:
     targets: bool = False
 
     def __call__(
-        self, points: Points, name_row: Callable[[int], str], unplaced: Mask | None = None
+        self,
+        points: Points,
+        name_row: Callable[[int], str],
+        unplaced: Mask | None = None,
+        censored: Mask | None = None,
+        indicators: Sequence[int] = (),
     ) -> tuple[Points, Tally]:
+        """`indicators` are the covariates of categories, whose 0 and 1 are never the fill."""
         present = self._present(points.values)
-        for column in points.covariates.T:
-            if self.targets and not (there := self._present(column)).all():
-                raise InputError(
-                    f"A covariate is missing at the target in {name_row(int(np.argmin(there)))}. "
-                    "Fill it in, or remove the row."
-                )
-            present &= self._present(column)
-        placed = present if unplaced is None or self.targets else present & ~unplaced
+        for at, column in enumerate([*points.covariates.T, *points.attributes.values()]):
+            if not self.targets:
+                present &= np.isfinite(column) if at in indicators else self._present(column)
+        if self.targets and np.isinf(points.covariates).any():
+            points = replace(
+                points, covariates=np.where(np.isinf(points.covariates), np.nan, points.covariates)
+            )
+        placed = present if self.targets else present & self._placed(points.coords, unplaced)
         self._check_coordinates(points.coords, placed, name_row)
+        if "error" in points.attributes:
+            check_errors(np.where(placed, points.attributes["error"], 0), name_row)
         n, valued = len(points), int(np.count_nonzero(present))
         tally = Tally(n, n - valued, valued - int(np.count_nonzero(placed)))
-        points = points.take(placed)
-        if self.window is not None:
-            points = points.take(self.window.contains(points.coords))
+        limits = None if censored is None else self._inside(points.take(placed & censored)).values
+        if limits is not None and len(limits):
+            tally = replace(tally, censored=len(limits), limit=float(limits.max()))
+        points = self._inside(points.take(placed))
         if self.geographic and not self.targets:
             points = replace(points, coords=canonical_longitudes(points.coords))
         return points, tally
 
+    def _inside(self, points: Points) -> Points:
+        return points if self.window is None else points.take(self.window.contains(points.coords))
+
     def _present(self, values: Floats) -> Mask:
-        finite = np.isfinite(values)
-        if self.nodata is None:
-            return finite
+        return np.isfinite(values) if self.nodata is None else np.isfinite(values) & ~self._is_fill(values)
+
+    def _is_fill(self, values: Floats) -> Mask:
         with np.errstate(over="ignore"):  # the column may have been single precision
-            return finite & ~is_fill(values, self.nodata) & (values != np.float32(self.nodata))
+            return is_fill(values, self.nodata or 0) | (values == np.float32(self.nodata))
+
+    def _placed(self, coords: Floats, unplaced: Mask | None) -> Mask | np.bool_:
+        """A fill of 0 or -99 is also a real coordinate, so only an outlandish one counts by itself."""
+        placed = np.True_ if unplaced is None else ~unplaced
+        if self.nodata is None:
+            return placed
+        fills = self._is_fill(coords)
+        if self.geographic:
+            return placed & ~(fills & (np.abs(coords) > (360, 90))).any(axis=1)
+        if not -999 < self.nodata < 1e9:
+            return placed & ~fills.any(axis=1)
+        return placed if -99 < self.nodata < 9999 else placed & ~fills.all(axis=1)
 
     def _check_coordinates(self, coords: Floats, used: Mask, name_row: Callable[[int], str]) -> None:
         if not np.isfinite(coords).all() and (bad := used & ~np.isfinite(coords).all(axis=1)).any():

@@ -12,6 +12,8 @@ from snnpl_dask.io.store.manifest import Manifest
 from snnpl_dask.io.store.metadata import Metadata
 from snnpl_dask.io.store.points import FOLDER, PointArrays
 
+_RECORDED_APART = ("covariate", "categorical", "error")
+
 
 @dataclass(frozen=True, eq=False)
 class Written:
@@ -45,7 +47,17 @@ def describe(workspace: Workspace, written: Written, options: ReadOptions) -> No
         {name: files.scrub(address) for name, address in source.covariate_rasters.items()},
         list(astuple(source.repeats)),
         list(source.warnings),
-        {name: value for name, value in options.given().items() if name != "covariate"},
+        {name: value for name, value in options.given().items() if name not in _RECORDED_APART},
+        list(source.attribute_names),
+        source.detection_limit,
+        {column: list(levels) for column, levels in source.categories.items()},
+        source.error,
+        None if source.error_raster is None else dict(source.error_raster),
+        {
+            name: value
+            for name, value in (("long_name", source.long_name), ("scalars", source.scalars))
+            if value
+        },
     )
     metadata.write(manifest.attrs)
 
@@ -78,7 +90,7 @@ def _describe_points(
         {"tile": source.layout.tile_count, "slot": arrays.slots},
         {"coordinates": f"x y {GRID_MAPPING}"},
     )
-    covariates = [{"long_name": name, **placed} for name in source.covariate_names]
+    covariates = [{"long_name": name, **placed} for name in (*source.covariate_names, *arrays.attributes)]
     for name, own in zip(
         arrays.names, [*coordinate_attrs(source.crs), {**attrs, **placed}, *covariates], strict=True
     ):

@@ -1,7 +1,7 @@
 """What a store says of itself, in the attributes of its root group."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from snnpl_dask.errors import InputError
@@ -9,7 +9,10 @@ from snnpl_dask.io.source.facts import NoCrsWarning
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.workspace import ROOT_METADATA
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+# A store that has none of these is of version 1.
+_SINCE_VERSION_2 = ("attribute_names", "detection_limit", "categories", "error", "error_raster")
 
 _UNLISTED_NO_CRS = "The input has no CRS"
 
@@ -31,21 +34,35 @@ class Manifest:
     repeats: list[Any]
     warnings: list[str]
     options: dict[str, Any]  # of the ingest
+    attribute_names: list[str] = field(default_factory=list)  # those that are stored
+    detection_limit: float | None = None
+    categories: dict[str, list[str]] = field(default_factory=dict)
+    error: str | None = None
+    error_raster: dict[str, Any] | None = None
+    labels: dict[str, Any] = field(default_factory=dict)  # long_name and scalars, which any reader may ignore
 
     @property
     def attrs(self) -> dict[str, Any]:
         # As one string, so that the attributes can go into NetCDF too.
         about_crs = [at for at, warning in enumerate(self.warnings) if isinstance(warning, NoCrsWarning)]
-        return {
-            "snnpl_format_version": FORMAT_VERSION,
-            "snnpl_store": json.dumps(asdict(self)),
-            "snnpl_crs_warnings": json.dumps(about_crs),
+        content = {
+            name: value
+            for name, value in asdict(self).items()
+            if name not in _SINCE_VERSION_2 or value not in (None, [], {})
         }
+        labels = content.pop("labels")
+        return {
+            "snnpl_format_version": 2 if content.keys() & _SINCE_VERSION_2 else 1,
+            "snnpl_store": json.dumps(content),
+            "snnpl_crs_warnings": json.dumps(about_crs),
+        } | ({"snnpl_labels": json.dumps(labels)} if labels else {})
 
 
 def _restored(attrs: dict[str, Any]) -> Manifest:
     """With the types of its warnings. A store that does not list those has the one text of its time."""
-    manifest = Manifest(**json.loads(attrs["snnpl_store"]))
+    manifest = Manifest(
+        **json.loads(attrs["snnpl_store"]), labels=json.loads(attrs.get("snnpl_labels", "{}"))
+    )
     unlisted = [at for at, text in enumerate(manifest.warnings) if text.startswith(_UNLISTED_NO_CRS)]
     for at in json.loads(attrs["snnpl_crs_warnings"]) if "snnpl_crs_warnings" in attrs else unlisted:
         manifest.warnings[at] = NoCrsWarning(manifest.warnings[at])

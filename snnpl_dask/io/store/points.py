@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from snnpl_dask.data.layout import Layout
+from snnpl_dask.data.layout import Layout, Source
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.window import Window
 from snnpl_dask.io.storage.workspace import Put
 from snnpl_dask.io.store.chunks import ABSENT, chunk_name, read_chunk, write_chunk
-from snnpl_dask.numerics.arrays import Ints
+from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.runtime.cache import BLOCKS
 
 FOLDER = "store"  # in the workspace
@@ -24,17 +24,37 @@ class PointArrays:
     covariate_count: int
     slots: int
     with_ids: bool = False
+    attributes: tuple[str, ...] = ()  # in order of name
+
+    @classmethod
+    def of(cls, source: Source, slots: int, with_ids: bool = False) -> "PointArrays":
+        return cls(len(source.covariate_names), slots, with_ids, tuple(sorted(source.attribute_names)))
+
+    @property
+    def width(self) -> int:
+        """The number of `Points.columns`."""
+        return 3 + self.covariate_count + len(self.attributes)
+
+    def points_of(self, columns: Sequence[Floats] | Floats, ids: Any = None) -> Points:
+        """The inverse of `Points.columns`."""
+        x, y, values, *rest = columns
+        covariates = np.column_stack(rest[: self.covariate_count]) if self.covariate_count else None
+        attributes = {
+            name: column.copy()
+            for name, column in zip(self.attributes, rest[self.covariate_count :], strict=True)
+        }
+        return Points.of(np.column_stack([x, y]), values.copy(), covariates, ids, **attributes)
 
     @property
     def names(self) -> list[str]:
         covariates = [f"covariate_{number + 1}" for number in range(self.covariate_count)]
-        return ["x", "y", "value", *covariates, *["row"] * self.with_ids]
+        return ["x", "y", "value", *covariates, *self.attributes, *["row"] * self.with_ids]
 
     def write(self, put: Put, tile: int, points: Points) -> dict[str, Any]:
         """Write a tile, and give its record."""
         if not len(points):
             return {"count": 0, "digests": [ABSENT] * len(self.names)}
-        columns = [*points.coords.T, points.values, *points.covariates.T, points.ids.astype(np.float64)]
+        columns = [*points.columns, points.ids.astype(np.float64)]
         digests = [
             write_chunk(put, f"{FOLDER}/{chunk_name(name, tile, 0)}", column, (self.slots,))
             for name, column in zip(self.names, columns, strict=False)
@@ -62,15 +82,14 @@ class StoredPoints(Layout):
 
     def read(self, tile: int, window: Window | None = None) -> Points:
         if not self.counts[tile]:
-            return Points.of(np.empty((0, 2)), covariates=np.empty((0, self.arrays.covariate_count)))
+            return self.arrays.points_of(np.empty((self.arrays.width, 0)))
         return BLOCKS.get((self.token, tile), partial(self._load, tile))
 
     def _load(self, tile: int) -> Points:
         shape, count = (self.arrays.slots,), self.counts[tile]
-        x, y, values, *rest = (
+        columns = [
             read_chunk(self.store, chunk_name(name, tile, 0), digest, np.float64, shape)[:count]
             for name, digest in zip(self.arrays.names, self.digests[tile], strict=True)
-        )
-        ids = rest.pop() if self.arrays.with_ids else None
-        covariates = np.column_stack(rest) if rest else None
-        return Points.of(np.column_stack([x, y]), values.copy(), covariates, ids)
+        ]
+        ids = columns.pop() if self.arrays.with_ids else None
+        return self.arrays.points_of(columns, ids)

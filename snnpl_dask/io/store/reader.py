@@ -11,6 +11,7 @@ from snnpl_dask.data.grid import Grid
 from snnpl_dask.data.points import Points
 from snnpl_dask.io.raster.blocks import Block, CachedCells
 from snnpl_dask.io.raster.raster import Axes, Axis, Raster
+from snnpl_dask.io.source.categories import expanded
 from snnpl_dask.io.source.crs import Reference, settle_reference
 from snnpl_dask.io.source.facts import InputSource, NoCrsWarning, Repeats
 from snnpl_dask.io.source.options import ReadOptions
@@ -46,6 +47,10 @@ def read_store(address: str, options: ReadOptions) -> Raster | Cloud:
         "value_unit": manifest.value_unit,
         "scale_offset": tuple(manifest.scale_offset),
         "covariate_rasters": manifest.covariate_rasters,
+        "long_name": manifest.labels.get("long_name"),
+        "scalars": {name: tuple(scalar) for name, scalar in manifest.labels.get("scalars", {}).items()},
+        "error": manifest.error,
+        "error_raster": manifest.error_raster,
         "repeats": Repeats(*manifest.repeats) if options.bbox is None else Repeats(),
         "warnings": tuple(warnings),
     }
@@ -94,13 +99,21 @@ class _WithoutFill:
 def _points(
     address: str, manifest: Manifest, reference: Reference, options: ReadOptions, facts: Any
 ) -> Cloud:
-    arrays = PointArrays(len(manifest.covariate_names), manifest.geometry["slots"])
+    source = InputSource(
+        NO_POINTS,
+        **asdict(reference),
+        covariate_names=tuple(manifest.covariate_names),
+        attribute_names=tuple(manifest.attribute_names),
+        detection_limit=manifest.detection_limit,
+        categories={column: tuple(levels) for column, levels in manifest.categories.items()},
+        **facts,
+    )
+    arrays = PointArrays.of(source, manifest.geometry["slots"])
     layout = StoredPoints(address, arrays, np.array(manifest.counts), np.array(manifest.digests, np.int64))
     nodata = None if options.nodata is None else _physical(options.nodata, manifest)
-    rows = _StoreRows(layout, Cleaner(reference.geographic, nodata, options.window(reference.geographic)))
-    source = InputSource(
-        NO_POINTS, **asdict(reference), covariate_names=tuple(manifest.covariate_names), **facts
-    )
+    indicators = map(source.covariate_names.index, expanded(source.categories, source.categories))
+    cleaner = Cleaner(reference.geographic, nodata, options.window(reference.geographic))
+    rows = _StoreRows(layout, cleaner, tuple(indicators))
     unchanged = options.crs is None and nodata is None and options.tile_size is None
     return Cloud(rows, replace(source, layout=layout) if unchanged else source, in_files=True)
 
@@ -109,6 +122,7 @@ def _points(
 class _StoreRows:
     layout: StoredPoints
     cleaner: Cleaner
+    indicators: tuple[int, ...]
 
     @property
     def piece_count(self) -> int:
@@ -116,4 +130,4 @@ class _StoreRows:
 
     def read(self, piece: int) -> Iterator[tuple[Points, Tally]]:
         for tile in range(8 * piece, min(8 * piece + 8, self.layout.tile_count)):
-            yield self.cleaner(self.layout.read(tile), lambda _: "the store")
+            yield self.cleaner(self.layout.read(tile), lambda _: "the store", indicators=self.indicators)

@@ -1,13 +1,16 @@
 """Which columns hold the coordinates, the value and the covariates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from snnpl_dask.errors import InputError, unknown_name
+from snnpl_dask.errors import InputError, UnclearChoice, unknown_name
 from snnpl_dask.io.source.crs import LONGITUDE_LATITUDE, Reference, reference_of, settle_reference
-from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.facts import NoErrorLayer
+from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
 from snnpl_dask.io.table.names import are_degrees, coordinate_pairs, is_row_label, plain, role
-from snnpl_dask.io.table.table import Table
+from snnpl_dask.io.table.numbers import has_limits
+from snnpl_dask.io.table.table import Table, first_cells
 
 
 @dataclass(frozen=True)
@@ -17,10 +20,12 @@ class Columns:
     covariates: tuple[str, ...]
     reference: Reference
     warnings: tuple[str, ...]
+    error: str | None
+    select: Mapping[str, Any]
 
     @property
     def used(self) -> list[str]:
-        return list(dict.fromkeys([*self.place, *filter(None, [self.value]), *self.covariates]))
+        return list(dict.fromkeys([*self.place, *filter(None, [self.value, self.error]), *self.covariates]))
 
 
 def find_column(table: Table, name: str) -> str | None:
@@ -53,11 +58,24 @@ def choose_columns(table: Table, options: ReadOptions, covariates: Sequence[str]
     if reference.crs is None and len(place) == 2 and are_degrees(*place):
         reference = LONGITUDE_LATITUDE
     named = tuple(_named(table, name) for name in covariates)
-    value = _value(table, options, {*place, *named}) if valued else None
-    if value in named:
-        raise InputError(f"The column {value!r} cannot be both the value and a covariate.")
-    notes += [table.doubts[name] for name in (*place, str(value), *named) if name in table.doubts]
-    return Columns(place, value, named, reference, (*notes, *replaced))
+    select = {_named(table, name): label for name, label in (options.select or {}).items()}
+    error = _error(table, options.error) if valued else None
+    value = _value(table, options, {*place, *named, *select, error}) if valued else None
+    if value is not None and value in (*named, error):
+        other = "its error" if value == error else "a covariate"
+        raise InputError(f"The column {value!r} cannot be both the value and {other}.")
+    notes += [doubt for name, doubt in table.doubts.items() if name in (*place, value, error, *named)]
+    return Columns(place, value, named, reference, (*notes, *replaced), error, select)
+
+
+def _error(table: Table, entry: str | None) -> str | None:
+    """None also for a raster."""
+    if entry is None or isinstance(entry, ArrayLayer):
+        return None
+    found = find_column(table, entry)
+    if found is None and not names_file(entry):
+        raise NoErrorLayer(*unknown_name("column", entry, table.names[:100]).args)
+    return found
 
 
 def _place(table: Table, options: ReadOptions) -> tuple[str, ...]:
@@ -87,12 +105,12 @@ def _place(table: Table, options: ReadOptions) -> tuple[str, ...]:
     )
 
 
-def _value(table: Table, options: ReadOptions, taken: set[str]) -> str:
+def _value(table: Table, options: ReadOptions, taken: set[str | None]) -> str:
     if options.value is not None:
         return _named(table, options.value)
     others = [name for name in table.names if name not in taken and name != table.geometry]
     others = [name for name in others if not is_row_label(name) and role(name) is None]
-    numeric = [name for name in others if name in table.numeric]
+    numeric = _of_numbers(table, others)
     for choices in ([name for name in others if plain(name) == "value"], numeric, others):
         if len(choices) == 1:
             return _named(table, choices[0])
@@ -101,10 +119,17 @@ def _value(table: Table, options: ReadOptions, taken: set[str]) -> str:
             f"{table.label} has no column of values beside its coordinates. "
             f"If it is one of {_listed(table.names)}, name it with --value."
         )
-    raise InputError(
+    raise UnclearChoice(
         f"{table.label} has several columns that could be the value. "
         f"Choose one with --value: {_listed(numeric or others)}."
     )
+
+
+def _of_numbers(table: Table, names: Sequence[str]) -> list[str]:
+    """In a typed format, a column with a cell such as <0.5 is text, and could still be the value."""
+    rest = [name for name in names if name not in table.numeric and not table.textual]
+    cells: Any = first_cells(table, rest) if rest else None
+    return [name for name in names if name in table.numeric or (name in rest and has_limits(cells[name]))]
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -17,9 +17,16 @@ MISSING = frozenset(["", "no data", *_WORDS.lower().split(), *_SPREADSHEET_ERROR
 _SPACES = " \0\t\r\n\u00a0\u202f\u2009\u200b\ufeff"
 _GAP = "[ '’\u00a0\u202f\u2009]"
 _DIGITS = rf"\d+(({_GAP}|[.,])\d{{3}})*([.,]\d*)?|[.,]\d+"
-_NUMBER = re.compile(rf"[+\-−]?(({_DIGITS})([ed][+-]?\d+)?°?|nan|inf)", re.IGNORECASE)
+_BELOW = r"(<=?|≤)\s*"
+_NUMBER = re.compile(rf"({_BELOW})?[+\-−]?(({_DIGITS})([ed][+-]?\d+)?°?|nan|inf)", re.IGNORECASE)
+# What laboratories write for a result that has no number.
+_UNQUANTIFIED = re.compile(r"[<>≤≥].{1,20}|n\.?d\.?|b\.?d\.?l\.?|b?lo[dq]|trace", re.IGNORECASE)
 _WKT_POINT = re.compile(r"point ?(z|m|zm)? ?\(", re.IGNORECASE)
 _EITHER = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a little over one, or over a thousand
+
+
+class NotNumbers(InputError):
+    """A column has text where a number belongs."""
 
 
 def is_number(cell: str) -> bool:
@@ -32,7 +39,7 @@ def is_point(cell: str) -> bool:
 
 
 def is_either(cell: str) -> bool:
-    return _EITHER.fullmatch(cell.strip(_SPACES)) is not None
+    return _EITHER.fullmatch(cell.strip(_SPACES + "<=≤")) is not None
 
 
 def is_missing(cell: str) -> bool:
@@ -40,8 +47,12 @@ def is_missing(cell: str) -> bool:
 
 
 def mostly_numbers(cells: Iterable[str]) -> bool:
-    kinds = [is_number(cell) for cell in cells if not is_missing(cell)]
-    return bool(kinds) and 2 * sum(kinds) >= len(kinds)
+    """Results such as <LOD count, if there is a number among them."""
+    filled = [cell.strip(_SPACES) for cell in cells if not is_missing(cell)]
+    numbers = sum(map(is_number, filled))
+    if not numbers or 2 * numbers >= len(filled):
+        return numbers > 0
+    return 2 * sum(is_number(cell) or bool(_UNQUANTIFIED.fullmatch(cell)) for cell in filled) >= len(filled)
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
@@ -80,6 +91,25 @@ def to_floats(
     return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), blank
 
 
+def has_limits(column: Any) -> bool:
+    cells = column.drop_null().to_pylist() if is_text(column.type) else []
+    return mostly_numbers(cells) and any(map(_UNQUANTIFIED.fullmatch, cells))
+
+
+def without_limits(column: Any) -> tuple[Any, Mask | None]:
+    """Cells such as <0.5 as their limit; and which those are, if any is."""
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if not is_text(column.type):
+        return column, None
+    column = column.cast(pa.large_string())
+    pattern = rf"^[\s\x{{a0}}]*{_BELOW}\x{{a0}}?([+\-−]?[.,]?\d)"
+    below = pc.match_substring_regex(column, pattern).fill_null(False)
+    if not pc.any(below).as_py():
+        return column, None
+    return pc.replace_substring_regex(column, pattern, r"\2"), below.to_numpy(zero_copy_only=False)
+
+
 def _parse(cells: Any, name: str, mark: str | None, name_row: Callable[[int], str]) -> Any:
     if mark != "," and (numbers := _cast(cells)) is not None:
         return numbers
@@ -93,14 +123,16 @@ def _parse(cells: Any, name: str, mark: str | None, name_row: Callable[[int], st
         return numbers
     row = _first_failure(text)
     cell = cells[row].as_py()
-    if mark is None and is_either(cell):
+    if mark is None and _EITHER.fullmatch(cell.strip(_SPACES)):
         raise InputError(
             f"The comma of {cell!r} in column {name!r}, {name_row(row)}, may mark decimals or thousands. "
             "Save the file with decimal points and no grouping of digits."
         )
-    raise InputError(
-        f"The column {name!r} has the text {cell[:60]!r} in {name_row(row)}, where a number belongs. "
-        "Correct it, or write NA for a missing value."
+    remedy = "Correct it, or write NA for a missing value."
+    if _UNQUANTIFIED.fullmatch(cell.strip(_SPACES)) and not is_number(cell) and cell[0] not in ">≥":
+        remedy = "Write a value below a detection limit with that limit, as in <0.5."
+    raise NotNumbers(
+        f"The column {name!r} has the text {cell[:60]!r} in {name_row(row)}, where a number belongs. {remedy}"
     )
 
 

@@ -1,7 +1,7 @@
 """A table's rows as observations or as targets."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,13 +11,23 @@ import pyarrow.compute as pc
 
 from snnpl_dask.data.points import Points
 from snnpl_dask.errors import InputError
+from snnpl_dask.io.source import limits
+from snnpl_dask.io.source.categories import Categories, columns_behind, expanded, in_order, never_seen
 from snnpl_dask.io.source.extras import require
 from snnpl_dask.io.source.facts import InputSource
-from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
 from snnpl_dask.io.source.rows import NO_POINTS, Cleaner, Cloud, Tally
 from snnpl_dask.io.table.columns import Columns, choose_columns
-from snnpl_dask.io.table.numbers import either_blank, is_text, to_floats
-from snnpl_dask.io.table.table import Batch, Table
+from snnpl_dask.io.table.labels import Selected, encode, label_of
+from snnpl_dask.io.table.numbers import (
+    NotNumbers,
+    either_blank,
+    is_text,
+    mostly_numbers,
+    to_floats,
+    without_limits,
+)
+from snnpl_dask.io.table.table import Batch, Table, first_cells
 from snnpl_dask.numerics.arrays import Floats, Mask
 
 
@@ -26,21 +36,50 @@ class TableRows:
     table: Table
     columns: Columns
     cleaner: Cleaner
+    categories: Categories  # by the table's own name for the column
 
     @property
     def piece_count(self) -> int:
         return self.table.pieces.count
 
     def read(self, piece: int) -> Iterator[tuple[Points, Tally]]:
-        first = 0
-        for batch in self.table.pieces.read(piece, self.columns.used):
+        first, columns = 0, self.columns
+        names = expanded(columns.covariates, self.categories)
+        indicators = [at for at, name in enumerate(names) if name not in columns.covariates]
+        for batch in Selected(self.table, columns.select).batches(piece, columns.used):
             coords, unplaced = self.coordinates(batch)
-            values = None if self.columns.value is None else self.numbers(batch, self.columns.value)[0]
-            covariates = [self.numbers(batch, name)[0] for name in self.columns.covariates]
+            values, censored = (None, None) if columns.value is None else self._values(batch, columns.value)
+            covariates = [self._covariate(batch, name) for name in columns.covariates]
+            errors = {} if columns.error is None else {"error": self.numbers(batch, columns.error)[0]}
             ids = np.arange(first, first + len(coords))
-            points = Points.of(coords, values, np.column_stack(covariates) if covariates else None, ids)
+            points = Points.of(
+                coords, values, np.column_stack(covariates) if covariates else None, ids, **errors
+            )
             first += len(points)
-            yield self.cleaner(points, partial(self._name_row, batch), unplaced)
+            yield self.cleaner(points, partial(self._name_row, batch), unplaced, censored, indicators)
+
+    def _values(self, batch: Batch, name: str) -> tuple[Floats, Mask | None]:
+        """The numbers, and which of them are detection limits."""
+        try:
+            return self.numbers(batch, name)[0], None
+        except NotNumbers:
+            cells, censored = without_limits(batch.columns[name])
+            return self.numbers(replace(batch, columns=pa.table({name: cells})), name)[0], censored
+
+    def _covariate(self, batch: Batch, name: str) -> Floats:
+        """A column of numbers, or one for each level but the first."""
+        if name not in self.categories:
+            return self.numbers(batch, name)[0]
+        levels, (labels, codes) = self.categories[name], encode(batch.columns[name], name)
+        indicators = np.full((len(labels), len(levels)), np.nan)
+        for code, label in enumerate(labels):
+            if label in levels:
+                indicators[code] = [label == level for level in levels]
+            elif label not in (None, label_of(self.cleaner.nodata)):
+                raise never_seen(
+                    name, str(label), levels, self._name_row(batch, int(np.argmax(codes == code)))
+                )
+        return indicators[codes, 1:]
 
     def coordinates(self, batch: Batch) -> tuple[Floats, Mask | None]:
         """The locations, and which rows have none."""
@@ -82,16 +121,58 @@ def _locations(column: Any, name_row: Callable[[int], str]) -> tuple[Floats, Mas
     return coords, counts == 0
 
 
-def read_table(table: Table, options: ReadOptions, covariates: Sequence[str], targets: bool = False) -> Cloud:
-    options.refuse(("band", "select", "index"), "a table")
-    columns = choose_columns(table, options, covariates, valued=not targets)
+def read_table(
+    table: Table,
+    options: ReadOptions,
+    covariates: Sequence[str],
+    targets: bool = False,
+    categories: Categories | None = None,
+) -> Cloud:
+    """For `targets`, the covariates and the categories are a model's. Otherwise the levels are found here."""
+    options.refuse(("band", "index"), "a table")
+    entries = [name for name in covariates if not isinstance(name, ArrayLayer)]
+    entries = list(columns_behind([*entries, *options.categorical], categories))
+    columns = choose_columns(table, options, entries, valued=not targets)
+    selected, own_names = Selected(table, columns.select), dict(zip(entries, columns.covariates, strict=True))
+    selected.check()
+    known = {name: tuple(levels) for name, levels in (categories or {}).items() if name in entries}
+    if not targets:
+        found = {name: _levels(selected, own_names[name], name, options) for name in entries}
+        known = {name: levels for name, levels in found.items() if levels}
     geographic = columns.reference.geographic
     cleaner = Cleaner(geographic, options.nodata, options.window(geographic), targets)
     source = InputSource(
         NO_POINTS,
         **asdict(columns.reference),
         name=columns.value or "value",
-        covariate_names=tuple(covariates),
+        covariate_names=expanded(entries, known),
         warnings=columns.warnings,
+        attribute_names=("error",) * (columns.error is not None),
+        categories=known,
+        error=options.error if columns.error is not None else None,
     )
-    return Cloud(TableRows(table, columns, cleaner), source, table.in_files)
+    rows = TableRows(table, columns, cleaner, {own_names[name]: levels for name, levels in known.items()})
+    return Cloud(rows, source, table.in_files)
+
+
+def _levels(selected: Selected, column: str, entry: str, options: ReadOptions) -> tuple[str, ...]:
+    """Nothing for a column of numbers that is not declared categorical."""
+    declared = entry in options.categorical
+    if column in selected.table.numeric and not declared:
+        return ()
+    if not declared and not is_text(_cell_type(selected.table, column)):
+        return ()
+    labels = selected.distinct(column) - {label_of(options.nodata)}
+    if not declared and mostly_numbers(map(str, labels)):
+        return ()
+    if len(labels) > limits.MAX_LEVELS:
+        raise InputError(
+            f"The covariate {column!r} has more than {limits.MAX_LEVELS} different labels, too many for "
+            "categories. Group them into fewer classes, or choose another column."
+        )
+    return in_order(map(str, labels))
+
+
+def _cell_type(table: Table, column: str) -> pa.DataType:
+    kind = first_cells(table, [column])[column].type
+    return kind.value_type if pa.types.is_dictionary(kind) else kind

@@ -44,6 +44,15 @@ class Table:
     warnings: tuple[str, ...] = ()
 
 
+def first_cells(table: Table, names: Sequence[str]) -> pa.Table:
+    """Some columns of the first rows."""
+    for piece in range(table.pieces.count):
+        for batch in table.pieces.read(piece, names):
+            if len(batch.rows):
+                return batch.columns.select(names).slice(0, 1000)
+    return pa.table({name: pa.nulls(0) for name in names})
+
+
 def distinct_names(headings: Sequence[str]) -> tuple[str, ...]:
     """Headings without their padding. A repeat of "a" becomes "a.1"."""
     names: dict[str, None] = {}
