@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from snnpl_dask.analysis import reopening
+from snnpl_dask.analysis.labelling import labels_for
 from snnpl_dask.analysis.map_tiles import Mapper, lacking, map_warnings
 from snnpl_dask.analysis.observed import observed_cells
 from snnpl_dask.analysis.options import jobs
@@ -56,12 +57,13 @@ def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     targets, mapper = _plan(fit, data, options, rasters)
     known = set(map(as_keywords, fit.warnings))
     warnings = [*(each for each in data.warnings if as_keywords(each) not in known), *targets.warnings]
+    labels = labels_for(fit, data, options.names, options.dtype)
     if options.output is None:
-        dataset, counts = collect_results(targets, options.names, mapper, "Predicting")
+        dataset, counts = collect_results(targets, options.names, mapper, "Predicting", labels)
         warnings += map_warnings(counts)
         return dataset.assign_attrs(warnings="\n".join(warnings)) if warnings else dataset
     key = _resume_key(fit, data, options, rasters)
-    counts = write_results(targets, options.names, mapper, options.output, "Predicting", key)
+    counts = write_results(targets, options.names, mapper, options.output, "Predicting", key, labels)
     return {
         "output": files.public_address(options.output),
         "n": targets.n,

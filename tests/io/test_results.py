@@ -1,6 +1,7 @@
 import csv
 import os
 from collections import Counter
+from dataclasses import replace
 
 import geopandas as gpd
 import numpy as np
@@ -16,6 +17,7 @@ import snnpl_dask as sn
 from snnpl_dask.io import tiling
 from snnpl_dask.io.loading.targets import targets_at, targets_like, targets_of_grid
 from snnpl_dask.io.output import points as point_output
+from snnpl_dask.io.output.labels import Labels
 from snnpl_dask.io.output.results import TileResult, check_output, collect_results, write_results
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.table import text
@@ -224,3 +226,66 @@ def test_a_failed_atomic_write_leaves_the_file_as_it_was(tmp_path):
         file.write(b"half")
         raise KeyboardInterrupt
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+LABELS = Labels(
+    "float32",
+    {"prediction": {"units": "K", "long_name": "air"}, "variance": {"units": "K^2"}},
+    {"time": (2.0, {"units": "days since 2020-01-01"}), "member": ("control", {})},
+    {"snnpl_model": "{}"},
+)
+
+
+def test_a_geotiff_is_cloud_optimised_with_averaged_overviews_and_tags(tmp_path):
+    targets = targets_like(write_raster(tmp_path / "a.tif", np.zeros((520, 1000), "u1"), crs="EPSG:32632"))
+    targets = replace(targets, select=lambda points: points.take(points.ids % 1000 > 0))
+    write_results(targets, NAMES, locate, tmp_path / "out.tif", labels=LABELS)
+    with rasterio.open(tmp_path / "out.tif") as file:
+        assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG" and file.overviews(2) == [2, 4]
+        assert (file.dtypes[0], file.units, file.tags()["snnpl_model"]) == ("float32", ("K", "K^2"), "{}")
+        assert file.descriptions == tuple(NAMES) and np.isnan(file.nodata)
+        starts = [int(file.get_tag_item("BLOCK_OFFSET_0_0", "TIFF", 1, ovr)) for ovr in (1, 0, None)]
+        cells = file.read(1)
+    assert starts == sorted(starts) and sorted(os.listdir(tmp_path)) == ["a.tif", "out.tif"]
+    with rasterio.open(tmp_path / "out.tif", overview_level=0) as file:
+        np.testing.assert_allclose(
+            file.read(1), np.nanmean(cells.reshape(260, 2, 500, 2), axis=(1, 3)), rtol=1e-6
+        )
+
+
+@pytest.mark.parametrize("suffix", [".zarr", ".nc", None])
+@pytest.mark.parametrize("kind", ["grid", "uneven", "points"])
+def test_labelled_results_keep_units_names_and_scalar_coordinates(kind, suffix, tmp_path):
+    array = as_labelled(FIELD)
+    if kind == "points":
+        targets = targets_at([[1, 2], [3, 4]])
+    else:
+        targets = targets_like(array if kind == "grid" else array.assign_coords(lon=array.lon**1.5))
+    if suffix is None:
+        result, _ = collect_results(targets, NAMES, locate, labels=LABELS)
+    else:
+        write_results(targets, NAMES, locate, tmp_path / f"out{suffix}", labels=LABELS)
+        result = read_back(tmp_path / f"out{suffix}")
+    prediction = result.prediction
+    assert (prediction.units, prediction.long_name, result.variance.units) == ("K", "air", "K^2")
+    assert (prediction.time, prediction.member, result.snnpl_model) == (
+        np.datetime64("2020-01-03"),
+        "control",
+        "{}",
+    )
+    assert prediction.dtype == ("float64" if kind == "points" else "float32")
+
+
+@pytest.mark.parametrize("form", ["csv", "frame", "array", "grid"])
+def test_a_geopackage_has_a_point_for_each_target(form, tmp_path):
+    frame = pd.DataFrame({"lon": [5.5, 6], "lat": [7, 8], "fid": [1, 1], "a": ["007", "b"], "A": [1.5, None]})
+    frame.to_csv(tmp_path / "at.csv", index=False)
+    shapes = gpd.GeoDataFrame(frame.iloc[:, 2:], geometry=gpd.points_from_xy(frame.lon, frame.lat), crs=4326)
+    inputs = {"csv": tmp_path / "at.csv", "frame": shapes, "array": frame.iloc[:, :2].to_numpy()}
+    targets = targets_at(inputs[form], crs=4326) if form in inputs else targets_like(as_labelled(FIELD))
+    write_results(targets, NAMES, locate, tmp_path / "out.gpkg")
+    result = gpd.read_file(tmp_path / "out.gpkg", layer="out")
+    assert result.crs == "EPSG:4326" and len(result) == targets.n
+    np.testing.assert_array_equal(result.get_coordinates(), result[NAMES])
+    if form in ("csv", "frame"):
+        assert (list(result["fid"]), list(result["a"]), result["A_2"][0]) == ([1, 1], ["007", "b"], 1.5)

@@ -47,6 +47,7 @@ class PredictOptions(FillOptions):
         (),
     )
     noise_free: bool = option(switch(), "Describe the field itself, without the nugget of a new observation.")
+    dtype: str = option(one_of("float32", "float64"), "The type of a raster's cells.", "float64")
     krige_neighbors: int = option(
         replace(NEIGHBOURS, metavar="K"), "The number of observations behind each prediction.", 150
     )

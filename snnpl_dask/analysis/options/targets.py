@@ -86,7 +86,7 @@ class TargetOptions(Options):
     )
     output: Address | None = option(
         Kind(Address, _path, "OUT"),
-        "Write the result here, tile by tile: .tif, .nc, .zarr, .csv or .parquet.",
+        "Write the result here, tile by tile: .tif, .nc, .zarr, .csv, .gpkg or .parquet.",
     )
     x: str | None = same_as(ReadOptions, "x", help="The targets' column of x or longitude.")
     y: str | None = same_as(ReadOptions, "y", help="The targets' column of y or latitude.")

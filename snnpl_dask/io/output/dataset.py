@@ -1,6 +1,6 @@
 """Results as an xarray Dataset on the coordinates of their targets."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,13 @@ import xarray as xr
 
 from snnpl_dask.data.grid import Grid
 from snnpl_dask.io.loading.targets import Targets
+from snnpl_dask.io.output.labels import Labels
 from snnpl_dask.io.raster.georeference import GRID_MAPPING, coordinate_attrs, grid_axes, grid_mapping_attrs
 from snnpl_dask.io.source.arrays import ArrayRows
 from snnpl_dask.numerics.arrays import Floats
 
 
-def as_dataset(targets: Targets, columns: Mapping[str, Floats]) -> xr.Dataset:
+def as_dataset(targets: Targets, columns: Mapping[str, Floats], labels: Labels) -> xr.Dataset:
     """`columns` are in order of id."""
     if targets.grid is not None:
         sizes, coords = _grid_coordinates(targets, targets.grid)
@@ -23,6 +24,8 @@ def as_dataset(targets: Targets, columns: Mapping[str, Floats]) -> xr.Dataset:
     else:
         sizes, coords = {"point": targets.n}, _point_coordinates(targets)
     shape = tuple(sizes.values())
+    if targets.rows is None:
+        columns = {name: column.astype(labels.dtype, copy=False) for name, column in columns.items()}
     dataset = xr.Dataset(
         {name: (tuple(sizes), column.reshape(shape)) for name, column in columns.items()}, coords
     )
@@ -30,7 +33,20 @@ def as_dataset(targets: Targets, columns: Mapping[str, Floats]) -> xr.Dataset:
         dataset = dataset.transpose(*reversed(sizes))
     if targets.mesh is not None:
         dataset = dataset.transpose(*(dim for dim in targets.mesh.original_dims if dim in sizes))
-    return with_crs(dataset, targets.crs, targets.grid)
+    return with_crs(labelled(dataset, labels), targets.crs, targets.grid)
+
+
+def labelled(dataset: xr.Dataset, labels: Labels) -> xr.Dataset:
+    for name in dataset.data_vars:
+        dataset.variables[name].attrs.update(labels.of(str(name)))
+    scalars = scalar_coordinates(labels, [*dataset.variables, *dataset.dims])
+    return dataset.assign_coords(xr.decode_cf(scalars).load().coords).assign_attrs(labels.tags)
+
+
+def scalar_coordinates(labels: Labels, taken: Collection[Any]) -> xr.Dataset:
+    """Still encoded. A name that the result has already is left out."""
+    scalars = {name: ((), value, dict(attrs)) for name, (value, attrs) in labels.scalars.items()}
+    return xr.Dataset(coords={name: each for name, each in scalars.items() if name not in taken})
 
 
 def with_crs(dataset: xr.Dataset, crs: str | None, grid: Grid | None = None) -> xr.Dataset:

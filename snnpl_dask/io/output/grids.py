@@ -1,8 +1,10 @@
 """Results on a grid. Tasks write a Zarr store, which is the output or is streamed into it."""
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,28 +12,35 @@ import numpy as np
 
 from snnpl_dask.data.grid import Cells, GridLayout
 from snnpl_dask.io.loading.targets import Targets
+from snnpl_dask.io.output.labels import Labels
 from snnpl_dask.io.raster.blocks import CachedCells
 from snnpl_dask.io.raster.georeference import GRID_MAPPING
 from snnpl_dask.io.storage.workspace import ROOT_METADATA, Build, Put
 from snnpl_dask.io.store.chunks import ABSENT, GridChunks, chunk_name, write_chunk
 from snnpl_dask.io.store.points import FOLDER
 from snnpl_dask.numerics.arrays import Floats, Ints
-from snnpl_dask.version import VERSION
 
 TileWork = Callable[[int], tuple[Ints, Floats, Counter[str]]]
 
-RESULT_ATTRS = {"snnpl_version": VERSION}
 _TABLE_ROWS = 2**20
 
 
 def write_grid(
-    build: Build, targets: Targets, names: Sequence[str], work: TileWork, kind: str, stage: str | None
+    build: Build,
+    targets: Targets,
+    names: Sequence[str],
+    work: TileWork,
+    kind: str,
+    stage: str | None,
+    labels: Labels,
 ) -> Counter[str]:
     layout: Any = targets.layout
-    task = partial(_write_tile, layout, names, work)
+    if kind not in ("zarr", "netcdf", "geotiff"):
+        labels = replace(labels, dtype="float64")
+    task = partial(_write_tile, layout, names, labels.dtype, work)
     records, _ = build.workspace.map_each("tile", task, range(layout.tile_count), stage)
     if kind in ("zarr", "netcdf"):
-        _describe(build, targets, layout, names)
+        _describe(build, targets, layout, names, labels)
     if kind == "zarr":
         build.publish_folder(FOLDER)
     elif kind == "netcdf":
@@ -40,12 +49,12 @@ def write_grid(
         zarr_to_netcdf(build, build.workspace.at(FOLDER))
     else:
         build.workspace.put(f"{FOLDER}/{ROOT_METADATA}", b"{}")
-        _stream(build, targets, layout, _bands(build, layout, names, records), kind)
+        _stream(build, targets, layout, _bands(build, layout, names, labels.dtype, records), kind, labels)
     return sum((Counter(record["counts"]) for record in records), Counter())
 
 
 def _write_tile(
-    layout: GridLayout, names: Sequence[str], work: TileWork, put: Put, tile: int
+    layout: GridLayout, names: Sequence[str], dtype: str, work: TileWork, put: Put, tile: int
 ) -> dict[str, Any]:
     ids, table, counts = work(tile)
     if not len(ids):
@@ -54,38 +63,50 @@ def _write_tile(
     down, across = np.divmod(ids, layout.grid.shape[1])
     digests = []
     for name, values in zip(names, table.T, strict=True):
-        block = np.full((height, width), np.nan)
+        block = np.full((height, width), np.nan, dtype)
         block[down - rows.start, across - columns.start] = values
         chunk = chunk_name(name, rows.start // height, columns.start // width)
         digests.append(write_chunk(put, f"{FOLDER}/{chunk}", block, block.shape))
     return {"digests": digests, "counts": counts}
 
 
-def _describe(build: Build, targets: Targets, layout: GridLayout, names: Sequence[str]) -> None:
+def _describe(
+    build: Build, targets: Targets, layout: GridLayout, names: Sequence[str], labels: Labels
+) -> None:
+    from snnpl_dask.io.output.dataset import scalar_coordinates
     from snnpl_dask.io.store.metadata import Metadata
 
     metadata = Metadata(build.workspace.put, FOLDER)
     sizes, _ = metadata.add_grid(layout.grid, targets.axes, targets.crs)
-    attrs = {"grid_mapping": GRID_MAPPING, "coordinates": GRID_MAPPING}
+    scalars = scalar_coordinates(labels, [*names, *sizes, GRID_MAPPING])
+    attrs = {"grid_mapping": GRID_MAPPING, "coordinates": " ".join(map(str, [GRID_MAPPING, *scalars.coords]))}
     for name in names:
-        metadata.declare(name, sizes, layout.tile_shape, "float64", attrs)
-    metadata.write(RESULT_ATTRS)
+        metadata.declare(name, sizes, layout.tile_shape, labels.dtype, attrs | labels.of(name))
+    metadata.write(labels.file_attrs)
+    if scalars.coords:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata|The data type")
+            scalars.reset_coords().assign_attrs(labels.file_attrs).to_zarr(
+                build.workspace.at(FOLDER), mode="a"
+            )
 
 
-def _bands(build: Build, layout: GridLayout, names: Sequence[str], records: list[Any]) -> dict[str, Cells]:
+def _bands(
+    build: Build, layout: GridLayout, names: Sequence[str], dtype: str, records: list[Any]
+) -> dict[str, Cells]:
     down = math.ceil(layout.grid.shape[0] / layout.tile_shape[0])
     digests = np.array([record["digests"] for record in records]).T.reshape(len(names), down, -1)
     store = build.workspace.at(FOLDER)
     return {
         name: CachedCells(
-            GridChunks(store, name, "float64", layout.tile_shape, own), layout.grid.shape, layout.tile_shape
+            GridChunks(store, name, dtype, layout.tile_shape, own), layout.grid.shape, layout.tile_shape
         )
         for name, own in zip(names, digests, strict=True)
     }
 
 
 def _stream(
-    build: Build, targets: Targets, layout: GridLayout, bands: Mapping[str, Cells], kind: str
+    build: Build, targets: Targets, layout: GridLayout, bands: Mapping[str, Cells], kind: str, labels: Labels
 ) -> None:
     if kind == "geotiff":
         from snnpl_dask.io.output.geotiff import write_geotiff
@@ -93,11 +114,16 @@ def _stream(
         # GDAL shows a labelled array north up, whichever way its axis runs.
         flip = targets.axes is not None and layout.grid.transform[4] > 0
         with build.file() as path:
-            write_geotiff(path, layout.grid, targets.crs, bands, flip)
-        return
-    from snnpl_dask.io.output.tables import write_table
+            write_geotiff(path, layout.grid, targets.crs, bands, flip, labels)
+    elif kind == "geopackage":
+        from snnpl_dask.io.output.geopackage import write_geopackage
 
-    write_table(build, _as_rows(targets, layout, bands), kind)
+        parts = ((table, np.column_stack(table.columns[:2])) for table in _as_rows(targets, layout, bands))
+        write_geopackage(build, parts, targets.crs, labels)
+    else:
+        from snnpl_dask.io.output.tables import write_table
+
+        write_table(build, _as_rows(targets, layout, bands), kind)
 
 
 def _as_rows(targets: Targets, layout: GridLayout, bands: Mapping[str, Cells]) -> Iterator[Any]:

@@ -11,8 +11,8 @@ import xarray as xr
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.targets import Targets
-from snnpl_dask.io.output.dataset import as_dataset, with_crs
-from snnpl_dask.io.output.grids import RESULT_ATTRS
+from snnpl_dask.io.output.dataset import as_dataset, labelled, with_crs
+from snnpl_dask.io.output.labels import Labels
 from snnpl_dask.io.output.netcdf import zarr_to_netcdf
 from snnpl_dask.io.raster.georeference import coordinate_attrs
 from snnpl_dask.io.storage.workspace import Build
@@ -26,7 +26,7 @@ from snnpl_dask.numerics.arrays import Floats
 def _store(build: Build, kind: str) -> Iterator[str]:
     store = build.workspace.at(FOLDER)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
+        warnings.filterwarnings("ignore", "Consolidated metadata|The data type")
         yield store
     if kind == "zarr":
         build.publish_folder(FOLDER)
@@ -34,19 +34,23 @@ def _store(build: Build, kind: str) -> Iterator[str]:
         zarr_to_netcdf(build, store)
 
 
-def write_mesh(build: Build, targets: Targets, columns: Mapping[str, Floats], kind: str) -> None:
+def write_mesh(
+    build: Build, targets: Targets, columns: Mapping[str, Floats], kind: str, labels: Labels
+) -> None:
     with _store(build, kind) as store:
-        as_dataset(targets, columns).assign_attrs(RESULT_ATTRS).to_zarr(store, mode="w", zarr_format=3)
+        as_dataset(targets, columns, labels).assign_attrs(labels.file_attrs).to_zarr(
+            store, mode="w", zarr_format=3
+        )
 
 
-def write_rows(build: Build, targets: Targets, tables: Iterator[pa.Table], kind: str) -> None:
+def write_rows(build: Build, targets: Targets, tables: Iterator[pa.Table], kind: str, labels: Labels) -> None:
     with _store(build, kind) as store:
-        first = _as_dataset(next(tables), targets)
+        first = _as_dataset(next(tables), targets, labels)
         chunks = {"chunks": (min(targets.n, BATCH_ROWS),)}
         encoding = {name: dict(chunks) for name, variable in first.variables.items() if variable.ndim}
         first.to_zarr(store, mode="w", zarr_format=3, encoding=encoding)
         for table in tables:
-            dataset = _as_dataset(table, targets)
+            dataset = _as_dataset(table, targets, labels)
             for name, variable in dataset.data_vars.items():
                 if variable.dtype != first[name].dtype:
                     if first[name].dtype.kind != "f":
@@ -57,7 +61,7 @@ def write_rows(build: Build, targets: Targets, tables: Iterator[pa.Table], kind:
             dataset.to_zarr(store, append_dim="point")
 
 
-def _as_dataset(table: pa.Table, targets: Targets) -> xr.Dataset:
+def _as_dataset(table: pa.Table, targets: Targets, labels: Labels) -> xr.Dataset:
     safe = [name.replace("/", "_").strip(". ") or "row_name" for name in table.column_names]
     names = distinct_names(["point", *safe])[1:]
     dataset = xr.Dataset(
@@ -67,7 +71,7 @@ def _as_dataset(table: pa.Table, targets: Targets) -> xr.Dataset:
     for name, attrs in zip(place if len(place) == 2 else "xy", coordinate_attrs(targets.crs), strict=True):
         if name in dataset:
             dataset = dataset.assign_coords({name: dataset[name].assign_attrs(attrs)})
-    return with_crs(dataset, targets.crs).assign_attrs(RESULT_ATTRS)
+    return with_crs(labelled(dataset, labels), targets.crs).assign_attrs(labels.file_attrs)
 
 
 def _values(column: Any) -> Any:

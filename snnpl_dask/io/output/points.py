@@ -12,12 +12,13 @@ import pyarrow as pa
 from snnpl_dask.errors import InputError, log
 from snnpl_dask.io.loading.targets import Targets
 from snnpl_dask.io.output.grids import TileWork
+from snnpl_dask.io.output.labels import Labels
 from snnpl_dask.io.output.tables import write_table
 from snnpl_dask.io.source.arrays import ArrayRows
 from snnpl_dask.io.storage.workspace import Build, Put
 from snnpl_dask.io.store.runs import encode_run, read_run
 from snnpl_dask.io.table.original_columns import carried_columns
-from snnpl_dask.io.table.table import BATCH_ROWS
+from snnpl_dask.io.table.table import BATCH_ROWS, Batch
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.runtime import progress
 
@@ -25,7 +26,13 @@ BUCKET_NUMBERS = 2**23  # results that the driver holds at a time
 
 
 def write_points(
-    build: Build, targets: Targets, names: Sequence[str], work: TileWork, kind: str, stage: str | None
+    build: Build,
+    targets: Targets,
+    names: Sequence[str],
+    work: TileWork,
+    kind: str,
+    stage: str | None,
+    labels: Labels,
 ) -> Counter[str]:
     bucket_rows = max(1, BUCKET_NUMBERS // (len(names) + 1))
     task = partial(_write_tile, work, bucket_rows, targets.n)
@@ -34,13 +41,18 @@ def write_points(
     results = _InOrder(parts, len(names), bucket_rows, targets.n)
     if kind in ("csv", "parquet"):
         write_table(build, _rows(targets, names, results, kind), kind)
+    elif kind == "geopackage":
+        from snnpl_dask.io.output.geopackage import write_geopackage
+
+        parts = (_located(targets, table) for table in _rows(targets, names, results, "parquet"))
+        write_geopackage(build, parts, targets.crs, labels)
     else:
         from snnpl_dask.io.output.labelled import write_mesh, write_rows
 
         if targets.mesh is not None:
-            write_mesh(build, targets, dict(zip(names, results.take(targets.n).T, strict=True)), kind)
+            write_mesh(build, targets, dict(zip(names, results.take(targets.n).T, strict=True)), kind, labels)
         else:
-            write_rows(build, targets, _rows(targets, names, results, kind), kind)
+            write_rows(build, targets, _rows(targets, names, results, kind), kind, labels)
     return sum(map(Counter, records), Counter())
 
 
@@ -100,6 +112,15 @@ def _rows(targets: Targets, names: Sequence[str], results: _InOrder, kind: str) 
         yield table
     if results.taken != targets.n:
         raise _changed()
+
+
+def _located(targets: Targets, table: pa.Table) -> tuple[pa.Table, Floats]:
+    """The rows without a geometry that placed them, and their coordinates."""
+    if targets.mesh is not None or isinstance(targets.rows, ArrayRows):
+        return table, np.column_stack(table.columns[:2])
+    place = targets.rows.columns.place
+    coords, _ = targets.rows.coordinates(Batch(table, np.arange(len(table))))
+    return table.drop_columns(list(place)) if len(place) == 1 else table, coords
 
 
 def _apart(name: str, results: Sequence[str], others: Sequence[str]) -> str:

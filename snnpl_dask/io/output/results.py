@@ -14,6 +14,7 @@ from snnpl_dask.data.layout import Layout
 from snnpl_dask.data.points import Points
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.targets import Targets
+from snnpl_dask.io.output.labels import UNLABELLED, Labels
 from snnpl_dask.io.source.extras import require
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.workspace import building, check_folder_output
@@ -29,6 +30,7 @@ _FORMATS = {
     ".tif": "geotiff",
     ".tiff": "geotiff",
     ".nc": "netcdf",
+    ".gpkg": "geopackage",
 }
 
 
@@ -55,7 +57,11 @@ def _compute_tile(
 
 
 def collect_results(
-    targets: Targets, names: Sequence[str], compute: Compute, stage: str | None = None
+    targets: Targets,
+    names: Sequence[str],
+    compute: Compute,
+    stage: str | None = None,
+    labels: Labels = UNLABELLED,
 ) -> tuple[Any, Counter[str]]:
     """An `xarray.Dataset` with a variable for each name, on the targets' own coordinates; and the counts."""
     from snnpl_dask.io.output.dataset import as_dataset
@@ -70,11 +76,10 @@ def collect_results(
         counts.update(counted)
 
     run.map_stream(work, range(targets.layout.tile_count), receive, stage)
-    return as_dataset(targets, dict(zip(names, table, strict=True))), counts
+    return as_dataset(targets, dict(zip(names, table, strict=True)), labels), counts
 
 
-def check_output(targets: Targets, output: files.Address) -> str:
-    """Refuse an output that cannot be written, before any work. Gives its format."""
+def output_format(output: files.Address) -> str:
     name = files.base_name(output).lower()
     kind = next((kind for suffix, kind in _FORMATS.items() if name.endswith(suffix)), None)
     if kind is None:
@@ -82,13 +87,21 @@ def check_output(targets: Targets, output: files.Address) -> str:
             f"Cannot tell the format of the output {files.public_address(output)}. "
             f"End its name with one of: {', '.join(_FORMATS)}."
         )
+    return kind
+
+
+def check_output(targets: Targets, output: files.Address) -> str:
+    """Refuse an output that cannot be written, before any work. Gives its format."""
+    kind = output_format(output)
     if kind == "geotiff" and targets.grid is None:
         raise InputError(
             "A GeoTIFF holds a regular grid, and these targets are not one. "
-            "Write .csv, .parquet, .zarr or .nc, or choose a grid with --resolution or --like."
+            "Write .csv, .gpkg, .parquet, .zarr or .nc, or choose a grid with --resolution or --like."
         )
     if kind == "netcdf":
         require("netCDF4", "netcdf", "Writing NetCDF")
+    if kind == "geopackage":
+        require("pyogrio", "vector", "Writing a GeoPackage")
     files.refuse_overwrite(output, [targets.address])
     if kind == "zarr":
         check_folder_output(output)
@@ -104,6 +117,7 @@ def write_results(
     output: files.Address,
     stage: str | None = None,
     resume_key: Any = None,
+    labels: Labels = UNLABELLED,
 ) -> Counter[str]:
     """Write the results in the format of the output's suffix, and give the counts.
 
@@ -113,15 +127,17 @@ def write_results(
     kind = check_output(targets, output)
     work = partial(_compute_tile, targets.layout, targets.select, len(names), compute)
     identity = _identity(targets)
-    key = None if resume_key is None or identity is None else [resume_key, list(names), identity]
+    key = (
+        None if resume_key is None or identity is None else [resume_key, list(names), labels.dtype, identity]
+    )
     with building(output, key) as build:
         if targets.grid is not None:
             from snnpl_dask.io.output.grids import write_grid
 
-            return write_grid(build, targets, names, work, kind, stage)
+            return write_grid(build, targets, names, work, kind, stage, labels)
         from snnpl_dask.io.output.points import write_points
 
-        return write_points(build, targets, names, work, kind, stage)
+        return write_points(build, targets, names, work, kind, stage, labels)
 
 
 def _identity(targets: Targets) -> list[Any] | None:

@@ -1,0 +1,81 @@
+"""A stream of Arrow tables as a GeoPackage of points."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from snnpl_dask.io.output.labels import Labels
+from snnpl_dask.io.source.extras import require
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.workspace import Build
+from snnpl_dask.numerics.arrays import Floats
+
+_POINT = np.dtype([("order", "u1"), ("kind", "<u4"), ("coords", "<f8", 2)])  # as WKB
+
+
+def write_geopackage(
+    build: Build, parts: Iterator[tuple[pa.Table, Floats]], crs: str | None, labels: Labels
+) -> None:
+    """Each part is some rows, and their locations."""
+    pyogrio, first = require("pyogrio", "vector", "Writing a GeoPackage"), next(parts)
+    *names, geometry, key = _apart([*first[0].column_names, "geom", "fid"])
+    schema = _features(*first, [*names, geometry]).schema
+    failures: list[BaseException] = []
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        try:
+            for part in chain([first], parts):
+                yield from _features(*part, schema.names).cast(schema).to_batches()
+        except (Exception, KeyboardInterrupt) as error:  # GDAL would keep only its text
+            failures.append(error)
+
+    with build.file() as path, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        try:
+            pyogrio.write_arrow(
+                pa.RecordBatchReader.from_batches(schema, batches()),
+                str(path),
+                layer=files.base_name(build.output).rpartition(".")[0].replace("gpkg", "_gpkg") or "points",
+                driver="GPKG",
+                geometry_name=geometry,
+                geometry_type="Point",
+                crs=crs,
+                layer_metadata=labels.file_attrs,
+                layer_options={"GEOMETRY_NAME": geometry, "FID": key},
+            )
+        except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+            raise OSError(f"{error} The disk may be full, or a quota reached.") from None
+        if failures:
+            raise failures[0]
+
+
+def _apart(names: Sequence[str]) -> list[str]:
+    """SQLite needs a name for each column, and does not tell upper case from lower."""
+    chosen: dict[str, str] = {}
+    for name in (name or "row_name" for name in names):
+        while name.lower() in chosen:
+            name += "_2"
+        chosen[name.lower()] = name
+    return list(chosen.values())
+
+
+def _features(table: pa.Table, coords: Floats, names: Sequence[str]) -> pa.Table:
+    points = np.ones(len(coords), _POINT)
+    points["coords"] = coords
+    shapes = pa.FixedSizeBinaryArray.from_buffers(
+        pa.binary(_POINT.itemsize), len(points), [None, pa.py_buffer(points.tobytes())]
+    )
+    return pa.table([*map(_plain, table.columns), shapes.cast(pa.binary())], names=list(names))
+
+
+def _plain(column: Any) -> Any:
+    """What a GeoPackage has no type for becomes text."""
+    if pa.types.is_dictionary(column.type):
+        return column.cast(column.type.value_type)
+    if pa.types.is_nested(column.type) or pa.types.is_null(column.type) or pa.types.is_duration(column.type):
+        return pa.array([None if cell is None else str(cell) for cell in column.to_pylist()], pa.string())
+    return column
