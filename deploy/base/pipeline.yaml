@@ -1,7 +1,8 @@
-# One analysis for each of this year's files. Those that an earlier run finished are skipped.
+# One analysis for each file of the year that last month is in, so January's run takes December.
+# Those that an earlier run finished are skipped.
 version: 1
-input: ${DATA}/in/tavg-${date:%Y}*.tif
-output: ${DATA}/out/${date:%Y}
+input: ${DATA}/in/tavg-${date-1m:%Y}*.tif
+output: ${DATA}/out/${date-1m:%Y}
 fit:
   trend: linear
   stderr: blocks

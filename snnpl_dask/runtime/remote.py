@@ -1,13 +1,14 @@
 """Run a task graph on a cluster, and turn each way that a cluster fails into one message."""
 
 import queue
+import sys
 import time
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, wait
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 import dask
@@ -15,7 +16,7 @@ from dask.utils import parse_timedelta
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 
-from snnpl_dask.errors import RunError, log
+from snnpl_dask.errors import InputError, RunError, log
 from snnpl_dask.runtime import dask_internals, progress
 from snnpl_dask.runtime.tasks import Graph, PackedJob, version_error
 from snnpl_dask.version import VERSION
@@ -35,6 +36,12 @@ def pack(work: Callable[[Any], Any]) -> PackedJob:
 def thread_count(client: Client) -> int:
     with _explained(client):
         return sum(client.nthreads().values())
+
+
+def on_every_worker(client: Client, chore: Callable[[], None]) -> None:
+    with _explained(client):
+        _check_once(client)
+        client.run(chore, on_error="ignore")
 
 
 def compute(
@@ -79,12 +86,31 @@ def hold(client: Client, graph: Graph, keys: Sequence[Any], stage: str | None) -
 
 
 def _submit(client: Client, graph: Graph, keys: Sequence[Any]) -> list[Future]:
-    if client not in _checked:
-        _check_versions(client)
-        _checked.add(client)
+    _check_once(client)
     with warnings.catch_warnings():  # data that is only in the driver's memory has no other way to travel
         warnings.filterwarnings("ignore", "Sending large graph")
         return client.get(graph, list(keys), sync=False)
+
+
+def _check_once(client: Client) -> None:
+    if client not in _checked:
+        _check_python(client)
+        _check_versions(client)
+        _checked.add(client)
+
+
+def _check_python(client: Client) -> None:
+    """Before any function is sent: the bytecode of one Python fails in another, or crashes it."""
+    own, found = "{}.{}".format(*sys.version_info), cast(Any, client.get_versions())
+    others = {"The scheduler": found["scheduler"]} | {
+        f"The worker {at}": v for at, v in found["workers"].items()
+    }
+    for who, versions in others.items():
+        python = ".".join(versions.get("host", {}).get("python", own).split(".")[:2])
+        if python != own:
+            raise RunError(
+                f"{who} runs Python {python}, and this process runs {own}. Use the same Python on every machine."
+            )
 
 
 def _check_versions(client: Client) -> None:
@@ -174,6 +200,11 @@ def _no_worker(present: int) -> RunError:
 
 @contextmanager
 def _explained(client: Client) -> Iterator[None]:
+    if client.asynchronous:
+        raise InputError(
+            "The active Dask client is asynchronous, and this call would block its event loop. "
+            "Make the call in a thread, as in `await asyncio.to_thread(sn.fit, data)`, or use an ordinary Client."
+        )
     try:
         yield
     except KilledWorker as error:

@@ -3,14 +3,17 @@
 import fnmatch
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain, starmap
 from typing import Any
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.layers import list_layers
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.addresses import is_within, with_slashes
+from snnpl_dask.io.storage.download import needs_copy
 from snnpl_dask.workflow.plan import Plan
 
 _TAKEN = ("runs", "estimates.csv")
@@ -22,25 +25,44 @@ class Analysis:
     inputs: tuple[str, ...]  # several form a mosaic
     read: ReadOptions
     folder: str
+    refusal: str | None = None  # why the layers of its file could not be listed
 
     def at(self, name: str) -> str:
         return f"{self.folder}/{name}"
 
 
-def list_analyses(plan: Plan) -> list[Analysis]:
-    """Also checks that every file to be read exists, and that none lies where the run writes."""
+def list_analyses(plan: Plan) -> Iterable[list[Analysis]]:
+    """Those of each file. Also checks that every file to be read exists, and that none lies where the run writes.
+
+    Files that must be copied to list their layers are listed as their turn comes, except the first.
+    """
     pattern = len(plan.inputs) == 1 and _is_pattern(plan.inputs[0])
     sources = _matches(plan.inputs[0], plan.output) if pattern else [("", plan.inputs)]
     for address in (*(each for _, inputs in sources for each in inputs), *plan.side_inputs):
         _check_input(address, plan.output)
     if not pattern and plan.each is None:
-        return [Analysis(_stem(files.base_name(plan.inputs[0])), plan.inputs, plan.read, plan.output)]
-    analyses, taken = [], set(_TAKEN)
-    for stem, inputs in sources:
-        for label, read in _layers(plan, inputs[0]):
-            name = _folder_name("-".join(filter(None, [stem, label])), taken)
-            analyses.append(Analysis(name, inputs, read, f"{plan.output}/{name}"))
-    return analyses
+        return [[Analysis(_stem(files.base_name(plan.inputs[0])), plan.inputs, plan.read, plan.output)]]
+    taken = set(_TAKEN)
+
+    def named(label: str, inputs: tuple[str, ...], read: ReadOptions, refusal: str | None = None) -> Analysis:
+        name = _folder_name(label, taken)
+        return Analysis(name, inputs, read, f"{plan.output}/{name}", refusal)
+
+    def of_file(stem: str, inputs: tuple[str, ...]) -> list[Analysis]:
+        return [
+            named("-".join(filter(None, [stem, label])), inputs, read)
+            for label, read in _layers(plan, inputs[0])
+        ]
+
+    def in_turn(stem: str, inputs: tuple[str, ...]) -> list[Analysis]:
+        try:
+            return of_file(stem, inputs)
+        except InputError as error:
+            return [named(stem, inputs, plan.read, str(error))]
+
+    if any(needs_copy(inputs[0]) for _, inputs in sources):
+        return chain([of_file(*sources[0])], starmap(in_turn, sources[1:]))
+    return list(starmap(of_file, sources))
 
 
 def _is_pattern(address: str) -> bool:
@@ -52,22 +74,24 @@ def _matches(pattern: str, output: str) -> list[tuple[str, tuple[str, ...]]]:
     """Each file, with a name that stays the same when more files arrive."""
     with files.reading(pattern):
         fs, path = files.filesystem(pattern)
+        path, pattern = with_slashes(path), with_slashes(pattern)
         root, rest = path[: path.rfind("/", 0, path.index("*")) + 1], path[path.index("*") :]
         literal = re.sub(r"([\[?])", r"[\1]", path.removesuffix(rest))
         found = sorted(name.rstrip("/") for name in fs.glob(literal + rest))
     prefix = pattern[: pattern.rfind("/", 0, pattern.index("*")) + 1]
     relative = [name.removeprefix(root) for name in found if not re.search(r"(^|/)\.", name[len(root) :])]
-    if output.startswith(prefix):  # earlier results are not new inputs
-        relative = [name for name in relative if not f"{prefix}{name}/".startswith(f"{output}/")]
+    if is_within(output, prefix):  # earlier results are not new inputs
+        relative = [name for name in relative if not is_within(prefix + name, output)]
     if not relative:
         raise InputError(f"No file matches {files.public_address(pattern)}. Check the pattern.")
-    return [(_stem(name), (prefix + name,)) for name in relative]
+    return [(_stem(name), (files.locate(prefix + name),)) for name in relative]
 
 
 def _check_input(address: str, output: str) -> None:
     if files.is_gdal_name(address):
         return
-    if not files.exists(files.split_archive(address)[0]):
+    file = files.split_archive(address)[0]
+    if not (files.is_folder(file) or files.exists(file)):
         raise InputError(f"{files.public_address(address)} does not exist. Check the path.")
     try:
         files.refuse_overwrite(output, [address])
@@ -83,7 +107,7 @@ def _layers(plan: Plan, address: str) -> Iterator[tuple[str, ReadOptions]]:
         yield "", plan.read
         return
     dimension, pattern = plan.each
-    layers = list_layers(address, dimension)
+    layers = list_layers(address, dimension, plan.read.variable)
     wanted = [(label, choice) for label, choice in layers if fnmatch.fnmatchcase(label, pattern)]
     if not wanted:
         labels = ", ".join(label for label, _ in layers[:6])
@@ -92,7 +116,8 @@ def _layers(plan: Plan, address: str) -> Iterator[tuple[str, ReadOptions]]:
         )
     for label, choice in wanted:
         index: dict[str, Any] = {**(plan.read.index or {}), **choice.get("index", {})}
-        yield label, replace(plan.read, **{**choice, "index": index or None})
+        select: dict[str, Any] = {**(plan.read.select or {}), **choice.get("select", {})}
+        yield label, replace(plan.read, **{**choice, "index": index or None, "select": select or None})
 
 
 def _stem(name: str) -> str:

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -22,9 +21,12 @@ def fingerprints(addresses: Iterable[str | None]) -> dict[str, str]:
     """Of each file that reading these takes, and of those beside it that hold its CRS or nodata."""
     every = []
     for address in files.files_behind(addresses):
-        stem = os.path.splitext(address)[0]
-        beside = [f"{address}.aux.xml", f"{address}.msk", *(stem + suffix for suffix in _SIDECARS)]
-        every += [address, *filter(os.path.exists, beside)]
+        every.append(address)
+        if not files.is_gdal_name(address) and not (files.is_url(address) and files.is_folder(address)):
+            beside = [files.extended(address, ending) for ending in (".aux.xml", ".msk")]
+            every += filter(
+                files.may_exist, [*beside, *(files.with_suffix(address, end) for end in _SIDECARS)]
+            )
     return {files.public_address(address): files.stamp(address) for address in every}
 
 

@@ -13,7 +13,7 @@ from snnpl_dask.workflow.syntax import expand
 
 STORE = "data.zarr"
 
-_RASTERS = (".tif", ".tiff", ".vrt", ".nc", ".zarr", ".asc", ".img", ".grd")
+_RASTERS = (".tif", ".tiff", ".vrt", ".nc", ".zarr", ".asc", ".img", ".grd", ".grib", ".grib2")
 _RESULT = re.compile(r"\w[\w.+-]*\.(tif|tiff|csv|csv\.gz|parquet|pq|zarr|nc)", re.IGNORECASE)
 
 
@@ -38,6 +38,8 @@ class Paths:
             return self.text(key, value)
         if key == "covariate":
             return [self._covariate(each) for each in (value if isinstance(value, list) else [value])]
+        if key == "error":
+            return self._covariate(value)
         if key == "select" and isinstance(value, dict):
             return {
                 dim: self.text(key, label) if isinstance(label, str) else label

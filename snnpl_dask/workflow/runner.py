@@ -1,15 +1,18 @@
 """Run every analysis of a plan, under one lock, and leave a record whatever happens."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any
 
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.errors import InputError, RunError, log
-from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage import copies, files
+from snnpl_dask.io.storage.download import needs_copy
 from snnpl_dask.io.storage.locks import locked
 from snnpl_dask.options import split_options
 from snnpl_dask.runtime.cluster import connected
+from snnpl_dask.runtime.run import active_client
 from snnpl_dask.workflow.analyses import Analysis, list_analyses
 from snnpl_dask.workflow.ledger import Ledger
 from snnpl_dask.workflow.plan import Plan, read_plan
@@ -38,8 +41,10 @@ def run_plan(plan: Plan, force: bool = False) -> dict[str, Any]:
         record.save("running")
         try:
             with connected(plan.cluster):
-                for analysis in analyses:
-                    _analyse(plan, analysis, force, check_lock, record.analyses)
+                for of_file in analyses:
+                    for analysis in of_file:
+                        _analyse(plan, analysis, force, check_lock, record.analyses)
+                    _release_copies(of_file[0].inputs)
             check_lock()
             write_estimates(f"{plan.output}/estimates.csv", record.analyses)
             _raise_failures(record.analyses)
@@ -51,7 +56,7 @@ def run_plan(plan: Plan, force: bool = False) -> dict[str, Any]:
         return record.save("done" if all(each["converged"] for each in record.analyses) else "not converged")
 
 
-def _listed(plan: Plan) -> list[Analysis]:
+def _listed(plan: Plan) -> Iterable[list[Analysis]]:
     """A scheduled run whose input has not come is recorded. A first run that is refused creates nothing."""
     try:
         return list_analyses(plan)
@@ -70,6 +75,8 @@ def _analyse(
     entry: dict[str, Any] = {"name": analysis.name, "outcome": "unfinished", "stages": ledger.stages}
     entries.append(entry)
     try:
+        if analysis.refusal is not None:
+            raise InputError(analysis.refusal)
         Stages(plan, analysis, ledger, entry).run()
     except InputError as error:
         entry.update(outcome="failed", error=files.scrub(error))
@@ -77,6 +84,16 @@ def _analyse(
             log.warning("%s failed: %s", analysis.name, entry["error"])
     else:
         entry["outcome"] = "done" if entry["converged"] else "not converged"
+
+
+def _release_copies(inputs: Sequence[str]) -> None:
+    """Those of many files would fill a disk, on the driver or on a worker."""
+    copied = [address for address, member in map(files.split_archive, inputs) if needs_copy(address, member)]
+    copies.release(copied)
+    if copied and (client := active_client()) is not None:
+        from snnpl_dask.runtime.remote import on_every_worker
+
+        on_every_worker(client, partial(copies.release, copied))
 
 
 def _raise_failures(entries: Sequence[dict[str, Any]]) -> None:

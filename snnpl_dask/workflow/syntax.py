@@ -1,5 +1,6 @@
 """The text of a pipeline file: plain YAML, and the placeholders in its paths."""
 
+import calendar
 import datetime
 import os
 import re
@@ -13,9 +14,10 @@ from snnpl_dask.io.storage import files
 _LARGEST = 2**20  # bytes
 _PLACEHOLDER = re.compile(r"\$\$\{|\$\{([^}]*)(\}?)")
 _VARIABLE = re.compile(r"([A-Za-z_]\w*)(?::-(.*))?")
+_DATE = re.compile(r"date(?:([-+]\d{1,5})([dmy]))?")
 _SCALARS = {
     "null": r"~|null|",
-    "bool": r"true|True|false|False",
+    "bool": r"true|True|TRUE|false|False|FALSE",
     "int": r"[-+]?(0|[1-9][\d_]*)",
     "float": r"[-+]?((\d+\.\d*|\.\d+)([eE][-+]?\d+)?|\d+[eE][-+]?\d+)",
 }
@@ -55,17 +57,19 @@ def load(path: files.Address) -> Any:
 
 
 def expand(text: str, date: datetime.date) -> str:
-    """Fill in ${NAME}, ${NAME:-default}, ${date} and ${date:FORMAT}. $${ stands for ${."""
+    """Fill in ${NAME}, ${NAME:-default}, ${date}, ${date:FORMAT} and ${date-1m:FORMAT}. $${ stands for ${."""
 
     def fill(match: re.Match[str]) -> str:
         if match[1] is None:
             return "${"
         name, _, form = match[1].partition(":")
-        if name == "date" and match[2]:
-            return date.strftime(form or "%Y-%m-%d")
+        if (day := _DATE.fullmatch(name)) and match[2]:
+            return _shifted(date, int(day[1] or 0), day[2]).strftime(form or "%Y-%m-%d")
         variable = _VARIABLE.fullmatch(match[1])
         if variable is None or not match[2]:
-            raise InputError("A placeholder is ${NAME}, ${NAME:-default}, ${date} or ${date:FORMAT}.")
+            raise InputError(
+                "A placeholder is ${NAME}, ${NAME:-default}, ${date}, ${date:FORMAT} or ${date-1m:FORMAT}."
+            )
         value = os.environ.get(name) or variable[2]
         if value is None:
             raise InputError(
@@ -74,3 +78,14 @@ def expand(text: str, date: datetime.date) -> str:
         return value
 
     return _PLACEHOLDER.sub(fill, text)
+
+
+def _shifted(date: datetime.date, count: int, unit: str | None) -> datetime.date:
+    """By days, months or years. A day that the month lacks becomes its last."""
+    try:
+        if unit == "d":
+            return date + datetime.timedelta(days=count)
+        year, month = divmod(12 * date.year + date.month - 1 + count * (12 if unit == "y" else 1), 12)
+        return datetime.date(year, month + 1, min(date.day, calendar.monthrange(year, month + 1)[1]))
+    except (ValueError, OverflowError):
+        raise InputError(f"${{date{count:+}{unit}}} is outside the calendar.") from None

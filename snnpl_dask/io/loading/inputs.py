@@ -10,6 +10,7 @@ from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.source.rows import Cloud
 from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.addresses import with_slashes
 from snnpl_dask.io.storage.formats import Found, identify
 
 if TYPE_CHECKING:
@@ -37,7 +38,9 @@ def read_input(input: Any, options: ReadOptions) -> Raster | Cloud:
 
 def names_file(covariate: str) -> bool:
     """Whether a covariate that is not a column is meant as a file."""
-    return "/" in covariate or files.suffix(covariate)[1:2].isalpha() or os.path.exists(covariate)
+    return (
+        "/" in with_slashes(covariate) or files.suffix(covariate)[1:2].isalpha() or os.path.exists(covariate)
+    )
 
 
 def open_input(input: Any, options: ReadOptions, any_layer: bool = False) -> "Raster | Cloud | Table":
@@ -70,14 +73,21 @@ def _open_file(found: Found, options: ReadOptions, any_layer: bool) -> "Raster |
         return read_labelled_file(found, options, any_layer)
     if found.kind == "vector":
         return _open_vector(found, options)
+    if found.kind == "grib":
+        from snnpl_dask.io.raster.grib import read_grib
+
+        return read_grib(found.address, options, found.member)
     if found.kind in ("raster", "unknown"):
-        from snnpl_dask.io.raster.gdal import UnknownFormat, read_gdal
+        from snnpl_dask.io.raster.gdal import IsGrib, read_gdal
+        from snnpl_dask.io.raster.handles import UnknownFormat
 
         try:
             if found.kind == "raster" or not (options.x or options.y or options.value):
                 return read_gdal(found.address, options, found.member)
+        except IsGrib:
+            return _open_file(replace(found, kind="grib"), options, any_layer)
         except UnknownFormat:
-            if found.kind == "raster" and not found.address.lower().endswith(".asc"):
+            if found.kind == "raster" and files.suffix(found.address) != ".asc":
                 raise
     return _open_table(found, options, [name for name in (options.x, options.y, options.value) if name])
 

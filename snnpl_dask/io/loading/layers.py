@@ -7,7 +7,9 @@ from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.formats import identify
 
 
-def list_layers(input: files.Address, dimension: str) -> list[tuple[str, dict[str, Any]]]:
+def list_layers(
+    input: files.Address, dimension: str, variable: str | None = None
+) -> list[tuple[str, dict[str, Any]]]:
     """The label of each layer, and the reading options that choose it. A raster's dimension is "band"."""
     found = identify(files.locate(input))
     if found.kind in ("netcdf", "zarr"):
@@ -19,6 +21,10 @@ def list_layers(input: files.Address, dimension: str) -> list[tuple[str, dict[st
                 raise unknown_name("dimension", dimension, map(str, dataset.dims))
             labels = label_texts(dataset, dimension)
         return [(label, {"index": {dimension: at}}) for at, label in enumerate(labels)]
+    if found.kind == "grib":
+        from snnpl_dask.io.raster.grib import grib_layers
+
+        return grib_layers(found.address, found.member, dimension, variable)
     if found.kind not in ("raster", "unknown"):
         raise InputError(f"{files.public_address(input)} has no layers: it is a table or a store.")
     if dimension != "band":

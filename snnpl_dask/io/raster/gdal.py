@@ -4,21 +4,20 @@ import math
 import os
 import threading
 import uuid
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import rasterio
 from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import RasterioError
 
 from snnpl_dask.data.grid import Grid
 from snnpl_dask.errors import InputError, UnclearChoice, unknown_name
 from snnpl_dask.io.raster.blocks import BLOCK_CELLS, Block, CachedCells, whole_blocks
+from snnpl_dask.io.raster.handles import Handle, Place, opened
 from snnpl_dask.io.raster.raster import Raster, no_crs_warnings
 from snnpl_dask.io.source import limits
 from snnpl_dask.io.source.crs import settle_reference
@@ -26,55 +25,23 @@ from snnpl_dask.io.source.facts import FirstBandWarning
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.source.packing import Packing
 from snnpl_dask.io.storage import files
-from snnpl_dask.io.storage.download import local_copy
 
 _GDAL_CACHE_BYTES = 32 * 2**20
 _IDLE_HANDLES = 8
 
 # A handle serves one thread at a time. It is kept because formats that decode from the start
 # (text grids, members of a zip) would otherwise do so again for every block.
-_idle: list[tuple[str, Any]] = []
+_idle: list[tuple[str, Handle]] = []
 _guard = threading.Lock()
 
 
-class UnknownFormat(InputError):
-    """GDAL does not take the file for a raster."""
-
-
-def _open(address: str, member: str | None) -> Any:
-    if member:  # a compressed member cannot be read from its middle
-        address = local_copy(address)
-    # A text grid is otherwise rounded to single precision.
-    with rasterio.Env(AAIGRID_DATATYPE="Float64", GRASSASCIIGRID_DATATYPE="Float64"), _quietly():
-        if files.scrub(address) != address:  # GDAL repeats names in its messages, so it is not told this one
-            return rasterio.open(files.base_name(address), opener=partial(_open_only, address))
-        if files.is_url(address):
-            fs, path = files.filesystem(address)
-            return rasterio.open(path, opener=fs)
-        if member:
-            return rasterio.open(f"/vsizip/{address}/{member}")
-        packed = address.lower().endswith(".gz") and not files.is_gdal_name(address)
-        return rasterio.open(f"/vsigzip/{address}" if packed else address)
-
-
-def _open_only(address: str, name: str, mode: str = "rb") -> Any:
-    if name != files.base_name(address):
-        raise FileNotFoundError(name)
-    return files.open_binary(address)
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Opens take turns, because the filters of `warnings` are shared by all threads."""
-    with _guard, warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        yield
+class IsGrib(InputError):
+    """The file turned out to be GRIB, which has a reader of its own."""
 
 
 @dataclass(frozen=True)
 class _Band:
-    address: str
-    member: str | None
+    place: Place
     number: int
     packing: Packing
     masked: bool
@@ -85,7 +52,8 @@ class _Band:
     def __call__(self, rows: slice, columns: slice) -> Block:
         window = ((rows.start, rows.stop), (columns.start, columns.stop))
         try:
-            with rasterio.Env(), self._handle() as dataset:
+            with self.place.environment(), self._handle() as handle, handle.watching():
+                dataset = handle.dataset
                 values = self.packing.unpack(dataset.read(self.number, window=window))
                 if self.masked:
                     values[dataset.read_masks(self.number, window=window) == 0] = np.nan
@@ -94,35 +62,35 @@ class _Band:
                 return values
         except RasterioError as error:
             raise InputError(
-                f"{files.public_address(self.address)} is truncated or damaged near row {rows.start:,} "
+                f"{self.place.label} is truncated or damaged near row {rows.start:,} "
                 f"({files.scrub(error.__cause__ or error)}). Copy or download it again."
             ) from None
 
     @contextmanager
-    def _handle(self) -> Iterator[Any]:
+    def _handle(self) -> Iterator[Handle]:
+        if self.place.streamed:  # its opener belongs to one thread
+            with closing(self._reopen()) as handle:
+                yield handle
+            return
         with _guard:
             found = next((entry for entry in reversed(_idle) if entry[0] == self.token), None)
             if found:
                 _idle.remove(found)
-        dataset = found[1] if found else self._reopen()
-        if files.is_url(self.address) and not self.member:  # its link to fsspec belongs to one thread
-            with dataset:
-                yield dataset
-            return
+        handle = found[1] if found else self._reopen()
         try:
-            yield dataset
+            yield handle
         finally:
             with _guard:
-                _idle.append((self.token, dataset))
+                _idle.append((self.token, handle))
                 if len(_idle) > _IDLE_HANDLES:
                     _idle.pop(0)[1].close()
 
-    def _reopen(self) -> Any:
+    def _reopen(self) -> Handle:
         if self.stamp is not None:
-            files.check_unchanged(self.address, self.stamp)
-        dataset = _open(self.address, self.member)
-        limit_gdal_cache(dataset.shape)
-        return dataset
+            files.check_unchanged(self.place.address, self.stamp)
+        handle = Handle(self.place)
+        limit_gdal_cache(handle.dataset.shape)
+        return handle
 
 
 def limit_gdal_cache(shape: tuple[int, int]) -> None:
@@ -132,37 +100,40 @@ def limit_gdal_cache(shape: tuple[int, int]) -> None:
 
 
 def read_gdal(address: str, options: ReadOptions, member: str | None = None) -> Raster:
-    label = files.public_address(address) + (f"/{member}" if member else "")
-    options.refuse(("x", "y", "value", "select", "index"), "this raster, whose layers are chosen with --band")
-    with rasterio.Env(), _open_or_explain(address, member, label) as dataset:
+    place = Place(address, member)
+    with opened(place) as handle:
+        dataset, label = handle.dataset, place.label
+        if dataset.driver == "GRIB" and not files.is_gdal_name(address):
+            raise IsGrib(f"{label} is a GRIB file. End its name with .grib.")
+        options.refuse(
+            ("x", "y", "value", "select", "index"), "this raster, whose layers are chosen with --band"
+        )
         if not dataset.count:
             return _read_part(dataset.subdatasets, label, options)
         number, notes = _choose_band(dataset, label, options)
-        stamp = None if files.is_gdal_name(address) else files.stamp(address)
-        band = _Band(address, member, number, *_decoding(dataset, number, label, options), stamp)
-        return _describe(dataset, band, label, options, notes)
+        if dataset.driver == "GRIB":
+            notes.append(
+                "GDAL misplaces some GRIB grids and converts kelvin. Give a path or a URL to have that checked."
+            )
+        return read_band(handle, number, options, notes)
+
+
+def read_band(handle: Handle, number: int, options: ReadOptions, notes: list[str]) -> Raster:
+    address, label = handle.place.address, handle.place.label
+    stamp = None if files.is_gdal_name(address) else files.stamp(address)
+    decoding = _decoding(handle.dataset, number, label, options)
+    band = _Band(handle.settled(), number, *decoding, stamp)
+    return _describe(handle.dataset, band, label, options, [*notes, *handle.warnings])
 
 
 def band_labels(address: str, member: str | None) -> dict[int, str]:
     """By number, each band of data: its description where those tell them apart, else its number."""
-    with rasterio.Env(), _open_or_explain(address, member, files.public_address(address)) as dataset:
+    with opened(Place(address, member)) as handle:
+        dataset = handle.dataset
         numbers = [at + 1 for at, kind in enumerate(dataset.colorinterp) if kind != ColorInterp.alpha]
         names = [dataset.descriptions[number - 1] for number in numbers]
     distinct = all(names) and len(set(names)) == len(names)
     return dict(zip(numbers, names if distinct else map(str, numbers), strict=True))
-
-
-def _open_or_explain(address: str, member: str | None, label: str) -> Any:
-    try:
-        dataset = _open(address, member)
-    except RasterioError as error:
-        if "not recognized as" in str(error):
-            raise UnknownFormat(f"{label} is not in a format that can be read, or it is damaged.") from None
-        raise UnknownFormat(f"{label} is truncated or damaged ({files.scrub(error)}).") from None
-    if dataset.driver == "XYZ":  # a table, which GDAL would round to single precision
-        dataset.close()
-        raise UnknownFormat(f"{label} is a table, not a raster. End its name with .csv.")
-    return dataset
 
 
 def _read_part(parts: list[str], label: str, options: ReadOptions) -> Raster:
@@ -224,7 +195,7 @@ def _describe(dataset: Any, band: _Band, label: str, options: ReadOptions, notes
     grid = Grid(shape, tuple(transform[:6]))
     reference, replaced = settle_reference(declared, options.crs)
     float_type = band.packing.float_type(dataset.dtypes[at])
-    cells = BLOCK_CELLS * (16 if files.is_url(band.address) else 1)
+    cells = BLOCK_CELLS * (16 if band.place.streamed else 1)
     block_shape = whole_blocks(shape, dataset.block_shapes[at], cells)
     if math.prod(block_shape) * float_type.itemsize > limits.MAX_BLOCK_BYTES:
         raise InputError(
@@ -236,7 +207,8 @@ def _describe(dataset: Any, band: _Band, label: str, options: ReadOptions, notes
         reference,
         float_type,
         striped=block_shape[1] == shape[1],
-        name=dataset.descriptions[at] or os.path.splitext(files.base_name(band.member or band.address))[0],
+        name=dataset.descriptions[at]
+        or os.path.splitext(files.base_name(band.place.member or band.place.address))[0],
         value_unit=dataset.units[at] or None,
         scale_offset=(band.packing.scale, band.packing.offset),
         warnings=(*notes, *replaced, *([] if reference.crs else no_crs_warnings(grid))),

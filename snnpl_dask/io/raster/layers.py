@@ -67,9 +67,11 @@ class InFile:
         engine = "netcdf4" if self.kind == "netcdf" else "zarr"
         return {"engine": engine, "mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
 
-    def _path(self) -> str:
+    def _path(self) -> Any:
         if self.kind == "zarr":
-            return self.address
+            from snnpl_dask.io.storage.zarr_store import zarr_store
+
+            return zarr_store(self.address)
         require("netCDF4", "netcdf", "Reading NetCDF")
         return local_copy(self.address, self.member)
 

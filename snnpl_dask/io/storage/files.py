@@ -1,6 +1,5 @@
 """Local paths and fsspec addresses: reading, fingerprints and writes that are whole or absent."""
 
-import errno
 import hashlib
 import os
 import tempfile
@@ -11,118 +10,102 @@ from pathlib import Path
 from typing import IO, Any
 
 from snnpl_dask.errors import InputError, RunError
+from snnpl_dask.io.storage import remote
 from snnpl_dask.io.storage.addresses import (
     Address,
+    extended,
     is_gdal_name,
     is_url,
+    is_web,
+    is_within,
     locate,
     public_address,
-    scrub,
     split_archive,
     split_layer,
     suffix,
+    with_suffix,
 )
 from snnpl_dask.io.storage.addresses import (
     base_name as base_name,  # callers use this module for addresses too
 )
+from snnpl_dask.io.storage.addresses import scrub as scrub
+from snnpl_dask.io.storage.faults import Refused, reading, writing
 
-_EXTRAS = {"s3": "'snnpl-dask[s3]'", "gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs", "abfs": "adlfs"}
-# Another process may be writing, so no listing is remembered. By default every read would fetch 50 MiB.
-_S3_SETTINGS = {"use_listings_cache": False, "default_block_size": 5 * 2**20}
-_VERSION_KEYS = ("size", "ETag", "etag", "md5Hash", "generation", "mtime", "LastModified", "created")
+ZARR_METADATA = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
 
 
 def filesystem(address: Address) -> tuple[Any, str]:
-    """The fsspec filesystem of an address, and the path within it."""
+    """The fsspec filesystem of an address, and the path within it. A remote one retries what may pass."""
     import fsspec
 
     text = locate(address)
-    if not is_url(text):
-        return fsspec.filesystem("file"), text
-    scheme = text.split("::")[-1].split("://")[0]
-    try:
-        return fsspec.url_to_fs(text, **(_S3_SETTINGS if text.startswith("s3://") else {}))
-    except ImportError as error:
-        remedy = f"pip install {_EXTRAS[scheme]}" if scheme in _EXTRAS else str(error)
-        raise InputError(f"{scheme}:// addresses need a package that is not installed: {remedy}") from None
-    except ValueError as error:
-        raise InputError(f"Cannot use the address {scrub(text)}: {scrub(error)}.") from None
-
-
-def _is_remote_failure(error: Exception) -> bool:
-    return type(error).__module__.split(".")[0] in {"botocore", "aiobotocore", "aiohttp", "gcsfs", "azure"}
-
-
-@contextmanager
-def reading(address: Address) -> Iterator[None]:
-    """Turn a failure to read into a message. The cause is not chained: it may quote credentials."""
-    name = public_address(address)
-    try:
-        yield
-    except (FileNotFoundError, NotADirectoryError) as error:
-        if error.__cause__ is not None and isinstance(error.__cause__, OSError) and is_url(address):
-            raise RunError(f"Cannot reach {name}: {scrub(error.__cause__)}") from None
-        raise InputError(f"{name} does not exist. Check the path.") from None
-    except IsADirectoryError:
-        raise InputError(f"{name} is a folder. Name a file.") from None
-    except PermissionError:
-        remedy = "the credentials in the environment" if is_url(address) else "its permissions"
-        raise InputError(f"Reading {name} is not permitted. Check {remedy}.") from None
-    except Exception as error:
-        if isinstance(error, OSError) or _is_remote_failure(error):
-            raise RunError(f"Cannot read {name}: {scrub(error)}") from None
-        raise
-
-
-@contextmanager
-def writing(address: Address) -> Iterator[None]:
-    """Turn a failure to write into a message."""
-    name = public_address(address)
-    try:
-        yield
-    except Exception as error:
-        code = getattr(error, "errno", None)
-        if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise RunError(
-                f"Cannot write {name}: the disk is full ({os.strerror(code)}). "
-                "Free some space and run the same command again."
-            ) from None
-        if isinstance(error, PermissionError) or code == errno.EROFS:
-            raise InputError(f"Writing {name} is not permitted. Choose another place.") from None
-        if isinstance(error, NotADirectoryError | FileExistsError):
-            raise InputError(f"Cannot write {name}: a part of that path is a file, not a folder.") from None
-        if isinstance(error, OSError) or _is_remote_failure(error):
-            raise RunError(f"Cannot write {name}: {scrub(error)}") from None
-        raise
+    return remote.filesystem(text) if is_url(text) else (fsspec.filesystem("file"), text)
 
 
 def exists(address: Address) -> bool:
-    if not is_url(address):
-        return os.path.exists(locate(address))
-    with reading(address):
-        fs, path = filesystem(address)
-        return bool(fs.exists(path))
+    """False only if the file is known to be absent: a server that fails or refuses is an error."""
+    text = locate(address)
+    if not is_url(text):
+        return os.path.exists(text)
+    with reading(text):
+        try:
+            remote.details(text)
+        except FileNotFoundError:
+            return False
+    return True
+
+
+def may_exist(address: str) -> bool | None:
+    """`exists`, for a file that is optional. None if its server refuses absent files too, and so will not say.
+
+    A bucket that may not be listed does that, and so does a signature that is good for one file.
+    """
+    try:
+        return exists(address)
+    except Refused:
+        try:
+            exists(extended(address, f".{uuid.uuid4().hex[:8]}"))
+        except Refused:
+            return None
+        raise
 
 
 def is_folder(address: Address) -> bool:
-    if not is_url(address):
-        return os.path.isdir(locate(address))
-    with reading(address):
-        fs, path = filesystem(address)
-        return not path.startswith("http") and bool(fs.isdir(path))
+    """On the web a folder has no sure sign, so only a Zarr store counts."""
+    text = locate(address)
+    if not is_url(text):
+        return os.path.isdir(text)
+    if is_web(text):
+        return _may_be_web_folder(text) and any(
+            may_exist(extended(text, f"/{name}")) for name in ZARR_METADATA
+        )
+    with reading(text):
+        try:
+            return remote.details(text)["type"] == "directory"
+        except FileNotFoundError:
+            return False
+
+
+def _may_be_web_folder(address: str) -> bool:
+    if suffix(address) == ".zarr":
+        return True
+    try:
+        with reading(address):
+            facts = remote.details(address)
+    except (InputError, Refused):
+        return True
+    return facts["mimetype"] == "text/html" or not facts["size"]
 
 
 def open_binary(address: Address) -> IO[bytes]:
-    with reading(address):
-        if not is_url(address):
-            return open(locate(address), "rb")
-        fs, path = filesystem(address)
-        return fs.open(path, "rb")
+    text = locate(address)
+    with reading(text):
+        return remote.open_file(text) if is_url(text) else open(text, "rb")
 
 
 def read_bytes(address: Address, start: int = 0, count: int | None = None) -> bytes:
     with reading(address):
-        if is_url(address) and (count is None or not locate(address).startswith("http")):
+        if is_url(locate(address)):
             fs, path = filesystem(address)
             whole = start == 0 and count is None
             end = None if count is None else start + count
@@ -134,13 +117,16 @@ def read_bytes(address: Address, start: int = 0, count: int | None = None) -> by
 
 
 def size(address: Address) -> int | None:
-    with reading(address):
-        fs, path = filesystem(address)
-        return fs.size(path)
+    text = locate(address)
+    with reading(text):
+        return remote.details(text)["size"] if is_url(text) else os.path.getsize(text)
 
 
-def stamp(address: Address) -> str:
-    """A fingerprint that changes when a file, or anything in a folder, is written again."""
+def stamp(address: Address, afresh: bool = True) -> str:
+    """A fingerprint that changes when a file, or anything in a folder, is written again.
+
+    A file whose server gives it no date is read whole. Without `afresh`, the last such reading will do.
+    """
     text = split_archive(locate(address))[0]
     if is_gdal_name(text):
         return uuid.uuid4().hex  # nothing is known, so nothing may be taken as unchanged
@@ -148,8 +134,7 @@ def stamp(address: Address) -> str:
         if is_folder(text):
             facts = _folder_facts(text)
         elif is_url(text):
-            fs, path = filesystem(text)
-            facts = _version(fs.info(path))
+            facts = remote.version(text, afresh)
         else:
             status = os.stat(text)
             facts = [status.st_size, status.st_mtime_ns]
@@ -158,27 +143,27 @@ def stamp(address: Address) -> str:
 
 def check_unchanged(address: str, earlier: str | None) -> None:
     """For a task that is about to read an input that the driver opened, and stamped unless that is costly."""
+    with suppress(InputError):  # it is gone
+        if earlier is not None and (stamp(address, afresh=False) == earlier or stamp(address) == earlier):
+            return
     name = public_address(address)
-    if not exists(address):
+    if not ((is_web(address) and is_folder(address)) or exists(address)):
         raise RunError(
             f"A worker cannot see {name}. Put the input where every worker finds it under that name: "
             "on a shared volume or in object storage."
         )
-    if earlier is not None and stamp(address) != earlier:
+    if earlier is not None:
         raise InputError(f"{name} changed after it was opened. Open it again.")
 
 
-def _version(details: dict[str, Any]) -> list[Any]:
-    keys = ("size", "mtime") if "ino" in details else _VERSION_KEYS
-    return [str(details.get(key)) for key in keys]
-
-
 def _folder_facts(address: str) -> list[Any]:
-    root = f"{address}/zarr.json"
-    if exists(root) and b'"snnpl_store"' in (metadata := read_bytes(root)):
+    root = extended(address, "/zarr.json")
+    if may_exist(root) and b'"snnpl_store"' in (metadata := read_bytes(root)):
         return [metadata]  # it holds a digest of every chunk
+    if is_web(address):
+        return [uuid.uuid4().hex]  # its chunks cannot be listed, so any of them may have changed
     fs, path = filesystem(address)
-    return [(name, _version(details)) for name, details in sorted(fs.find(path, detail=True).items())]
+    return [(name, remote.marks(facts)) for name, facts in sorted(fs.find(path, detail=True).items())]
 
 
 def refuse_overwrite(output: Address, inputs: Iterable[Any]) -> None:
@@ -190,7 +175,7 @@ def refuse_overwrite(output: Address, inputs: Iterable[Any]) -> None:
     for item in files_behind(inputs):
         source = _resolved(item)
         linked = os.path.exists(source) and os.path.exists(target) and os.path.samefile(source, target)
-        if linked or f"{source}/".startswith(f"{target}/") or target.startswith(f"{source}/"):
+        if linked or is_within(source, target) or is_within(target, source):
             raise InputError(
                 f"The output {public_address(output)} would overwrite the input {public_address(item)}. "
                 "Choose another name for --output."
@@ -204,7 +189,7 @@ def files_behind(inputs: Iterable[Any]) -> Iterator[str]:
             address = split_archive(split_layer(locate(item))[0])[0]
             yield address
             if suffix(address) == ".shp":
-                yield from filter(exists, (address[:-4] + part for part in (".dbf", ".prj")))
+                yield from filter(may_exist, (with_suffix(address, part) for part in (".dbf", ".prj")))
             if suffix(address) == ".vrt" and os.path.isfile(address):
                 import rasterio
 
@@ -213,7 +198,8 @@ def files_behind(inputs: Iterable[Any]) -> Iterator[str]:
 
 
 def _resolved(address: Address) -> str:
-    return public_address(address) if is_url(address) else os.path.realpath(locate(address))
+    text = locate(address)
+    return scrub(text) if is_url(text) else os.path.realpath(text)
 
 
 @contextmanager

@@ -6,13 +6,14 @@ import zipfile
 from dataclasses import dataclass
 
 from snnpl_dask.errors import InputError, unknown_name
-from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage import files, remote
 
 _MAGIC = {
     b"II*\0": "raster",
     b"MM\0*": "raster",
     b"II+\0": "raster",
     b"MM\0+": "raster",
+    b"\x0e\x03\x13\x01": "raster",  # HDF4
     b"CDF\x01": "netcdf",
     b"CDF\x02": "netcdf",
     b"CDF\x05": "netcdf",
@@ -23,18 +24,20 @@ _MAGIC = {
     b"PK\x03\x04": "zip",
 }
 _SUFFIXES = {
-    "raster": ".tif .tiff .vrt .asc .hgt .bil .img .jp2 .grd .dem .grb .grib .grb2 .grib2 .png .rst .sdat",
+    "raster": ".tif .tiff .vrt .asc .hgt .bil .img .jp2 .grd .dem .png .rst .sdat",
+    "grib": ".grb .grib .grb1 .grib1 .grb2 .grib2",
     "netcdf": ".nc .nc4",
     "vector": ".shp .gpkg .geojson .json .geojsonl .fgb .gml .kml",
     "text": ".csv .tsv .txt .xyz .tab",
 }
 _KINDS = {suffix: kind for kind, suffixes in _SUFFIXES.items() for suffix in suffixes.split()}
 _TEXT_GRID = re.compile(rb"\s*(ncols\s+\d+\s+nrows\s|north:\s)", re.IGNORECASE)
+_GRIB = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
 
 
 @dataclass(frozen=True)
 class Found:
-    kind: str  # raster, netcdf, zarr, store, parquet, vector, excel, text, or unknown
+    kind: str  # raster, grib, netcdf, zarr, store, parquet, vector, excel, text, or unknown
     address: str
     member: str | None = None  # of a zip
     parts: tuple[str, ...] = ()  # of a Parquet data set
@@ -47,10 +50,9 @@ def identify(located: str) -> Found:
     label = files.public_address(address)
     if files.is_folder(address):
         return _identify_folder(address, label)
+    remote.forget_content(address)
     if not files.exists(address):
-        if files.suffix(address) == ".zarr" and files.exists(f"{address}/zarr.json"):
-            return _identify_folder(address, label)
-        if files.exists(f"{address}.partial"):
+        if files.may_exist(files.extended(address, ".partial")):
             raise InputError(f"{label} is unfinished. Run the command that was writing it again: it resumes.")
     elif not files.is_url(address) and not os.path.isfile(address):
         raise InputError(
@@ -64,16 +66,17 @@ def identify(located: str) -> Found:
         return _identify_zip(address, member, label)
     if kind is None and _TEXT_GRID.match(head):
         kind = "raster"
+    if kind is None and _GRIB.match(head):
+        kind = "grib"
     name = re.sub(r"\.(gz|bz2|xz)$", "", files.base_name(address).lower())
     return Found(kind or _KINDS.get(name[name.rfind(".") :], "unknown"), address, parts=(address,))
 
 
 def _identify_folder(address: str, label: str) -> Found:
-    if files.exists(f"{address}/zarr.json") and b'"snnpl_format_version"' in files.read_bytes(
-        f"{address}/zarr.json"
-    ):
+    root = files.extended(address, "/zarr.json")
+    if files.may_exist(root) and b'"snnpl_format_version"' in files.read_bytes(root):
         return Found("store", address)
-    if any(files.exists(f"{address}/{name}") for name in ("zarr.json", ".zgroup", ".zmetadata", ".zarray")):
+    if any(files.may_exist(files.extended(address, f"/{name}")) for name in files.ZARR_METADATA):
         return Found("zarr", address)
     if files.exists(f"{address}.partial"):
         raise InputError(f"{label} is unfinished. Run the command that was writing it again: it resumes.")

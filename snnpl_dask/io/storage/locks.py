@@ -6,12 +6,14 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 
 from snnpl_dask.errors import InputError, RunError
-from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage import faults, files
 
 BEAT_SECONDS = 2.0
 _SILENT_BEATS = 6  # after which the holder of a lease is taken for dead
+_CLAIM = ".claim"
 
 
 def _busy(output: str) -> RunError:
@@ -64,45 +66,99 @@ def _flock(lock: str, output: str) -> int | None:
 @contextmanager
 def _leased(lock: str, output: str) -> Iterator[Callable[[], None]]:
     """An object that its holder rewrites at every beat. One that stands still may be taken over."""
-    fs, path = files.filesystem(lock)
-    name, stop = uuid.uuid4().hex.encode(), threading.Event()
-
-    def content() -> bytes:
-        try:
-            return bytes(fs.cat_file(path))
-        except FileNotFoundError:
-            return b""
-
-    def check() -> None:
-        if not content().startswith(name):
-            raise _busy(output)
+    lease, stop = _Lease(lock, output, uuid.uuid4().hex.encode()), threading.Event()
 
     def beat() -> None:
         while not stop.wait(BEAT_SECONDS):
             with suppress(Exception):  # a missed beat is made up by the next
-                check()
-                fs.pipe_file(path, name + str(time.time_ns()).encode())
+                lease.check()
+                lease.write()
 
-    seen = content()
-    for _ in range(_SILENT_BEATS if seen else 0):
-        time.sleep(BEAT_SECONDS)
-        if content() not in (seen, b""):
-            raise _busy(output)
-    if not files.is_url(lock) or fs.protocol[0] not in ("s3", "gs", "gcs", "abfs"):
+    fs, path = files.filesystem(lock)
+    if not files.is_url(lock):
+        os.makedirs(os.path.dirname(lock), exist_ok=True)
+    elif fs.protocol[0] not in ("s3", "gs", "gcs", "abfs"):
         fs.makedirs(path.rpartition("/")[0], exist_ok=True)
-    try:
-        fs.pipe_file(path, name, mode="overwrite" if seen or not files.is_url(lock) else "create")
-    except FileExistsError:
-        raise _busy(output) from None
-    except FileNotFoundError:
-        raise InputError(f"Cannot write {files.public_address(output)}: its bucket does not exist.") from None
+    lease.take(lease.content() or None)  # an empty file is left by a kernel's lock
     heart = threading.Thread(target=beat, daemon=True)
     heart.start()
     try:
-        yield check
+        yield lease.check
     finally:
         stop.set()
         heart.join()
+        lease.release()
+
+
+@dataclass(frozen=True)
+class _Lease:
+    address: str
+    output: str
+    holder: bytes
+
+    def content(self) -> bytes | None:
+        fs, path = files.filesystem(self.address)
+        with files.writing(self.output), suppress(FileNotFoundError):
+            return bytes(fs.cat_file(path))
+        return None
+
+    def check(self) -> None:
+        if not (self.content() or b"").startswith(self.holder):
+            raise _busy(self.output)
+
+    def write(self) -> None:
+        fs, path = files.filesystem(self.address)
+        fs.pipe_file(path, self.holder + str(time.time_ns()).encode())
+
+    def release(self) -> None:
         with suppress(Exception):
-            check()
+            self.check()
+            fs, path = files.filesystem(self.address)
             fs.rm_file(path)
+
+    def take(self, seen: bytes | None) -> None:
+        """Take the lease if it is free, or stays as it was `seen`.
+
+        Only the holder of a claim may do so, and only one run can create that. The claim of a killed run
+        is taken over in the same way.
+        """
+        for _ in range(0 if seen is None else _SILENT_BEATS):
+            time.sleep(BEAT_SECONDS)
+            if (now := self.content()) is None:
+                if self.address.endswith(_CLAIM):
+                    raise _busy(self.output)
+                break
+            if now and now != seen:
+                raise _busy(self.output)
+        claim = replace(self, address=f"{self.address}{_CLAIM}")
+        if not claim.create():
+            other = claim.content()
+            if other is None:  # another run has just used its claim
+                raise _busy(self.output)
+            if other != self.holder:  # else this is a retry, and the first request did arrive
+                claim.take(other)
+        try:
+            if self.content() not in (seen, None, b""):
+                raise _busy(self.output)
+            self.write()
+        finally:
+            claim.release()
+
+    def create(self) -> bool:
+        """False if it exists."""
+        try:
+            if files.is_url(self.address):
+                fs, path = files.filesystem(self.address)
+                fs.pipe_file(path, self.holder, mode="create")
+            else:
+                with open(self.address, "xb") as file:
+                    file.write(self.holder)
+        except FileNotFoundError:
+            raise InputError(
+                f"Cannot write {files.public_address(self.output)}: its bucket does not exist."
+            ) from None
+        except OSError as error:
+            if isinstance(error, FileExistsError) or faults.status_of(error) in (409, 412):
+                return False
+            raise
+        return True

@@ -3,11 +3,14 @@
 Its journals say which tiles are finished, so a rerun resumes.
 """
 
+import glob
 import json
 import os
 import shutil
+import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -23,6 +26,10 @@ from snnpl_dask.io.storage.locks import locked
 
 Put = Callable[[str, Any], None]  # writes bytes under a name in the workspace
 ROOT_METADATA = "zarr.json"
+
+# GDAL reads a CRS, overviews and a mask from beside a raster. Those of an earlier output would mislead.
+_SIDECARS = (".OVR", ".MSK", ".ovr", ".msk", ".msk.ovr", ".ovr.aux.xml", ".aux", ".aux.xml")
+_REQUESTS = 32  # at a time
 
 
 @dataclass(frozen=True)
@@ -119,9 +126,11 @@ class Build:
     def file(self) -> Iterator[Path]:
         """A local path to write, which becomes the output."""
         if files.is_url(self.output):
-            with files.atomic_path(self.output) as path:
-                yield path
+            with tempfile.TemporaryDirectory(prefix="snnpl-") as folder:
+                draft = Path(folder, f"output{files.suffix(self.output)}")
+                yield draft
                 self.check_lock()
+                self._upload(draft)
             return
         draft = Path(self.workspace.at(f"output{files.suffix(self.output)}"))
         draft.unlink(missing_ok=True)
@@ -130,10 +139,20 @@ class Build:
             os.fsync(file.fileno())
         self.check_lock()
         draft.replace(self.output)
-        # GDAL keeps here what a format cannot hold. An earlier output's would mislead.
-        Path(f"{self.output}.aux.xml").unlink(missing_ok=True)
-        with suppress(FileNotFoundError):
-            os.replace(f"{draft}.aux.xml", f"{self.output}.aux.xml")
+        for ending in _SIDECARS:
+            try:
+                os.replace(f"{draft}{ending}", self.output + ending)
+            except FileNotFoundError:
+                Path(self.output + ending).unlink(missing_ok=True)
+
+    def _upload(self, draft: Path) -> None:
+        fs, path = files.filesystem(self.output)
+        fs.put_file(str(draft), path)
+        for ending in _SIDECARS:
+            if os.path.exists(f"{draft}{ending}"):
+                fs.put_file(f"{draft}{ending}", path + ending)
+            else:
+                _remove_file(fs, path + ending)
 
     def publish_folder(self, name: str) -> None:
         """Make a Zarr store in the workspace the output."""
@@ -158,11 +177,10 @@ class Build:
         fs, final = files.filesystem(self.output)
         draft = files.filesystem(self.workspace.at(name))[1]
         fs.pipe_file(f"{final}.partial/replacing", b"1")
-        with suppress(FileNotFoundError):
-            fs.rm_file(f"{final}/{ROOT_METADATA}")
+        _remove_file(fs, f"{final}/{ROOT_METADATA}")
         _remove(self.output)
         names = [path[len(draft) :] for path in fs.find(draft) if path != f"{draft}/{ROOT_METADATA}"]
-        fs.copy([draft + name for name in names], [final + name for name in names], on_error="raise")
+        _for_each(lambda name: fs.cp_file(draft + name, final + name), names)
         self.check_lock()
         fs.cp_file(f"{draft}/{ROOT_METADATA}", f"{final}/{ROOT_METADATA}")
 
@@ -218,4 +236,20 @@ def _remove(address: str) -> None:
     if not files.is_url(address) and os.path.isdir(address):
         shutil.rmtree(address, ignore_errors=True)
     elif found := fs.find(path):
-        fs.rm(found)
+        if any(map(glob.has_magic, found)):  # `rm` would take brackets for a pattern
+            _for_each(partial(_remove_file, fs), found)
+        else:
+            fs.rm(found)
+
+
+def _remove_file(fs: Any, path: str) -> None:
+    with suppress(FileNotFoundError):
+        fs.rm_file(path)
+
+
+def _for_each(request: Callable[[str], None], names: Sequence[str]) -> None:
+    pool = ThreadPoolExecutor(_REQUESTS)
+    try:
+        list(pool.map(request, names))
+    finally:
+        pool.shutdown(cancel_futures=True)
