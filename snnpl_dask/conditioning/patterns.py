@@ -30,6 +30,8 @@ def solve_repeats(systems: Systems, chart: Chart, work: Work, answers: Answers) 
     ends = np.append(np.flatnonzero(np.diff(keys[order]) > chart.rounding) + 1, len(rows))
     starts = np.append(0, ends[:-1])
     common = ends - starts >= _FEWEST
+    if not common.any():  # as among scattered points, which then never compile the rest
+        return
     buffers = np.empty(systems.neighbours.shape[1]), np.empty((systems.neighbours.shape[1], 2))
     _solve_patterns(systems, chart, rows[order], starts[common], ends[common], work, *buffers, answers)
 

@@ -1,92 +1,115 @@
-"""The one way that kernels are compiled and cached. It holds every use of Numba's undocumented parts."""
+"""The one way that kernels are compiled. This file and `linking` hold every use of Numba's undocumented parts."""
 
-import hashlib
-import inspect
-import numbers
-import os
-import pickle
-import sys
-import uuid
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-import numba
-from numba.core.caching import FunctionCache
+from numba import types
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
-from numba.extending import is_jitted
+from numba.core.targetconfig import ConfigStack
 
-_PACKAGE = __name__.partition(".")[0]
+from snnpl_dask.numerics import kernel_cache, linking
 
+_INHERITED = (
+    "_nrt",
+    "fastmath",
+    "forceinline",
+)  # options that a callee takes from its caller, unless it has them
 
-@cache
-def _source_digest(module: str) -> str:
-    """Of a module, and of all that its kernels can have compiled into them from other modules."""
-    digest, others = hashlib.sha256(Path(inspect.getfile(sys.modules[module])).read_bytes()), set()
-    for name, value in vars(sys.modules[module]).items():
-        if isinstance(value, numbers.Number):
-            digest.update(f"{name}={value!r}".encode())
-        elif inspect.ismodule(value) and value.__name__.startswith(f"{_PACKAGE}.numerics"):
-            others.add(value.__name__)
-        elif (
-            is_jitted(value) or hasattr(value, "_fields") or hasattr(value, "_defn")
-        ):  # tuples and intrinsics too
-            others.add(value.__module__)
-    for other in sorted(others - {module}):
-        if other.startswith(_PACKAGE):
-            digest.update(_source_digest(other).encode())
-    return digest.hexdigest()
+_Dispatcher: Any = CPUDispatcher  # Numba's type stubs leave out most of it
+_listeners: list[Callable[[], None]] = []
+_waits: list[float] = []
 
 
-class _CacheFiles:
-    """One file for each compiled form, named after everything that went into it.
+def compile_seconds() -> float:
+    """How long this process has waited for kernels to be compiled. Loading one from the cache does not count."""
+    return sum(_waits)
 
-    Numba's own index notices a change only to a kernel's own file, and two processes can mix up its entries.
-    """
 
-    def __init__(self, function: Callable[..., Any], folder: str) -> None:
-        self._function, self._folder = function, Path(folder)
+@contextmanager
+def on_compiling(listener: Callable[[], None]) -> Iterator[None]:
+    """Call `listener`, on whichever thread, before each kernel that is not in the cache."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.remove(listener)
 
-    def _path(self, key: Any) -> Path:
-        module, config = self._function.__module__, vars(numba.config)
-        tools = [sys.version_info[:2], numba.__version__, config["BOUNDSCHECK"], int(config["OPT"])]
-        facts = repr([key, *tools, _source_digest(module), _source_digest(__name__)])
-        return (
-            self._folder
-            / f"{module}.{self._function.__name__}-{hashlib.sha256(facts.encode()).hexdigest()[:20]}.nbc"
+
+class _Callee(_Dispatcher):
+    """A kernel as other kernels see it. It has no entry from Python, which is most of a small function's code."""
+
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        # A constant argument would otherwise compile a form of its own.
+        return super().get_call_template(tuple(map(types.unliteral, arguments)), keywords)
+
+
+class _Kernel(_Dispatcher):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._callees: dict[str, Any] = {}
+
+    @property
+    def _numba_type_(self) -> Any:
+        caller, options = ConfigStack.top_or_none(), self.targetoptions
+        inherited = repr(
+            [getattr(caller, name.strip("_"), None) for name in _INHERITED if name not in options]
         )
+        if inherited not in self._callees:
+            self._callees[inherited] = _Callee(self.py_func, {}, options | {"no_cpython_wrapper": True})
+        return self._callees[inherited]._type
 
-    def load(self, key: Any) -> Any:
-        try:
-            return pickle.loads(self._path(key).read_bytes())
-        except (OSError, EOFError, pickle.UnpicklingError):
-            return None
+    def _compilation_chain_init_hook(self) -> None:
+        """Numba's extensions, like most of Numba, are not needed to load a kernel."""
 
-    def save(self, key: Any, code: Any) -> None:
-        draft = self._folder / f"{uuid.uuid4().hex}.tmp"
-        with suppress(OSError):  # a full disk only means compiling again
-            self._folder.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(dumps(code))
-            os.replace(draft, self._path(key))
+    def compile(self, signature: Any) -> Any:
+        with global_compiler_lock:
+            if signature in self.overloads or self._load(signature):
+                return self.overloads[signature].entry_point
+            started = time.perf_counter()
+            try:
+                for listener in _listeners:
+                    listener()
+                with self._entry(signature).turn():
+                    if not self._load(signature):
+                        self._build(signature)
+            finally:
+                _waits.append(time.perf_counter() - started)
+            return self.overloads[signature].entry_point
 
+    def _entry(self, signature: Any) -> kernel_cache.Entry:
+        system, name, features = self.targetctx.codegen().magic_tuple()
+        enclosed = [cell.cell_contents for cell in self.py_func.__closure__ or ()]
+        return kernel_cache.Entry(self.py_func, (name, features), system, signature, enclosed)
 
-class _Cache(FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        chosen = vars(numba.config)["CACHE_DIR"]
-        self._cache_file = _CacheFiles(
-            function, os.path.join(chosen, _PACKAGE) if chosen else self.cache_path
-        )
+    def _load(self, signature: Any) -> bool:
+        saved = self._entry(signature).load()
+        if saved is not None:
+            rtsys.initialize(self.targetctx)
+            self.add_overload(CompileResult._rebuild(self.targetctx, *saved))
+            self._cache_hits[signature] += 1
+        return saved is not None
+
+    def _build(self, signature: Any) -> None:
+        self.targetctx.refresh()
+        with linking.linking_late(self):
+            super().compile(signature)
+        result = self.overloads[signature]
+        if not result.library.has_dynamic_globals:  # addresses in this process
+            # Only object mode uses the callees' environments, and loading them imports much of Numba and SciPy.
+            *parts, _environments = result._replace(type_annotation=None)._reduce()
+            self._entry(signature).save(dumps((*parts, ())))
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     # Serial and without the GIL: Dask supplies the parallelism.
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    with suppress(RuntimeError):  # no folder for the cache is writable
-        compiled._cache = _Cache(function)
-    return compiled
+    usual = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return _Kernel(function, {}, usual | options)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -110,4 +133,4 @@ def fused_kernel(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """A helper of a few lines for the inner loop of other kernels."""
-    return _compile(function, inline="always")
+    return _compile(function, forceinline=True)

@@ -1,0 +1,108 @@
+"""Optimise each kernel once, together with all that it calls.
+
+Left to itself, Numba optimises every callee and makes machine code of it, down to each `min` and `np.empty`, and
+then does both again inside every caller. Here a callee stays as LLVM code until a kernel links it.
+"""
+
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.targetconfig import ConfigStack
+
+_TESTED = [(0, 68)]  # any other release of Numba compiles in its own, slower way
+_FROM_PYTHON = "_ZN7cpython"  # the start of the name of a function's entry from Python
+
+
+class _Library(JITCodeLibrary):
+    """The code of one function. It becomes machine code only if it has an entry from Python."""
+
+    is_kernel = False  # and not something that it calls
+    _entry: str | None = None
+    _codegen: Any
+    _final_module: Any
+
+    def _optimize_functions(self, module: Any) -> None:
+        """Only enough to keep the code small until it is linked."""
+        module.data_layout = self._codegen._data_layout
+        builder, passes = self._codegen._pass_builder(), llvm.create_new_function_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_refprune_pass()
+        for function in module.functions:
+            if function.name.startswith(_FROM_PYTHON):
+                self._entry = function.name
+            if not function.is_declaration:
+                passes.run(function, builder)
+
+    def finalize(self) -> None:
+        if self._entry is not None:
+            super().finalize()
+            return
+        for library in dict.fromkeys(self._linking_libraries):
+            self._reload_init.update(library._reload_init)
+            self._final_module.link_in(library._get_module_for_linking(), preserve=True)
+        self._finalized = True
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if self.is_kernel and not function.is_declaration and function.name != self._entry:
+                function.linkage = "internal"
+        super()._optimize_final_module()
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0 if self._entry is None else super().get_pointer_to_function(name)
+
+
+def _remembering(resolve: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba works out the type of `a + b` afresh each time, from hundreds of candidates."""
+    known: dict[Any, Any] = {}
+    settings: dict[int, tuple[Any, str]] = {}
+
+    def remembered(function: Any, arguments: Any, keywords: Any) -> Any:
+        flags = ConfigStack.top_or_none()
+        if keywords or flags is None or not all(isinstance(each, numba.types.Type) for each in arguments):
+            return resolve(function, arguments, keywords)
+        if id(flags) not in settings:
+            settings[id(flags)] = flags, flags.summary()
+        key = settings[id(flags)][1], function, *arguments
+        if key not in known:
+            known[key] = resolve(function, arguments, keywords)
+        return known[key]
+
+    return remembered
+
+
+@contextmanager
+def linking_late(kernel: Any) -> Iterator[None]:
+    """The caller holds Numba's compiler lock, so nobody else's function is compiled in this way."""
+    codegen, typing = kernel.targetctx.codegen(), kernel.typingctx
+    if numba.version_info.short not in _TESTED or "set_env" in vars(codegen):
+        yield
+        return
+
+    def create_library(name: str) -> _Library:
+        library = _Library(codegen, name)
+        library.is_kernel = name == kernel.py_func.__qualname__
+        return library
+
+    def set_env(name: str, environment: Any) -> None:
+        if codegen._engine.is_symbol_defined(name):
+            type(codegen).set_env(codegen, name, environment)
+
+    collecting = gc.isenabled()
+    gc.disable()  # compiling makes millions of objects that all live to its end
+    codegen.create_library, codegen.set_env = create_library, set_env
+    typing.resolve_function_type = _remembering(typing.resolve_function_type)
+    try:
+        yield
+    finally:
+        del codegen.create_library, codegen.set_env, typing.resolve_function_type
+        if collecting:
+            gc.enable()
