@@ -12,7 +12,7 @@ from snnpl_dask.results.fit import FittedModel
 def labels_for(fit: FittedModel | None, data: Data | None, names: Sequence[str], dtype: str) -> Labels:
     """Results are in the data's unit, except for `variance` and the probabilities `exceed_V`."""
     if fit is None:
-        return Labels(dtype)
+        return Labels(dtype, {name: {} for name in names})
     source = data and data.source
     unit = getattr(source, "value_unit", None) or fit.data.value_unit
     subject = getattr(source, "long_name", None) or fit.data.name

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,7 +11,8 @@ from scipy.special import ndtri
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError
-from snnpl_dask.io.loading.covariates import RasterCovariate
+from snnpl_dask.io.loading.covariates import Covariate
+from snnpl_dask.io.loading.targets import Targets
 from snnpl_dask.io.output.results import TileResult
 from snnpl_dask.kriging.forecast import Forecast
 from snnpl_dask.kriging.kriger import Kriger, kriging_warnings
@@ -25,7 +27,7 @@ class Mapper:
 
     kriger: Kriger
     reproject: Callable[[Floats], Floats]  # into the data's CRS
-    covariates: Mapping[str, RasterCovariate | int]  # a raster, or the position of one of the targets' own
+    covariates: Mapping[str, Covariate]
     bounds: Window  # of the data
     observed: Callable[[Points], Floats] | None = None  # values to keep, and NaN where to predict
     quantiles: tuple[float, ...] = ()
@@ -80,6 +82,16 @@ class Mapper:
                 "Give the targets' CRS with --crs, or check --x and --y."
             )
         return coords
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A prediction that is checked and ready to run."""
+
+    targets: Targets
+    mapper: Mapper
+    warnings: list[str]
+    key: list[Any] | None  # for resuming; None where an input is in memory
 
 
 def lacking(counts: Counter[str]) -> str:

@@ -6,22 +6,30 @@ from typing import Any
 
 from snnpl_dask.analysis import reopening
 from snnpl_dask.analysis.labelling import labels_for
-from snnpl_dask.analysis.map_tiles import Mapper, lacking, map_warnings
+from snnpl_dask.analysis.map_tiles import Mapper, Plan, lacking, map_warnings
 from snnpl_dask.analysis.observed import observed_cells
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.keywords import as_keywords
 from snnpl_dask.analysis.options.predict import PredictOptions
-from snnpl_dask.analysis.targeting import check_columns, choose_targets
+from snnpl_dask.analysis.targeting import categories_of, check_columns, choose_targets
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError, announce
-from snnpl_dask.io.loading.covariates import RasterCovariate, covariate_rasters, raster_name
+from snnpl_dask.io.loading.covariates import (
+    averaged_covariates,
+    covariate_arrays,
+    covariate_rasters,
+    own_covariates,
+    raster_name,
+    target_covariates,
+)
 from snnpl_dask.io.loading.targets import (
     Targets,
     reprojector,
 )
 from snnpl_dask.io.output.results import collect_results, write_results
-from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.categories import Categories, columns_behind
+from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.kriging.kriger import Kriger
 from snnpl_dask.options import split_options
@@ -34,9 +42,9 @@ def predict(model: FittedModel | files.Address, data: Any = None, **options: Any
     settings, read, cluster = split_options(options, *jobs.PREDICT)
     fit = as_fit(model)
     if settings.output is not None:
-        files.refuse_overwrite(settings.output, [model, data, *_files_read(fit, settings)])
+        files.refuse_overwrite(settings.output, [model, data, *files_read(fit, settings)])
     with connected(cluster):
-        result = predict_data(fit, _observations(fit, data, settings, read), settings)
+        result = predict_data(fit, observations(fit, data, settings, read), settings)
     if settings.output is not None:
         return result | {"warnings": announce(result["warnings"])}
     warnings = announce(result.attrs.get("warnings", "").splitlines())
@@ -45,25 +53,14 @@ def predict(model: FittedModel | files.Address, data: Any = None, **options: Any
 
 def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     """The prediction itself, on whatever cluster is current. `data` has the model's covariates."""
-    if data.crs and fit.data.crs and data.crs != fit.data.crs:
-        raise InputError(
-            f"The data is in the CRS {data.crs[:60]}, but the model was fitted in {fit.data.crs[:60]}. "
-            "Reproject the data, or fit it."
-        )
-    if options.output is not None:
-        own = [data.origin.get("input"), *covariate_rasters(data).values()]
-        files.refuse_overwrite(options.output, [*own, *_files_read(fit, options)])
-    rasters = covariate_rasters(data) | _rasters(fit, options)
-    targets, mapper = _plan(fit, data, options, rasters)
-    known = set(map(as_keywords, fit.warnings))
-    warnings = [*(each for each in data.warnings if as_keywords(each) not in known), *targets.warnings]
+    ready = plan(fit, data, options)
+    targets, mapper, warnings = ready.targets, ready.mapper, list(ready.warnings)
     labels = labels_for(fit, data, options.names, options.dtype)
     if options.output is None:
         dataset, counts = collect_results(targets, options.names, mapper, "Predicting", labels)
         warnings += map_warnings(counts)
         return dataset.assign_attrs(warnings="\n".join(warnings)) if warnings else dataset
-    key = _resume_key(fit, data, options, rasters)
-    counts = write_results(targets, options.names, mapper, options.output, "Predicting", key, labels)
+    counts = write_results(targets, options.names, mapper, options.output, "Predicting", ready.key, labels)
     return {
         "output": files.public_address(options.output),
         "n": targets.n,
@@ -75,25 +72,24 @@ def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
 
 def check_covariates(data: Data, options: PredictOptions) -> None:
     """Refuse, with no need of a fit, targets that have no source for one of the data's covariates."""
-    names = data.source.covariate_names
-    rasters = covariate_rasters(data) | _given_rasters(names, options)
+    names = columns_behind(data.source.covariate_names, data.source.categories)
+    rasters = covariate_rasters(data) | covariate_arrays(data) | _given_rasters(names, options)
     check_columns(options, [name for name in names if name not in rasters])
 
 
-def _plan(
-    fit: FittedModel, data: Data, options: PredictOptions, rasters: dict[str, str]
-) -> tuple[Targets, Mapper]:
-    crs, names = data.crs or fit.data.crs, fit.model.trend.covariates
-    columns = [name for name in names if name not in rasters]
-    targets = choose_targets(options, fit, data, columns, spread=True)
+def plan(fit: FittedModel, data: Data, options: PredictOptions) -> Plan:
+    reopening.check_crs(fit, data)
+    if options.output is not None:
+        own = [data.origin.get("input"), *covariate_rasters(data).values()]
+        files.refuse_overwrite(options.output, [*own, *files_read(fit, options)])
+    names, categories = fit.model.trend.covariates, categories_of(fit, data)
+    rasters = covariate_rasters(data) | covariate_arrays(data) | _rasters(fit, options, categories)
+    targets = choose_targets(options, fit, data, own_covariates(names, categories, rasters), spread=True)
     seed = fit.settings.get("seed", 0)
     mapper = Mapper(
         Kriger.of(fit.model, data, options.krige_neighbors, seed, options.kriging, options.noise_free),
-        reprojector(targets.crs, crs),
-        {
-            name: RasterCovariate(rasters[name], targets.crs) if name in rasters else columns.index(name)
-            for name in names
-        },
+        reprojector(targets.crs, data.crs or fit.data.crs),
+        target_covariates(names, categories, rasters, targets.crs, targets.grid, averaged_covariates(data)),
         Window(*data.bounds, fit.model.metric.period),
         observed_cells(data, targets) if options.fill else None,
         options.quantile,
@@ -101,7 +97,9 @@ def _plan(
     )
     if names and not options.fill:
         _check_covered(targets, mapper)
-    return targets, mapper
+    known = set(map(as_keywords, fit.warnings))
+    warnings = [*(each for each in data.warnings if as_keywords(each) not in known), *targets.warnings]
+    return Plan(targets, mapper, warnings, _resume_key(fit, data, options, rasters))
 
 
 def _check_covered(targets: Targets, mapper: Mapper) -> None:
@@ -119,8 +117,12 @@ def _check_covered(targets: Targets, mapper: Mapper) -> None:
         )
 
 
-def _resume_key(fit: FittedModel, data: Data, options: PredictOptions, rasters: dict[str, str]) -> list[Any]:
+def _resume_key(
+    fit: FittedModel, data: Data, options: PredictOptions, rasters: dict[str, str]
+) -> list[Any] | None:
     """All that a tile's result depends on, beside its targets."""
+    if any(isinstance(each, ArrayLayer) for each in rasters.values()):
+        return None
     model = [model_file.encode(fit.model), fit.params, fit.coefficients, fit.settings.get("seed", 0)]
     unchecked = [files.split_layer(address)[0] for address in rasters.values()]
     if options.fill and data.steps and data.origin:  # it keeps cells that the checksum leaves out
@@ -139,25 +141,28 @@ def _resume_key(fit: FittedModel, data: Data, options: PredictOptions, rasters: 
     ]
 
 
-def _observations(fit: FittedModel, data: Any, options: PredictOptions, read: ReadOptions) -> Data:
-    read = replace(read, x=None, y=None, crs=None, covariate=())
+def observations(fit: FittedModel, data: Any, options: PredictOptions, read: ReadOptions) -> Data:
+    read = replace(read, x=None, y=None, crs=None, covariate=(), categorical=())
     if data is None:
         read.refuse(set(read.given()) - {"tile_size"}, "the data that the model records, only to --data")
         return reopening.fitted_data(fit, read.tile_size)
     columns: dict[str, Any] = reopening.coordinate_columns(reopening.as_table(data), vars(options))
-    return reopening.other_data(data, fit, replace(read, **columns), _rasters(fit, options))
+    rasters = _rasters(fit, options, categories_of(fit, data if isinstance(data, Data) else None))
+    return reopening.other_data(data, fit, replace(read, **columns), rasters)
 
 
-def _rasters(fit: FittedModel, options: PredictOptions) -> dict[str, str]:
+def _rasters(fit: FittedModel, options: PredictOptions, categories: Categories) -> dict[str, str]:
     """The raster of each covariate that has one."""
-    return fit.data.covariate_rasters | _given_rasters(fit.model.trend.covariates, options)
+    return fit.data.covariate_rasters | _given_rasters(
+        columns_behind(fit.model.trend.covariates, categories), options
+    )
 
 
 def _given_rasters(names: tuple[str, ...], options: PredictOptions) -> dict[str, str]:
     """A given raster stands for the covariate of its name."""
     given = {}
     for entry in options.covariate:
-        if entry in names:
+        if entry in names and not isinstance(entry, ArrayLayer):
             continue
         name = names[0] if len(names) == len(options.covariate) == 1 else raster_name(entry)
         if name not in names:
@@ -169,5 +174,5 @@ def _given_rasters(names: tuple[str, ...], options: PredictOptions) -> dict[str,
     return given
 
 
-def _files_read(fit: FittedModel, options: PredictOptions) -> list[Any]:
+def files_read(fit: FittedModel, options: PredictOptions) -> list[Any]:
     return [*options.target_files, *fit.data.inputs, *options.covariate]

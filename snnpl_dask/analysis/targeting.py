@@ -23,6 +23,7 @@ from snnpl_dask.io.loading import targets as loading
 from snnpl_dask.io.loading.inputs import is_address
 from snnpl_dask.io.loading.masks import Area, ValidCells, grid_bounds, read_area
 from snnpl_dask.io.loading.targets import Targets
+from snnpl_dask.io.source.categories import Categories, columns_behind
 from snnpl_dask.io.source.crs import reference_of, reprojector
 from snnpl_dask.io.storage import files
 from snnpl_dask.neighbours.search import nearest
@@ -60,8 +61,13 @@ def choose_targets(
     return _masked(targets.in_crs(place.crs), options, fit, data, area)
 
 
+def categories_of(fit: FittedModel | None, data: Data | None) -> Categories:
+    """The levels of the model's categorical covariates."""
+    return getattr(fit and fit.data, "categories", None) or (data.source.categories if data else {})
+
+
 def check_columns(options: TargetOptions, columns: Sequence[str]) -> None:
-    """Refuse targets that cannot hold these covariates. Only a table's header is read."""
+    """Refuse targets that cannot hold these columns. Only a table's header is read."""
     if columns:
         table = options.at if options.at is not None else options.like
         if table is None or (options.at is None and reopening.as_table(table) is None):
@@ -104,8 +110,9 @@ def _reader(
     columns: Sequence[str],
 ) -> Callable[..., Targets]:
     table = options.at if options.at is not None else options.like
+    categories = categories_of(fit, data)
     if options.at is None:
-        check_columns(options, columns)
+        check_columns(options, columns_behind(columns, categories))
     if table is not None:
         named: dict[str, Any] = {"x": options.x, "y": options.y}
         if options.x is None and options.y is None and fit is not None:
@@ -114,7 +121,7 @@ def _reader(
         read: Any = loading.targets_like if options.at is None else loading.targets_at
         if options.at is not None and options.output and files.suffix(options.output) in (".tif", ".tiff"):
             read = partial(loading.lattice_targets, demand="A GeoTIFF holds a regular grid")
-        return partial(read, table, **named, crs=options.crs, covariates=columns)
+        return partial(read, table, **named, crs=options.crs, covariates=columns, categories=categories)
     if options.resolution is None:
         return partial(loading.targets_of_grid, _needed(data, "--fill"))
     if options.resolution == AUTO and options.bounds is options.crs is None and isinstance(area, ValidCells):

@@ -61,7 +61,7 @@ class Plan:
     def side_inputs(self) -> list[str]:
         """The files that are read besides the input."""
         return [
-            *raster_files(self.read.covariate),
+            *raster_files(self.read.layers),
             *([self.validate.test] if self.validate and self.validate.test else []),
             *(target_files(self.predict) if self.predict else []),
         ]
@@ -167,7 +167,9 @@ def _check_together(plan: Plan) -> None:
             raise InputError(
                 f"`each` runs over every {dimension}, but `open` chooses one. Drop one of the two."
             )
-    if not any(files.suffix(address) == ".zarr" for address in plan.inputs):  # a store has its own covariates
+    levels = any("=" in name for name in (*plan.fit.fixed, *plan.fit.start))
+    # Only the data can tell a category's levels, or a store's own covariates.
+    if not (levels or any(files.suffix(address) == ".zarr" for address in plan.inputs)):
         names = [raster_name(entry) if raster_files((entry,)) else entry for entry in plan.read.covariate]
         taken = {*plan.fit.family.parameters, *PLANE_NAMES}
         plan.fit.check_names(

@@ -74,13 +74,13 @@ class Stages:
     def _ingest(self) -> list[Any]:
         """Gives all that the observations depend on. An input that is a store is read where it is."""
         inputs, read = self._analysis.inputs, self._analysis.read
-        self._entry["inputs"] = stamps = fingerprints([*inputs, *raster_files(read.covariate)])
+        self._entry["inputs"] = stamps = fingerprints([*inputs, *raster_files(read.layers)])
         if len(inputs) == 1 and identify(inputs[0]).kind == "store":
             self._source, self._read = inputs[0], read
             rasters = [files.split_layer(address)[0] for address in covariate_rasters(self._data).values()]
             return [stamps, read.given(), fingerprints(rasters)]
         store = self._ledger.run("ingest", [list(stamps.items()), scrubbed(read.given())], STORE, self._store)
-        return [self._source, store, fingerprints(raster_files(read.covariate))]
+        return [self._source, store, fingerprints(raster_files(read.layers))]
 
     def _store(self, output: str) -> None:
         self._announce(write_store(self._analysis.inputs, output, self._analysis.read)["warnings"])

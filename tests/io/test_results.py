@@ -161,7 +161,6 @@ def test_geometries_and_an_index_are_kept(tmp_path):
     ("content", "message"),
     [
         ("x,y\n1,2\n", "covariate 'h' is missing at the targets"),
-        ("x,y,h\n1,2,3\n1,2,NA\n", "covariate is missing at the target in row 3"),
         ("x,y,h\n1,2,3\n,2,3\n", "row 3 .* missing or not finite"),
         ("x,y,h\n", "no rows"),
     ],
@@ -274,6 +273,21 @@ def test_labelled_results_keep_units_names_and_scalar_coordinates(kind, suffix, 
         "{}",
     )
     assert prediction.dtype == ("float64" if kind == "points" else "float32")
+
+
+@pytest.mark.parametrize("suffix", [".zarr", ".nc", None])
+@pytest.mark.parametrize("kind", ["grid", "points"])
+def test_results_may_lie_along_one_dimension(kind, suffix, tmp_path):
+    frame = pd.DataFrame({"x": [1.0, 3], "y": [2.0, 4], "value": [7, 8]})
+    targets = targets_at(frame) if kind == "points" else targets_like(as_labelled(FIELD), tile_size=99)
+    labels = replace(LABELS, along="draw")
+    if suffix is None:
+        result, _ = collect_results(targets, NAMES, locate, labels=labels)
+    else:
+        write_results(targets, NAMES, locate, tmp_path / f"out{suffix}", labels=labels)
+        result = read_back(tmp_path / f"out{suffix}")
+    assert (result.value.dims[0], result.draw.values.tolist(), result.value.units) == ("draw", [1, 2], "K")
+    np.testing.assert_array_equal(result.value, collect_results(targets, NAMES, locate)[0].to_array())
 
 
 @pytest.mark.parametrize("form", ["csv", "frame", "array", "grid"])

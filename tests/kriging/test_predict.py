@@ -167,8 +167,9 @@ def test_a_column_covariate_needs_a_column_or_a_raster_at_the_targets(folder, ca
     fit.save("sites.json")
     for targets in (["--at", "places.csv"], ["--like", "field.tif"]):
         assert "'h' is missing at the targets" in refused(capsys, "sites.json", *targets, "-o", "o.csv")
-    with pytest.raises(sn.InputError, match="covariate is missing at the target"):
-        sn.predict(fit, at=pd.DataFrame({"lon": [12, 13], "lat": [45, 46], "h": [1, np.nan]}))
+    some = sn.predict(fit, at=pd.DataFrame({"lon": [12, 13], "lat": [45, 46], "h": [1, np.nan]}))
+    assert np.isnan(some["prediction"]).values.tolist() == [False, True]
+    assert "missing at 1 of the targets" in some.attrs["warnings"]
     with pytest.raises(sn.InputError, match="'h' is missing from the observations"):
         sn.predict(fit, as_frame(FIELD), at=frame)
     result = sn.predict(fit, at=PLACES, covariate=write_raster("dem.tif", height(CENTRES)))

@@ -1,7 +1,6 @@
 """The area to map: polygons, or the valid cells of a raster, in whatever CRS."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +12,7 @@ from snnpl_dask.errors import InputError, UnclearChoice
 from snnpl_dask.io.loading.inputs import is_address, open_input
 from snnpl_dask.io.loading.targets import lattice_targets
 from snnpl_dask.io.raster.raster import Raster
-from snnpl_dask.io.raster.resample import cell_values
+from snnpl_dask.io.raster.resample import blocks_of, cell_values
 from snnpl_dask.io.source.crs import reference_of
 from snnpl_dask.io.source.extras import require
 from snnpl_dask.io.source.options import ReadOptions
@@ -22,7 +21,6 @@ from snnpl_dask.io.storage import files
 from snnpl_dask.numerics.arrays import Floats, Mask
 
 _POLYGON_TYPES = (3, 6, 7)  # shapely's numbers for a polygon, several, and a collection
-_BLOCK = 1024
 
 
 class Area(ABC):
@@ -89,11 +87,8 @@ class ValidCells(Area):
         return self._valid(cell_values(self.raster, coords))
 
     def touches(self, window: Window) -> bool:
-        grid = self.raster.grid
-        if not window.touches(np.array([self.bounds]))[0]:
-            return False
-        part = grid.cell_range(window, slice(0, grid.shape[0]), slice(0, grid.shape[1]))
-        return any(self._valid(block).any() for block in _blocks(self.raster, *part))
+        near = window.touches(np.array([self.bounds]))[0]
+        return bool(near) and any(self._valid(block).any() for block in blocks_of(self.raster, window))
 
 
 def grid_bounds(grid: Grid) -> tuple[float, float, float, float]:
@@ -157,17 +152,9 @@ def _polygons(shapes: Any, crs: Any) -> Polygons:
     return Polygons(shapely.to_wkb(parts), boxes, None if mistaken else reference.crs)
 
 
-def _blocks(raster: Raster, rows: slice, columns: slice) -> Iterator[Floats]:
-    for top in range(rows.start, rows.stop, _BLOCK):
-        for left in range(columns.start, columns.stop, _BLOCK):
-            yield raster.cells.read(
-                slice(top, min(top + _BLOCK, rows.stop)), slice(left, min(left + _BLOCK, columns.stop))
-            )
-
-
 def _is_binary(raster: Raster) -> bool:
     ones = False
-    for block in _blocks(raster, *(slice(0, size) for size in raster.grid.shape)):
+    for block in blocks_of(raster):
         if not ((block == 0) | (block == 1)).all():
             return False
         ones = ones or bool(block.any())

@@ -15,6 +15,7 @@ from snnpl_dask.io.loading.lattice import LatticeLayout, lattice_layout
 from snnpl_dask.io.loading.retile import tile_cloud
 from snnpl_dask.io.raster.raster import Axes, Raster
 from snnpl_dask.io.source.arrays import ArrayRows, as_coordinates
+from snnpl_dask.io.source.categories import Categories, columns_behind
 from snnpl_dask.io.source.crs import reference_of, reprojector
 from snnpl_dask.io.source.facts import InputSource
 from snnpl_dask.io.source.options import ReadOptions
@@ -72,6 +73,7 @@ def targets_at(
     y: str | None = None,
     crs: Any = None,
     covariates: Sequence[str] = (),
+    categories: Categories | None = None,
     tile_size: int | None = None,
 ) -> Targets:
     """The rows of a file or a frame, or of an (n, 2) array.
@@ -80,7 +82,7 @@ def targets_at(
     """
     options = ReadOptions(x=x, y=y, crs=crs, tile_size=tile_size)
     if is_address(points) or hasattr(points, "columns"):
-        cloud = _table_targets(points, options, covariates)
+        cloud = _table_targets(points, options, covariates, categories)
     else:
         cloud = _array_targets(points, options, covariates)
     source = tile_cloud(cloud, tile_size, merge=False)
@@ -93,10 +95,13 @@ def targets_at(
     return Targets(layout, n, *facts, rows=cloud.rows, address=address, options=options)
 
 
-def _table_targets(points: Any, options: ReadOptions, covariates: Sequence[str]) -> Cloud:
+def _table_targets(
+    points: Any, options: ReadOptions, covariates: Sequence[str], categories: Categories | None
+) -> Cloud:
     from snnpl_dask.io.table.observations import read_table
 
-    return read_table(target_table(points, covariates, options), options, covariates, targets=True)
+    table = target_table(points, columns_behind(covariates, categories), options)
+    return read_table(table, options, covariates, targets=True, categories=categories)
 
 
 def target_table(points: Any, covariates: Sequence[str], options: ReadOptions | None = None) -> "Table":
@@ -132,6 +137,7 @@ def targets_like(
     y: str | None = None,
     crs: Any = None,
     covariates: Sequence[str] = (),
+    categories: Categories | None = None,
     tile_size: int | None = None,
 ) -> Targets:
     """Every cell of a raster file, a store or an xarray object, whose values are not read; or a lattice."""
@@ -144,7 +150,16 @@ def targets_like(
         return replace(targets, address=address)
     if not isinstance(layer, Cloud):
         demand = "--like takes a raster or a table on a lattice"
-        return lattice_targets(raster, demand, x=x, y=y, crs=crs, covariates=covariates, tile_size=tile_size)
+        return lattice_targets(
+            raster,
+            demand,
+            x=x,
+            y=y,
+            crs=crs,
+            covariates=covariates,
+            categories=categories,
+            tile_size=tile_size,
+        )
     if layer.source.mesh is None:
         raise InputError("--like takes a raster. For a table of points, use --at.")
     return replace(_mesh_targets(layer.source, tile_size), address=address)
@@ -205,6 +220,10 @@ def targets_on(
 
 def _mesh_targets(source: InputSource, tile_size: int | None) -> Targets:
     mesh = source.mesh
-    cloud = Cloud(mesh.every_cell(), replace(source, layout=NO_POINTS, covariate_names=()), mesh.in_files)
+    cloud = Cloud(
+        mesh.every_cell(),
+        replace(source, layout=NO_POINTS, covariate_names=(), attribute_names=()),
+        mesh.in_files,
+    )
     layout = tile_cloud(cloud, tile_size, merge=False).layout
     return Targets(layout, mesh.size, source.crs, source.geographic, mesh=mesh)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from snnpl_dask.data.grid import Grid
 from snnpl_dask.io.loading.targets import Targets
-from snnpl_dask.io.output.labels import Labels
+from snnpl_dask.io.output.labels import STACKED, Labels
 from snnpl_dask.io.raster.georeference import GRID_MAPPING, coordinate_attrs, grid_axes, grid_mapping_attrs
 from snnpl_dask.io.source.arrays import ArrayRows
 from snnpl_dask.numerics.arrays import Floats
@@ -39,6 +39,11 @@ def as_dataset(targets: Targets, columns: Mapping[str, Floats], labels: Labels) 
 def labelled(dataset: xr.Dataset, labels: Labels) -> xr.Dataset:
     for name in dataset.data_vars:
         dataset.variables[name].attrs.update(labels.of(str(name)))
+    if labels.along is not None:
+        names = list(labels.variables)
+        stack = xr.Variable.concat([dataset.variables[name] for name in names], labels.along)
+        dataset = dataset.drop_vars(names).assign({STACKED: stack})
+        dataset = dataset.assign_coords({labels.along: np.arange(1, len(names) + 1)})
     scalars = scalar_coordinates(labels, [*dataset.variables, *dataset.dims])
     return dataset.assign_coords(xr.decode_cf(scalars).load().coords).assign_attrs(labels.tags)
 

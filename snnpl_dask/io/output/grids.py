@@ -12,7 +12,7 @@ import numpy as np
 
 from snnpl_dask.data.grid import Cells, GridLayout
 from snnpl_dask.io.loading.targets import Targets
-from snnpl_dask.io.output.labels import Labels
+from snnpl_dask.io.output.labels import STACKED, Labels
 from snnpl_dask.io.raster.blocks import CachedCells
 from snnpl_dask.io.raster.georeference import GRID_MAPPING
 from snnpl_dask.io.storage.workspace import ROOT_METADATA, Build, Put
@@ -37,7 +37,7 @@ def write_grid(
     layout: Any = targets.layout
     if kind not in ("zarr", "netcdf", "geotiff"):
         labels = replace(labels, dtype="float64")
-    task = partial(_write_tile, layout, names, labels.dtype, work)
+    task = partial(_write_tile, layout, names, labels, work)
     records, _ = build.workspace.map_each("tile", task, range(layout.tile_count), stage)
     if kind in ("zarr", "netcdf"):
         _describe(build, targets, layout, names, labels)
@@ -54,7 +54,7 @@ def write_grid(
 
 
 def _write_tile(
-    layout: GridLayout, names: Sequence[str], dtype: str, work: TileWork, put: Put, tile: int
+    layout: GridLayout, names: Sequence[str], labels: Labels, work: TileWork, put: Put, tile: int
 ) -> dict[str, Any]:
     ids, table, counts = work(tile)
     if not len(ids):
@@ -62,10 +62,11 @@ def _write_tile(
     (rows, columns), (height, width) = layout.block(tile), layout.tile_shape
     down, across = np.divmod(ids, layout.grid.shape[1])
     digests = []
-    for name, values in zip(names, table.T, strict=True):
-        block = np.full((height, width), np.nan, dtype)
+    for at, (name, values) in enumerate(zip(names, table.T, strict=True)):
+        block = np.full((height, width), np.nan, labels.dtype)
         block[down - rows.start, across - columns.start] = values
-        chunk = chunk_name(name, rows.start // height, columns.start // width)
+        position = rows.start // height, columns.start // width
+        chunk = chunk_name(name, *position) if labels.along is None else chunk_name(STACKED, at, *position)
         digests.append(write_chunk(put, f"{FOLDER}/{chunk}", block, block.shape))
     return {"digests": digests, "counts": counts}
 
@@ -80,8 +81,13 @@ def _describe(
     sizes, _ = metadata.add_grid(layout.grid, targets.axes, targets.crs)
     scalars = scalar_coordinates(labels, [*names, *sizes, GRID_MAPPING])
     attrs = {"grid_mapping": GRID_MAPPING, "coordinates": " ".join(map(str, [GRID_MAPPING, *scalars.coords]))}
-    for name in names:
-        metadata.declare(name, sizes, layout.tile_shape, labels.dtype, attrs | labels.of(name))
+    if labels.along is None:
+        for name in names:
+            metadata.declare(name, sizes, layout.tile_shape, labels.dtype, attrs | labels.of(name))
+    else:
+        metadata.add_vector(labels.along, np.arange(1, len(names) + 1), {})
+        sizes, chunks = {labels.along: len(names), **sizes}, (1, *layout.tile_shape)
+        metadata.declare(STACKED, sizes, chunks, labels.dtype, attrs | labels.of(names[0]))
     metadata.write(labels.file_attrs)
     if scalars.coords:
         with warnings.catch_warnings():

@@ -46,8 +46,11 @@ def write_mesh(
 def write_rows(build: Build, targets: Targets, tables: Iterator[pa.Table], kind: str, labels: Labels) -> None:
     with _store(build, kind) as store:
         first = _as_dataset(next(tables), targets, labels)
-        chunks = {"chunks": (min(targets.n, BATCH_ROWS),)}
-        encoding = {name: dict(chunks) for name, variable in first.variables.items() if variable.ndim}
+        encoding = {
+            name: {"chunks": (*[1] * (variable.ndim - 1), min(targets.n, BATCH_ROWS))}
+            for name, variable in first.variables.items()
+            if "point" in variable.dims
+        }
         first.to_zarr(store, mode="w", zarr_format=3, encoding=encoding)
         for table in tables:
             dataset = _as_dataset(table, targets, labels)

@@ -6,6 +6,8 @@ from typing import Any
 
 from snnpl_dask.version import VERSION
 
+STACKED = "value"
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -17,6 +19,7 @@ class Labels:
         default_factory=dict
     )  # coordinates, as (value, attrs) in CF's encoding
     tags: Mapping[str, str] = field(default_factory=dict)
+    along: str | None = None  # a dimension, along which the `variables` become the one variable `value`
 
     def of(self, name: str) -> dict[str, str]:
         return dict(self.variables.get(name, {}))

@@ -12,7 +12,7 @@ import pyarrow as pa
 from snnpl_dask.errors import InputError, log
 from snnpl_dask.io.loading.targets import Targets
 from snnpl_dask.io.output.grids import TileWork
-from snnpl_dask.io.output.labels import Labels
+from snnpl_dask.io.output.labels import STACKED, Labels
 from snnpl_dask.io.output.tables import write_table
 from snnpl_dask.io.source.arrays import ArrayRows
 from snnpl_dask.io.storage.workspace import Build, Put
@@ -52,7 +52,8 @@ def write_points(
         if targets.mesh is not None:
             write_mesh(build, targets, dict(zip(names, results.take(targets.n).T, strict=True)), kind, labels)
         else:
-            write_rows(build, targets, _rows(targets, names, results, kind), kind, labels)
+            stacked = [] if labels.along is None else [STACKED, labels.along]
+            write_rows(build, targets, _rows(targets, names, results, kind, stacked), kind, labels)
     return sum(map(Counter, records), Counter())
 
 
@@ -97,10 +98,12 @@ def _changed() -> InputError:
     return InputError("The table of targets changed while it was in use. Run the command again.")
 
 
-def _rows(targets: Targets, names: Sequence[str], results: _InOrder, kind: str) -> Iterator[pa.Table]:
-    """The input's columns, then the results."""
+def _rows(
+    targets: Targets, names: Sequence[str], results: _InOrder, kind: str, also: Sequence[str] = ()
+) -> Iterator[pa.Table]:
+    """The input's columns, then the results. No column keeps a name of theirs, or one that is `also` taken."""
     for table in _input_columns(targets, kind):
-        own = [_apart(name, names, table.column_names) for name in table.column_names]
+        own = [_apart(name, [*names, *also], table.column_names) for name in table.column_names]
         if own != table.column_names:
             if not results.taken:
                 log.warning(

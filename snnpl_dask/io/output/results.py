@@ -128,7 +128,9 @@ def write_results(
     work = partial(_compute_tile, targets.layout, targets.select, len(names), compute)
     identity = _identity(targets)
     key = (
-        None if resume_key is None or identity is None else [resume_key, list(names), labels.dtype, identity]
+        None
+        if resume_key is None or identity is None
+        else [resume_key, list(names), labels.dtype, labels.along, identity]
     )
     with building(output, key) as build:
         if targets.grid is not None:

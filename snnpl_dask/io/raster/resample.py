@@ -1,7 +1,10 @@
 """A raster's values at any locations."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from snnpl_dask.data.window import Window
 from snnpl_dask.io.raster.crop import columns_per_turn
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.numerics.arrays import Floats, Ints, Mask
@@ -42,6 +45,18 @@ def cell_values(raster: Raster, coords: Floats) -> Floats:
     result = np.full(len(coords), np.nan)
     result[inside] = _cells_at(raster, np.clip(rows, 0, height - 1), np.clip(columns, 0, width - 1))
     return result
+
+
+def blocks_of(raster: Raster, window: Window | None = None) -> Iterator[Floats]:
+    """The cells in parts of bounded size: all of them, or a rectangle that holds those in a window."""
+    rows, columns = (slice(0, size) for size in raster.grid.shape)
+    if window is not None:
+        rows, columns = raster.grid.cell_range(window, rows, columns)
+    for top in range(rows.start, rows.stop, _PATCH):
+        for left in range(columns.start, columns.stop, _PATCH):
+            yield raster.cells.read(
+                slice(top, min(top + _PATCH, rows.stop)), slice(left, min(left + _PATCH, columns.stop))
+            )
 
 
 def _turn(raster: Raster) -> int | None:
