@@ -83,7 +83,7 @@ def plan(fit: FittedModel, data: Data, options: PredictOptions) -> Plan:
         own = [data.origin.get("input"), *covariate_rasters(data).values()]
         files.refuse_overwrite(options.output, [*own, *files_read(fit, options)])
     names, categories = fit.model.trend.covariates, categories_of(fit, data)
-    rasters = covariate_rasters(data) | covariate_arrays(data) | _rasters(fit, options, categories)
+    rasters = covariate_rasters(data) | covariate_arrays(data) | model_rasters(fit, options, categories)
     targets = choose_targets(options, fit, data, own_covariates(names, categories, rasters), spread=True)
     seed = fit.settings.get("seed", 0)
     mapper = Mapper(
@@ -147,11 +147,11 @@ def observations(fit: FittedModel, data: Any, options: PredictOptions, read: Rea
         read.refuse(set(read.given()) - {"tile_size"}, "the data that the model records, only to --data")
         return reopening.fitted_data(fit, read.tile_size)
     columns: dict[str, Any] = reopening.coordinate_columns(reopening.as_table(data), vars(options))
-    rasters = _rasters(fit, options, categories_of(fit, data if isinstance(data, Data) else None))
+    rasters = model_rasters(fit, options, categories_of(fit, data if isinstance(data, Data) else None))
     return reopening.other_data(data, fit, replace(read, **columns), rasters)
 
 
-def _rasters(fit: FittedModel, options: PredictOptions, categories: Categories) -> dict[str, str]:
+def model_rasters(fit: FittedModel, options: PredictOptions, categories: Categories) -> dict[str, str]:
     """The raster of each covariate that has one."""
     return fit.data.covariate_rasters | _given_rasters(
         columns_behind(fit.model.trend.covariates, categories), options

@@ -102,7 +102,7 @@ def read_area(input: Any) -> Area:
     """From a file, an xarray object, a GeoDataFrame, a GeoSeries or a shapely geometry."""
     if hasattr(input, "geom_type"):
         return _polygons(np.array(getattr(input, "geometry", [input]), object), getattr(input, "crs", None))
-    opened = _opened(input)
+    opened = open_layer(input)
     if isinstance(opened, Raster):
         return ValidCells(opened, opened.reference.crs, _is_binary(opened))
     if isinstance(opened, Cloud):
@@ -124,7 +124,8 @@ def read_area(input: Any) -> Area:
     return _polygons(parse(np.array(cells, object), on_invalid="ignore"), opened.crs)
 
 
-def _opened(input: Any) -> Any:
+def open_layer(input: Any, flag: str = "--mask") -> Any:
+    """A raster, a mesh or a table, whose layer may be named as FILE#LAYER."""
     layer = None
     if is_address(input):
         input, layer = files.split_layer(files.locate(input))
@@ -133,7 +134,7 @@ def _opened(input: Any) -> Any:
     try:
         return open_input(input, options, any_layer=True)
     except UnclearChoice as error:
-        raise InputError(f"Name a layer of the mask as FILE#LAYER. {error}") from None
+        raise InputError(f"Name a layer of {flag} as FILE#LAYER. {error}") from None
 
 
 def _shapely() -> Any:
@@ -146,10 +147,15 @@ def _polygons(shapes: Any, crs: Any) -> Polygons:
     parts = parts[(shapely.get_type_id(parts) == _POLYGON_TYPES[0]) & ~shapely.is_empty(parts)]
     if not len(parts):
         raise InputError("--mask holds no polygon. To stay near points, use --max-distance D.")
-    boxes, reference = shapely.bounds(parts), reference_of(crs)
-    # A GeoJSON file that names no CRS is read as degrees, whatever it holds.
+    boxes = shapely.bounds(parts)
+    return Polygons(shapely.to_wkb(parts), boxes, polygon_crs(boxes, crs))
+
+
+def polygon_crs(boxes: Floats, crs: Any) -> str | None:
+    """A GeoJSON file that names no CRS is read as degrees, whatever it holds."""
+    reference = reference_of(crs)
     mistaken = reference.geographic and (np.abs(boxes).max(axis=0) > [720, 91, 720, 91]).any()
-    return Polygons(shapely.to_wkb(parts), boxes, None if mistaken else reference.crs)
+    return None if mistaken else reference.crs
 
 
 def _is_binary(raster: Raster) -> bool:

@@ -1,4 +1,4 @@
-"""A stream of Arrow tables as a GeoPackage of points."""
+"""A stream of Arrow tables as a GeoPackage."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -18,12 +18,17 @@ _POINT = np.dtype([("order", "u1"), ("kind", "<u4"), ("coords", "<f8", 2)])  # a
 
 
 def write_geopackage(
-    build: Build, parts: Iterator[tuple[pa.Table, Floats]], crs: str | None, labels: Labels
+    build: Build,
+    parts: Iterator[tuple[pa.Table, Any]],
+    crs: str | None,
+    labels: Labels,
+    geometry_type: str = "Point",
 ) -> None:
-    """Each part is some rows, and their locations."""
+    """Each part is some rows, and their (n, 2) locations or an Arrow array of WKB. A .geojson output is GeoJSON."""
     pyogrio, first = require("pyogrio", "vector", "Writing a GeoPackage"), next(parts)
     *names, geometry, key = _apart([*first[0].column_names, "geom", "fid"])
     schema = _features(*first, [*names, geometry]).schema
+    package = files.suffix(build.output) != ".geojson"
     failures: list[BaseException] = []
 
     def batches() -> Iterator[pa.RecordBatch]:
@@ -40,12 +45,12 @@ def write_geopackage(
                 pa.RecordBatchReader.from_batches(schema, batches()),
                 str(path),
                 layer=files.base_name(build.output).rpartition(".")[0].replace("gpkg", "_gpkg") or "points",
-                driver="GPKG",
+                driver="GPKG" if package else "GeoJSON",
                 geometry_name=geometry,
-                geometry_type="Point",
+                geometry_type=geometry_type,
                 crs=crs,
-                layer_metadata=labels.file_attrs,
-                layer_options={"GEOMETRY_NAME": geometry, "FID": key},
+                layer_metadata=labels.file_attrs if package else None,
+                layer_options={"GEOMETRY_NAME": geometry, "FID": key} if package else None,
             )
         except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
             raise OSError(f"{error} The disk may be full, or a quota reached.") from None
@@ -63,13 +68,16 @@ def _apart(names: Sequence[str]) -> list[str]:
     return list(chosen.values())
 
 
-def _features(table: pa.Table, coords: Floats, names: Sequence[str]) -> pa.Table:
+def _features(table: pa.Table, places: Any, names: Sequence[str]) -> pa.Table:
+    shapes = _points(places) if isinstance(places, np.ndarray) else places
+    return pa.table([*map(_plain, table.columns), shapes.cast(pa.binary())], names=list(names))
+
+
+def _points(coords: Floats) -> pa.Array:
     points = np.ones(len(coords), _POINT)
     points["coords"] = coords
-    shapes = pa.FixedSizeBinaryArray.from_buffers(
-        pa.binary(_POINT.itemsize), len(points), [None, pa.py_buffer(points.tobytes())]
-    )
-    return pa.table([*map(_plain, table.columns), shapes.cast(pa.binary())], names=list(names))
+    buffers = [None, pa.py_buffer(points.tobytes())]
+    return pa.FixedSizeBinaryArray.from_buffers(pa.binary(_POINT.itemsize), len(points), buffers)
 
 
 def _plain(column: Any) -> Any:

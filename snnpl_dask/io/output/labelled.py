@@ -23,7 +23,7 @@ from snnpl_dask.numerics.arrays import Floats
 
 
 @contextmanager
-def _store(build: Build, kind: str) -> Iterator[str]:
+def building_store(build: Build, kind: str) -> Iterator[str]:
     store = build.workspace.at(FOLDER)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata|The data type")
@@ -37,14 +37,14 @@ def _store(build: Build, kind: str) -> Iterator[str]:
 def write_mesh(
     build: Build, targets: Targets, columns: Mapping[str, Floats], kind: str, labels: Labels
 ) -> None:
-    with _store(build, kind) as store:
+    with building_store(build, kind) as store:
         as_dataset(targets, columns, labels).assign_attrs(labels.file_attrs).to_zarr(
             store, mode="w", zarr_format=3
         )
 
 
 def write_rows(build: Build, targets: Targets, tables: Iterator[pa.Table], kind: str, labels: Labels) -> None:
-    with _store(build, kind) as store:
+    with building_store(build, kind) as store:
         first = _as_dataset(next(tables), targets, labels)
         encoding = {
             name: {"chunks": (*[1] * (variable.ndim - 1), min(targets.n, BATCH_ROWS))}
@@ -68,7 +68,7 @@ def _as_dataset(table: pa.Table, targets: Targets, labels: Labels) -> xr.Dataset
     safe = [name.replace("/", "_").strip(". ") or "row_name" for name in table.column_names]
     names = distinct_names(["point", *safe])[1:]
     dataset = xr.Dataset(
-        {name: ("point", _values(column)) for name, column in zip(names, table.columns, strict=True)}
+        {name: ("point", column_values(column)) for name, column in zip(names, table.columns, strict=True)}
     )
     place = getattr(getattr(targets.rows, "columns", None), "place", names[:2])
     for name, attrs in zip(place if len(place) == 2 else "xy", coordinate_attrs(targets.crs), strict=True):
@@ -77,7 +77,7 @@ def _as_dataset(table: pa.Table, targets: Targets, labels: Labels) -> xr.Dataset
     return with_crs(labelled(dataset, labels), targets.crs).assign_attrs(labels.file_attrs)
 
 
-def _values(column: Any) -> Any:
+def column_values(column: Any) -> Any:
     if is_numeric(column.type):
         whole = pa.types.is_integer(column.type) and not column.null_count
         return (column if whole else column.cast(pa.float64(), safe=False)).to_numpy()

@@ -103,7 +103,7 @@ def _rows(
 ) -> Iterator[pa.Table]:
     """The input's columns, then the results. No column keeps a name of theirs, or one that is `also` taken."""
     for table in _input_columns(targets, kind):
-        own = [_apart(name, [*names, *also], table.column_names) for name in table.column_names]
+        own = [name_apart(name, [*names, *also], table.column_names) for name in table.column_names]
         if own != table.column_names:
             if not results.taken:
                 log.warning(
@@ -126,7 +126,7 @@ def _located(targets: Targets, table: pa.Table) -> tuple[pa.Table, Floats]:
     return table.drop_columns(list(place)) if len(place) == 1 else table, coords
 
 
-def _apart(name: str, results: Sequence[str], others: Sequence[str]) -> str:
+def name_apart(name: str, results: Sequence[str], others: Sequence[str]) -> str:
     if name in results:
         while name in results or name in others:
             name += "_input"
