@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+LOWEST ?= build/lowest
 
-.PHONY: demo test lint docs stub benchmark
+.PHONY: demo test test-lowest lint docs stub benchmark
 
 demo: .venv/.product
 	$(BIN)/snnpl demo
 
 test: .venv/.test
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# The same with the lowest versions that pyproject.toml allows. TESTS holds arguments for pytest.
+test-lowest: $(LOWEST)/.installed
+	NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest $(TESTS)
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -35,3 +40,9 @@ $(BIN)/python:
 	$(INSTALL) --editable '.[test]'
 	$(INSTALL) --no-deps --upgrade --target .venv/share/dask-operator dask-kubernetes==2026.3.0
 	touch $@ .venv/.product
+
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	grep -v '^requires' $< | grep -oE '[A-Za-z0-9-]+(\[[a-z]+\])?>=[0-9.]+' | sed 's/\[.*\]//; s/>=/==/' > $(LOWEST)/lowest.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check --constraint $(LOWEST)/lowest.txt --editable '.[test]'
+	touch $@

@@ -14,7 +14,7 @@ from snnpl_dask.workflow.syntax import expand
 STORE = "data.zarr"
 
 _RASTERS = (".tif", ".tiff", ".vrt", ".nc", ".zarr", ".asc", ".img", ".grd", ".grib", ".grib2")
-_RESULT = re.compile(r"\w[\w.+-]*\.(tif|tiff|csv|csv\.gz|parquet|pq|zarr|nc)", re.IGNORECASE)
+_RESULT = re.compile(r"\w[\w.+-]*\.(tif|tiff|csv|csv\.gz|parquet|pq|zarr|nc|gpkg)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Paths:
         return self._resolve(self.text(key, value))
 
     def setting(self, key: str, value: Any) -> Any:
-        if key in ("test", "at", "like"):
+        if key in ("test", "at", "like", "mask", "zones"):
             return self.file(key, value)
         if key in ("output", "title", "scheduler"):
             return self.text(key, value)
@@ -61,12 +61,10 @@ class Paths:
 
 def result_name(keywords: Mapping[str, Any]) -> str:
     """The name of the prediction within an analysis's folder."""
-    name = keywords.get("output", "prediction.csv" if "at" in keywords else "prediction.tif")
+    name = keywords.get("output", "prediction.csv" if keywords.keys() & {"at", "zones"} else "prediction.tif")
     if not _RESULT.fullmatch(name) or name.casefold() in (STORE, "estimates.csv"):
         raise InputError(
             "`output` is a new name inside the output folder, such as prediction.tif. "
-            "It ends with .tif, .csv, .parquet, .zarr or .nc."
+            "It ends with .tif, .csv, .parquet, .gpkg, .zarr or .nc."
         )
-    if "at" in keywords and files.suffix(name).startswith(".tif"):
-        raise InputError("A GeoTIFF cannot hold the points of `at`. End `output` with .csv or .parquet.")
     return name

@@ -1,18 +1,21 @@
 """Inputs, stores and outputs on S3, against moto on loopback."""
 
 import functools
+import gzip
 import http.server
 import json
+import tempfile
 import threading
 import traceback
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import fsspec
 import geopandas as gpd
 import numpy as np
 import pytest
-import s3fs
-from moto.server import ThreadedMotoServer
+import rasterio
 
 import snnpl_dask as sn
 from snnpl_dask.errors import RunError
@@ -20,18 +23,23 @@ from snnpl_dask.io import tiling
 from snnpl_dask.io.loading.targets import targets_at, targets_like
 from snnpl_dask.io.output.results import TileResult, write_results
 from snnpl_dask.io.storage import files, locks
+from snnpl_dask.workflow.stages import Stages
 from tests.support.inputs import as_frame, as_labelled, assert_reads, cells_of, rough_field, write_raster
+from tests.support.pipelines import Project
+from tests.support.servers import SECRET, s3_site
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
 FIELD = rough_field()
-SECRET = "not-a-real-secret"
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder, frame = tmp_path_factory.mktemp("inputs"), as_frame(FIELD)
     write_raster(folder / "a.tif", FIELD)
+    write_raster(folder / "a.img", FIELD, driver="ENVI")
+    write_raster(folder / "a.asc", np.nan_to_num(FIELD, nan=-1), driver="AAIGrid", nodata=-1)
+    (folder / "a.asc.gz").write_bytes(gzip.compress((folder / "a.asc").read_bytes()))
     frame.to_csv(folder / "a.csv.gz")
     frame.to_parquet(folder / "a.parquet")
     as_labelled(FIELD).to_netcdf(folder / "a.nc")
@@ -45,27 +53,19 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def bucket(folder):
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.delenv("AWS_PROFILE", raising=False)
-        for name, value in {
-            "AWS_ENDPOINT_URL": "http://{}:{}".format(*server.get_host_and_port()),
-            "AWS_ACCESS_KEY_ID": "testing",
-            "AWS_SECRET_ACCESS_KEY": SECRET,
-            "AWS_DEFAULT_REGION": "us-east-1",
-            "AWS_EC2_METADATA_DISABLED": "true",
-            "CPL_AWS_AUTODETECT_EC2": "NO",
-        }.items():
-            patch.setenv(name, value)
-        s3fs.S3FileSystem.clear_instance_cache()
+def server(folder):
+    with s3_site() as site:
         fs = fsspec.filesystem("s3")
         fs.mkdir("fields")
         fs.put(f"{folder}/", "fields/in/", recursive=True)
-        yield "s3://fields"
-        s3fs.S3FileSystem.clear_instance_cache()
-    server.stop()
+        yield site
+
+
+@pytest.fixture
+def bucket(server):
+    server.requests.clear()
+    yield "s3://fields"
+    server.fault = lambda *_: None
 
 
 @pytest.mark.parametrize("name", ["a.tif", "a.zip", "a.csv.gz", "a.parquet", "a.nc", "a.zarr", "a.shp"])
@@ -116,6 +116,138 @@ def test_a_live_lease_turns_a_run_away_and_a_dead_one_is_taken_over(bucket, monk
         file.write(b"a run that was killed")
     with locks.locked(f"{store}.partial/lock", store) as check:
         check()
+
+
+def test_only_one_of_many_waiters_takes_over_a_lease(bucket, monkeypatch):
+    monkeypatch.setattr(locks, "BEAT_SECONDS", 0.05)
+    lock, together, over = f"{bucket}/race/lock", threading.Barrier(4), threading.Barrier(4)
+    files.filesystem(lock)[0].pipe_file("fields/race/lock", b"a run that was killed")
+    sleep, naps = locks.time.sleep, threading.local()
+
+    def in_step(seconds):  # all see the lease stand still, and come to take it at the same moment
+        naps.count = getattr(naps, "count", 0) + 1
+        together.wait(30) if naps.count <= 6 else sleep(1)
+
+    def enter(_):
+        try:
+            with locks.locked(lock, "out"):
+                over.wait(30)
+                return True
+        except RunError:
+            over.wait(30)
+            return False
+
+    monkeypatch.setattr(locks, "time", SimpleNamespace(sleep=in_step, time_ns=locks.time.time_ns))
+    with ThreadPoolExecutor(4) as pool:
+        assert sum(pool.map(enter, range(4))) == 1
+    assert not files.exists(f"{bucket}/race")
+
+
+def test_the_claim_of_a_killed_run_is_taken_over(bucket, monkeypatch):
+    monkeypatch.setattr(locks, "BEAT_SECONDS", 0.01)
+    for name in ("lock", "lock.claim"):
+        files.filesystem(bucket)[0].pipe_file(f"fields/claimed/{name}", b"a run that was killed")
+    with locks.locked(f"{bucket}/claimed/lock", "out") as check:
+        check()
+    assert not files.exists(f"{bucket}/claimed")
+
+
+def write_x(like, output):
+    write_results(targets_like(like), ["value"], lambda at: TileResult(at.ids, at.coords[:, :1]), output)
+
+
+@pytest.mark.parametrize("name", ["run[1]/out.tif", "out[1].zarr", "out[a-z].nc"])
+def test_brackets_in_an_output_are_no_pattern(bucket, folder, name):
+    fs = files.filesystem(bucket)[0]
+    fs.pipe_file("fields/out1.zarr/zarr.json", b"another's")
+    for _ in range(2):
+        write_x(folder / "a.tif", f"{bucket}/{name}")
+    assert_reads(sn.open(f"{bucket}/{name}"), cells_of(np.zeros_like(FIELD))[:, [0, 1, 0]])
+    assert not files.exists(f"{bucket}/{name}.partial")
+    assert fs.cat_file("fields/out1.zarr/zarr.json") == b"another's"
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_an_output_has_its_own_sidecars_and_none_of_the_last(bucket, folder, tmp_path, remote):
+    pole = rasterio.CRS.from_proj4("+proj=ob_tran +o_proj=longlat +o_lat_p=40 +lon_0=10 +R=6371229")
+    output = f"{bucket if remote else tmp_path}/pole.tif"
+    like = write_raster(tmp_path / "like.tif", FIELD, crs=pole)
+    write_x(like, output)
+    assert sn.open(output).crs == sn.open(like).crs is not None
+    for ending in (".ovr", ".msk"):
+        with files.atomic_write(output + ending) as file:
+            file.write(b"of the old map")
+    write_x(folder / "a.tif", output)
+    assert not any(files.exists(output + ending) for ending in (".ovr", ".msk", ".aux.xml"))
+
+
+def test_a_compressed_text_grid(bucket):
+    assert_reads(sn.open(f"{bucket}/in/a.asc.gz"), cells_of(FIELD))
+
+
+def test_the_variables_for_public_and_paying_buckets(bucket, server, monkeypatch):
+    fsspec.filesystem("s3").chmod("fields/in/a.parquet", "public-read")
+    for name, value, is_right in (
+        ("AWS_REQUEST_PAYER", "requester", lambda headers: "x_amz_request_payer" in headers),
+        ("AWS_NO_SIGN_REQUEST", "YES", lambda headers: "authorization" not in headers),
+    ):
+        server.fault = lambda _, headers, is_right=is_right: (
+            None if is_right(headers) else (403, "AccessDenied")
+        )
+        with pytest.raises(RunError, match="AccessDenied"):
+            sn.open(f"{bucket}/in/a.parquet")
+        monkeypatch.setenv(name, value)
+        assert_reads(sn.open(f"{bucket}/in/a.parquet"), cells_of(FIELD))
+
+
+@pytest.mark.parametrize("name", ["a.img", "a.parquet", "a.zarr"])
+def test_a_token_that_expires_is_named(bucket, server, name):
+    sn.open(f"{bucket}/in/{name}")
+    for after in (0, len(server.requests) // 2, len(server.requests) - 1):
+        server.fail("", (400, "ExpiredToken"), after=after)
+        with pytest.raises(RunError, match=r"answered 400.*expired"):
+            sn.open(f"{bucket}/in/{name}")
+    server.fail("", (400, "ExpiredToken"))
+    with pytest.raises(RunError, match="ExpiredToken"):
+        sn.open(f"{bucket}/in/{name}")
+
+
+def test_writing_outlasts_a_passing_fault_and_names_a_lasting_one(bucket, server, folder):
+    failed = set()
+
+    def once(request, _):
+        first = request not in failed and request.startswith(("PUT", "DELETE", "POST"))
+        failed.add(request)
+        return (503, "SlowDown") if first else None
+
+    server.fault = once
+    sn.ingest(folder / "a.tif", f"{bucket}/slow.zarr")
+    assert_reads(sn.open(f"{bucket}/slow.zarr"), cells_of(FIELD))
+    server.fail("PUT .*/value/c", (403, "AccessDenied"))
+    with pytest.raises(RunError, match=r"Cannot write.*AccessDenied"):
+        sn.ingest(folder / "a.tif", f"{bucket}/slow.zarr")
+
+
+def test_each_holds_one_file_at_a_time(bucket, server, tmp_path, monkeypatch):
+    fs, scratch, held = files.filesystem(bucket)[0], tmp_path / "scratch", []
+    as_labelled(FIELD).expand_dims(time=[1]).to_netcdf(tmp_path / "cube.nc")
+    for name in "abd":
+        fs.put_file(str(tmp_path / "cube.nc"), f"fields/cubes/{name}.nc")
+    fs.pipe_file("fields/cubes/c.nc", (tmp_path / "cube.nc").read_bytes()[:500])
+    scratch.mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    run = Stages.run
+
+    def watched(stages):
+        run(stages)
+        held.append([path.name for path in scratch.rglob("*.nc")])
+
+    monkeypatch.setattr(Stages, "run", watched)
+    project = Project(tmp_path)
+    project.write(input=f"{bucket}/cubes/*.nc", each="time")
+    assert project.command() == 2 and "1 of 4 analyses failed" in project.stderr
+    assert held == [["a.nc"], ["b.nc"], ["d.nc"]]
+    assert not list(scratch.iterdir())
 
 
 def test_another_filesystem(folder):

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.raster.raster import Raster
-from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.options import ReadOptions, names_file
 from snnpl_dask.io.source.rows import Cloud
 from snnpl_dask.io.storage import files
-from snnpl_dask.io.storage.addresses import with_slashes
 from snnpl_dask.io.storage.formats import Found, identify
 
 if TYPE_CHECKING:
@@ -34,13 +33,6 @@ def read_input(input: Any, options: ReadOptions) -> Raster | Cloud:
 
     columns = [name for name in options.covariate if find_column(opened, name) or not names_file(name)]
     return read_table(opened, options, columns)
-
-
-def names_file(covariate: str) -> bool:
-    """Whether a covariate that is not a column is meant as a file."""
-    return (
-        "/" in with_slashes(covariate) or files.suffix(covariate)[1:2].isalpha() or os.path.exists(covariate)
-    )
 
 
 def open_input(input: Any, options: ReadOptions, any_layer: bool = False) -> "Raster | Cloud | Table":

@@ -22,7 +22,9 @@ _LEAST_RETRIES = 2  # even of requests that are slow to fail
 _PATIENCE = "SNNPL_RETRY_SECONDS"
 _PASSING_STATUS = {408, 425, 429, 500, 502, 503, 504, 509, 520, 521, 522, 523, 524}
 # By name, because the libraries that define them are optional.
+_GARBLED = "HttpProcessingError"  # aiohttp gives an answer that breaks off the status 400
 _BROKEN_LINK = {
+    _GARBLED,
     "ConnectionError",
     "TimeoutError",
     "ClientConnectionError",
@@ -70,6 +72,8 @@ def _causes(error: BaseException | None) -> Iterator[Any]:
 
 def _answer(error: BaseException) -> tuple[int | None, str]:
     """The HTTP status behind an error, and the server's own words."""
+    if _is_among(error, {_GARBLED}):
+        return None, ""
     for cause in _causes(error):
         if isinstance(response := getattr(cause, "response", None), dict):  # of botocore
             said = response.get("Error", {})
@@ -96,7 +100,11 @@ def _may_pass(error: Exception) -> bool:
         return status in _PASSING_STATUS or isinstance(error, TimeoutError)
     if any(isinstance(cause, ssl.SSLCertVerificationError) for cause in _causes(error)):
         return False
-    return any(kind.__name__ in _BROKEN_LINK for cause in _causes(error) for kind in type(cause).__mro__)
+    return _is_among(error, _BROKEN_LINK)
+
+
+def _is_among(error: BaseException, kinds: set[str]) -> bool:
+    return any(kind.__name__ in kinds for cause in _causes(error) for kind in type(cause).__mro__)
 
 
 def _asked_wait(error: Exception) -> float:
@@ -110,7 +118,9 @@ def _network_error(error: Exception, verb: str, address: str) -> RunError | None
     if not is_url(address) or status in (404, 410):
         return None
     start = f"Cannot {verb} {address}"
-    if status is None:
+    if _is_among(error, {_GARBLED}):
+        cause = "the answer broke off"
+    elif status is None:
         cause = scrub(error).rstrip(".") or type(error).__name__
     else:
         cause = f"the server answered {status} {responses.get(status, '')}".strip()
