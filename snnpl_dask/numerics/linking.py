@@ -50,10 +50,15 @@ class _Library(JITCodeLibrary):
         self._finalized = True
 
     def _optimize_final_module(self) -> None:
+        # LLVM would fold every private function that has one caller into it, which gives slower code.
+        self._set_linkage("linkonce_odr")
+        super()._optimize_final_module()
+        self._set_linkage("internal")
+
+    def _set_linkage(self, linkage: str) -> None:
         for function in self._final_module.functions:
             if self.is_kernel and not function.is_declaration and function.name != self._entry:
-                function.linkage = "internal"
-        super()._optimize_final_module()
+                function.linkage = linkage
 
     def get_pointer_to_function(self, name: str) -> int:
         self._ensure_finalized()

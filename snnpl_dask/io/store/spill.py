@@ -19,7 +19,6 @@ import numpy as np
 
 from snnpl_dask.data.layout import DEFAULT_TILE_SIZE
 from snnpl_dask.data.partition import Splits, merge_repeats
-from snnpl_dask.data.points import Points
 from snnpl_dask.io.source import limits
 from snnpl_dask.io.source.facts import InputSource, Repeats
 from snnpl_dask.io.source.rows import Cloud, Rows, Tally
@@ -86,7 +85,7 @@ def spill(cloud: Cloud, workspace: Workspace, tile_size: int | None, merge: bool
     workspace.stream("sort", partial(_sort, cloud.rows, splits, first_ids), pieces, count, "Sorting rows")
     runs = [name for piece in pieces for name in by_piece[piece]]
 
-    arrays = PointArrays(len(cloud.source.covariate_names), max(1, int(counts.max())), with_ids=not merge)
+    arrays = PointArrays.of(cloud.source, max(1, int(counts.max())), with_ids=not merge)
     group = max(1, RUN_ROWS // size)
     collect = _Collect([workspace.at(name) for name in runs], tile_count, group, arrays)
     groups, done = workspace.map_each("tiles", collect, range(0, tile_count, group), "Writing tiles")
@@ -122,9 +121,7 @@ def _tables(rows: Rows, piece: int, first_id: int) -> Iterator[Floats]:
     """Rows of x, y, value, covariates and id, about RUN_ROWS at a time."""
     parts: list[Floats] = []
     for points, _ in rows.read(piece):
-        parts.append(
-            np.column_stack([points.coords, points.values, points.covariates, points.ids + first_id])
-        )
+        parts.append(np.column_stack([*points.columns, points.ids + first_id]))
         if sum(map(len, parts)) >= RUN_ROWS:
             table, parts = np.concatenate(parts), []
             yield table
@@ -140,12 +137,12 @@ class _Collect:
     arrays: PointArrays
 
     def __call__(self, put: Put, first: int) -> list[dict[str, Any]]:
-        tiles, width = range(first, min(first + self.group, self.tile_count)), 4 + self.arrays.covariate_count
+        tiles, width = range(first, min(first + self.group, self.tile_count)), self.arrays.width + 1
         parts = [read_run(address, self.tile_count, width, tiles) for address in self.runs]
         records = []
         for at, tile in enumerate(tiles):
             table = np.concatenate([np.empty((0, width)), *(part[at] for part in parts)])
-            points = Points.of(table[:, :2], table[:, 2], table[:, 3:-1], table[:, -1].astype(np.int64))
+            points = self.arrays.points_of(table[:, :-1].T, table[:, -1].astype(np.int64))
             merged = points if self.arrays.with_ids else merge_repeats(points)
             repeats = [len(points) - len(merged), float(points.values.sum() - merged.values.sum())]
             records.append({**self.arrays.write(put, tile, merged), "repeats": repeats})
