@@ -1,9 +1,11 @@
+import gzip
 import pickle
 import zipfile
 
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 from rasterio import Affine
 
 import snnpl_dask as sn
@@ -189,3 +191,42 @@ def test_a_raster_with_control_points_is_placed_by_them(tmp_path):
         rasterio.control.GroundControlPoint(r, c, *(NORTH_UP @ (c, r))) for r in (0, 24) for c in (0, 32)
     ]
     assert_reads(sn.open(write_raster(tmp_path / "a.tif", FIELD, None, gcps=corners)), cells_of(FIELD), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "driver", "dtype"),
+    [("a.img", "ENVI", "f8"), ("a.bil", "EHdr", "f4"), ("a.map", "PCRaster", "f4"), ("a.png", "PNG", "u1")],
+)
+def test_the_lost_end_of_a_file_is_not_read_as_data(name, driver, dtype, tmp_path):
+    array, path = np.random.default_rng(0).integers(1, 200, (24, 32)).astype(dtype), tmp_path / name
+    rasterio.shutil.copy(write_raster(tmp_path / "a.tif", array), path, driver=driver)
+    rasterio.shutil.copy(path, tmp_path / "a.vrt", driver="VRT")
+    assert_reads(sn.open(path), cells_of(array))
+    path.write_bytes(path.read_bytes()[:-40])
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        for part in {*tmp_path.iterdir()} - {tmp_path / "a.zip"}:
+            archive.write(part, part.name)
+    for address in (path, tmp_path / "a.zip" / name, tmp_path / "a.vrt"):
+        with pytest.raises(sn.InputError, match=r"truncated|damaged"):
+            sn.open(address)
+
+
+def test_an_envi_file_may_have_an_offset_or_be_compressed(tmp_path):
+    path, header = write_raster(tmp_path / "a.img", FIELD, driver="ENVI"), tmp_path / "a.hdr"
+    text, content = (
+        header.read_text().replace("header offset = 0", "header offset = 16"),
+        bytes(16) + path.read_bytes(),
+    )
+    for pack, line in ((bytes, ""), (gzip.compress, "file compression = 1\n")):
+        header.write_text(text + line)
+        path.write_bytes(pack(content))
+        assert_reads(sn.open(path), cells_of(FIELD))
+        path.write_bytes(pack(content[:-8]))
+        with pytest.raises(sn.InputError, match="truncated"):
+            sn.open(path)
+
+
+def test_hdf4_is_named(tmp_path):
+    (tmp_path / "granule").write_bytes(b"\x0e\x03\x13\x01" + bytes(200))
+    with pytest.raises(sn.InputError, match=r"HDF4.*Convert"):
+        sn.open(tmp_path / "granule")

@@ -1,7 +1,9 @@
 """Starting a cluster, and joining one that is not as it should be."""
 
+import asyncio
 import json
 import logging
+import operator
 import os
 import socket
 import subprocess
@@ -14,7 +16,7 @@ import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 
 import snnpl_dask as sn
 from snnpl_dask.cli.main import main
@@ -132,3 +134,29 @@ def test_each_task_checks_the_version_too(cluster, monkeypatch):
     monkeypatch.setattr(remote, "pack", lambda work: PackedJob(b"not for this version", "0.0.1"))
     with pytest.raises(RunError, match=r"this process has 0\.0\.1"):
         run.map_each(abs, range(3))
+
+
+def test_a_scheduler_on_another_python_is_sent_nothing(empty, monkeypatch):
+    own = empty.scheduler.handlers["versions"]
+
+    def of_another_python(**keywords):
+        versions = own(**keywords)
+        return versions | {"host": versions["host"] | {"python": "3.99.0.final.0"}}
+
+    monkeypatch.setitem(empty.scheduler.handlers, "versions", of_another_python)
+    monkeypatch.delitem(empty.scheduler.handlers, "run_function")
+    with (
+        connected(ClusterOptions(scheduler=empty.scheduler_address)),
+        pytest.raises(RunError, match=r"Python 3\.99"),
+    ):
+        run.map_each(abs, [1])
+
+
+def test_an_asynchronous_client_is_refused_on_its_loop_and_serves_a_thread(two_workers):
+    async def session():
+        async with Client(two_workers.scheduler_address, asynchronous=True):
+            with pytest.raises(InputError, match="asynchronous"):
+                run.map_each(abs, [-1])
+            return await asyncio.to_thread(run.map_each, operator.call, [os.getpid])
+
+    assert asyncio.run(session()) != [os.getpid()]

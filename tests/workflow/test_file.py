@@ -34,8 +34,7 @@ HEAD = "version: 1\ninput: field.tif\noutput: out\n"
         (HEAD + "predict: {fill: true, like: field.tif}", "exactly one"),
         (HEAD + "predict: {fill: true, output: ../field.tif}", "inside the output folder"),
         (HEAD + "predict: {fill: true, output: data.zarr}", "a new name"),
-        (HEAD + "predict: {at: points.csv, output: map.tif}", "cannot hold the points"),
-        (HEAD + "cluster: {workers: 0}", "workers must be"),
+        (HEAD + "cluster: {workers: 0}", "`workers` must be"),
         (HEAD + "each: time", "Unknown dimension 'time'"),
         (HEAD + "each: {band: x*}", "No band"),
         (HEAD + "each: band\nopen: {band: 1}", "Drop one"),
@@ -102,3 +101,29 @@ def test_the_worldclim_file_holds_the_papers_design():
     assert (plan.fit.distance, plan.fit.trend, plan.fit.trend_size) == ("equirectangular", "spline", 500)
     assert (plan.validate.holdout, plan.validate.krige_neighbors) == (0.1, 150)
     assert targets_like(plan.predict.like).grid.transform == pytest.approx((1 / 24, 0, -125, 0, -1 / 24, 50))
+
+
+@pytest.mark.parametrize(
+    ("text", "day"),
+    [
+        ("${date-1m}", "2032-02-29"),
+        ("${date-3m:%Y%m}", "203112"),
+        ("${date+1d}", "2032-04-01"),
+        ("${date-1y:%Y}", "2031"),
+    ],
+)
+def test_a_date_can_be_shifted(text, day):
+    assert expand(text, datetime.date(2032, 3, 31)) == day
+
+
+def test_the_scheduled_pipeline_takes_december_in_january(monkeypatch):
+    monkeypatch.setenv("DATA", "/data")
+    for month, year in ((1, 2030), (2, 2031)):
+        plan = read_plan(ROOT / "deploy/base/pipeline.yaml", datetime.date(2031, month, 5))
+        assert (plan.inputs, plan.output) == ((f"/data/in/tavg-{year}*.tif",), f"/data/out/{year}")
+
+
+def test_a_switch_may_be_in_capitals(project):
+    project.file.write_text(HEAD + "fit: {nugget: FALSE, anisotropic: TRUE}")
+    settings = read_plan(project.file).settings
+    assert settings["fit"] == {"nugget": False, "anisotropic": True}

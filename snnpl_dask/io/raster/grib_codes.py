@@ -10,6 +10,7 @@ import xarray as xr
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.raster.grib_fields import Field
+from snnpl_dask.numerics.arrays import Floats
 
 _lock = threading.Lock()  # the library's settings are global
 _MISSING = 1e36
@@ -68,9 +69,18 @@ def read_array(path: str, field: Field, label: str) -> xr.DataArray:
         lat, lon, values = eccodes.codes_get_double_array(handle, "latLonValues").reshape(-1, 3).T
     values = np.where(values == _MISSING, np.nan, values)
     attrs = {} if unit in ("", "unknown", "~") else {"units": unit}
-    (lats, rows), (lons, columns) = (np.unique(each, return_inverse=True) for each in (-lat, lon))
+    (lats, rows), (lons, columns) = (np.unique(each, return_inverse=True) for each in (-lat, _unbroken(lon)))
     if len(lats) * len(lons) != len(values):
         return xr.DataArray(values, {"lat": ("point", lat), "lon": ("point", lon)}, ("point",), name, attrs)
     cells = np.full((len(lats), len(lons)), np.nan)
     cells[rows, columns] = values
     return xr.DataArray(cells, {"lat": 0.0 - lats, "lon": lons}, ("lat", "lon"), name, attrs)
+
+
+def _unbroken(lon: Floats) -> Floats:
+    """A region across the meridian at which longitudes start again is put in one piece."""
+    distinct = np.unique(lon)
+    gaps = np.diff(distinct, append=distinct[0] + 360)
+    if gaps.max() < 1.5 * gaps[-1] or gaps.max() < 1.5 * np.median(gaps):
+        return lon
+    return np.where(lon > distinct[gaps.argmax()], lon - 360, lon)
