@@ -49,7 +49,7 @@ class Block:
 
     def take(self, rows: Ints | slice) -> "Block":
         """Some rows, with only the points that they use."""
-        used, index = _renumber(self.index[rows].astype(np.int32, copy=False), len(self.positions))
+        used, index = renumber(self.index[rows].astype(np.int32, copy=False), len(self.positions))
         return Block(
             self.positions.take(used, axis=0),
             self.columns.take(used, axis=0),
@@ -89,7 +89,7 @@ def join(blocks: Sequence[Block]) -> Block:
 
 
 @kernel
-def _renumber(index: Ints, points: int) -> tuple[Ints, Ints]:
+def renumber(index: Ints, points: int) -> tuple[Ints, Ints]:
     """Number the points in order of first use, so that those of one row lie close together in memory."""
     numbers, used = np.full(points, -1, np.int32), np.empty(min(points, index.size) + 1, np.int32)
     result, count = np.empty_like(index), 0

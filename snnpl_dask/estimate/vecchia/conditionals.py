@@ -8,9 +8,11 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from snnpl_dask.data.points import Points
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.vecchia.block import Block, error_variances, join
-from snnpl_dask.estimate.vecchia.search import Found, Search, Tally
+from snnpl_dask.estimate.vecchia.search import Finder, Found, Search, Tally
+from snnpl_dask.estimate.vecchia.tables import Tables
 from snnpl_dask.neighbours.pairs import Design
 from snnpl_dask.neighbours.predecessors import Ordering
 from snnpl_dask.runtime import run
@@ -24,7 +26,7 @@ MOST_GATHERED = 5_000
 
 @dataclass(frozen=True, eq=False)
 class _NotHeld:
-    search: Search
+    search: Finder
 
     def map_reduce(
         self,
@@ -45,29 +47,40 @@ class _Gathered:
 
 @dataclass(frozen=True, eq=False)
 class Conditionals:
-    """The first neighbours + 1 observations, the head, have one joint density. The rest are in pieces."""
+    """The first neighbours + 1 observations, the head, have one joint density. The rest are in pieces or tables."""
 
     head: Block
     pieces: "run.Held[Found] | _NotHeld | _Gathered"
     count: int
     pairs: int
     lags: tuple[float, float]  # shortest and longest within a conditional
+    tables: Tables | None = None
     share: float = 1.0
 
     @classmethod
     def find(cls, problem: Problem, design: Design) -> Self:
-        metric, centring = problem.metric, problem.centring
         ordering = Ordering.draw(problem.data, design.seed)
         first = ordering.first(design.neighbors + 1)
-        positions, index = metric.embed(first.coords), np.arange(len(first))[None]
-        errors = error_variances(problem.data, first)
-        head = Block(positions, centring.columns(first), index, np.zeros(1), np.full(1, np.inf), 0, errors)
-        pieces = _hold(Search(ordering, metric, centring, design, ordering.places(first.identity)[-1]))
-        span = float(np.linalg.norm(np.ptp(positions, axis=0)))
-        tally = pieces.map_reduce(_tally) + Tally(len(first), head.pairs, head.shortest_lag(), span)
+        after = ordering.places(first.identity)[-1]
+        return cls.of(problem, first, Search(ordering, problem.metric, problem.centring, design, after))
+
+    @classmethod
+    def of(cls, problem: Problem, first: Points, search: Finder, tables: Tables | None = None) -> Self:
+        positions, index = problem.metric.embed(first.coords), np.arange(len(first))[None]
+        columns, errors = problem.centring.columns(first), error_variances(problem.data, first)
+        head = Block(positions, columns, index, np.zeros(1), np.full(1, np.inf), 0, errors)
+        pieces = _hold(search, head)
+        tally = pieces.map_reduce(_tally) + Tally.of(head, len(first), head.pairs)
+        if tables is not None:
+            tally += Tally.of(tables.block, tables.count, tables.count * tables.block.first)
         # Locations that differ only in their last bits can have one position.
         shortest = max(tally.shortest, 1e-16 * tally.longest)
-        return cls(head, pieces, tally.count, tally.pairs, (shortest, tally.longest))
+        return cls(head, pieces, tally.count, tally.pairs, (shortest, tally.longest), tables)
+
+    @property
+    def separate(self) -> int:
+        """How many are in no table, and so cost a factor each."""
+        return self.count - (0 if self.tables is None else self.tables.count)
 
     def total(self, work: Callable[[Block, float], Result]) -> Result:
         """The sum of `work(block, share)` over the blocks."""
@@ -76,20 +89,19 @@ class Conditionals:
         return _merge([work(self.head, self.share)], results)[0]
 
     def sample(self, size: int) -> "Conditionals":
-        """About `size` of them and more early ones, weighted to stand for all. A few come to the driver."""
-        share, pieces = size / self.count, self.pieces
+        """About `size` separate ones and more early ones, weighted to stand for all. A few come to the driver."""
+        share, pieces = size / self.separate, self.pieces
         if isinstance(pieces, _NotHeld):
-            pieces = _hold(replace(pieces.search, share=share))
+            pieces = _hold(pieces.search.sampled(share), self.head)
         if size <= MOST_GATHERED:
             blocks = pieces.map_reduce(partial(_sampled, share))
             pieces = _Gathered([join(blocks)] if blocks else [])
         return replace(self, pieces=pieces, share=share)
 
 
-def _hold(search: Search) -> "run.Held[Found] | _NotHeld":
-    count = search.ordering.levels[0].n * search.design.fraction * search.share
-    points = 3 * 8 * (4 + len(search.centring.means))  # a block has about three for each conditional
-    if run.active_client() is None and count * (2 * search.design.neighbors + points) > MOST_HELD_BYTES:
+def _hold(search: Finder, head: Block) -> "run.Held[Found] | _NotHeld":
+    points = 3 * 8 * (3 + head.columns.shape[1])  # a block has about three for each conditional
+    if run.active_client() is None and search.expected * (2 * head.index.size + points) > MOST_HELD_BYTES:
         return _NotHeld(search)
     return run.Held(search, search.pieces, "Finding predecessors")
 

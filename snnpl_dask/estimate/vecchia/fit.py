@@ -1,34 +1,47 @@
 """Refine the pairwise estimate by Vecchia's likelihood."""
 
+from typing import Any
+
 import numpy as np
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.diagnose import bound_warnings
-from snnpl_dask.estimate.pairwise.fit import fit_pairwise
-from snnpl_dask.estimate.pairwise.starts import candidates
 from snnpl_dask.estimate.problem import Estimate, Problem
-from snnpl_dask.estimate.space import SearchSpace, Units
+from snnpl_dask.estimate.space import SearchSpace
 from snnpl_dask.estimate.uncertainty import Uncertainty
+from snnpl_dask.estimate.vecchia.condensed.find import condense, obstacle, worthwhile
 from snnpl_dask.estimate.vecchia.conditionals import Conditionals
 from snnpl_dask.estimate.vecchia.maximise import CONVERGED, Likelihood, maximise
 from snnpl_dask.estimate.vecchia.scoring import Maximum
+from snnpl_dask.estimate.vecchia.starts import pairwise_starts, plain_starts
 from snnpl_dask.estimate.vecchia.state import State
-from snnpl_dask.neighbours.pairs import Design, PairGraph
+from snnpl_dask.neighbours.pairs import Design
 from snnpl_dask.runtime import run
+from snnpl_dask.runtime.resume import Resumable
 
-_START_PAIRS = 50_000
-_NOISY = 50  # in units of the nugget: half the semivariance of the nearest pairs
 _LEAST_DEPENDENCE = 12
 
 
-def fit_vecchia(problem: Problem, design: Design) -> Estimate:
-    """`design.fraction` is a share of the conditionals."""
+def can_condense(problem: Problem, neighbors: int = 30) -> bool:
+    """Whether the condensed evaluation applies, and the grid is dense enough to gain from it."""
+    return obstacle(problem, neighbors) is None and worthwhile(problem)
+
+
+def fit_vecchia(
+    problem: Problem, design: Design, condensed: bool = False, journal: Resumable | None = None
+) -> Estimate:
+    """`design.fraction` is a share of the conditionals. If `condensed`, it limits only those in no table."""
+    if condensed and (reason := obstacle(problem, design.neighbors)):
+        raise InputError(f"With --likelihood vecchia, --evaluation condensed {reason}. Drop --evaluation.")
     likelihood, space = Likelihood(problem), None
     with run.one_blas_thread(), np.errstate(all="ignore"):
-        conditionals = Conditionals.find(problem, design)
+        on_grid = condense(problem, design, journal) if condensed else None
+        conditionals = on_grid or Conditionals.find(problem, design)
         if problem.free:
             _check_enough(problem, conditionals.count)
-            units, starts = _starts(problem, design.seed)
+            units, starts = (
+                plain_starts(problem, conditionals) if on_grid else pairwise_starts(problem, design.seed)
+            )
             space = SearchSpace(problem, problem.free, units, starts[0])
             maximum = maximise(likelihood, conditionals, space, starts)
         else:
@@ -36,18 +49,26 @@ def fit_vecchia(problem: Problem, design: Design) -> Estimate:
     state, params = maximum.state, dict(maximum.state.params)
     if problem.family.anisotropic:
         params["azimuth"] = params["azimuth"] % 180 % 180  # a tiny negative angle first rounds to 180
-    details = {
+    details: dict[str, Any] = {
         "neighbors": design.neighbors,
         "conditionals": conditionals.count,
         "passes": likelihood.passes,
         "jitter": state.jitter,
     }
+    warnings = _warnings(problem, state, space)
+    if on_grid:
+        details |= {"evaluation": "condensed", "condensed": on_grid.count - on_grid.separate}
+    elif condensed:
+        details |= {"evaluation": None}
+        warnings.append(
+            "The cells miss the grid's coarser lattices, so Vecchia's likelihood was not condensed."
+        )
     return Estimate(
         params,
         state.loglik,
         conditionals.pairs,
         maximum.promise < CONVERGED,
-        _warnings(problem, state, space),
+        warnings,
         details,
         uncertainty=None if space is None else _uncertainty(state, space),
     )
@@ -57,28 +78,6 @@ def _check_enough(problem: Problem, count: int) -> None:
     if count <= len(problem.free):
         remedy = "Raise --fraction." if count < problem.data.n else "A fit needs more data."
         raise InputError(f"{count} observations are too few for {len(problem.free)} parameters. {remedy}")
-
-
-def _starts(problem: Problem, seed: int) -> tuple[Units, list[dict[str, float]]]:
-    """The pairwise estimate, then the plain starting values: nearest pairs can be badly wrong about shape."""
-    data, family = problem.data, problem.family
-    neighbors = min(10, data.n - 1)
-    # Covariates are checked on these pairs, where a rare one must not look constant.
-    budget = max(_START_PAIRS, 2 * data.n * bool(problem.coefficients))
-    fraction = min(1.0, budget / (data.n * neighbors))
-    pairs = Design(
-        neighbors,
-        fraction,
-        "bernoulli",
-        seed,
-        multiscale=family.covariance.multiscale,
-    )
-    pairwise = fit_pairwise(problem, PairGraph.draw(data, problem.metric, pairs))
-    shaping = [name for name in problem.free if name not in problem.centring.linear]
-    plain = list(candidates(problem, pairwise.units, shaping, pairwise.params))
-    if "nugget" in shaping and "nugget" not in problem.start:
-        plain += [start | {"nugget": _NOISY * pairwise.units.nugget} for start in plain]
-    return pairwise.units, [pairwise.params, *(start for start in plain if start != pairwise.params)]
 
 
 def _warnings(problem: Problem, state: State, space: SearchSpace | None) -> list[str]:

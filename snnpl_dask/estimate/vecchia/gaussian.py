@@ -36,6 +36,8 @@ def evaluate_gaussian(problem: Problem, conditionals: Conditionals, params: Para
     closed, field = profiled(problem), Field(family, params)
     correlation = Correlation.of(field, conditionals.lags, [name for name in free if name not in closed])
     sums = conditionals.total(partial(_sum_block, correlation, field.variance, jitter))
+    if conditionals.tables is not None:
+        sums += conditionals.tables.sums(correlation, jitter)
     (n, log_determinant, log_diagonal), gram, traces, gram_slopes, information = sums.arrays
     # In a sample a rare covariate can be constant.
     params = centring.least_squares(gram + _RIDGE * np.diag(np.diag(gram)), params, free)

@@ -19,7 +19,7 @@ from snnpl_dask.model.parameter import Params
 
 CONVERGED = 0.01  # a promised rise in log-likelihood: a seventh of a standard error
 
-_FIRST_SAMPLE = 1_000
+FIRST_SAMPLE = 1_000
 _GROWTH = 16  # of each sample over the last
 # Structure at several scales can be shared out in several ways, so several starts are followed until a
 # sample is large enough to choose between their maxima.
@@ -59,7 +59,7 @@ class Likelihood:
 def maximise(
     likelihood: Likelihood, conditionals: Conditionals, space: SearchSpace, starts: Sequence[Params]
 ) -> Maximum:
-    problem, n = likelihood.problem, conditionals.count
+    problem, n = likelihood.problem, conditionals.separate
     closed = profiled(problem) if problem.family.gaussian else []
     scoring, followed = (
         FisherScoring(space, closed),
@@ -69,7 +69,7 @@ def maximise(
         sample = conditionals.sample(size) if size < n else conditionals
         states = _far_apart(space, likelihood.ranked(sample, starts), followed)
         # A sample's optimum is about n / size below the true one, so there is no need to get much nearer.
-        rough, fine = 0.2 * n / size, float(np.clip((n / 1e6) ** 2, 1e-8, CONVERGED))
+        rough, fine = 0.2 * n / size, float(np.clip((conditionals.count / 1e6) ** 2, 1e-8, CONVERGED))
         if len(states) > 1:
             states = [
                 _maximise_with_jitter(likelihood, sample, FisherScoring(space, closed), each, rough).state
@@ -95,8 +95,8 @@ def _far_apart(space: SearchSpace, states: list[State], count: int) -> list[Stat
 
 def _sample_sizes(n: int) -> list[int]:
     sizes = [n]
-    while sizes[0] >= 4 * _FIRST_SAMPLE:
-        sizes.insert(0, max(_FIRST_SAMPLE, sizes[0] // _GROWTH))
+    while sizes[0] >= 4 * FIRST_SAMPLE:
+        sizes.insert(0, max(FIRST_SAMPLE, sizes[0] // _GROWTH))
     return sizes
 
 

@@ -1,11 +1,13 @@
 """From a piece of a tile to blocks of conditionals."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
+from snnpl_dask.data.hashing import Frame
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
 from snnpl_dask.estimate.problem import Centring
@@ -15,10 +17,10 @@ from snnpl_dask.neighbours.predecessors import Ordering, Part
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.runtime import run
 
-_SMALLEST_PIECE = 5_000
+SMALLEST_PIECE = 5_000
 # Only the first conditionals see the long range, so every sample favours them.
 _EARLY_SHARE = 0.05  # of the user's budget, spent on all of the very first
-_EARLY_BOOST = 0.1  # our own sample of k conditionals adds this times k to each factor of e in the order
+EARLY_BOOST = 0.1  # our own sample of k conditionals adds this times k to each factor of e in the order
 
 
 @dataclass(frozen=True)
@@ -43,12 +45,32 @@ class Tally:
     shortest: float = np.inf  # of the lags within a conditional
     longest: float = 0.0  # or more
 
+    @classmethod
+    def of(cls, block: Block, count: int, pairs: int) -> "Tally":
+        return cls(count, pairs, block.shortest_lag(), float(np.linalg.norm(np.ptp(block.positions, axis=0))))
+
     def __add__(self, other: "Tally") -> "Tally":
         lags = min(self.shortest, other.shortest), max(self.longest, other.longest)
         return Tally(self.count + other.count, self.pairs + other.pairs, *lags)
 
 
 Found = tuple[list[Block], Tally]
+
+
+class Finder(Protocol):
+    """What finds the conditionals, a piece at a time."""
+
+    @property
+    def pieces(self) -> Sequence[Any]: ...
+
+    @property
+    def expected(self) -> float:
+        """About how many it finds."""
+
+    def sampled(self, share: float) -> "Finder":
+        """One that finds only what a sample of this share keeps."""
+
+    def __call__(self, piece: Any) -> Found: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +83,17 @@ class Search:
     share: float = 1.0  # below 1, only what a sample of this share keeps
 
     @property
+    def expected(self) -> float:
+        return self.ordering.levels[0].n * self.design.fraction * self.share
+
+    def sampled(self, share: float) -> "Search":
+        return replace(self, share=share)
+
+    @property
     def pieces(self) -> list[Piece]:
         """The parts, cut up if they are so few that cores would be idle at every pass."""
         levels = self.ordering.levels
-        size = max(_SMALLEST_PIECE, levels[0].n // (4 * run.thread_count()))
+        size = max(SMALLEST_PIECE, levels[0].n // (4 * run.thread_count()))
         counts = {part: -(-levels[part[0]].summary.counts[part[1]] // size) for part in self.ordering.parts}
         return [Piece(part, number, int(count)) for part, count in counts.items() for number in range(count)]
 
@@ -103,9 +132,12 @@ class Search:
         return points.take(wanted)
 
     def _chances(self, identity: Floats) -> tuple[Singles, Singles]:
-        boosts = 1 + _EARLY_BOOST / (self.ordering.places(identity) * 2.0**-64)
+        boosts = 1 + EARLY_BOOST / (self.ordering.places(identity) * 2.0**-64)
         return self._uniform(identity, "guide").astype(np.float32), boosts.astype(np.float32)
 
     def _uniform(self, identity: Floats, purpose: str) -> Floats:
-        hashes = self.ordering.levels[0].frame.hashes(identity, self.design.seed, purpose)
-        return np.ldexp(hashes.astype(np.float64), -64)
+        return uniform(self.ordering.levels[0].frame, identity, self.design.seed, purpose)
+
+
+def uniform(frame: Frame, identity: Floats, seed: int, purpose: str) -> Floats:
+    return frame.hashes(identity, seed, purpose).astype(np.float64) * 2.0**-64

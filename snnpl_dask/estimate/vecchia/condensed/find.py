@@ -1,0 +1,134 @@
+"""From a grid to its tables and its loose conditionals."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from snnpl_dask.data.grid import GridLayout
+from snnpl_dask.estimate.problem import Problem, check_columns
+from snnpl_dask.estimate.vecchia.block import has_errors
+from snnpl_dask.estimate.vecchia.condensed.images import Reader
+from snnpl_dask.estimate.vecchia.condensed.lattice import LONGEST_SIDE, Box, Lattice
+from snnpl_dask.estimate.vecchia.condensed.loose import Budget, LooseSearch
+from snnpl_dask.estimate.vecchia.condensed.patterns import Key, Patterns
+from snnpl_dask.estimate.vecchia.condensed.survey import Part, Survey, survey
+from snnpl_dask.estimate.vecchia.conditionals import Conditionals
+from snnpl_dask.estimate.vecchia.tables import Tables
+from snnpl_dask.neighbours.pairs import Design
+from snnpl_dask.runtime import run
+from snnpl_dask.runtime.resume import Resumable
+
+MOST_GATHERED_CELLS = 500_000
+LEVELS_A_READ = 4  # a level's margin is twice the last one's, so coarser levels are read in larger boxes
+
+_MOST_ENTRIES = 512  # of a table's side; beyond that a cell costs about as much as its own factor
+_FEWEST_COARSE = 100  # cells in the coarsest lattice
+_SPARSEST, _FEWEST = 0.1, 2_000
+
+
+def obstacle(problem: Problem, neighbors: int) -> str | None:
+    """Why this problem cannot be condensed, if it cannot."""
+    data, layout = problem.data, problem.data.source.layout
+    if type(layout) is not GridLayout or max(layout.grid.shape) >= LONGEST_SIDE:
+        return "needs the cells of a regular grid, and these observations are points"
+    if layout.grid.rotated and not problem.metric.flat:
+        return "needs rows that follow the parallels, and this grid is rotated"
+    if not problem.family.gaussian:
+        return f"cannot hold a model with --marginal {problem.family.marginal.name}"
+    if has_errors(data):
+        return "cannot hold --error, which differs from cell to cell"
+    if data.source.attribute_names:
+        return f"cannot hold cells that have a {data.source.attribute_names[0]}"
+    if (neighbors + 1) * len(data.summary.mean) > _MOST_ENTRIES:
+        covariates = f" and {len(problem.coefficients)} covariates" * bool(problem.coefficients)
+        return f"would gain nothing with {neighbors} neighbours{covariates}"
+    return None
+
+
+def worthwhile(problem: Problem) -> bool:
+    """Whether the cells are many, and fill enough of their bounds to find their predecessors near them."""
+    data = problem.data
+    return data.grid is not None and data.n >= max(
+        _FEWEST, _SPARSEST * math.prod(Lattice.of(data, data.grid).shape)
+    )
+
+
+def condense(problem: Problem, design: Design, journal: Resumable | None = None) -> Conditionals | None:
+    """None if the cells miss the coarse lattices, as every other cell of a grid can."""
+    data, layout, k = problem.data, problem.data.source.layout, design.neighbors
+    assert isinstance(layout, GridLayout)
+    lattice = Lattice.of(data, layout.grid)
+    reader = Reader(data, layout, Patterns.of(lattice, problem.metric, k), _depth(lattice, data.n, k))
+    parts = _fine_parts(reader)
+    if journal is None:
+        found = run.map_reduce(partial(survey, reader), parts, stage="Condensing")
+    else:
+        found = journal.map_reduce(partial(survey, reader), parts, Survey, "Condensing")
+    if problem.coefficients:
+        check_columns(found.gram, problem.coefficients)
+    if len(found.ids) <= k:
+        return None
+
+    order = np.argsort(found.ids)
+    coarsest = lattice.points(*lattice.indices(found.ids[order]), found.variables[:, order])
+    reader, top = replace(reader, gathered=coarsest), reader.depth
+    while len(coarser := lattice.keep(top + 1, coarsest)) > max(k, _FEWEST_COARSE):
+        coarsest, top = coarser, top + 1
+    if levels := list(range(reader.depth, top)):
+        coarse = [Part(len(parts) + at, box, levels) for at, box in enumerate(reader.boxes(reader.depth))]
+        found, parts = sum(run.map_local(partial(survey, reader), coarse), found), parts + coarse
+
+    places = lattice.places(coarsest.coords)
+    first = np.argsort(places)[: k + 1]
+    counts = np.append(np.bincount(found.loose[:, 1], found.loose[:, 2], top), len(coarsest) - len(first))
+    budget = Budget.of(counts.astype(np.float64), design.fraction * data.n)
+    last = Part(len(parts), Box(0, lattice.shape[0], 0, lattice.shape[1]), [top])
+    wanted = [*_with_loose_cells(parts, found, budget), (last, counts[-1] * budget.chances[-1])]
+    search = LooseSearch(reader, problem.centring, design.seed, budget, wanted, places[first[-1]])
+    return Conditionals.of(problem, coarsest.take(first), search, _tables(reader.patterns, found))
+
+
+def _depth(lattice: Lattice, n: int, neighbors: int) -> int:
+    """The lattice to gather: at least the third, if that has enough cells to begin the order."""
+
+    def expected(level: int) -> float:
+        return n * math.prod(-(-size >> level) / size for size in lattice.shape)
+
+    depth = 0
+    while expected(depth) > MOST_GATHERED_CELLS or (
+        depth < 2 and expected(depth + 1) > max(4 * neighbors, _FEWEST_COARSE)
+    ):
+        depth += 1
+    return depth
+
+
+def _fine_parts(reader: Reader) -> list[Part]:
+    parts: list[Part] = []
+    for first in range(0, max(reader.depth, 1), LEVELS_A_READ):
+        end = first + LEVELS_A_READ
+        levels = list(range(first, end if end < reader.depth else reader.depth + 1))
+        parts += [Part(number, box, levels) for number, box in enumerate(reader.boxes(first), len(parts))]
+    return parts
+
+
+def _with_loose_cells(parts: list[Part], found: Survey, budget: Budget) -> list[tuple[Part, float]]:
+    """Those parts, with only those levels, and about how many conditionals each gives."""
+    counts: dict[int, dict[int, float]] = {}
+    for number, level, count in sorted(found.loose.tolist()):
+        counts.setdefault(number, {})[level] = count * budget.chances[level]
+    return [
+        (parts[number]._replace(levels=list(each)), sum(each.values())) for number, each in counts.items()
+    ]
+
+
+def _tables(patterns: Patterns, found: Survey) -> Tables | None:
+    positions, packed = [], []
+    for key, products in zip(map(Key._make, found.keys.tolist()), found.products, strict=True):
+        members = patterns.members(key)
+        for row, table in zip(patterns[key].nodes, products, strict=False):
+            if table.any():
+                positions.append(patterns.positions(key.level, row, members))
+                packed.append(table)
+    return Tables.of(np.array(positions), np.array(packed)) if packed else None

@@ -1,0 +1,186 @@
+"""The cells of each lattice in and around a part of the grid, as arrays."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import product
+
+import numpy as np
+
+from snnpl_dask.data.dataset import Data, through
+from snnpl_dask.data.grid import GridLayout
+from snnpl_dask.data.points import Points
+from snnpl_dask.estimate.vecchia.condensed.kernels import Bytes, mark_cells
+from snnpl_dask.estimate.vecchia.condensed.lattice import CENTRES, SIDES, Box, Lattice
+from snnpl_dask.estimate.vecchia.condensed.patterns import Key, Patterns
+from snnpl_dask.neighbours.levels import in_memory
+from snnpl_dask.numerics.arrays import Floats, Ints
+
+_KINDS = ((CENTRES, 1, 1), (SIDES, 0, 1), (SIDES, 1, 0))  # with the parity of the row and of the column
+
+
+@dataclass(frozen=True, eq=False)
+class Marked:
+    """Cells of an image that have one pattern: those in every other row and column from `start` on."""
+
+    key: Key
+    rows: Ints  # on their lattice
+    start: int
+    pitch: int
+    marks: Bytes
+
+    def cells(self, mark: int) -> Ints:
+        rows, columns = np.divmod(np.flatnonzero(self.marks == mark), self.marks.shape[1])
+        return self.start + rows * self.pitch + 2 * columns
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """A box of one lattice, with a margin. A cell is a position in the flattened image."""
+
+    lattice: Lattice
+    level: int
+    box: Box  # on that lattice
+    margin: int
+    variables: Floats  # (value and covariates, rows, columns); the value is not finite where there is none
+
+    @classmethod
+    def blank(cls, lattice: Lattice, level: int, box: Box, margin: int, variables: int = 1) -> "Image":
+        box = box.on(level)
+        shape = (variables, box.bottom - box.top + 2 * margin, box.right - box.left + 2 * margin)
+        return cls(lattice, level, box, margin, np.full(shape, np.nan))
+
+    @property
+    def corner(self) -> tuple[int, int]:
+        return self.box.top - self.margin, self.box.left - self.margin
+
+    @property
+    def flat(self) -> Floats:
+        return self.variables.reshape(len(self.variables), -1)
+
+    @cached_property
+    def present(self) -> Bytes:
+        return np.isfinite(self.flat[0]).view(np.uint8)
+
+    def own(self) -> Floats:
+        """The variables of the cells in the box that have a value."""
+        rows, columns = (slice(self.margin, size - self.margin) for size in self.variables.shape[1:])
+        inside = self.variables[:, rows, columns]
+        return inside[:, np.isfinite(inside[0])]
+
+    def steps(self, offsets: Ints) -> Ints:
+        return offsets[:, 0] * self.variables.shape[2] + offsets[:, 1]
+
+    def points(self, cells: Ints | None = None) -> Points:
+        """Some cells, or all that have a value."""
+        cells = np.flatnonzero(self.present) if cells is None else cells.astype(np.int64, copy=False)
+        (rows, columns), (top, left) = np.divmod(cells, self.variables.shape[2]), self.corner
+        variables = self.flat.take(cells, axis=1)
+        return self.lattice.points((rows + top) << self.level, (columns + left) << self.level, variables)
+
+    def holding(self, points: Points, variables: int) -> "Image":
+        """An image like this one, of those of some points that lie on it."""
+        (height, width), (top, left) = self.variables.shape[1:], self.corner
+        result = replace(self, variables=np.full((variables, height, width), np.nan))
+        i, j = self.lattice.indices(points.ids)
+        rows, columns = (i >> self.level) - top, (j >> self.level) - left
+        kept = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+        kept &= (i | j) & (2**self.level - 1) == 0
+        if kept.any():
+            cells, points = (rows * width + columns)[kept], points.take(kept)
+            result.flat[0, cells], result.flat[1:, cells] = points.values, points.covariates.T
+        return result
+
+    def marked(self, patterns: Patterns) -> Iterator[Marked]:
+        """The cells of this level in the box."""
+        box, (top, left), width = self.box, self.corner, self.variables.shape[2]
+        for band in range(len(patterns.edges) - 1):
+            span = patterns.rows(self.level, band)
+            first, last = max(span.start, box.top), min(span.stop, box.bottom)
+            for kind, odd_row, odd_column in _KINDS if first < last else ():
+                rows = np.arange(first + (first + odd_row) % 2, last, 2)
+                columns = range(box.left + (box.left + odd_column) % 2, box.right, 2)
+                if len(rows) and len(columns):
+                    key, start = Key(self.level, kind, band), int(rows[0] - top) * width + columns[0] - left
+                    marks = np.empty((len(rows), len(columns)), np.uint8)
+                    steps = self.steps(patterns[key].offsets[: patterns.neighbors])
+                    mark_cells(self.present, start, 2 * width, steps, marks)
+                    yield Marked(key, rows, start, 2 * width, marks)
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """The lattices from `depth` on are small enough to be gathered. Finer ones are read from the grid."""
+
+    data: Data
+    layout: GridLayout
+    patterns: Patterns
+    depth: int
+    gathered: Points | None = None  # lattice `depth`, once the first pass has found it
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.patterns.lattice
+
+    def boxes(self, level: int) -> list[Box]:
+        """Squares of 4^level tiles that cover the data, so that each holds about a tile of that lattice."""
+        (height, width), shape = self.layout.tile_shape, self.layout.grid.shape
+        down, across = np.divmod(np.array(self.data.tiles), -(-shape[1] // width))
+        height, width = height << level, width << level
+        return [
+            self.lattice.box(slice(i * height, (i + 1) * height), slice(j * width, (j + 1) * width))
+            for i, j in np.unique(np.column_stack([down, across]) >> level, axis=0).tolist()
+        ]
+
+    def images(self, box: Box, levels: list[int]) -> list[Image]:
+        """Of levels that are all gathered, or none. The one that is being gathered needs no margin."""
+        margin, variables = self.patterns.reach + 1, len(self.data.summary.mean)
+        if self.gathered is not None and levels[0] >= self.depth:
+            blanks = [Image.blank(self.lattice, level, box, margin, 0) for level in levels]
+            return [blank.holding(self.gathered, variables) for blank in blanks]
+        images = [Image.blank(self.lattice, level, box, margin * (level < self.depth)) for level in levels]
+        self._fill(images)
+        if not self.data.steps:
+            return images
+        return [image.holding(through(image.points(), None, self.data.steps), variables) for image in images]
+
+    def level(self, level: int) -> Data:
+        """One lattice, to search in."""
+        if self.gathered is not None and level >= self.depth:
+            return in_memory(self.data, self.lattice.keep(level, self.gathered))
+        return self.data.thinned(partial(self.lattice.keep, level), 0.25**level) if level else self.data
+
+    def _fill(self, images: list[Image]) -> None:
+        """Each tile is read once for all the images, and only as far as they reach."""
+        across = -(-self.layout.grid.shape[1] // self.layout.tile_shape[1])
+        for (down, rows, row_cuts), (along, columns, column_cuts) in product(
+            *(self._spans(images, axis) for axis in (0, 1))
+        ):
+            if self.data.summary.counts[down * across + along]:
+                block = self.layout.cells.read(rows, columns)[
+                    :: self.lattice.signs[0], :: self.lattice.signs[1]
+                ]
+                for image, row_cut, column_cut in zip(images, row_cuts, column_cuts, strict=True):
+                    image.variables[0, row_cut[0], column_cut[0]] = block[row_cut[1], column_cut[1]]
+
+    def _spans(self, images: list[Image], axis: int) -> list[tuple[int, slice, list[tuple[slice, slice]]]]:
+        """Along one axis: each tile, what is read of it, and for each image where which of those cells go."""
+        origin, sign, tile = self.lattice.origin[axis], self.lattice.signs[axis], self.layout.tile_shape[axis]
+        ranges = [(image.corner[axis], image.variables.shape[1 + axis], image.level) for image in images]
+        low = max(0, min(first << level for first, _, level in ranges))
+        high = min(
+            self.lattice.shape[axis] - 1, max(first + size - 1 << level for first, size, level in ranges)
+        )
+        low, high = sorted((origin + sign * low, origin + sign * high)) if low <= high else (0, -1)
+        spans = []
+        for number in range(low // tile, high // tile + 1):
+            read = slice(max(low, number * tile), min(high + 1, (number + 1) * tile))
+            start, last = sorted((sign * (read.start - origin), sign * (read.stop - 1 - origin)))
+            cuts = []
+            for first, size, level in ranges:
+                begin = max(first, -(-start >> level))
+                end = max(begin, min(first + size, (last >> level) + 1))
+                taken = slice((begin << level) - start, (end << level) - start, 2**level)
+                cuts.append((slice(begin - first, end - first), taken))
+            spans.append((number, read, cuts))
+        return spans

@@ -1,0 +1,145 @@
+"""The loops over the cells of an image.
+
+An image is flat, and a step is the distance in it from a cell to a predecessor. Cells of one kind lie in every other
+column from `start` on, in rows that are `pitch` apart.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.jit import bare_kernel, kernel
+from snnpl_dask.numerics.simd import VECTOR_SIZE, interleave, load, read, splat, store, write
+
+Bytes = NDArray[np.uint8]
+
+LOOSE, COMPLETE = 1, 2  # a cell that lacks some of its pattern, and one that has it all
+
+_CHUNK = 96  # cells whose entries fit the fastest cache together
+
+
+@kernel
+def mark_cells(present: Bytes, start: int, pitch: int, steps: Ints, marks: Bytes) -> None:
+    """Each cell's mark is LOOSE or COMPLETE, or 0 if it has no value."""
+    span = 2 * marks.shape[1]
+    whole = np.empty(span, np.uint8)
+    for row in range(len(marks)):
+        first = start + row * pitch
+        for at in range(span):
+            whole[at] = 1
+        for step in steps:
+            for at in range(span):
+                whole[at] &= present[np.uint64(first + step + at)]
+        for at in range(marks.shape[1]):
+            marks[row, at] = present[np.uint64(first + 2 * at)] << whole[np.uint64(2 * at)]
+
+
+@kernel
+def walk(present: Bytes, cells: Ints, steps: Ints, k: int) -> Ints:
+    """Rows of the first k predecessors that are present, then the cell, or -1 in its place if there are fewer."""
+    index = np.empty((len(cells), k + 1), np.int32)
+    for row, cell in enumerate(cells):
+        found = 0
+        for step in steps:
+            index[row, np.uint64(found)] = cell + step
+            found += present[np.uint64(cell + step)]
+            if found == k:
+                break
+        index[row, k] = cell if found == k else -1
+    return index
+
+
+@kernel
+def cross_products(
+    image: Floats, means: Floats, start: int, pitch: int, steps: Ints, marks: Bytes, weights: Floats
+) -> Floats:
+    """For each column of `weights`, Σ weight of the row · x x' over the complete cells, as a packed lower triangle.
+
+    x is 1, then for each variable of the image its value at the first step less its mean, and its differences from
+    that value at the other steps. A smooth field's residual would be lost in the products of the values themselves.
+    """
+    size, (rows, width), nodes = 1 + len(image) * len(steps), marks.shape, weights.shape[1]
+    padded = -(-size // 4) * 4
+    chunk, sums = np.zeros((padded, _CHUNK)), np.zeros((padded, padded, VECTOR_SIZE))
+    result, packed = np.zeros((nodes, size * (size + 1) // 2)), np.empty(size * (size + 1) // 2)
+    filled, pending = 0, False
+    for row in range(rows):
+        first = 0
+        while first < width:
+            end, limit = first, min(width, first + _CHUNK - filled)
+            while end < limit and marks[row, np.uint64(end)] == COMPLETE:
+                end += 1
+            if end > first:
+                _copy(image, means, start + row * pitch + 2 * first, end - first, steps, chunk, filled)
+                filled, pending = filled + end - first, True
+            if filled == _CHUNK:
+                _multiply(chunk, filled, sums)
+                filled = 0
+            first = max(end, first + 1)
+        if pending and (nodes > 1 or row == rows - 1):  # a single node weighs every row alike
+            _multiply(chunk, filled, sums)
+            _take(sums, size, packed)
+            for node in range(nodes):
+                weight = weights[row, node]
+                for at in range(len(packed)):
+                    result[node, at] += weight * packed[at]
+            filled, pending = 0, False
+    return result
+
+
+@bare_kernel
+def _copy(image: Floats, means: Floats, cell: int, count: int, steps: Ints, chunk: Floats, to: int) -> None:
+    """x of `count` cells in a row, into the chunk's columns from `to` on."""
+    for at in range(count):
+        chunk[0, np.uint64(to + at)] = 1.0
+    whole = count - count % VECTOR_SIZE
+    for variable in range(len(image)):
+        row, origin = 1 + variable * len(steps), variable * image.shape[1] + cell
+        for at in range(0, whole, VECTOR_SIZE):
+            here = origin + 2 * at
+            anchor = interleave(read(image, here + steps[0]), read(image, here + steps[0] + VECTOR_SIZE))[0]
+            write(chunk, row * _CHUNK + to + at, anchor - splat(means[variable]))
+            for member in range(1, len(steps)):
+                there = here + steps[member]
+                values = interleave(read(image, there), read(image, there + VECTOR_SIZE))[0]
+                write(chunk, (row + member) * _CHUNK + to + at, values - anchor)
+        for at in range(whole, count):
+            value, column = image[variable, np.uint64(cell + 2 * at + steps[0])], np.uint64(to + at)
+            chunk[row, column] = value - means[variable]
+            for member in range(1, len(steps)):
+                other = image[variable, np.uint64(cell + 2 * at + steps[member])]
+                chunk[np.uint64(row + member), column] = other - value
+
+
+@bare_kernel
+def _multiply(chunk: Floats, count: int, sums: Floats) -> None:
+    """Add the products of the chunk's rows, four by two, which keeps eight sums in registers."""
+    size, vectors, stride = len(chunk), -(-count // VECTOR_SIZE), _CHUNK // VECTOR_SIZE
+    for column in range(count, vectors * VECTOR_SIZE):
+        for row in range(size):
+            chunk[row, np.uint64(column)] = 0.0
+    for i in range(0, size, 4):
+        for j in range(0, i + 4, 2):
+            a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0.0)
+            for at in range(vectors):
+                left, right = load(chunk, j * stride + at), load(chunk, (j + 1) * stride + at)
+                a, b = load(chunk, i * stride + at), load(chunk, (i + 1) * stride + at)
+                c, d = load(chunk, (i + 2) * stride + at), load(chunk, (i + 3) * stride + at)
+                a0, a1, b0, b1 = a0 + a * left, a1 + a * right, b0 + b * left, b1 + b * right
+                c0, c1, d0, d1 = c0 + c * left, c1 + c * right, d0 + d * left, d1 + d * right
+            at = i * size + j
+            for even, odd in ((a0, a1), (b0, b1), (c0, c1), (d0, d1)):
+                store(sums, at, load(sums, at) + even)
+                store(sums, at + 1, load(sums, at + 1) + odd)
+                at += size
+
+
+@bare_kernel
+def _take(sums: Floats, size: int, packed: Floats) -> None:
+    """Move the sums into a packed lower triangle."""
+    at = 0
+    for i in range(size):
+        for j in range(i + 1):
+            packed[np.uint64(at + j)] = (sums[i, j, 0] + sums[i, j, 1]) + (sums[i, j, 2] + sums[i, j, 3])
+            store(sums, i * len(sums) + j, splat(0.0))
+        at += i + 1

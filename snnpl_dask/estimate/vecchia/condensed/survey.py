@@ -1,0 +1,78 @@
+"""The one pass over the grid: it sums the complete cells, counts the loose ones and gathers a coarse lattice."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from snnpl_dask.estimate.vecchia.condensed.images import Image, Marked, Reader
+from snnpl_dask.estimate.vecchia.condensed.kernels import COMPLETE, LOOSE, cross_products
+from snnpl_dask.estimate.vecchia.condensed.lattice import Box
+from snnpl_dask.estimate.vecchia.condensed.patterns import Patterns
+from snnpl_dask.numerics.arrays import Floats, Ints
+
+
+class Part(NamedTuple):
+    """Some levels in a box. With the reader's depth as its last level, it gathers that lattice."""
+
+    number: int
+    box: Box
+    levels: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Surveys add."""
+
+    keys: Ints  # (tables, 3): each a `Key`
+    products: Floats  # (tables, nodes, entries), from `cross_products`
+    loose: Ints  # (n, 3): a part's number, a level, and how many of its cells are loose
+    ids: Ints  # of the gathered cells
+    variables: Floats  # (value and covariates, gathered cells)
+    gram: Floats  # of the columns (value, 1, covariates) over all cells, if there are covariates
+
+    def __add__(self, other: "Survey") -> "Survey":
+        return Survey(
+            *_merged([*self.keys.tolist(), *other.keys.tolist()], [*self.products, *other.products]),
+            np.vstack([self.loose, other.loose]),
+            np.concatenate([self.ids, other.ids]),
+            np.hstack([self.variables, other.variables]),
+            self.gram + other.gram,
+        )
+
+
+def survey(reader: Reader, part: Part) -> Survey:
+    means, patterns = reader.data.summary.mean, reader.patterns
+    keys, products, loose = [], [], []
+    ids: Ints = np.empty(0, np.int64)
+    variables, gram = np.empty((len(means), 0)), np.zeros((len(means) + 1,) * 2)
+    for image in reader.images(part.box, part.levels):
+        if image.level == 0 and len(means) > 1:
+            columns = np.insert(image.own() - means[:, None], 1, 1.0, axis=0)
+            gram = columns @ columns.T
+        if image.level == reader.depth and reader.gathered is None:
+            ids, variables = image.points().ids, image.own()
+            continue
+        count = 0
+        for marked in image.marked(patterns):
+            count += int(np.count_nonzero(marked.marks == LOOSE))
+            if marked.marks.max() == COMPLETE:
+                keys.append(list(marked.key))
+                products.append(_products(image, marked, patterns, means))
+        loose += [(part.number, image.level, count)] if count else []
+    return Survey(*_merged(keys, products), np.array(loose, np.int64).reshape(-1, 3), ids, variables, gram)
+
+
+def _products(image: Image, marked: Marked, patterns: Patterns, means: Floats) -> Floats:
+    pattern, steps = patterns[marked.key], image.steps(patterns.members(marked.key))
+    weights = np.zeros((len(marked.rows), patterns.nodes))
+    weights[:, : len(pattern.nodes)] = pattern.weights(marked.rows)
+    return cross_products(image.flat, means, marked.start, marked.pitch, steps, marked.marks, weights)
+
+
+def _merged(keys: list[list[int]], products: list[Floats]) -> tuple[Ints, Floats]:
+    totals: dict[tuple[int, ...], Floats] = {}
+    for key, table in zip(map(tuple, keys), products, strict=True):
+        totals[key] = totals[key] + table if key in totals else table
+    order = sorted(totals)
+    return np.array(order, np.int64).reshape(-1, 3), np.array([totals[key] for key in order])
