@@ -34,9 +34,9 @@ class Paths:
     def setting(self, key: str, value: Any) -> Any:
         if key in ("test", "at", "like", "mask", "zones"):
             return self.file(key, value)
-        if key in ("output", "title", "scheduler"):
+        if key in ("output", "parameter_map", "title", "scheduler"):
             return self.text(key, value)
-        if key == "covariate":
+        if key in ("covariate", "categorical"):
             return [self._covariate(each) for each in (value if isinstance(value, list) else [value])]
         if key == "error":
             return self._covariate(value)

@@ -48,9 +48,13 @@ class RemoteStore(Store):
             return None
         except files.Refused:
             # Zarr asks for the metadata of both its formats, so some of it is always absent.
-            if key.endswith(_METADATA) and not files.may_exist(address):
+            if key.endswith(_METADATA) and not files.may_exist(address) and self._is_readable():
                 return None
             raise
+
+    def _is_readable(self) -> bool:
+        """Credentials that have expired make every file look absent."""
+        return any(files.may_exist(self._at(name)) for name in files.ZARR_METADATA)
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
