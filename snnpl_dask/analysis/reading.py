@@ -14,10 +14,11 @@ from snnpl_dask.errors import announce
 from snnpl_dask.io.loading import opening
 from snnpl_dask.io.loading.inputs import is_address
 from snnpl_dask.io.loading.retile import tile_cloud
-from snnpl_dask.io.source.arrays import read_arrays
+from snnpl_dask.io.source.arrays import as_coordinates, read_arrays
 from snnpl_dask.io.source.facts import Repeats
 from snnpl_dask.io.source.options import ReadOptions, is_data_array
 from snnpl_dask.io.storage import files
+from snnpl_dask.io.table.names import are_swapped
 from snnpl_dask.options import split_options
 from snnpl_dask.runtime.cluster import connected
 
@@ -45,11 +46,27 @@ def from_arrays(coords: Any, values: Any, covariates: Mapping[str, Any] | None, 
     is_raster = is_address(error) or (is_data_array(error) and np.ndim(error) > 1)
     errors = None if is_raster else options.pop("error", None)
     read, cluster = split_options(options, *jobs.READ)
+    coords, notes = _in_axis_order(coords, read)
     cloud = read_arrays(coords, values, {} if covariates is None else covariates, errors, read)
+    cloud = replace(cloud, source=replace(cloud.source, warnings=notes))
     own = cloud.source.covariate_names
     read = replace(read, covariate=(*own, *(name for name in read.covariate if name not in own)))
     with connected(cluster):
         return _announced(opening.scan(tile_cloud(cloud, read.tile_size), read))
+
+
+def _in_axis_order(coords: Any, options: ReadOptions) -> tuple[Any, tuple[str, ...]]:
+    """A frame whose columns are named as y and x. With a CRS their order matters, and their names decide."""
+    names = [str(name) for name in getattr(coords, "columns", ())]
+    if len(names) != 2 or not are_swapped(*names):
+        return coords, ()
+    first, second = names
+    if options.crs is None:
+        return coords, (
+            f"The first column, {first!r}, was taken as x, and {second!r} as y. Check their order.",
+        )
+    note = f"The coordinates came as {first!r} and {second!r}, and were read by name: {second!r} is x."
+    return as_coordinates(coords)[:, ::-1], (note,)
 
 
 def info(input: Any, **options: Any) -> dict[str, Any]:

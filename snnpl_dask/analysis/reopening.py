@@ -14,7 +14,7 @@ from snnpl_dask.io.loading.inputs import is_address, open_input
 from snnpl_dask.io.loading.levels import with_levels
 from snnpl_dask.io.loading.opening import warned
 from snnpl_dask.io.source.categories import columns_behind, columns_of
-from snnpl_dask.io.source.crs import nearest_code, reference_of
+from snnpl_dask.io.source.crs import nearest_code, reference_of, same_crs
 from snnpl_dask.io.source.facts import READING, NoErrorLayer
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
@@ -101,7 +101,7 @@ def _difference(fit: FittedModel, data: Data) -> str:
 def check_crs(fit: FittedModel, data: Data) -> None:
     """Refuse data in another CRS than the model's. The same coordinates may since have got a truer name for theirs."""
     record = fit.data
-    if not (data.crs and record.crs) or data.crs == record.crs:
+    if not (data.crs and record.crs) or same_crs(data.crs, record.crs):
         return
     if _read_earlier(fit) and data.source.geographic == record.geographic:
         same_unit = data.source.coordinate_unit == reference_of(record.crs).coordinate_unit

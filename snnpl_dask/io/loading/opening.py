@@ -22,7 +22,7 @@ from snnpl_dask.io.source.crs import reference_of
 from snnpl_dask.io.source.facts import InputSource, Repeats
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
 from snnpl_dask.io.source.packing import fill_warnings, likely_fills, undeclared_fill
-from snnpl_dask.io.source.rows import NO_POINTS
+from snnpl_dask.io.source.rows import NO_POINTS, is_outlandish
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.tiling import tile_raster
 
@@ -72,7 +72,30 @@ def scan(source: InputSource, options: ReadOptions, steps: tuple[Step, ...] = ()
     except EmptyData:
         raise NoObservations(source, options.bbox is not None) from None
     fills = fill_warnings(data.summary.least[0], data.summary.greatest[0], *source.scale_offset)
-    return _completed(warned(data, fills), options, input)
+    return _completed(warned(data, [*fills, *_coordinate_fills(data)]), options, input)
+
+
+def _coordinate_fills(data: Data) -> list[str]:
+    west, south, east, north = data.bounds
+    in_x, in_y = likely_fills(west, east), likely_fills(south, north)
+    fills = {fill for fill in in_x + in_y if is_outlandish(float(fill))} | {
+        fill for fill in in_x if fill in in_y and float(fill) < 0
+    }
+    return [
+        f"The coordinate {fill} looks like a fill, and was read as a place. If it means none, give --nodata={fill}."
+        for fill in sorted(fills)
+        if data.grid is None and not data.source.geographic
+    ]
+
+
+def _column_fills(data: Data) -> list[str]:
+    summary, rasters = data.summary, getattr(data.source, "covariate_rasters", {})
+    return [
+        f"Covariate {name!r}: {warning}"
+        for at, name in enumerate(data.source.covariate_names, start=1)
+        if name not in rasters
+        for warning in fill_warnings(summary.least[at], summary.greatest[at])
+    ]
 
 
 def _completed(data: Data, options: ReadOptions, input: Any = None) -> Data:
@@ -80,7 +103,7 @@ def _completed(data: Data, options: ReadOptions, input: Any = None) -> Data:
     data = _with_errors(
         _with_covariates(data, covariate_entries(data.source, options), input), options, input
     )
-    data = _sampled(data, options)
+    data = _sampled(warned(data, _column_fills(data)), options)
     levels = present_levels(data)
     notes = [
         f"Every observation has the same {column!r} ({own[0]}), so that covariate explains nothing."

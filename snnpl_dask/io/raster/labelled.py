@@ -1,6 +1,7 @@
 """NetCDF, Zarr and xarray objects: a raster where the coordinates are regular, and otherwise points."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -8,10 +9,18 @@ import numpy as np
 import xarray as xr
 
 from snnpl_dask.data.grid import Grid
-from snnpl_dask.errors import InputError, UnclearChoice
+from snnpl_dask.errors import InputError, UnclearChoice, unknown_name
 from snnpl_dask.io.raster.blocks import CachedCells, whole_blocks
-from snnpl_dask.io.raster.conventions import declared_crs, grid_mapping, packing_of, plain_attrs, unit_factor
-from snnpl_dask.io.raster.layers import Container, InFile, InMemory, Layer
+from snnpl_dask.io.raster.conventions import (
+    declared_crs,
+    grid_mapping,
+    packing_of,
+    plain_attrs,
+    range_warnings,
+    unit_factor,
+)
+from snnpl_dask.io.raster.groups import InGroups, find_loans, joined
+from snnpl_dask.io.raster.layers import NETCDF_LOCK, Container, InFile, InMemory, Layer
 from snnpl_dask.io.raster.mesh import Mesh
 from snnpl_dask.io.raster.raster import Axes, Axis, Raster, no_crs_warnings
 from snnpl_dask.io.raster.regular import even_spacing
@@ -23,11 +32,11 @@ from snnpl_dask.io.raster.selection import (
     scalar_coordinates,
 )
 from snnpl_dask.io.source import limits
-from snnpl_dask.io.source.crs import LONGITUDE_LATITUDE, Reference, reference_of, settle_reference
+from snnpl_dask.io.source.crs import Reference, longitude_latitude_of, reference_of, settle_reference
 from snnpl_dask.io.source.facts import InputSource
 from snnpl_dask.io.source.lazy import await_persisted
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
-from snnpl_dask.io.source.rows import NO_POINTS, Cleaner, Cloud
+from snnpl_dask.io.source.rows import NO_POINTS, Cleaner, Cloud, is_outlandish
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.formats import Found
 
@@ -39,7 +48,9 @@ def read_labelled(array: Any, options: ReadOptions, any_layer: bool) -> Raster |
         name = array.name if array.name is not None and array.name not in array.coords else "value"
         array = array.to_dataset(name=name)
     elif not isinstance(array, xr.Dataset):
-        array = array.to_dataset()
+        nodes = {f"/{node.relative_to(array)}".removesuffix("."): node.to_dataset() for node in array.subtree}
+        path, options = _choose_group(nodes, "the tree", options, any_layer)
+        array = joined(nodes, path, find_loans(nodes, path))
     await_persisted(array)
     return _read(InMemory(array), "the array", options, any_layer)
 
@@ -49,24 +60,49 @@ def read_labelled_file(found: Found, options: ReadOptions, any_layer: bool) -> R
     file = InFile(found.address, found.kind, found.member, stamp=stamp)
     file.check_whole()
     label = files.public_address(found.address)
-    if options.variable is None:
+    if "/" not in (options.variable or ""):
         with file.open() as dataset:
-            in_root = bool(dataset.data_vars)
-        groups = {} if in_root else file.groups()
-        nested = [
-            f"{path}/{name}".lstrip("/")
-            for path, group in groups.items()
-            for name in layers_of(group, options)
-        ]
-        if len(nested) > 1 and not any_layer:
-            raise UnclearChoice(
-                f"{label} has several variables. Choose one with --variable: {', '.join(nested)}."
-            )
-        options = replace(options, variable=nested[0]) if nested else options
-    if options.variable is not None and "/" in options.variable:
-        group, name = options.variable.rsplit("/", 1)
-        file, options = replace(file, group=group or None), replace(options, variable=name)
-    return _read(file, label, options, any_layer)
+            if _placed_layers(dataset, options):
+                return _read(file, label, options, any_layer)
+    with NETCDF_LOCK, warnings.catch_warnings():  # the lock, because all threads share the filters
+        warnings.simplefilter("ignore")
+        groups = {f"/{path.strip('/.')}": group for path, group in file.groups().items()}
+    path, options = _choose_group(groups, label, options, any_layer)
+    return _read(InGroups(file, path, find_loans(groups, path)), label, options, any_layer)
+
+
+def _placed_layers(dataset: xr.Dataset, options: ReadOptions) -> list[str]:
+    if not {options.x, options.y} <= {None, *dataset.variables}:
+        return []
+    return [key for key, (_, placing) in layers_of(dataset, options).items() if placing.x is not None]
+
+
+def _choose_group(
+    groups: Mapping[str, xr.Dataset], label: str, options: ReadOptions, any_layer: bool
+) -> tuple[str, ReadOptions]:
+    """The group of the variable, and the options with the names that they have within it."""
+    x, y = (name and name.rpartition("/")[2] for name in (options.x, options.y))
+    options, wanted = replace(options, x=x, y=y), options.variable or options.value
+    if wanted is not None and "/" in wanted:
+        path, name = f"/{wanted.strip('/')}".rsplit("/", 1)
+        if (path or "/") not in groups:
+            raise unknown_name("group", path.strip("/"), [each.strip("/") for each in groups if each != "/"])
+        return path or "/", replace(options, variable=name)
+    placed, bare = [], []
+    for path in groups if len(groups) > 1 else ():
+        dataset = joined(groups, path, find_loans(groups, path))
+        placed += [(path, name) for name in _placed_layers(dataset, options)]
+        bare += [(path, name) for name in layers_of(dataset, ReadOptions())]
+    found = [(path, name) for path, name in placed or bare if name == wanted or name not in options.layers]
+    if not found or ("/", wanted) in found or all(path == "/" for path, _ in found):
+        return "/", options
+    chosen = [(path, name) for path, name in found if wanted in (None, name)]
+    names = [f"{path}/{name}".lstrip("/") for path, name in chosen or found]
+    if not chosen:
+        raise unknown_name("variable", wanted, names)
+    if len(chosen) > 1 and not any_layer:
+        raise UnclearChoice(f"{label} has several variables. Choose one with --variable: {', '.join(names)}.")
+    return chosen[0][0], replace(options, variable=chosen[0][1])
 
 
 def _read(container: Container, label: str, options: ReadOptions, any_layer: bool) -> Raster | Cloud:
@@ -79,23 +115,35 @@ def _read(container: Container, label: str, options: ReadOptions, any_layer: boo
         chosen = _Chosen(
             container, dataset, name, placing, positions, reference, options, (*notes, *replaced)
         )
+        chosen = replace(chosen, warnings=(*chosen.warnings, *chosen.doubts()))
+        if not isinstance(container, InMemory):
+            _check_blocks(dataset, label, [name, placing.x, placing.y, *options.layers])
         placed = chosen.grid()
         return chosen.as_cloud(shape) if placed is None else chosen.as_raster(*placed)
+
+
+def _check_blocks(dataset: xr.Dataset, label: str, names: Sequence[Any]) -> None:
+    """To read one cell, its whole chunk is decoded."""
+    for variable in (dataset.variables[name] for name in names if name in dataset.variables):
+        chunks = variable.encoding.get("chunks") or variable.encoding.get("chunksizes") or ()
+        limits.check_block(
+            label, tuple(chunks), packing_of(variable, False).float_type(variable.dtype).itemsize
+        )
 
 
 def _reference(
     dataset: xr.Dataset, name: Any, placing: Placing, options: ReadOptions
 ) -> tuple[Reference, list[str]]:
     try:
-        declared = declared_crs(dataset, name)
+        declared = declared_crs(dataset, name, placing.x, placing.y)
         own = reference_of(declared)
     except InputError:
         if options.crs is None and not placing.degrees:
             raise
         declared, own = None, reference_of(None)
-    rotated_pole = "rotated" in str(grid_mapping(dataset, name).get("grid_mapping_name"))
+    rotated_pole = "rotated" in str(grid_mapping(dataset, name, placing.x).get("grid_mapping_name"))
     if placing.degrees and (not own.geographic or rotated_pole):
-        declared = None if options.crs else LONGITUDE_LATITUDE.crs
+        declared = None if options.crs else longitude_latitude_of(own.crs)
     return settle_reference(declared, options.crs)
 
 
@@ -119,18 +167,35 @@ class _Chosen:
 
     def _layer(self, name: Any, nodata: float | None = None, coordinate: bool = False) -> Layer:
         variable, container = self.dataset.variables[name], self.container
-        packing = packing_of(variable, isinstance(container, InFile) and not coordinate, nodata)
+        packing = packing_of(variable, not (isinstance(container, InMemory) or coordinate), nodata)
         if isinstance(container, InMemory) and not coordinate:  # a task is sent no other variable
             container = InMemory(xr.Dataset({"layer": variable}))
             name = "layer"
         return Layer(container, name, self.placing.dims, self.positions, packing)
 
     def _factor(self, name: Any) -> float:
-        mapping = grid_mapping(self.dataset, self.name)
-        return unit_factor(self.dataset.variables[name].attrs, mapping, self.reference.coordinate_unit)
+        return self._known_factor(name) or 1.0
+
+    def _known_factor(self, name: Any) -> float | None:
+        return unit_factor(self.dataset.variables[name].attrs, self._mapping, self.reference)
+
+    @property
+    def _mapping(self) -> Mapping[Any, Any]:
+        return grid_mapping(self.dataset, self.name, self.placing.x)
+
+    def doubts(self) -> list[str]:
+        variables = self.dataset.variables
+        notes = [
+            f"The unit {str(variables[name].attrs['units'])[:40]!r} of {name!r} is not a known length, and was "
+            f"taken to be that of the CRS ({self.reference.coordinate_unit})."
+            for name in (self.placing.x, self.placing.y)
+            if name is not None and self._known_factor(name) is None
+        ]
+        in_file = not isinstance(self.container, InMemory)
+        return notes + (range_warnings(self.name, variables[self.name]) if in_file else [])
 
     def _stated_grid(self, shape: tuple[int, int]) -> Grid | None:
-        terms = str(grid_mapping(self.dataset, self.name).get("GeoTransform", "")).split()
+        terms = str(self._mapping.get("GeoTransform", "")).split()
         try:
             c, a, b, f, d, e = map(float, terms)
         except ValueError:
@@ -230,11 +295,13 @@ class _Chosen:
         geographic = self.reference.geographic
         covariates = tuple(filter(self._holds, self.options.covariate))
         error = self.options.error if self._holds(self.options.error) else None
+        nodata = self.options.nodata
+        fill = nodata if nodata is not None and is_outlandish(nodata) else None
         mesh = Mesh(
             tuple(shape),
-            self._layer(self.placing.x, coordinate=True),
-            self._layer(self.placing.y, coordinate=True),
-            self._factor(self.placing.x),
+            self._layer(self.placing.x, fill, coordinate=True),
+            self._layer(self.placing.y, fill, coordinate=True),
+            (self._factor(self.placing.x), self._factor(self.placing.y)),
             Cleaner(geographic, window=self.options.window(geographic)),
             [self._layer(name, self.options.nodata) for name in (self.name, *covariates)],
             self.dataset.variables[self.name].dims,

@@ -9,7 +9,7 @@ import numpy as np
 
 from snnpl_dask.data.points import Points
 from snnpl_dask.io.raster.conventions import plain_attrs
-from snnpl_dask.io.raster.layers import InFile, Layer
+from snnpl_dask.io.raster.layers import InMemory, Layer
 from snnpl_dask.io.source.rows import Cleaner, Tally
 from snnpl_dask.numerics.arrays import Floats
 
@@ -23,7 +23,7 @@ class Mesh:
     shape: tuple[int, ...]
     x: Layer
     y: Layer
-    factor: float  # from the coordinates' unit to the CRS's
+    factors: tuple[float, float]  # from the coordinates' unit to the CRS's
     cleaner: Cleaner
     columns: Sequence[Layer]  # the value, then covariates; none for targets
     original_dims: tuple[Any, ...]
@@ -36,7 +36,9 @@ class Mesh:
     @property
     def in_files(self) -> bool:
         container: Any = self.x.container
-        return isinstance(container, InFile) or any(v.chunks for v in container.dataset.variables.values())
+        return not isinstance(container, InMemory) or any(
+            v.chunks for v in container.dataset.variables.values()
+        )
 
     @property
     def _step(self) -> int:
@@ -52,7 +54,7 @@ class Mesh:
         return np.broadcast_to(block, (rows.stop - rows.start, *self.shape[1:])).astype(np.float64).ravel()
 
     def _locations(self, piece: int) -> Floats:
-        return np.column_stack([self._flat(self.x, piece), self._flat(self.y, piece)]) * self.factor
+        return np.column_stack([self._flat(self.x, piece), self._flat(self.y, piece)]) * self.factors
 
     def locations(self) -> Iterator[Floats]:
         return map(self._locations, range(self.piece_count))

@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 
 from snnpl_dask.errors import InputError, UnclearChoice, unknown_name
-from snnpl_dask.io.raster.conventions import coordinate_role, grid_mapping, packing_of
+from snnpl_dask.io.raster.conventions import coordinate_role, grid_mapping, is_geographic, packing_of
 from snnpl_dask.io.source.facts import FirstBandWarning
 from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.units import metres_in
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,9 @@ def find_placing(dataset: xr.Dataset, name: Any, options: ReadOptions) -> Placin
         "latitude_longitude",
     )
     projected = projected or "crs_wkt" in mapping or "spatial_ref" in mapping
+    if options.crs is None and is_geographic(mapping):  # which says nothing of axes in metres
+        units = [str(dataset.variables[key].attrs.get("units", "")) for key in found.get((False, 0), [])]
+        projected = projected and not any(unit and metres_in(unit) for unit in units)
     for degrees in (False, True) if projected else (True, False):
         if (degrees, 0) in found and (degrees, 1) in found:
             x, y = (min(found[degrees, axis], key=lambda key: dataset.variables[key].ndim) for axis in (0, 1))

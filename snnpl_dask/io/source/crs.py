@@ -1,12 +1,15 @@
 """Coordinate reference systems: what a CRS means for distances, and moving between two."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
+from snnpl_dask.data.layout import EARTH_RADIUS_KM
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.options import crs_text
 from snnpl_dask.numerics.arrays import Floats
@@ -19,6 +22,7 @@ class Reference:
     crs: str | None = None
     geographic: bool = False
     coordinate_unit: str = "unit"
+    radius: float = EARTH_RADIUS_KM
 
 
 PLANAR = Reference()
@@ -48,15 +52,89 @@ def _reference(text: str) -> Reference:
             unit, factor = crs.units_factor
         except ValueError:  # a local system need not state its unit
             unit, factor = "unit", np.nan
-        authority = crs.to_authority()
-        name = ":".join(authority) if authority else crs.to_wkt()
-    if name == "OGC:CRS84":
+        name = _exact_code(crs) or crs.to_wkt()
+    if name in ("OGC:CRS84", "EPSG:4326"):
         return LONGITUDE_LATITUDE
-    if not crs.is_geographic:
+    if crs.is_projected or not (crs.is_geographic or _is_planetocentric(name)):
         return Reference(name, False, {1.0: "m", 1000.0: "km"}.get(factor, unit))
-    if not np.isclose(factor, np.pi / 180):
+    if crs.is_geographic and not np.isclose(factor, np.pi / 180):
         raise InputError(f"The CRS {name[:80]} measures angles in {unit}. Reproject the input to degrees.")
-    return Reference(name, True, "degree")
+    return Reference(name, True, "degree", body_radius(name))
+
+
+def _exact_code(crs: Any) -> str | None:
+    """PROJ also offers the code of a CRS on the same ellipsoid, whose datum may lie hundreds of metres away."""
+    authority = crs.to_authority()
+    if authority is None or crs.to_authority(confidence_threshold=90) == authority:
+        return authority and ":".join(authority)
+    import pyproj
+
+    own, coded = pyproj.CRS(crs.to_wkt(version="WKT2_2019")), pyproj.CRS.from_authority(*authority)
+    if own.is_bound:
+        same = _coincide(own, coded)
+    elif own.datum is None or coded.datum is None:
+        same = own.equals(coded, ignore_axis_order=True)
+    else:  # a datum with no name is left unshifted from WGS 84
+        unnamed = own.datum.name.lower().removeprefix("d_").startswith(("unknown", "undefined", "not"))
+        same = not unnamed or coded.datum.name.startswith("World Geodetic System 1984")
+    return ":".join(authority) if same else None
+
+
+def _coincide(own: Any, coded: Any) -> bool:
+    """Whether the two put the middle of the coded one's area within about a metre."""
+    import pyproj
+
+    west, south, east, north = coded.area_of_use.bounds if coded.area_of_use else (0, 0, 0, 0)
+    middle = (west + (east - west) % 360 / 2, (south + north) / 2)
+    try:
+        first, second = (
+            pyproj.Transformer.from_crs(4326, each, always_xy=True).transform(*middle)
+            for each in (own, coded)
+        )
+    except pyproj.exceptions.ProjError:
+        return False
+    return math.dist(first, second) < (1e-5 if coded.is_geographic else 1)
+
+
+def _is_planetocentric(crs: str) -> bool:
+    import pyproj
+
+    with suppress(pyproj.exceptions.CRSError):
+        return [axis.unit_name for axis in pyproj.CRS(crs).axis_info[:2]] == ["degree"] * 2
+    return False
+
+
+def is_earth(radius: float) -> bool:
+    """For a radius in metres. Some writers give the Earth's in kilometres, or as 1."""
+    return 6.3e6 < radius < 6.4e6 or 6300 < radius < 6400 or radius == 1
+
+
+@lru_cache(maxsize=64)
+def body_radius(crs: str) -> float:
+    """The mean radius (2a + b) / 3, in km. Every ellipsoid of the Earth gives the same."""
+    import pyproj
+
+    ellipsoid = pyproj.CRS(crs).ellipsoid
+    if ellipsoid is None or is_earth(ellipsoid.semi_major_metre):
+        return EARTH_RADIUS_KM
+    return (2 * ellipsoid.semi_major_metre + ellipsoid.semi_minor_metre) / 3000
+
+
+def longitude_latitude_of(crs: str | None) -> str | None:
+    """The CRS of longitudes and latitudes that come with another CRS: the usual one, unless on another body."""
+    if crs is None or body_radius(crs) == EARTH_RADIUS_KM:
+        return LONGITUDE_LATITUDE.crs
+    import pyproj
+
+    geodetic = pyproj.CRS(crs).geodetic_crs
+    return None if geodetic is None else geodetic.to_wkt()
+
+
+def same_crs(first: str, second: str) -> bool:
+    """Formats spell a CRS that has no code differently."""
+    from rasterio.crs import CRS
+
+    return first == second or ("[" in first and "[" in second and CRS.from_wkt(first) == CRS.from_wkt(second))
 
 
 def nearest_code(crs: str) -> str | None:
@@ -72,7 +150,11 @@ def settle_reference(declared: Any, given: Any) -> tuple[Reference, list[str]]:
     if given is None:
         return reference_of(declared), []
     chosen = reference_of(given)
-    if declared is None or (own := reference_of(declared)) == chosen:
+    if (
+        declared is None
+        or (own := reference_of(declared)) == chosen
+        or same_crs(str(own.crs), str(chosen.crs))
+    ):
         return chosen, []
     return chosen, [f"--crs replaces the input's own CRS ({str(own.crs)[:60]}); nothing was reprojected."]
 

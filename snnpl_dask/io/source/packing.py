@@ -8,7 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 _HUGE = 1e30
-_USUAL_FILLS = (-999999, -99999, -32768, -32767, -9999.9, -9999, -999.9, -999, -99.99, 9999, 99999, 999999)
+_NINES = [-float("9" * digits + end) for digits in range(2, 8) for end in ("", ".9", ".99", ".999")]
+_USUAL_FILLS = (
+    *_NINES,
+    -999.25,
+    -8888,
+    -7777,
+    -32768,
+    -32767,
+    999.9,
+    9999,
+    9999.9,
+    99999,
+    99999.9,
+    999999,
+    9.999e20,
+)
 _INTEGER_ENDS = (-(2**31), 1 - 2**31, 2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1)
 
 
@@ -61,8 +76,12 @@ def likely_fills(least: float, greatest: float, scale: float = 1.0, offset: floa
     for extreme in sorted({least, greatest}):
         stored = (extreme - offset) / scale
         usual = [fill for fill in _USUAL_FILLS + _INTEGER_ENDS if math.isclose(stored, fill, rel_tol=1e-7)]
-        if usual or abs(stored) >= _HUGE or math.isclose(abs(stored), 1e20, rel_tol=1e-7):
-            fills.append(f"{usual[0]}" if usual else f"{stored:.8g}")
+        if usual:
+            fills.append(f"{min(usual, key=lambda fill: abs(fill - stored)):.12g}")
+        elif abs(stored) >= _HUGE:
+            fills.append(f"{stored:.8g}")
+        elif abs(stored) > 9e14 and math.isclose(abs(stored), float(f"{abs(stored):.0e}"), rel_tol=1e-7):
+            fills += [f"{stored:.0e}"] * f"{abs(stored):.0e}".startswith("1")
     return fills
 
 

@@ -93,6 +93,11 @@ class Chained:
         raise IndexError(piece)
 
 
+def is_outlandish(fill: float) -> bool:
+    """Whether one coordinate with this value is enough to say that a row has no place."""
+    return not -999 < fill < 1e9
+
+
 def check_errors(errors: Floats, name_row: Callable[[int], str]) -> None:
     if (negative := errors < 0).any():
         row = int(np.argmax(negative))
@@ -163,7 +168,7 @@ class Cleaner:
         fills = self._is_fill(coords)
         if self.geographic:
             return placed & ~(fills & (np.abs(coords) > (360, 90))).any(axis=1)
-        if not -999 < self.nodata < 1e9:
+        if is_outlandish(self.nodata):
             return placed & ~fills.any(axis=1)
         return placed if -99 < self.nodata < 9999 else placed & ~fills.all(axis=1)
 

@@ -12,7 +12,7 @@ from snnpl_dask.data.points import Points
 from snnpl_dask.io.raster.blocks import Block, CachedCells
 from snnpl_dask.io.raster.raster import Axes, Axis, Raster
 from snnpl_dask.io.source.categories import expanded
-from snnpl_dask.io.source.crs import Reference, settle_reference
+from snnpl_dask.io.source.crs import Reference, reference_of, settle_reference
 from snnpl_dask.io.source.facts import InputSource, NoCrsWarning, Repeats
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.source.packing import is_fill
@@ -35,10 +35,10 @@ def read_store(address: str, options: ReadOptions) -> Raster | Cloud:
             del given[name]
     options = ReadOptions(**given)
     options.refuse(_LAYER_OPTIONS, "a store, which holds the one layer that was ingested")
-    reference, warnings = (
-        Reference(manifest.crs, manifest.geographic, manifest.coordinate_unit),
-        manifest.warnings,
-    )
+    reference = Reference(manifest.crs, manifest.geographic, manifest.coordinate_unit)
+    if manifest.geographic:
+        reference = replace(reference, radius=reference_of(manifest.crs).radius)
+    warnings = manifest.warnings
     if options.crs is not None:
         reference, replaced = settle_reference(manifest.crs, options.crs)
         warnings = [warning for warning in warnings if not isinstance(warning, NoCrsWarning)] + replaced

@@ -1,16 +1,32 @@
 """Which columns hold the coordinates, the value and the covariates."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from snnpl_dask.errors import InputError, UnclearChoice, unknown_name
 from snnpl_dask.io.source.crs import LONGITUDE_LATITUDE, Reference, reference_of, settle_reference
 from snnpl_dask.io.source.facts import NoErrorLayer
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
-from snnpl_dask.io.table.names import are_degrees, coordinate_pairs, is_row_label, plain, role
-from snnpl_dask.io.table.numbers import has_limits
-from snnpl_dask.io.table.table import Table, first_cells
+from snnpl_dask.io.table.angles import angles_in, axis_of, to_degrees
+from snnpl_dask.io.table.names import (
+    are_degrees,
+    are_swapped,
+    coordinate_pairs,
+    counts_backwards,
+    is_row_label,
+    loose_pairs,
+    loose_role,
+    plain,
+    role,
+)
+from snnpl_dask.io.table.numbers import NotNumbers, has_limits, to_floats
+from snnpl_dask.io.table.table import Batch, Table, first_cells
+from snnpl_dask.numerics.arrays import Floats, Mask
 
 
 @dataclass(frozen=True)
@@ -22,6 +38,7 @@ class Columns:
     warnings: tuple[str, ...]
     error: str | None
     select: Mapping[str, Any]
+    signs: tuple[int, int]  # of x and y
 
     @property
     def used(self) -> list[str]:
@@ -32,6 +49,8 @@ def find_column(table: Table, name: str) -> str | None:
     """The column of that name or, failing that, the only one that differs just in case or punctuation."""
     if name in table.names:
         found = name
+    elif table.by_number and name.isdecimal() and 0 < int(name) <= len(table.names):
+        found = table.names[int(name) - 1]
     else:
         alike = [own for own in table.names if plain(own) == plain(name)]
         if len(alike) != 1 or not plain(name):
@@ -52,20 +71,87 @@ def _named(table: Table, name: str) -> str:
 def choose_columns(table: Table, options: ReadOptions, covariates: Sequence[str], valued: bool) -> Columns:
     notes = list(table.warnings)
     place = _place(table, options)
-    if table.headless and options.x is None:
-        notes.append("The table has no header: its first two columns were read as x and y.")
     reference, replaced = settle_reference(table.crs if len(place) == 1 else None, options.crs)
-    if reference.crs is None and len(place) == 2 and are_degrees(*place):
-        reference = LONGITUDE_LATITUDE
+    signs = (1, 1)
+    if len(place) == 2:
+        place, reference = _with_degrees(table, place, reference, options, notes)
+        signs = (
+            (_sign(table, place[0], 0, notes), _sign(table, place[1], 1, notes))
+            if reference.geographic
+            else signs
+        )
+    if table.headless and options.x is None:
+        which = "its first two columns" if place == table.names[:2] else "columns {} and {}".format(*place)
+        notes.append(f"The table has no header: {which} were read as x and y.")
     named = tuple(_named(table, name) for name in covariates)
     select = {_named(table, name): label for name, label in (options.select or {}).items()}
     error = _error(table, options.error) if valued else None
-    value = _value(table, options, {*place, *named, *select, error}) if valued else None
+    value = _value(table, options, {*place, *named, *select, error}, notes) if valued else None
     if value is not None and value in (*named, error):
         other = "its error" if value == error else "a covariate"
         raise InputError(f"The column {value!r} cannot be both the value and {other}.")
     notes += [doubt for name, doubt in table.doubts.items() if name in (*place, value, error, *named)]
-    return Columns(place, value, named, reference, (*notes, *replaced), error, select)
+    return Columns(place, value, named, reference, (*notes, *replaced), error, select, signs)
+
+
+def _with_degrees(
+    table: Table, place: tuple[str, ...], reference: Reference, options: ReadOptions, notes: list[str]
+) -> tuple[tuple[str, ...], Reference]:
+    """The columns and their CRS, where names, units or cells such as 45.2N say longitude and latitude."""
+    x, y = place
+    if are_swapped(x, y) and loose_role(x) == ("degrees", 1):
+        notes.append(f"The latitude {x!r} was read as x, and the longitude {y!r} as y. Check --x and --y.")
+    if reference.crs is not None and not reference.geographic:
+        return place, reference
+    degrees = reference if reference.geographic else LONGITUDE_LATITUDE
+    if are_degrees(x, y):
+        return place, degrees
+    named = are_degrees(x, y, loose_role) or all(
+        table.units.get(name, "").startswith(("deg", "°")) for name in place
+    )
+    if not named and x in table.numeric and y in table.numeric:
+        return place, reference
+    cells = first_cells(table, place)
+    if all(angles := [angles_in(cells[name]) for name in place]):
+        if not (named or reference.geographic):
+            notes.append(f"Cells such as {angles[0][0]!r} were read as longitudes and latitudes.")
+        swapped = list(map(axis_of, angles)) == [1, 0] and options.x is None and options.y is None
+        return place[::-1] if swapped else place, degrees
+    return place, degrees if named and all(
+        _could_be_degrees(table, cells, name) for name in place
+    ) else reference
+
+
+def _could_be_degrees(table: Table, cells: Any, name: str) -> bool:
+    """Eastings and northings are sometimes headed as longitudes and latitudes."""
+    try:
+        sizes = np.abs(to_floats(cells[name], name, table.decimal_marks.get(name), str)[0])
+    except InputError:
+        return True
+    return bool((sizes <= 360).sum() >= (sizes > 360).sum())
+
+
+def _sign(table: Table, name: str, axis: int, notes: list[str]) -> int:
+    """-1 for degrees west or south. Under such a heading, a column with nothing above zero has its sign already."""
+    if not counts_backwards(f"{name} {table.units.get(name, '')}", axis):
+        return 1
+    for piece in range(table.pieces.count):
+        for batch in table.pieces.read(piece, [name]):
+            if (read_numbers(table, batch, name, axis)[0] > 0).any():
+                notes.append(f"The column {name!r} was read as degrees {('west', 'south')[axis]}.")
+                return -1
+    return 1
+
+
+def read_numbers(table: Table, batch: Batch, name: str, axis: int | None) -> tuple[Floats, Mask | None]:
+    """A column's numbers, and which cells are blank. With an `axis`, they may be written as angles."""
+    name_row = partial(table.name_row, batch)
+    try:
+        return to_floats(batch.columns[name], name, table.decimal_marks.get(name), name_row)
+    except NotNumbers:
+        if axis is None:
+            raise
+        return to_degrees(batch.columns[name], name, axis, name_row)
 
 
 def _error(table: Table, entry: str | None) -> str | None:
@@ -87,11 +173,13 @@ def _place(table: Table, options: ReadOptions) -> tuple[str, ...]:
     if x is None and y is None and table.geometry is not None:
         return (table.geometry,)
     if x is None and y is None and table.headless:
-        return table.names[:2]
-    pairs = [pair for pair in coordinate_pairs(table.names) if x in (None, pair[0]) and y in (None, pair[1])]
+        free = not {"2", "3"} & {options.value, *options.layers}
+        return table.names[1:3] if table.counted and free else table.names[:2]
+    pairs = coordinate_pairs(table.names) or loose_pairs(table.names)
+    pairs = [pair for pair in pairs if x in (None, pair[0]) and y in (None, pair[1])]
     if len(pairs) > 1 and options.crs is not None:
         geographic = reference_of(options.crs).geographic
-        pairs = [pair for pair in pairs if are_degrees(*pair) == geographic] or pairs
+        pairs = [pair for pair in pairs if are_degrees(*pair, loose_role) == geographic] or pairs
     # R's read.csv calls the column of row names X, beside the table's own x.
     pairs = [pair for pair in pairs if pair != ("X", "y") or ("x", "y") not in pairs]
     if len(pairs) == 1:
@@ -105,15 +193,22 @@ def _place(table: Table, options: ReadOptions) -> tuple[str, ...]:
     )
 
 
-def _value(table: Table, options: ReadOptions, taken: set[str | None]) -> str:
+def _value(table: Table, options: ReadOptions, taken: set[str | None], notes: list[str]) -> str:
     if options.value is not None:
         return _named(table, options.value)
     others = [name for name in table.names if name not in taken and name != table.geometry]
     others = [name for name in others if not is_row_label(name) and role(name) is None]
+    others = [name for name in others if not (table.counted and name == table.names[0])]
     numeric = _of_numbers(table, others)
     for choices in ([name for name in others if plain(name) == "value"], numeric, others):
         if len(choices) == 1:
             return _named(table, choices[0])
+    if table.headless and len(fractional := _with_fractions(table, numeric)) == 1:
+        notes.append(
+            f"Column {fractional[0]} was read as the value, as the others hold whole numbers. "
+            "Choose another with --value."
+        )
+        return fractional[0]
     if not others:
         raise InputError(
             f"{table.label} has no column of values beside its coordinates. "
@@ -123,6 +218,13 @@ def _value(table: Table, options: ReadOptions, taken: set[str | None]) -> str:
         f"{table.label} has several columns that could be the value. "
         f"Choose one with --value: {_listed(numeric or others)}."
     )
+
+
+def _with_fractions(table: Table, names: Sequence[str]) -> list[str]:
+    cells = first_cells(table, names)
+    return [
+        name for name in names if any(re.search(r"[.,]\d*[1-9]", cell) for cell in cells[name].to_pylist())
+    ]
 
 
 def _of_numbers(table: Table, names: Sequence[str]) -> list[str]:

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,10 +11,12 @@ from itertools import islice
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source import limits
+from snnpl_dask.io.table.angles import is_angle
 from snnpl_dask.io.table.names import coordinate_pairs, plain
 from snnpl_dask.io.table.numbers import is_missing, is_number, is_point
 
 SAMPLE_BYTES = 2 * limits.MAX_LINE_BYTES + 4
+END_MARK = "\x1a"  # of a DOS file
 _SAMPLE_ROWS = 1000
 _SAMPLE_CELLS = 20_000
 _DELIMITERS = "\t;,| "  # among equals, the first
@@ -43,7 +46,8 @@ class Dialect:
     skip: int  # rows above the data
     headless: bool = False
     aligned: bool = False  # runs of spaces and tabs part the cells
-    units: bool = False  # a row of units stands under the header
+    units: tuple[str, ...] = ()  # a row of them that stands under the header
+    listed: bool = False  # the headings stand one to a line
 
     @property
     def errors(self) -> str:
@@ -82,7 +86,7 @@ def is_filler(row: Sequence[str]) -> bool:
 def sniff(head: bytes, label: str, wanted: Sequence[str]) -> tuple[Dialect, list[list[str]]]:
     """The dialect and the first rows of data. `wanted` are names that the header should hold."""
     encoding = find_encoding(head)
-    text = head.decode(encoding, decoding_errors(encoding))
+    text = head.decode(encoding, decoding_errors(encoding)).replace(END_MARK, "")
     start = text[:4096].rstrip("\0")
     if not start or sum(character < "\t" for character in start) > max(2, len(start) / 50):
         raise InputError(f"{label} is not in a format that can be read, or it is damaged.")
@@ -91,6 +95,8 @@ def sniff(head: bytes, label: str, wanted: Sequence[str]) -> tuple[Dialect, list
         raise InputError(f"{label} has a line longer than the limit of {limits.MAX_LINE_BYTES:,} characters.")
     if len(lines) > 1 and (len(head) >= SAMPLE_BYTES or len(lines) > _SAMPLE_ROWS):
         lines.pop()
+    if listed := _geo_eas(encoding, lines):
+        return listed
     readings = {delimiter: _sample(lines, delimiter) for delimiter in _DELIMITERS}
     headers = {delimiter: _named_header(rows, wanted) for delimiter, rows in readings.items()}
     delimiter = _best_delimiter(readings, headers)
@@ -99,11 +105,50 @@ def sniff(head: bytes, label: str, wanted: Sequence[str]) -> tuple[Dialect, list
     return _layout(encoding, delimiter, rows, lines, headers[delimiter], label)
 
 
+def _geo_eas(encoding: str, lines: list[str]) -> tuple[Dialect, list[list[str]]] | None:
+    """The format of Geo-EAS and GSLIB: a title, the number of columns, a line for each one's name, then the rows."""
+    second = lines[1].split() if len(lines) > 2 else []
+    count = int(second[0]) if second and second[0].isdecimal() and len(second[0]) < 6 else 0
+    names, body = [line.strip() for line in lines[2 : 2 + count]], lines[2 + count :]
+    if (
+        count < 2
+        or not all(names)
+        or any(_count_numbers(re.split(r"[\s,;]+", name)[:2]) > 1 for name in names)
+    ):
+        return None
+    for delimiter in " ,":
+        data = [row for row in _sample(body, delimiter) if not is_filler(row)]
+        if data and len(data[0]) == count and _count_numbers(data[0]) > 1:
+            # A unit or a description may follow the name.
+            short = [re.split(r"\s\s|\t|:", name)[0].strip() for name in names]
+            headings = tuple(short if len(set(short)) == count else names)
+            return Dialect(
+                encoding, delimiter, headings, 2 + count, aligned=delimiter == " ", listed=True
+            ), data
+    return None
+
+
+def _mixes_tabs_and_spaces(readings: dict[str, list[list[str]]], header: int | None) -> bool:
+    """Whether any white space parts the cells: that gives rows of one width, where tabs leave numbers unparted."""
+    spaced, tabbed = readings[" "], readings["\t"]
+    first = next((at for at, row in enumerate(spaced) if _count_numbers(row) > 2), len(spaced))
+    rows = [row for row in spaced[first if header is None else header :] if not is_filler(row)]
+    if len({len(row) for row in rows}) != 1:
+        return False
+    body = [row for row in tabbed[first:] if not is_filler(row)]
+    cells = (cell for row in body for cell in row if len(cell.split()) > 1 and not is_number(cell))
+    return any(all(map(is_number, cell.split())) for cell in cells)
+
+
 def _best_delimiter(readings: dict[str, list[list[str]]], headers: dict[str, int | None]) -> str:
     """Of those that give a header which names the coordinates, if any do, the one that gives the most numbers."""
     shared = min(map(len, readings.values())) or _SAMPLE_ROWS
     shapes = {delimiter: _shape(rows[:shared]) for delimiter, rows in readings.items()}
     choices = [delimiter for delimiter in _DELIMITERS if headers[delimiter] is not None] or list(_DELIMITERS)
+    if shapes["\t"][0] and not any(shapes[other][0] for other in ";|"):
+        header = headers[" "] if headers["\t"] is None else headers["\t"]
+        if _mixes_tabs_and_spaces(readings, header):
+            return " "
     # Spaces also part the words of a cell, such as 31 Jan 2024.
     if any(shapes[other][0] and shapes[other][1] > 2 for other in choices if other in "\t;|"):
         choices = [delimiter for delimiter in choices if delimiter != " "]
@@ -124,7 +169,7 @@ def _sample(lines: list[str], delimiter: str) -> list[list[str]]:
 
 
 def _count_numbers(row: Sequence[str]) -> int:
-    return sum(map(is_number, row)) + 2 * sum(map(is_point, row))
+    return sum(is_number(cell) or is_angle(cell) for cell in row) + 2 * sum(map(is_point, row))
 
 
 def _shape(rows: Sequence[Sequence[str]]) -> tuple[int, int]:
@@ -177,9 +222,9 @@ def _layout(
         header, first = _unnamed_header(rows, label)
     start = first if header is None else header + 1
     filled = [n for n in range(start, len(rows)) if not is_filler(rows[n])]
-    units = header is not None and len(filled) > 1 and _is_units(rows[filled[0]], rows[filled[1]])
-    if units:
-        start = filled.pop(0) + 1
+    units: tuple[str, ...] = ()
+    if header is not None and len(filled) > 1 and _is_units(rows[filled[0]], rows[filled[1]]):
+        units, start = tuple(rows[filled[0]]), filled.pop(0) + 1
     data = [rows[n] for n in filled]
     if header is None:
         headings = [str(number + 1) for number in range(len(data[0]))]

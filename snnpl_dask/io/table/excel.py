@@ -3,6 +3,7 @@
 import csv
 import datetime
 import io
+import re
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,6 +16,9 @@ from snnpl_dask.io.source.extras import require
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.table.table import Table
 from snnpl_dask.io.table.text import TextFile, read_text
+
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
+_USUAL = rb"http://schemas.openxmlformats.org/\1/2006/"
 
 
 def read_excel(address: str, sheet: str | None, wanted: Sequence[str]) -> Table:
@@ -45,12 +49,26 @@ def _sheets(address: str, label: str) -> dict[str, Iterable[Sequence[Any]]]:
         return {sheet.name: _xls_rows(xlrd, sheet, book.datemode) for sheet in book.sheets()}
     openpyxl = require("openpyxl", "excel", "Reading an Excel workbook")
     try:
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        book = openpyxl.load_workbook(_transitional(content), read_only=True, data_only=True)
     except (zipfile.BadZipFile, zlib.error, KeyError, SyntaxError, OSError) as error:
         raise InputError(f"{label} is truncated or damaged ({error}).") from None
+    if not book.worksheets:
+        raise InputError(f"{label} has no sheet of cells that can be read. Save it again as .xlsx or CSV.")
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # some writers state them wrongly
     return {sheet.title: sheet.iter_rows(values_only=True) for sheet in book.worksheets}
+
+
+def _transitional(content: bytes) -> io.BytesIO:
+    """Strict Open XML has the same cells under other namespaces, which openpyxl does not know."""
+    with zipfile.ZipFile(io.BytesIO(content)) as strict:
+        if _STRICT.search(strict.read("xl/workbook.xml")) is None:
+            return io.BytesIO(content)
+        result = io.BytesIO()
+        with zipfile.ZipFile(result, "w") as usual:
+            for name in filter(lambda name: name.endswith((".xml", ".rels")), strict.namelist()):
+                usual.writestr(name, _STRICT.sub(_USUAL, strict.read(name)))
+    return result
 
 
 def _xls_rows(xlrd: Any, sheet: Any, datemode: int) -> Iterator[list[Any]]:

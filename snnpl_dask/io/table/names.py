@@ -1,7 +1,8 @@
 """The usual names of coordinate columns, in any letter case and with or without a unit."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 _DECORATIONS = r"(deg|degrees?|dd|decimal|dec|degreeseast|degreesnorth|e|n|wgs84|m|km|ft|coord(inate)?)*"
 _FAMILIES = {
@@ -16,6 +17,12 @@ _FAMILIES = {
     ),
 }
 _PATTERNS = {family: tuple(map(re.compile, pair)) for family, pair in _FAMILIES.items()}
+_WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
+_IN_DEGREES = {"lon": 0, "long": 0, "lng": 0, "longitude": 0, "lat": 1, "latitude": 1}
+_NOT_A_PLACE = re.compile(
+    r"m|km|ft|utm|proj\w*|rot\w*|grid|rad\w*|min\w*|sec\w*|err\w*|sd|std|delta|index|idx"
+)
+_LOCATED = re.compile(r"([xy])(loc|location|pos|position)")
 _LABEL = re.compile(r"|\d+|unnamed\d+|id|fid|objectid|index|row|rownames?|nulldaskindex|indexlevel\d+")
 
 
@@ -39,8 +46,49 @@ def coordinate_pairs(names: Sequence[str]) -> list[tuple[str, str]]:
     return [(x, y) for x, (family, axis) in roles for y, other in roles if not axis and other == (family, 1)]
 
 
-def are_degrees(x: str, y: str) -> bool:
-    return {role(x), role(y)} == {("degrees", 0), ("degrees", 1)}
+def _words(name: str) -> list[str]:
+    return [word.lower() for word in _WORDS.findall(name)]
+
+
+def loose_role(name: str) -> tuple[str, int] | None:
+    """Also of a longer name that holds the word, such as site_longitude, GPSLat or Xloc."""
+    if found := role(name):
+        return found
+    if located := _LOCATED.fullmatch(plain(name)):
+        return "plane", "xy".index(located[1])
+    words = _words(name[:80])
+    axes = {_IN_DEGREES[word] for word in words if word in _IN_DEGREES}
+    axes = axes or {axis for axis, word in enumerate(("longitude", "latitude")) if word in plain(name)}
+    return ("degrees", min(axes)) if len(axes) == 1 and not any(map(_NOT_A_PLACE.fullmatch, words)) else None
+
+
+def loose_pairs(names: Sequence[str]) -> list[tuple[str, str]]:
+    """Every x and y of one family, by `loose_role`, whose names are otherwise alike."""
+
+    def rest(name: str) -> str:
+        return re.sub(
+            r"longitude|latitude|long?|lng|lat|^[xy]|(east|west|north|south|[ewns])$", "", plain(name)
+        )
+
+    roles = [(name, found) for name in names if (found := loose_role(name))][:50]
+    pairs = [(x, y) for x, (family, axis) in roles for y, other in roles if not axis and other == (family, 1)]
+    return [(x, y) for x, y in pairs if rest(x) == rest(y) or role(x) or role(y)]
+
+
+def are_degrees(x: str, y: str, role_of: Callable[[str], Any] = role) -> bool:
+    return {role_of(x), role_of(y)} == {("degrees", 0), ("degrees", 1)}
+
+
+def are_swapped(x: str, y: str) -> bool:
+    first, second = loose_role(x), loose_role(y)
+    return first is not None and first[1] == 1 and second == (first[0], 0)
+
+
+def counts_backwards(heading: str, axis: int) -> bool:
+    """Whether a heading or a unit says that longitudes count to the west, or latitudes to the south."""
+    words = [word for word in _words(heading) if word != "positive"]
+    backwards, forwards = ({"w", "west"}, {"e", "east"}) if axis == 0 else ({"s", "south"}, {"n", "north"})
+    return bool(backwards.intersection(words[-1:])) and not {*forwards, "negative", "neg", "ve"} & set(words)
 
 
 def is_row_label(name: str) -> bool:

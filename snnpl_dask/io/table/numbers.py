@@ -110,12 +110,17 @@ def without_limits(column: Any) -> tuple[Any, Mask | None]:
     return pc.replace_substring_regex(column, pattern, r"\2"), below.to_numpy(zero_copy_only=False)
 
 
+def without_missing(cells: Any) -> Any:
+    """The text, trimmed, and null where it says that there is no value."""
+    text = pc.utf8_trim(cells, _SPACES)
+    missing = pc.is_in(pc.utf8_lower(text), pa.array(sorted(MISSING), text.type))
+    return pc.if_else(missing, pa.scalar(None, text.type), text)
+
+
 def _parse(cells: Any, name: str, mark: str | None, name_row: Callable[[int], str]) -> Any:
     if mark != "," and (numbers := _cast(cells)) is not None:
         return numbers
-    text = pc.utf8_trim(cells, _SPACES)
-    missing = pc.is_in(pc.utf8_lower(text), pa.array(sorted(MISSING), text.type))
-    text = pc.if_else(missing, pa.scalar(None, text.type), text)
+    text = without_missing(cells)
     if mark != "," and (numbers := _cast(text)) is not None:
         return numbers
     text = _respelt(text, mark)

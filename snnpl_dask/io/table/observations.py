@@ -17,14 +17,13 @@ from snnpl_dask.io.source.extras import require
 from snnpl_dask.io.source.facts import InputSource
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
 from snnpl_dask.io.source.rows import NO_POINTS, Cleaner, Cloud, Tally
-from snnpl_dask.io.table.columns import Columns, choose_columns
+from snnpl_dask.io.table.columns import Columns, choose_columns, read_numbers
 from snnpl_dask.io.table.labels import Selected, encode, label_of
 from snnpl_dask.io.table.numbers import (
     NotNumbers,
     either_blank,
     is_text,
     mostly_numbers,
-    to_floats,
     without_limits,
 )
 from snnpl_dask.io.table.table import Batch, Table, first_cells
@@ -56,7 +55,7 @@ class TableRows:
                 coords, values, np.column_stack(covariates) if covariates else None, ids, **errors
             )
             first += len(points)
-            yield self.cleaner(points, partial(self._name_row, batch), unplaced, censored, indicators)
+            yield self.cleaner(points, partial(self.table.name_row, batch), unplaced, censored, indicators)
 
     def _values(self, batch: Batch, name: str) -> tuple[Floats, Mask | None]:
         """The numbers, and which of them are detection limits."""
@@ -77,23 +76,21 @@ class TableRows:
                 indicators[code] = [label == level for level in levels]
             elif label not in (None, label_of(self.cleaner.nodata)):
                 raise never_seen(
-                    name, str(label), levels, self._name_row(batch, int(np.argmax(codes == code)))
+                    name, str(label), levels, self.table.name_row(batch, int(np.argmax(codes == code)))
                 )
         return indicators[codes, 1:]
 
     def coordinates(self, batch: Batch) -> tuple[Floats, Mask | None]:
         """The locations, and which rows have none."""
         if len(self.columns.place) == 1:
-            return _locations(batch.columns[self.columns.place[0]], partial(self._name_row, batch))
+            return _locations(batch.columns[self.columns.place[0]], partial(self.table.name_row, batch))
         (x, no_x), (y, no_y) = (self.numbers(batch, name) for name in self.columns.place)
-        return np.column_stack([x, y]), either_blank(no_x, no_y)
+        east, north = self.columns.signs
+        return np.column_stack([east * x, north * y]), either_blank(no_x, no_y)
 
     def numbers(self, batch: Batch, name: str) -> tuple[Floats, Mask | None]:
-        mark = self.table.decimal_marks.get(name)
-        return to_floats(batch.columns[name], name, mark, partial(self._name_row, batch))
-
-    def _name_row(self, batch: Batch, at: int) -> str:
-        return f"row {batch.rows[at]:,} of {batch.place or self.table.label}"
+        place = self.columns.place if self.columns.reference.geographic else ()
+        return read_numbers(self.table, batch, name, place.index(name) if name in place else None)
 
 
 def _locations(column: Any, name_row: Callable[[int], str]) -> tuple[Floats, Mask]:

@@ -42,6 +42,12 @@ class Table:
     doubts: Mapping[str, str] = field(default_factory=dict)  # warnings, by the column that they concern
     headings: tuple[str, ...] | None = None  # as the input has them, where that differs from `names`
     warnings: tuple[str, ...] = ()
+    units: Mapping[str, str] = field(default_factory=dict)  # from a row of them, by column
+    by_number: bool = False  # a column may also be chosen by its number, from 1
+    counted: bool = False  # the first column counts the rows
+
+    def name_row(self, batch: Batch, at: int) -> str:
+        return f"row {batch.rows[at]:,} of {batch.place or self.label}"
 
 
 def first_cells(table: Table, names: Sequence[str]) -> pa.Table:

@@ -17,7 +17,7 @@ from snnpl_dask.errors import InputError
 from snnpl_dask.io.source import limits
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.archives import open_unpacked
-from snnpl_dask.io.table.dialect import SAMPLE_BYTES, Dialect, is_filler, sniff, split_rows
+from snnpl_dask.io.table.dialect import END_MARK, SAMPLE_BYTES, Dialect, is_filler, sniff, split_rows
 from snnpl_dask.io.table.names import coordinate_pairs
 from snnpl_dask.io.table.numbers import decimal_mark, is_either, is_number, is_point, mostly_numbers
 from snnpl_dask.io.table.table import Batch, Table, distinct_names
@@ -62,8 +62,19 @@ def read_text(file: TextFile, wanted: Sequence[str]) -> Table:
         decimal_marks=marks,
         doubts=_doubts(numeric, marks, dialect.delimiter),
         headings=dialect.headings,
-        warnings=("The row under the header was taken for units and skipped.",) * dialect.units,
+        warnings=("The row under the header was taken for units and skipped.",) * bool(dialect.units),
+        units={name: unit.strip().lower() for name, unit in zip(names, dialect.units, strict=False)},
+        by_number=dialect.listed,
+        counted=dialect.headless and _is_counted(list(columns.values())),
     )
+
+
+def _is_counted(columns: list[list[str]]) -> bool:
+    """Whether the first column numbers the rows, and leaves enough for two coordinates that vary and a value."""
+    if len(columns) < 4 or len(columns[0]) < 5 or min(len(set(cells)) for cells in columns[1:3]) < 2:
+        return False
+    first = 0 if columns[0][0].strip() == "0" else 1
+    return all(cell.strip() == str(number) for number, cell in enumerate(columns[0], first))
 
 
 def _doubts(columns: dict[str, list[str]], marks: dict[str, str], delimiter: str) -> dict[str, str]:
@@ -121,7 +132,9 @@ class _TextPieces:
             lines = iter(self._line_reader(text), "")
             row = 1 + sum(1 for _ in islice(split_rows(lines, self.dialect.delimiter), self.dialect.skip))
             while block := text.read(_BLOCK_CHARACTERS):
-                block += next(lines, "")
+                block = (block + next(lines, "")).replace(END_MARK, "")
+                if not block:
+                    continue
                 batch, count = self._regular(block, row) or self._irregular(block, lines, row)
                 row += count
                 if len(batch.rows):
@@ -193,6 +206,13 @@ class _TextPieces:
         width, where = len(self.names), f"Row {row:,} of {self.file.label}"
         if len(record) > width and not "".join(record[width:]).strip():
             return record[:width]
+        parted = " ".join(record).split()
+        if (
+            len(record) < width == len(parted)
+            and self.dialect.delimiter == "\t"
+            and all(map(is_number, parted))
+        ):
+            return parted
         if len(record) < width and cut and any(map(is_number, record)):
             raise InputError(f"{where} stops after {len(record)} of {width} cells: the file is truncated.")
         if len(record) > width or self.dialect.delimiter == " ":
