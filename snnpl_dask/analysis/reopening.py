@@ -9,7 +9,7 @@ import numpy as np
 from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError, UnclearChoice
-from snnpl_dask.io.loading.covariates import SetCovariates
+from snnpl_dask.io.loading.covariates import SetCovariates, averaging_only
 from snnpl_dask.io.loading.inputs import is_address, open_input
 from snnpl_dask.io.loading.levels import with_levels
 from snnpl_dask.io.loading.opening import warned
@@ -44,7 +44,8 @@ def fitted_data(fit: FittedModel, tile_size: int | None = None) -> Data:
         )
     tiling = {} if tile_size is None else {"tile_size": tile_size}
     try:
-        data = _reopened(origin["input"], ReadOptions(**origin["options"] | tiling), fit.data.name)
+        with averaging_only(getattr(fit.data, "averaged", None)):
+            data = _reopened(origin["input"], ReadOptions(**origin["options"] | tiling), fit.data.name)
     except InputError as error:
         cause = "it has moved or changed" + ", or is now read more strictly" * _read_earlier(fit)
         raise InputError(
@@ -133,7 +134,11 @@ def other_data(input: Any, fit: FittedModel, options: ReadOptions, rasters: Mapp
             _entries(names, held, rasters) if table else tuple(rasters.get(name, name) for name in names)
         )
         options = replace(ReadOptions(**known), covariate=entries)
-    data = _with_errors_if_any(input, replace(options, categorical=classes), error)
+    declared = tuple(entry for name, entry in zip(names, options.covariate, strict=True) if name in classes)
+    with averaging_only(getattr(fit.data, "averaged", None)):
+        data = _with_errors_if_any(input, replace(options, categorical=declared), error)
+    if unnamed := set(classes) - set(data.source.categories):
+        raise InputError(f"Give the raster of classes the name of the model's covariate, {min(unnamed)!r}.")
     if data.source.covariate_names and not names:
         data = data.then(SetCovariates([], (), {}), covariate_names=(), categories={})
     if stray := set(data.source.categories).intersection(names) - set(classes):

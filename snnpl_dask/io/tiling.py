@@ -52,6 +52,7 @@ def grid_source(part: Raster, tile_size: int | None) -> InputSource:
         scale_offset=part.scale_offset,
         repeats=part.repeats,
         covariate_rasters=part.covariate_rasters,
+        class_rasters=part.class_rasters,
         error=part.error,
         error_raster=part.error_raster,
     )

@@ -14,7 +14,7 @@ from snnpl_dask.io import tiling
 from snnpl_dask.io.loading.inputs import open_input
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.table.observations import read_table
-from tests.support.inputs import as_labelled, rough_field, write_raster
+from tests.support.inputs import as_frame, as_labelled, rough_field, write_raster
 
 
 def table_of(data):
@@ -199,8 +199,29 @@ def test_what_cannot_be_categories_is_refused():
     frame = pd.DataFrame({"x": range(200), "y": 0, "z": 1.0, "name": [f"s{row}" for row in range(200)]})
     with pytest.raises(sn.InputError, match="more than 100 different labels"):
         sn.open(frame, covariate="name")
-    with pytest.raises(sn.InputError, match="takes a column of classes"):
-        sn.open(as_labelled(rough_field()), categorical="soil")
+    with pytest.raises(sn.InputError, match="gave no classes"):
+        sn.open(sn.open(frame.assign(soil=1), value="z", covariate="soil"), categorical="soil")
+
+
+@pytest.mark.parametrize("route", ["file", "by name", "array", "store", "sampled store"])
+@pytest.mark.parametrize("kind", ["grid", "table"])
+def test_a_raster_of_classes(route, kind, tmp_path):
+    field, classes = rough_field(), np.random.default_rng(0).choice([2.0, 5, 10], (24, 32))
+    input, soil = write_raster(tmp_path / "a.tif", field), write_raster(tmp_path / "soil.tif", classes)
+    if kind == "table":
+        as_frame(field).to_csv(input := tmp_path / "a.csv", index=False)
+    options = {
+        "by name": {"covariate": soil, "categorical": "soil"},
+        "array": {"categorical": as_labelled(classes).rename("soil")},
+    }.get(route, {"categorical": soil})
+    if "store" in route:
+        sn.ingest(input, tmp_path / "a.zarr", **options, sample=500 if "sampled" in route else None)
+        input, options = tmp_path / "a.zarr", {}
+    data = sn.open(input, **options)
+    rows = table_of(data)
+    own = classes[((50 - rows[:, 1]) * 4).astype(int), ((rows[:, 0] - 10) * 4).astype(int)]
+    assert data.source.covariate_names == ("soil=5", "soil=10")
+    np.testing.assert_array_equal(rows[:, 3:], own[:, None] == [5, 10])
 
 
 def test_a_store_with_nothing_new_is_of_version_1_and_keeps_its_labels(tmp_path):

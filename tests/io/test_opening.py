@@ -68,7 +68,8 @@ def test_open_data_does_not_follow_a_file_that_changed(tmp_path):
     assert_reads(sn.open(data, tile_size=50), cells_of(FIELD))
 
 
-def test_a_covariate_in_another_crs_is_interpolated(tmp_path):
+def test_a_covariate_in_another_crs_is_averaged_over_each_cell(tmp_path):
+    """A plane bends a little over a cell of longitude and latitude, whose mean is 15 from its centre's value."""
     transform = Affine(5000, 0, 500_000, 0, -5000, 5_700_000)
     columns, rows = np.meshgrid(np.arange(200) + 0.5, np.arange(200) + 0.5)
     east, north = transform @ (columns, rows)
@@ -76,7 +77,7 @@ def test_a_covariate_in_another_crs_is_interpolated(tmp_path):
     data = sn.open(write_raster(tmp_path / "a.tif", FIELD), covariate=path)
     coords, covariates = covariates_of(pickle.loads(pickle.dumps(data)))
     east, north = pyproj.Transformer.from_crs(4326, 32632, always_xy=True).transform(*coords.T)
-    np.testing.assert_allclose(covariates[:, 0], east + 2 * north, atol=2)
+    np.testing.assert_allclose(covariates[:, 0], east + 2 * north, atol=20)
     assert data.grid is not None
     assert data.n == np.isfinite(FIELD).sum()
 

@@ -15,12 +15,14 @@ from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.data.layout import Layout
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading import opening
+from snnpl_dask.io.loading.covariates import choose_covariates, raster_name
 from snnpl_dask.io.loading.inputs import is_address, read_input
 from snnpl_dask.io.loading.measurement import choose_errors
 from snnpl_dask.io.loading.mosaic import combine
 from snnpl_dask.io.loading.retile import as_cloud
 from snnpl_dask.io.raster.crop import crop
 from snnpl_dask.io.raster.raster import Raster
+from snnpl_dask.io.source.categories import columns_of
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.source.packing import fill_warnings
 from snnpl_dask.io.source.rows import Cloud
@@ -87,18 +89,21 @@ def _write_layer(workspace: Workspace, layer: Raster | Cloud, input: Any, option
             )
         return _write_data(workspace, opening.scan(source, options, input=input), options)
     facts = layer.source if isinstance(layer, Cloud) else grid_source(layer, None)
-    opening.check_categorical(facts, options)
-    covariates = opening.choose_covariates(facts, opening.covariate_entries(facts, options), input)
+    covariates = choose_covariates(facts, opening.covariate_entries(facts, options), input)
+    if covariates.arrays:
+        raise _not_recorded()
+    declared = {*facts.class_rasters, *options.categorical, *map(raster_name, options.categorical)}
+    classes = tuple(name for name in covariates.rasters if name in declared)
+    opening.check_categorical(options, [*facts.categories, *classes])
     errors = choose_errors(facts, options, input)
-    recorded = set(covariates.names) <= {*facts.covariate_names, *covariates.rasters}
-    if not recorded or (errors is not None and errors.recipe is None):
+    if errors is not None and errors.recipe is None:
         raise _not_recorded()
     written = (
         _write_raster(workspace, layer, options)
         if isinstance(layer, Raster)
         else _write_cloud(workspace, layer, options)
     )
-    source = replace(written.source, covariate_rasters=covariates.rasters)
+    source = replace(written.source, covariate_rasters=covariates.rasters, class_rasters=classes)
     if errors is not None:
         source = replace(source, error=errors.name, error_raster=errors.recipe)
     return replace(written, source=source)
@@ -146,7 +151,8 @@ def _write_data(workspace: Workspace, data: Data, options: ReadOptions) -> Writt
     if not isinstance(layout, GridLayout):
         return _write_cloud(workspace, cloud, options)
     source = replace(cloud.source, layout=layout, covariate_names=(), attribute_names=())
-    if set(data.source.covariate_names) - set(source.covariate_rasters) or (
+    source = replace(source, categories={}, class_rasters=tuple(source.categories))
+    if set(columns_of(data.source)) - set(source.covariate_rasters) or (
         source.error is not None and source.error_raster is None
     ):
         raise _not_recorded()

@@ -1,7 +1,7 @@
 """From an input and its options to scanned data: window, covariates and sample."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from snnpl_dask.data.points import Points
 from snnpl_dask.data.sampling import draw_exactly
 from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError
-from snnpl_dask.io.loading.covariates import choose_covariates
+from snnpl_dask.io.loading.covariates import choose_covariates, raster_name
 from snnpl_dask.io.loading.inputs import is_address, read_input
 from snnpl_dask.io.loading.levels import present_levels, with_levels
 from snnpl_dask.io.loading.measurement import choose_errors
@@ -99,10 +99,8 @@ def _column_fills(data: Data) -> list[str]:
 
 
 def _completed(data: Data, options: ReadOptions, input: Any = None) -> Data:
-    check_categorical(data.source, options)
-    data = _with_errors(
-        _with_covariates(data, covariate_entries(data.source, options), input), options, input
-    )
+    data = _with_errors(_with_covariates(data, options, input), options, input)
+    check_categorical(options, data.source.categories)
     data = _sampled(warned(data, _column_fills(data)), options)
     levels = present_levels(data)
     notes = [
@@ -113,12 +111,12 @@ def _completed(data: Data, options: ReadOptions, input: Any = None) -> Data:
     return warned(with_levels(data, levels), notes)
 
 
-def check_categorical(source: Source, options: ReadOptions) -> None:
-    for name in options.categorical:
-        if name not in source.categories:
+def check_categorical(options: ReadOptions, found: Collection[str]) -> None:
+    for entry in options.categorical:
+        if entry not in found and raster_name(entry) not in found:
             raise InputError(
-                f"--categorical {name!r} takes a column of classes, when a table is first opened or ingested. "
-                "Here there is no such column, or it is empty."
+                f"--categorical {files.scrub(entry)!r} gave no classes. It takes a raster, or a column of a table "
+                "when that is first opened or ingested."
             )
 
 
@@ -184,8 +182,9 @@ def warned(data: Data, warnings: Sequence[str]) -> Data:
     )
 
 
-def _with_covariates(data: Data, entries: Sequence[str], input: Any = None) -> Data:
-    step = choose_covariates(data.source, entries, input)
+def _with_covariates(data: Data, options: ReadOptions, input: Any) -> Data:
+    categorical = (*options.categorical, *getattr(data.source, "class_rasters", ()))
+    step = choose_covariates(data.source, covariate_entries(data.source, options), input, categorical)
     names, rasters = step.names, step.rasters
     if list(step.covariates) == list(range(len(data.source.covariate_names))):
         return data
@@ -195,7 +194,12 @@ def _with_covariates(data: Data, entries: Sequence[str], input: Any = None) -> D
         if set(expanded([column], data.source.categories)) <= set(names)
     }
     try:
-        result = data.then(step, covariate_names=names, covariate_rasters=rasters, categories=categories)
+        result = data.then(
+            step,
+            covariate_names=names,
+            covariate_rasters=rasters,
+            categories={**categories, **step.categories},
+        )
     except EmptyData:
         raise InputError(
             f"A covariate ({', '.join(names)}) is missing at every observation. "
@@ -210,7 +214,7 @@ def _with_covariates(data: Data, entries: Sequence[str], input: Any = None) -> D
     notes += [
         f"The covariate {name!r} has several bands and band 1 was read. Name another as FILE#BAND."
         for name, covariate in zip(names, step.covariates, strict=True)
-        if not isinstance(covariate, int) and covariate.took_first_band
+        if getattr(covariate, "took_first_band", False)
     ]
     if result.n < data.n:
         notes.append(
@@ -251,13 +255,9 @@ def _origin(input: files.Address, options: ReadOptions, data: Data) -> dict[str,
     given = options.given()
     if options.sample is None:
         given.pop("seed", None)
-    if options.covariate:
-        held = {*data.source.covariate_names, *data.source.categories}
-        given["covariate"] = [
-            entry if entry in held else files.public_address(entry) for entry in options.covariate
-        ]
-    if options.categorical:
-        given["categorical"] = list(options.categorical)
+    held = {*data.source.covariate_names, *data.source.categories}
+    for name in given.keys() & {"covariate", "categorical"}:
+        given[name] = [entry if entry in held else files.public_address(entry) for entry in given[name]]
     if options.error is not None:
         given["error"] = data.source.error
     if options.bbox is not None:

@@ -71,7 +71,7 @@ def coordinate_role(name: Any, attrs: Mapping[Any, Any]) -> tuple[bool, int] | N
 
 def _compass(unit: str) -> str | None:
     """The letter of a unit such as degrees_west."""
-    match = re.fullmatch(r"degrees?(east|west|north|south|[ewns])", plain(unit))
+    match = re.fullmatch(r"degrees?+[\W_]*(east|west|north|south|[ewns])\W*", unit.lower())
     return match[1][0] if match else None
 
 

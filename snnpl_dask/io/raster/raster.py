@@ -48,6 +48,7 @@ class Raster:
     # Of a store:
     tiled_as: tuple[int, int] | None = None
     covariate_rasters: Mapping[str, str] = field(default_factory=dict)
+    class_rasters: tuple[str, ...] = ()
     error: str | None = None
     error_raster: Mapping[str, Any] | None = None
 

@@ -54,7 +54,6 @@ def read_arrays(
     coords: Any, values: Any, covariates: Mapping[str, Any], errors: Any, options: ReadOptions
 ) -> Cloud:
     options.refuse(("x", "y", "value", "band", "variable", "select", "index"), "arrays")
-    options.refuse(["categorical"], "arrays, only to a table or a frame")
     if not isinstance(covariates, Mapping):
         raise InputError("covariates must map each name to an array.")
     locations = as_coordinates(coords)

@@ -61,5 +61,6 @@ class InputSource(Source):
     scale_offset: tuple[float, float] = (1.0, 0.0)
     repeats: Repeats = field(default_factory=Repeats)
     covariate_rasters: Mapping[str, str] = field(default_factory=dict)
+    class_rasters: tuple[str, ...] = ()  # those of `covariate_rasters` that hold categories
     # Where measurement errors that the layout does not hold are read: "input" and "options".
     error_raster: Mapping[str, Any] | None = None

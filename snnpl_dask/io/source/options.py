@@ -73,7 +73,7 @@ def names_file(entry: str) -> bool:
     """Whether a covariate or an error that is not a column is meant as a file."""
     from snnpl_dask.io.storage import files
 
-    return "/" in entry or files.suffix(entry)[1:2].isalpha() or os.path.exists(entry)
+    return "/" in entry or os.sep in entry or files.suffix(entry)[1:2].isalpha() or os.path.exists(entry)
 
 
 def is_data_array(value: Any) -> bool:
@@ -101,11 +101,9 @@ def _covariates(_: str, value: Any) -> tuple[str, ...]:
     return names
 
 
-def _columns(flag: str, value: Any) -> tuple[str, ...]:
-    entries = list(value) if isinstance(value, list | tuple) else [value]
-    if not all(isinstance(entry, str) for entry in entries):
-        raise InputError(f"{flag} takes the names of columns.")
-    return tuple(dict.fromkeys(entries))
+def _stem(entry: str) -> str:
+    """What a raster is called as a covariate: the layer after a #, or the file's name without its suffix."""
+    return entry.rpartition("#")[2] if "#" in entry else os.path.splitext(os.path.basename(entry))[0]
 
 
 @dataclass(frozen=True)
@@ -143,8 +141,8 @@ class ReadOptions(Options):
         (),
     )
     categorical: tuple[str, ...] = option(
-        Kind(str | Sequence[str], _columns, "COLUMN", form="repeated"),
-        "A covariate column whose numbers stand for categories, such as soil classes.",
+        Kind(Any, _covariates, "NAME_OR_RASTER", form="repeated"),
+        "A covariate whose numbers stand for categories, such as soil classes.",
         (),
     )
     error: str | None = option(
@@ -157,12 +155,14 @@ class ReadOptions(Options):
 
     @property
     def all_covariates(self) -> tuple[str, ...]:
-        return (*self.covariate, *(name for name in self.categorical if name not in self.covariate))
+        """`categorical` may add a covariate, or name one that is given already."""
+        given = {*self.covariate, *(_stem(entry) for entry in self.covariate if names_file(entry))}
+        return (*self.covariate, *(entry for entry in self.categorical if entry not in given))
 
     @property
     def layers(self) -> tuple[str, ...]:
         """What is read beside the value, and may be a file of its own."""
-        return self.covariate if self.error is None else (*self.covariate, self.error)
+        return self.all_covariates if self.error is None else (*self.all_covariates, self.error)
 
     @property
     def holds_arrays(self) -> bool:

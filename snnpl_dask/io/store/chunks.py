@@ -36,13 +36,13 @@ def write_chunk(put: Put, name: str, block: NDArray[Any], shape: tuple[int, ...]
 
 
 def read_chunk(store: str, name: str, digest: int, dtype: Any, shape: tuple[int, ...]) -> NDArray[Any]:
-    label = files.public_address(store)
+    label, address = files.public_address(store), files.extended(store, f"/{name}")
     try:
-        content = files.read_bytes(f"{store}/{name}")
+        content = files.read_bytes(address)
     except InputError:
-        if files.exists(f"{store}/{name}"):
+        if files.exists(address):
             raise
-        if not files.exists(f"{store}/{ROOT_METADATA}"):
+        if not files.exists(files.extended(store, f"/{ROOT_METADATA}")):
             raise RunError(
                 f"A worker cannot see the store {label}. Put it where every worker finds it under that name: "
                 "on a shared volume or in object storage."

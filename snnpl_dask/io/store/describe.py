@@ -51,6 +51,7 @@ def describe(workspace: Workspace, written: Written, options: ReadOptions) -> No
         list(source.attribute_names),
         source.detection_limit,
         {column: list(levels) for column, levels in source.categories.items()},
+        list(source.class_rasters),
         source.error,
         None if source.error_raster is None else dict(source.error_raster),
         {

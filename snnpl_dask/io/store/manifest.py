@@ -12,7 +12,14 @@ from snnpl_dask.io.storage.workspace import ROOT_METADATA
 FORMAT_VERSION = 2
 
 # A store that has none of these is of version 1.
-_SINCE_VERSION_2 = ("attribute_names", "detection_limit", "categories", "error", "error_raster")
+_SINCE_VERSION_2 = (
+    "attribute_names",
+    "detection_limit",
+    "categories",
+    "class_rasters",
+    "error",
+    "error_raster",
+)
 
 _UNLISTED_NO_CRS = "The input has no CRS"
 
@@ -37,6 +44,7 @@ class Manifest:
     attribute_names: list[str] = field(default_factory=list)  # those that are stored
     detection_limit: float | None = None
     categories: dict[str, list[str]] = field(default_factory=dict)
+    class_rasters: list[str] = field(default_factory=list)
     error: str | None = None
     error_raster: dict[str, Any] | None = None
     labels: dict[str, Any] = field(default_factory=dict)  # long_name and scalars, which any reader may ignore
@@ -72,7 +80,7 @@ def _restored(attrs: dict[str, Any]) -> Manifest:
 def read_manifest(address: str) -> Manifest:
     label = files.public_address(address)
     try:
-        attrs = json.loads(files.read_bytes(f"{address}/{ROOT_METADATA}"))["attributes"]
+        attrs = json.loads(files.read_bytes(files.extended(address, f"/{ROOT_METADATA}")))["attributes"]
         version = attrs["snnpl_format_version"]
         if version <= FORMAT_VERSION:
             return _restored(attrs)

@@ -49,6 +49,7 @@ def read_store(address: str, options: ReadOptions) -> Raster | Cloud:
         "covariate_rasters": manifest.covariate_rasters,
         "long_name": manifest.labels.get("long_name"),
         "scalars": {name: tuple(scalar) for name, scalar in manifest.labels.get("scalars", {}).items()},
+        "class_rasters": tuple(manifest.class_rasters),
         "error": manifest.error,
         "error_raster": manifest.error_raster,
         "repeats": Repeats(*manifest.repeats) if options.bbox is None else Repeats(),

@@ -88,7 +88,12 @@ def to_floats(
     elif not (is_numeric(column.type) or pa.types.is_boolean(column.type) or pa.types.is_null(column.type)):
         raise InputError(f"The column {name!r} holds {column.type}, not numbers. Choose another column.")
     blank = column.is_null().to_numpy(zero_copy_only=False) if column.null_count else None
-    return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), blank
+    numbers = column.cast(pa.float64(), safe=False)
+    if blank is not None:
+        return numbers.to_numpy(zero_copy_only=False), blank
+    # to_numpy imports pandas, which takes longer than reading a small table.
+    chunks = [np.from_dlpack(chunk) for chunk in getattr(numbers, "chunks", [numbers]) if len(chunk)]
+    return np.concatenate([np.empty(0), *chunks]), None
 
 
 def has_limits(column: Any) -> bool:

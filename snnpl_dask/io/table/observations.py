@@ -15,9 +15,9 @@ from snnpl_dask.io.source import limits
 from snnpl_dask.io.source.categories import Categories, columns_behind, expanded, in_order, never_seen
 from snnpl_dask.io.source.extras import require
 from snnpl_dask.io.source.facts import InputSource
-from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
+from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
 from snnpl_dask.io.source.rows import NO_POINTS, Cleaner, Cloud, Tally
-from snnpl_dask.io.table.columns import Columns, choose_columns, read_numbers
+from snnpl_dask.io.table.columns import Columns, choose_columns, find_column, read_numbers
 from snnpl_dask.io.table.labels import Selected, encode, label_of
 from snnpl_dask.io.table.numbers import (
     NotNumbers,
@@ -127,8 +127,9 @@ def read_table(
 ) -> Cloud:
     """For `targets`, the covariates and the categories are a model's. Otherwise the levels are found here."""
     options.refuse(("band", "index"), "a table")
-    entries = [name for name in covariates if not isinstance(name, ArrayLayer)]
-    entries = list(columns_behind([*entries, *options.categorical], categories))
+    classes = options.all_covariates[len(options.covariate) :]
+    entries = [*covariates, *(name for name in classes if find_column(table, name) or not names_file(name))]
+    entries = list(columns_behind([name for name in entries if not isinstance(name, ArrayLayer)], categories))
     columns = choose_columns(table, options, entries, valued=not targets)
     selected, own_names = Selected(table, columns.select), dict(zip(entries, columns.covariates, strict=True))
     selected.check()
