@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from snnpl_dask.analysis import reopening
@@ -53,6 +54,10 @@ def predict(model: FittedModel | files.Address, data: Any = None, **options: Any
 
 def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     """The prediction itself, on whatever cluster is current. `data` has the model's covariates."""
+    if options.zones is not None:
+        from snnpl_dask.analysis.zoning import predict_zones
+
+        return predict_zones(fit, data, options, partial(plan, fit, data))
     ready = plan(fit, data, options)
     targets, mapper, warnings = ready.targets, ready.mapper, list(ready.warnings)
     labels = labels_for(fit, data, options.names, options.dtype)
@@ -144,7 +149,8 @@ def _resume_key(
 def observations(fit: FittedModel, data: Any, options: PredictOptions, read: ReadOptions) -> Data:
     read = replace(read, x=None, y=None, crs=None, covariate=(), categorical=())
     if data is None:
-        read.refuse(set(read.given()) - {"tile_size"}, "the data that the model records, only to --data")
+        shared = {"tile_size"} if options.zones is None else {"tile_size", "seed"}
+        read.refuse(set(read.given()) - shared, "the data that the model records, only to --data")
         return reopening.fitted_data(fit, read.tile_size)
     columns: dict[str, Any] = reopening.coordinate_columns(reopening.as_table(data), vars(options))
     rasters = model_rasters(fit, options, categories_of(fit, data if isinstance(data, Data) else None))

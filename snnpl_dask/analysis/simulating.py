@@ -1,22 +1,36 @@
 """Draw fields from a model."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from snnpl_dask.analysis import predicting, reopening
+from snnpl_dask.analysis.drawing import ConditionalDraw, distinct_sites, scan_sites
+from snnpl_dask.analysis.labelling import labels_for
+from snnpl_dask.analysis.map_tiles import map_warnings
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.simulate import SimulateOptions
 from snnpl_dask.analysis.preparation import metric_for
+from snnpl_dask.analysis.reading import as_data
+from snnpl_dask.analysis.targeting import categories_of, choose_targets
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.data.layout import DEFAULT_TILE_SIZE, Source
+from snnpl_dask.data.layout import DEFAULT_TILE_SIZE
 from snnpl_dask.data.points import Points
 from snnpl_dask.errors import InputError, announce
-from snnpl_dask.io.loading.covariates import RasterCovariate, SetCovariates
-from snnpl_dask.io.loading.targets import Targets, reprojector, targets_at, targets_like
-from snnpl_dask.io.output.results import TileResult, check_output, collect_results, write_results
-from snnpl_dask.io.source.crs import reference_of
+from snnpl_dask.io.loading.covariates import SetCovariates, own_covariates, target_covariates
+from snnpl_dask.io.loading.targets import Targets
+from snnpl_dask.io.output.results import (
+    Compute,
+    TileResult,
+    check_output,
+    collect_results,
+    output_format,
+    write_results,
+)
+from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
@@ -24,48 +38,76 @@ from snnpl_dask.model.spatial import Model
 from snnpl_dask.model.trend import Trend
 from snnpl_dask.options import split_options
 from snnpl_dask.results import model_file
-from snnpl_dask.results.fit import FittedModel, as_fit
+from snnpl_dask.results.fit import DataRecord, FittedModel, as_fit
 from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.simulation.choose import choose_simulator
 from snnpl_dask.simulation.sites import Sites
 from snnpl_dask.simulation.spectral import COMPONENTS
-from snnpl_dask.simulation.values import Realisations
+from snnpl_dask.simulation.values import Fields, Realisations, without_nugget
 
 _TILE_VALUES = 2**24  # with many realisations, tiles shrink to hold about this many values
 
 
-def simulate(model: FittedModel | files.Address | None = None, **options: Any) -> Any:
-    settings, cluster = split_options(options, *jobs.SIMULATE)
+@dataclass(frozen=True, eq=False)
+class _Job:
+    targets: Targets
+    draw: Compute
+    model: Model
+    simulator: str
+    warnings: list[str]
+    key: list[Any] | None  # for resuming: the model and the data; None where some of that is in memory
+
+
+def simulate(model: FittedModel | files.Address | None = None, data: Any = None, **options: Any) -> Any:
+    settings, read, cluster = split_options(options, *jobs.SIMULATE)
     output = settings.output
     fit = None if model is None else as_fit(model)
-    random_field = _field(fit, settings)
-    if output is not None and fit is not None:
-        files.refuse_overwrite(
-            output, [*fit.data.inputs, *([] if isinstance(model, FittedModel) else [model])]
-        )
+    if settings.conditional and fit is None and data is None:
+        raise InputError("--conditional has no data to honour. Give a fitted model, or --data with --fix.")
+    field = _field(fit, settings)
+    if fit is not None:
+        fit = replace(fit, model=replace(fit.model, field=field))
+    if output is not None:
+        own = [model, data, *settings.target_files, *settings.covariate, *(fit.data.inputs if fit else [])]
+        files.refuse_overwrite(output, own)
+        if settings.stack and output_format(output) not in ("netcdf", "zarr"):
+            raise InputError("--stack needs a format with dimensions. Write .nc or .zarr, or drop it.")
     with connected(cluster):
-        targets = _targets(fit, settings)
-        if output is not None:
-            check_output(targets, output)
-        draw, warnings = _prepare(fit, random_field, targets, settings)
-        if output is None:
-            dataset, counts = collect_results(targets, settings.names, draw, "Simulating")
+        observations = _observations(fit, data, settings, replace(read, seed=None))
+        if settings.tile_size is None and DEFAULT_TILE_SIZE * settings.realizations > _TILE_VALUES:
+            settings = replace(settings, tile_size=max(_TILE_VALUES // settings.realizations, 4096))
+        if settings.conditional and observations is not None:
+            job = _conditional(fit or _unfitted(field, observations, settings), observations, settings)
         else:
-            key = _resume_key(fit, draw.values, settings)
-            counts = write_results(targets, settings.names, draw, output, "Simulating", key)
+            job = _unconditional(fit, field, observations, settings)
+        labels = labels_for(fit, observations, settings.names, settings.dtype)
+        labels = replace(labels, along="realization" if settings.stack else None)
+        if output is None:
+            dataset, counts = collect_results(job.targets, settings.names, job.draw, "Simulating", labels)
+        else:
+            key = job.key and [
+                *job.key,
+                job.simulator,
+                settings.seed,
+                settings.components,
+                settings.noise_free,
+            ]
+            counts = write_results(job.targets, settings.names, job.draw, output, "Simulating", key, labels)
+    warnings = [*job.warnings, *map_warnings(counts)]
     if counts["missing"]:
         cause = "lack a covariate or lie outside the model's CRS"
         warnings.append(f"{counts['missing']:,} targets {cause}, and have no value.")
     warnings = announce(warnings)
-    facts = {"simulator": draw.values.simulator.name, "seed": settings.seed}
+    facts = {"simulator": job.simulator, "seed": settings.seed}
     if output is None:
         return dataset.assign_attrs(facts | {"seed": str(settings.seed)})  # NetCDF holds no 64-bit attribute
     return facts | {
         "output": files.public_address(output),
-        "n": targets.n,
+        "n": job.targets.n,
         "realizations": settings.realizations,
-        "params": dict(random_field.params),
-        "distance_unit": draw.values.model.plain_metric.unit,
+        "conditional": settings.conditional,
+        "params": dict(field.params),
+        "distance_unit": job.model.plain_metric.unit,
         "warnings": warnings,
     }
 
@@ -86,30 +128,48 @@ def _field(fit: FittedModel | None, options: SimulateOptions) -> Field:
     return Field(family, family.completed({**fit.params, **options.fix}))
 
 
-def _targets(fit: FittedModel | None, options: SimulateOptions) -> Targets:
-    at, like = options.at, options.like
-    if (at is None) == (like is None):
-        raise InputError("Say where to simulate, once: --at POINTS or --like RASTER.")
-    columns = (
-        [name for name in fit.model.trend.covariates if name not in fit.data.covariate_rasters] if fit else []
-    )
-    tile_size = options.tile_size
-    if tile_size is None and DEFAULT_TILE_SIZE * options.realizations > _TILE_VALUES:
-        tile_size = max(_TILE_VALUES // options.realizations, 4096)
-    if at is not None:
-        targets = targets_at(
-            at, x=options.x, y=options.y, crs=options.crs, covariates=columns, tile_size=tile_size
-        )
-    elif columns:
-        raise InputError(
-            f"The model's covariate {columns[0]!r} is a column, which a raster lacks. "
-            "Use --at with a table that has it."
-        )
-    elif options.x is not None or options.y is not None:
-        raise InputError("--x and --y name the columns of a table: use them with --at, not --like.")
-    else:
-        targets = targets_like(like, crs=options.crs, tile_size=tile_size)
-    return targets if fit is None else targets.in_crs(fit.data.crs)
+def _observations(
+    fit: FittedModel | None, data: Any, options: SimulateOptions, read: ReadOptions
+) -> Data | None:
+    """The data, where the fields or the targets depend on it."""
+    if fit is not None and (options.conditional or options.max_distance is not None):
+        if data is None and not fit.data.origin:
+            raise InputError(
+                "There is no data to go with the model: it was fitted in memory, and so names no file. "
+                "Give the observations again, as in simulate(fit, data, ...), or with --data."
+            )
+        return predicting.observations(fit, data, options.prediction, read)
+    read = replace(read, x=None, y=None, crs=None, covariate=())
+    if data is None:
+        read.refuse(set(read.given()) - {"tile_size"}, "the targets, only to --data")
+        return None
+    if not options.conditional and options.max_distance is None:
+        raise InputError("--data is for fields that honour it: add --conditional.")
+    columns: dict[str, Any] = reopening.coordinate_columns(reopening.as_table(data), vars(options))
+    return as_data(data, replace(read, **columns))
+
+
+def _unfitted(field: Field, data: Data, options: SimulateOptions) -> FittedModel:
+    """Given parameters, in the form of a fit to some data."""
+    model, warnings = _plain_model(field, data, options)
+    return FittedModel(model, math.nan, data.n, 0, True, warnings, [], {}, {}, DataRecord.of(data), None, 0.0)
+
+
+def _plain_model(field: Field, data: Data, options: SimulateOptions) -> tuple[Model, list[str]]:
+    metric, warnings = metric_for(data, options.distance, field.family.anisotropic)
+    if field.family.anisotropic and not metric.flat:
+        raise InputError("--anisotropic needs a plane. Use --distance equirectangular, or projected targets.")
+    return Model(field, metric, Trend()), warnings
+
+
+def _conditional(fit: FittedModel, data: Data, options: SimulateOptions) -> _Job:
+    plan = predicting.plan(fit, data, options.prediction)
+    if options.output is not None:
+        check_output(plan.targets, options.output)
+    how = options.realizations, options.seed, options.simulator, options.components or COMPONENTS
+    draw = ConditionalDraw.of(plan.targets, plan.mapper, data, data.crs or fit.data.crs, *how)
+    warnings = plan.warnings if fit.settings else [*fit.warnings, *plan.warnings]
+    return _Job(plan.targets, draw, fit.model, draw.conditional.fields.simulator.name, warnings, plan.key)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,71 +180,46 @@ class _Draw:
 
     def __call__(self, targets: Points) -> TileResult:
         points = self.covariates(self.sites.place(targets))
-        table = self.values(points) if len(points) else np.empty((0, self.values.count))
+        table = self.values(points) if len(points) else np.empty((0, self.values.fields.count))
         return TileResult(points.ids, table, Counter(missing=len(targets) - len(points)))
 
 
-def _prepare(
-    fit: FittedModel | None, random_field: Field, targets: Targets, options: SimulateOptions
-) -> tuple[_Draw, list[str]]:
+def _unconditional(
+    fit: FittedModel | None, field: Field, data: Data | None, options: SimulateOptions
+) -> _Job:
+    if fit is None and options.covariate:
+        raise InputError("--covariate needs a model that has one. Drop it, or give the model's file.")
+    names = fit.model.trend.covariates if fit else ()
+    categories = categories_of(fit, data) if fit else {}
+    rasters = predicting.model_rasters(fit, options.prediction, categories) if fit else {}
+    targets = choose_targets(options, fit, data, own_covariates(names, categories, rasters))
+    if options.output is not None:
+        check_output(targets, options.output)
     crs, geographic = (fit.data.crs, fit.data.geographic) if fit else (targets.crs, targets.geographic)
-    moved = crs is not None and crs != targets.crs
-    if moved and options.simulator == "circulant":
+    if crs not in (None, targets.crs) and options.simulator == "circulant":
         raise InputError(
             "--simulator circulant needs a grid in the model's own CRS. Use --simulator sequential."
         )
-    sites = Sites(targets.layout, reprojector(targets.crs, crs) if moved else None)
-    layout = sites if moved or targets.grid is None else targets.layout
-    data = Data.scan(Source(layout, crs, geographic, reference_of(crs).coordinate_unit))
-    if geographic and max(-data.frame.south, data.frame.north) > 90 + 1e-6:
-        raise InputError(
-            "The model is of longitude and latitude, but the targets' y goes beyond 90. Give their --crs."
-        )
-    warnings = list(targets.warnings)
-    if fit is None:
-        metric, distortion = metric_for(data, options.distance, random_field.family.anisotropic)
-        if random_field.family.anisotropic and not metric.flat:
-            raise InputError(
-                "--anisotropic needs a plane. Use --distance equirectangular, or projected targets."
-            )
-        model, warnings = Model(random_field, metric, Trend()), warnings + distortion
-    else:
-        model = replace(fit.model, field=random_field)
-    if not model.metric.flat and (merged := sites.on_sphere(data)) is not None:
-        sites, data = merged, Data.scan(replace(data.source, layout=merged))
-    elif layout is sites and data.n == targets.n:
-        data = replace(data, source=replace(data.source, layout=replace(sites, distinct=True)))
+    sites, places = scan_sites(targets, crs, geographic)
+    model, warnings = (fit.model, []) if fit else _plain_model(field, places, options)
+    sites, places = distinct_sites(sites, places, targets.n, model.metric.flat)
+    drawn = without_nugget(field) if options.noise_free else field
     simulator = choose_simulator(
-        data,
-        random_field,
-        model.plain_metric,
-        options.seed,
-        options.simulator,
-        options.components or COMPONENTS,
+        places, drawn, model.plain_metric, options.seed, options.simulator, options.components or COMPONENTS
     )
-    values = Realisations(model, simulator, options.realizations)
-    return _Draw(sites, _covariates(fit, targets), values), warnings
+    values = Realisations(
+        model, Fields(simulator, options.realizations), math.sqrt(drawn.variance / field.variance)
+    )
+    grid = targets.grid if crs in (None, targets.crs) else None
+    each = target_covariates(names, categories, rasters, crs, grid, getattr(fit and fit.data, "averaged", ()))
+    draw = _Draw(sites, SetCovariates(list(each.values()), names, rasters), values)
+    return _Job(
+        targets, draw, model, simulator.name, [*targets.warnings, *warnings], _key(model, crs, rasters)
+    )
 
 
-def _covariates(fit: FittedModel | None, targets: Targets) -> SetCovariates:
-    if fit is None:
-        return SetCovariates((), (), {})
-    names, rasters = fit.model.trend.covariates, fit.data.covariate_rasters
-    each = [
-        RasterCovariate(rasters[name], fit.data.crs)
-        if name in rasters
-        else targets.covariate_names.index(name)
-        for name in names
-    ]
-    return SetCovariates(each, names, rasters)
-
-
-def _resume_key(fit: FittedModel | None, values: Realisations, options: SimulateOptions) -> list[Any]:
-    model, rasters = values.model, fit.data.covariate_rasters if fit else {}
-    return [
-        model_file.encode(model),
-        {**model.field.params, **model.trend.coefficients},
-        fit and fit.data.crs,
-        [[address, files.stamp(files.split_layer(address)[0])] for address in rasters.values()],
-        [values.simulator.name, options.seed, options.components],
-    ]
+def _key(model: Model, crs: str | None, rasters: dict[str, str]) -> list[Any] | None:
+    if any(isinstance(each, ArrayLayer) for each in rasters.values()):
+        return None
+    stamps = [[address, files.stamp(files.split_layer(address)[0])] for address in rasters.values()]
+    return [model_file.encode(model), {**model.field.params, **model.trend.coefficients}, crs, stamps]

@@ -40,13 +40,17 @@ def predict(model: Fit | Address, data: Any = None, **options: Any) -> xarray.Da
 
 
 @public(*jobs.SIMULATE)
-def simulate(model: Fit | Address | None = None, **options: Any) -> xarray.Dataset | Simulated:
-    """Draw random fields from a model.
+def simulate(
+    model: Fit | Address | None = None, data: Any = None, **options: Any
+) -> xarray.Dataset | Simulated:
+    """Draw random fields from a model, which with `conditional` honour the observations.
 
     Parameters
     ----------
     model : Fit, str or os.PathLike, optional
         A fit, or its file. Without one, give the parameters with `fix`.
+    data : optional
+        The observations that conditional fields honour. The default is the input that the model records.
     **options
 
     Returns
@@ -59,7 +63,9 @@ def simulate(model: Fit | Address | None = None, **options: Any) -> xarray.Datas
     --------
     >>> sn.simulate(like="field.tif", fix={"scale": 300, "sill": 1, "smoothness": 0.5}).value.shape
     (40, 50)
+    >>> sn.simulate(sn.fit("field.tif"), conditional=True, fill=True, realizations=3, stack=True).value.shape
+    (3, 40, 50)
     """
     from snnpl_dask.analysis import simulating
 
-    return simulating.simulate(model, **options)
+    return simulating.simulate(model, data, **options)

@@ -34,13 +34,14 @@ class Answers(NamedTuple):
 
     means: Floats  # c' C⁻¹ B
     variances: Floats  # 1 - c' C⁻¹ c; NaN until there is an answer
-    products: Floats  # B' C⁻¹ B, if wanted
+    products: Floats  # B' C⁻¹ B, or its first rows, if wanted
     deviances: Floats  # of the first column given the anchor, at its best sill, if wanted
 
     @classmethod
-    def empty(cls, systems: Systems, products: bool = False, deviances: bool = False) -> "Answers":
+    def empty(cls, systems: Systems, products: int = False, deviances: bool = False) -> "Answers":
+        """`products` is how many of their rows are wanted, or True for all."""
         n, width = len(systems.targets), systems.columns.shape[1]
-        shapes = (n, width), n, (n, width * products, width), n * deviances
+        shapes = (n, width), n, (n, width if products is True else int(products), width), n * deviances
         return cls(*(np.full(shape, np.nan) for shape in shapes))
 
     def unanswered(self) -> Ints:
@@ -318,13 +319,13 @@ def _answer(systems: Systems, work: Work, member: int, count: int, answers: Answ
     for side in range(systems.columns.shape[1]):
         value = _at_anchor(systems, work, side)
         answers.means[target, side] = value - own * value + _dot(work, member, SIDES + side, count)
-        for other in range(side + 1 if answers.products.size else 0):
+        for other in range(min(side + 1, answers.products.shape[1])):
             product = value * _at_anchor(systems, work, other) + _dot(
                 work, SIDES + side, SIDES + other, count
             )
-            answers.products[target, side, other] = answers.products[target, other, side] = product * (
-                1 + noise
-            )
+            answers.products[target, other, side] = product * (1 + noise)
+            if side < answers.products.shape[1]:
+                answers.products[target, side, other] = product * (1 + noise)
     if len(answers.deviances):
         logs = 0.0
         for j in range(count):

@@ -27,7 +27,7 @@ def _with_best_jitter(systems: Systems, rows: Ints, work: Work, answers: Answers
     """Try ever more until the likelihood of the neighbours' first column clearly falls, and keep the best."""
     best, regularised = np.full(len(answers.means), np.inf), np.zeros(len(answers.means), np.bool_)
     for rules in WITH_JITTER:
-        trial = Answers.empty(systems, products=answers.products.size > 0, deviances=True)
+        trial = Answers.empty(systems, products=answers.products.shape[1], deviances=True)
         solve(systems, rows, rules, work, trial)
         better = rows[trial.deviances[rows] < best[rows] - CLEARLY_BETTER]
         for kept, tried in zip(answers[:3], trial[:3], strict=True):

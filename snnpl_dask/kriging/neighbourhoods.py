@@ -46,9 +46,14 @@ class Neighbourhoods:
         counts = [k - each * (len(levels) - 1), *[each] * (len(levels) - 1)]
         return cls(metric, tuple(zip([*layers, levels[-1]], counts, strict=True)))
 
+    @property
+    def plain(self) -> bool:
+        """Whether they are simply the nearest."""
+        return len(self.layers) == 1
+
     def around(self, coords: Floats, apart: bool = False) -> Iterator[Neighbours]:
         """Batches that answer each target once. The first neighbour is the nearest."""
-        if len(self.layers) == 1:
+        if self.plain:
             yield from nearest(self.layers[0][0], self.metric, coords, self.layers[0][1], apart=apart)
         elif len(coords):
             most = 4 * BATCH_ENTRIES // sum(k for _, k in self.layers)
@@ -81,3 +86,14 @@ def compact_parts(coords: Floats, metric: Metric, most: int) -> list[Ints]:
         return [np.arange(len(coords))]
     halves = halo.halves(coords, metric, Window.around(coords, metric.period))
     return [rows[part] for rows in halves for part in compact_parts(coords[rows], metric, most)]
+
+
+def as_numbers(coords: Floats) -> Floats:
+    """One complex number for each location, to sort and compare."""
+    return np.ascontiguousarray(coords + 0.0).view(np.complex128).ravel()
+
+
+def distinct(coords: Floats) -> tuple[Ints, Ints]:
+    """One row for each location, and which of those each row is."""
+    _, kept, rows = np.unique(as_numbers(coords), return_index=True, return_inverse=True)
+    return kept, rows

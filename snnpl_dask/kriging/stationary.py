@@ -14,6 +14,8 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
 from snnpl_dask.kriging.neighbourhoods import Neighbourhoods
+from snnpl_dask.kriging.surroundings import Surroundings
+from snnpl_dask.model.covariances.two_matern import TwoMatern
 from snnpl_dask.model.field import Field
 from snnpl_dask.neighbours.search import Neighbours
 from snnpl_dask.numerics.arrays import Floats
@@ -34,12 +36,23 @@ def kriging_table(field: Field, same_place: float, longest: float) -> LagTable:
     return table
 
 
+def _neighbourhoods(
+    field: Field, metric: Metric, data: Data, k: int, seed: int
+) -> Neighbourhoods | Surroundings:
+    covariance = field.family.covariance
+    if isinstance(covariance, TwoMatern):
+        return Surroundings.of(data, metric, k, seed) or Neighbourhoods.nearest(data, metric, k)
+    if covariance.multiscale:
+        return Neighbourhoods.at_several_scales(data, metric, k, seed)
+    return Neighbourhoods.nearest(data, metric, k)
+
+
 @dataclass(frozen=True, eq=False)
 class Stationary:
     """It pickles. The data is standardised: an attribute "error" is an SD, in the unit of the field's own."""
 
     field: Field
-    neighbourhoods: Neighbourhoods
+    neighbourhoods: Neighbourhoods | Surroundings
     table: LagTable
     same_place: float  # a lag that is only the rounding of coordinates
 
@@ -47,11 +60,7 @@ class Stationary:
     def of(cls, field: Field, metric: Metric, data: Data, neighbors: int, seed: int = 0) -> Self:
         same_place = 1e-14 * (4e4 if metric.period else max(*map(abs, data.bounds), 1e-100))
         table = kriging_table(field, same_place, 10 * metric.extent(data.frame) / metric.ratio)
-        if field.family.covariance.multiscale:
-            return cls(
-                field, Neighbourhoods.at_several_scales(data, metric, neighbors, seed), table, same_place
-            )
-        return cls(field, Neighbourhoods.nearest(data, metric, neighbors), table, same_place)
+        return cls(field, _neighbourhoods(field, metric, data, neighbors, seed), table, same_place)
 
     def systems(
         self, coords: Floats, columns: Columns = values_of, apart: bool = False
@@ -66,7 +75,7 @@ class Stationary:
             yield batch, Systems(*observed, metric.embed(coords[batch.rows]), batch.index, self.table)
 
     def solve(
-        self, coords: Floats, batch: Neighbours, systems: Systems, products: bool = False
+        self, coords: Floats, batch: Neighbours, systems: Systems, products: int = False
     ) -> tuple[Answers, int]:
         """The answers for one batch of `systems`, and how many needed jitter."""
         answers, work = Answers.empty(systems, products), workspace(systems)
@@ -77,7 +86,7 @@ class Stationary:
         answers.means[exact], answers.variances[exact] = systems.columns[batch.index[exact, 0]], 0
         answers.products[exact] = 0
         if (
-            len(self.neighbourhoods.layers) == 1
+            self.neighbourhoods.plain
             and not (products or len(systems.noise))
             and batch.index[:, -1].min() >= 0
         ):

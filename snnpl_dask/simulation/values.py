@@ -1,46 +1,45 @@
 """From standard Gaussian fields to a model's values, one tile at a time."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable
+from dataclasses import dataclass
 from threading import Lock
 from typing import Any
 
 import numpy as np
 
 from snnpl_dask.data.points import Points
+from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.simulation.base import Simulator
 from snnpl_dask.simulation.circulant import Circulant
 
-_BATCH = 16  # realisations drawn side by side
+BATCH = 16  # realisations drawn side by side
 _IN_MEMORY = 2**25  # values of whole fields; more go to a temporary file
 
 
-class Realisations:
-    """Called with points that carry the model's covariates, it gives their (points, count) values."""
+def without_nugget(field: Field) -> Field:
+    return Field(field.family, {**field.params, "nugget": 0.0})
 
-    def __init__(self, model: Model, simulator: Simulator, count: int) -> None:
-        self.model, self.simulator, self.count = model, simulator, count
+
+class Fields:
+    """`count` standard Gaussian fields. It pickles."""
+
+    def __init__(self, simulator: Simulator, count: int) -> None:
+        self.simulator, self.count = simulator, count
         self._lock = Lock()
         self._whole: Floats | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Realisations, (self.model, self.simulator, self.count)
+        return Fields, (self.simulator, self.count)
 
-    def __call__(self, points: Points) -> Floats:
-        result, mean = np.empty((len(points), self.count)), self.model.mean_at(points)[:, None]
-        for first, g in zip(range(0, self.count, _BATCH), self._batches(points), strict=True):
-            result[:, first : first + _BATCH] = mean + self.model.field.from_gaussian(g)
-        return result
-
-    def _batches(self, points: Points) -> Iterator[Floats]:
-        firsts = range(0, self.count, _BATCH)
+    def at(self, points: Points) -> Callable[[int, int], Floats]:
+        """What gives the (points, count) values of the realisations from `first` on."""
         if isinstance(self.simulator, Circulant):
             whole = self._whole_fields(self.simulator)
-            return (whole[first : first + _BATCH].take(points.ids, axis=1).T for first in firsts)
-        plan = self.simulator.plan(points)
-        return (plan.draw(first, min(_BATCH, self.count - first)) for first in firsts)
+            return lambda first, count: whole[first : first + count].take(points.ids, axis=1).T
+        return self.simulator.plan(points).draw
 
     def _whole_fields(self, simulator: Circulant) -> Floats:
         """Each process draws them for its first tile, so that no field travels."""
@@ -52,6 +51,23 @@ class Realisations:
                     whole[realisation] = simulator.field(realisation).ravel()
                 self._whole = whole
             return self._whole
+
+
+@dataclass(frozen=True, eq=False)
+class Realisations:
+    """Called with points that carry the model's covariates, it gives their (points, count) values."""
+
+    model: Model
+    fields: Fields
+    sd: float = 1.0  # of g
+
+    def __call__(self, points: Points) -> Floats:
+        count, draw = self.fields.count, self.fields.at(points)
+        result, mean = np.empty((len(points), count)), self.model.mean_at(points)[:, None]
+        for first in range(0, count, BATCH):
+            g = self.sd * draw(first, min(BATCH, count - first))
+            result[:, first : first + BATCH] = mean + self.model.field.from_gaussian(g)
+        return result
 
 
 def _on_disk(shape: tuple[int, int]) -> Floats:

@@ -90,7 +90,7 @@ def test_a_model_file_brings_its_trend_and_covariates(trend, tmp_path):
     np.testing.assert_allclose(sn.simulate(tmp_path / "m.json", at=table).value, mean, atol=0.06)
     with pytest.raises(sn.InputError, match="'height'"):
         sn.simulate(tmp_path / "m.json", at=table[["x", "y"]])
-    with pytest.raises(sn.InputError, match="'height' is a column"):
+    with pytest.raises(sn.InputError, match="'height' is missing"):
         sn.simulate(tmp_path / "m.json", like=blank_grid(5, 5))
 
 
@@ -158,12 +158,12 @@ def test_the_command_writes_a_raster_like_another_and_spares_its_inputs(tmp_path
         ({"fix": {"scale": 1}}, "No value for sill, smoothness"),
         ({"fix": FIX | {"scael": 1}}, "Did you mean 'scale'"),
         ({"fix": FIX | {"sill": -1}}, "sill = -1 is out of range"),
-        ({"fix": [1]}, "fix must map"),
-        ({"at": None}, "at=POINTS or like=RASTER"),
-        ({"like": blank_grid(3, 3)}, "at=POINTS or like=RASTER"),
+        ({"fix": [1]}, "fix` must map"),
+        ({"at": None}, "exactly one of `at`, `like`"),
+        ({"like": blank_grid(3, 3)}, "exactly one of `at`, `like`"),
         ({"realisations": 2}, "Did you mean 'realizations'"),
-        ({"realizations": 0}, "realizations must be"),
-        ({"seed": -1}, "seed must be"),
+        ({"realizations": 0}, "realizations` must be"),
+        ({"seed": -1}, "seed` must be"),
         ({"simulator": "sequentail"}, "Did you mean 'sequential'"),
         ({"simulator": "circulant"}, "needs a regular grid"),
         ({"components": 10}, 'add simulator="spectral"'),

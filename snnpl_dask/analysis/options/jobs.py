@@ -14,7 +14,7 @@ FIT = (FitOptions, *READ)
 PREDICT = (PredictOptions, *READ)
 VALIDATE = (ValidateOptions, *FIT)
 VARIOGRAM = (VariogramOptions, *READ)
-SIMULATE = (SimulateOptions, ClusterOptions)
+SIMULATE = (SimulateOptions, *READ)
 RUN = (RunOptions, ClusterOptions)
 
 EVERY = (*VALIDATE, *PREDICT, *VARIOGRAM, *SIMULATE, *RUN)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from snnpl_dask.analysis.options.fit import NEIGHBOURS
-from snnpl_dask.analysis.options.targets import FillOptions
+from snnpl_dask.analysis.options.zones import ZoneOptions
 from snnpl_dask.errors import InputError, check_number
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.options import Kind, one_of, option, same_as, switch
@@ -33,7 +33,7 @@ def answer_name(kind: str, number: float) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class PredictOptions(FillOptions):
+class PredictOptions(ZoneOptions):
     """Prediction. Choose one of --at, --like, --resolution and --fill"""
 
     quantile: tuple[float, ...] = option(

@@ -22,5 +22,8 @@ def run(options: dict[str, Any]) -> Outcome:
     from snnpl_dask.analysis.predicting import predict
 
     facts = predict(options.pop("model"), options.pop("data", None), **options)
+    if "zones" in facts:
+        means = "mean of 1 zone" if facts["zones"] == 1 else f"means of {facts['zones']:,} zones"
+        return Outcome(facts, f"Wrote the {means} to {facts['output']}")
     kept = f" of {facts['n']:,}" if facts["predicted"] < facts["n"] else ""
     return Outcome(facts, f"Predicted {facts['predicted']:,}{kept} targets and wrote {facts['output']}")

@@ -1,0 +1,90 @@
+"""A row of results for each zone, beside the zone's own attributes."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from snnpl_dask.errors import InputError
+from snnpl_dask.io.loading.zones import ZONE, Zones
+from snnpl_dask.io.output.labels import Labels
+from snnpl_dask.io.output.points import name_apart
+from snnpl_dask.io.output.results import output_format
+from snnpl_dask.io.output.tables import write_table
+from snnpl_dask.io.source.extras import require
+from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.workspace import building, check_folder_output
+from snnpl_dask.io.table.table import distinct_names
+
+
+def check_zone_output(zones: Zones, output: files.Address) -> str:
+    """Refuse an output that cannot be written, before any work. Gives its format."""
+    kind = "geopackage" if files.suffix(output) == ".geojson" else output_format(output)
+    if kind == "geotiff" or (kind == "geopackage" and zones.shapes is None):
+        shaped = "" if zones.shapes is None else ".gpkg, .geojson, "
+        raise InputError(
+            f"These --zones give a table, with a row for each. Write {shaped}.csv, .parquet, .nc or .zarr."
+        )
+    if kind == "netcdf":
+        require("netCDF4", "netcdf", "Writing NetCDF")
+    if kind == "geopackage":
+        require("pyogrio", "vector", "Writing polygons")
+    if kind == "zarr":
+        check_folder_output(output)
+    elif files.is_folder(output):
+        raise InputError(f"The output {files.public_address(output)} is a folder. Name a file.")
+    return kind
+
+
+def zone_dataset(zones: Zones, columns: Mapping[str, Any], labels: Labels) -> Any:
+    """Along `zone`, which is the attribute of that name, or else a frame's index, or the row."""
+    import xarray as xr
+
+    from snnpl_dask.io.output.dataset import labelled
+    from snnpl_dask.io.output.labelled import column_values
+
+    table = _table(zones, columns)
+    names = distinct_names([name.replace("/", "_").strip(". ") or "row_name" for name in table.column_names])
+    variables = {name: (ZONE, column_values(each)) for name, each in zip(names, table.columns, strict=True)}
+    variables.setdefault(ZONE, (ZONE, np.arange(len(table)) if zones.index is None else zones.index))
+    return labelled(xr.Dataset(variables), labels).assign_attrs(labels.tags)
+
+
+def write_zones(
+    zones: Zones, columns: Mapping[str, Any], labels: Labels, output: files.Address, crs: str | None
+) -> None:
+    kind, table = check_zone_output(zones, output), _table(zones, columns)
+    shapes = None if zones.shapes is None else pa.array(zones.shapes, pa.binary())
+    with building(output, None) as build:
+        if kind in ("csv", "parquet"):
+            shaped = kind == "parquet" and shapes is not None
+            write_table(build, iter([_as_geoparquet(table, shapes, crs) if shaped else table]), kind)
+        elif kind == "geopackage":
+            from snnpl_dask.io.output.geopackage import write_geopackage
+
+            write_geopackage(build, iter([(table, shapes)]), crs, labels, "Unknown")
+        else:
+            from snnpl_dask.io.output.labelled import building_store
+
+            with building_store(build, kind) as store:
+                dataset = zone_dataset(zones, columns, labels).assign_attrs(labels.file_attrs)
+                dataset.to_zarr(store, mode="w", zarr_format=3)
+
+
+def _table(zones: Zones, columns: Mapping[str, Any]) -> pa.Table:
+    own = zones.attributes.column_names
+    table = zones.attributes.rename_columns([name_apart(name, list(columns), own) for name in own])
+    for name, column in columns.items():
+        table = table.append_column(name, pa.array(column, from_pandas=True))
+    return table
+
+
+def _as_geoparquet(table: pa.Table, shapes: Any, crs: str | None) -> pa.Table:
+    import pyproj
+
+    name = distinct_names([*table.column_names, "geometry"])[-1]
+    column = {"encoding": "WKB", "geometry_types": [], "crs": crs and pyproj.CRS(crs).to_json_dict()}
+    geo = {"version": "1.1.0", "primary_column": name, "columns": {name: column}}
+    return table.append_column(name, shapes).replace_schema_metadata({"geo": json.dumps(geo)})
