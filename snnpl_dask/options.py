@@ -32,11 +32,7 @@ class Option:
         return f"{self.help} The default is {self.default}." if shown else self.help
 
     def declared(self) -> Any:
-        default = self.default
-        return field(
-            default_factory=lambda: dict(default) if isinstance(default, dict) else default,
-            metadata={"option": self},
-        )
+        return field(default=None, metadata={"option": self})
 
 
 def option(kind: Kind, help: str, default: Any = None) -> Any:

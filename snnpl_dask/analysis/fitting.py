@@ -1,27 +1,26 @@
-"""Fit a model."""
+"""Fit a model, check it, and mend it if it fails."""
 
 import time
-from dataclasses import asdict, replace
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
+from snnpl_dask.analysis.advice import advised
+from snnpl_dask.analysis.estimation import by_vecchia, estimate_model, with_local
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.preparation import Prepared, prepare
+from snnpl_dask.analysis.preparation import Prepared
 from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.errors import announce
-from snnpl_dask.estimate.diagnose import range_warnings
-from snnpl_dask.estimate.pairwise.fit import fit_pairwise
-from snnpl_dask.estimate.pairwise.pairset import Blocks
-from snnpl_dask.estimate.problem import Estimate, Problem
-from snnpl_dask.estimate.stderr.sandwich import Method, with_errors
-from snnpl_dask.io.storage.journal import Journal
-from snnpl_dask.model.field import Field
-from snnpl_dask.model.spatial import Model
-from snnpl_dask.neighbours.pairs import Design, PairGraph
+from snnpl_dask.errors import InputError, announce, wording
+from snnpl_dask.estimate.diagnose import OnBound
 from snnpl_dask.options import split_options
-from snnpl_dask.results.fit import DataRecord, FittedModel
+from snnpl_dask.results.fit import FittedModel
+from snnpl_dask.runtime import run
 from snnpl_dask.runtime.cluster import connected
+from snnpl_dask.validation.check import Check, Sample
+
+_CLEARLY_BETTER = 0.98  # in CRPS, to replace a fit that passed its check
 
 
 def fit(data: Any, **options: Any) -> tuple[FittedModel, Data]:
@@ -30,82 +29,67 @@ def fit(data: Any, **options: Any) -> tuple[FittedModel, Data]:
     started = time.perf_counter()
     with connected(cluster):
         data = as_data(data, read)
+        if settings.parameter_map is not None:
+            from snnpl_dask.analysis import parameter_map
+
+            parameter_map.check(data, settings.parameter_map)
         result = fit_data(data, settings)
-    return replace(result, warnings=announce(result.warnings), seconds=time.perf_counter() - started), data
+        if settings.parameter_map is not None:
+            parameter_map.write(result, data, settings.parameter_map)
+    worded = {"warnings": announce(result.warnings), "notes": list(map(wording.get(), result.notes))}
+    return replace(result, **worded, seconds=time.perf_counter() - started), data  # type: ignore[arg-type]
 
 
 def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) -> FittedModel:
     """The fit itself, on whatever cluster is current. It logs no warning: the result carries them."""
-    started = time.perf_counter()
-    design = options.design(data.n)
-    prepared = prepared or prepare(data, options)
-    problem = prepared.problem
-    estimate = _estimate(problem, design, options)
-    warnings = [
-        *data.warnings,
-        *prepared.warnings,
-        *estimate.warnings,
-        *range_warnings(problem, estimate.params),
-    ]
-    if options.thinning == "none" and (options.pairs_per_obs or options.fraction):
-        warnings.append("--thinning none keeps every pair, so the budget was not used.")
-    if not estimate.converged:
-        warnings.append("The optimiser did not converge. Try other values with --start, or fix a parameter.")
-    return FittedModel(
-        model=_model(prepared, estimate),
-        loglik=estimate.loglik,
-        n=data.n,
-        pairs=estimate.pairs,
-        converged=estimate.converged,
-        warnings=warnings,
-        estimated=problem.free,
-        settings=options.as_json() | estimate.details,
-        trend=prepared.details,
-        data=DataRecord.of(data),
-        uncertainty=estimate.uncertainty,
-        seconds=time.perf_counter() - started,
-    )
+    started, check = time.perf_counter(), None
+    with run.one_blas_thread():
+        if options.auto:
+            from snnpl_dask.analysis.choosing import choose_and_fit
 
-
-def _estimate(problem: Problem, design: Design, options: FitOptions) -> Estimate:
-    if options.likelihood == "vecchia":
-        from snnpl_dask.estimate.vecchia.fit import fit_vecchia
-
-        return fit_vecchia(problem, design)
-    graph = PairGraph.draw(problem.data, problem.metric, design)
-    blocks, method = _error_method(problem, graph, options)
-    journal = Journal.about(asdict(problem.data.summary), problem.data.origin, options.as_json())
-    estimate = fit_pairwise(
-        problem, graph, options.likelihood == "conditional", options.evaluation == "pairs", blocks, journal
-    )
-    if method is not None:
-        estimate = with_errors(method, problem, estimate)
-    return replace(estimate, details=estimate.details | {"neighbors": design.neighbors})
-
-
-def _error_method(
-    problem: Problem, graph: PairGraph, options: FitOptions
-) -> tuple[Blocks | None, Method | None]:
-    """The blocks that the pass must keep apart, and what finds the standard errors after it."""
-    if options.stderr == "blocks":
-        from snnpl_dask.estimate.stderr.blocks import BlockSandwich
-
-        sandwich = BlockSandwich.plan(problem, options.seed)
-        return sandwich.blocks, sandwich
-    if options.stderr == "bootstrap":
-        from snnpl_dask.estimate.stderr.bootstrap import Bootstrap
-
-        return None, Bootstrap(
-            graph, options.seed, options.replicates, options.simulator, options.hold_thinning
+            result, options = choose_and_fit(data, options)
+        else:
+            result = estimate_model(data, options, prepared)
+        sample = (
+            None
+            if options.no_check or data.n < 3
+            else Sample.of(data, result.model.plain_metric, options.seed)
         )
-    return None, None
+        if sample is not None:
+            check = Check.of(result.model, sample)
+            result, check = _mended(data, options, result, check, sample)
+        if options.varies and result.model.local is None:
+            result = with_local(result, data, options)
+            check = None if sample is None else Check.of(result.model, sample)
+    return replace(advised(result, check, options), seconds=time.perf_counter() - started)
 
 
-def _model(prepared: Prepared, estimate: Estimate) -> Model:
-    problem, trend = prepared.problem, prepared.trend
-    if problem.coefficients:
-        trend = replace(
-            trend, coefficients={name: float(estimate.params[name]) for name in problem.coefficients}
+def _mended(
+    data: Data, options: FitOptions, first: FittedModel, check: Check, sample: Sample
+) -> tuple[FittedModel, Check]:
+    """The better of the fit and one by Vecchia's likelihood, if the first failed and the user left that open."""
+    collapsed = any(isinstance(warning, OnBound) for warning in first.warnings) or not first.converged
+    settled = (
+        options.estimator_chosen
+        or first.settings["likelihood"] == "vecchia"
+        or options.marginal == "censored"
+    )
+    if settled or not first.estimated or (check.passed and not collapsed):
+        return first, check
+    nugget = "nugget" not in options.fix
+    with suppress(InputError):  # too few observations for one more parameter
+        second = estimate_model(data, replace(by_vecchia(data, options), nugget=nugget))
+        again = Check.of(second.model, sample)
+        cause = (
+            f"failed its check: {check.faults}" if not check.passed else "did not settle inside its search"
         )
-    params = {name: float(estimate.params[name]) for name in problem.family.parameters}
-    return Model(Field(problem.family, params), problem.metric, trend)
+        method = "Vecchia's likelihood" + " with a nugget" * nugget
+        if not again.crps >= check.crps * (_CLEARLY_BETTER if check.passed else 1):
+            note = (
+                f"The pairwise fit {cause}. This one is by {method}, "
+                f"with a CRPS of {again.crps:.4g} against {check.crps:.4g}."
+            )
+            return replace(second, notes=[note], settings=second.settings | {"refitted": True}), again
+        note = f"The pairwise fit {cause}. One by {method} predicted no better, so the first was kept."
+        return replace(first, notes=[note], settings=first.settings | {"refitted": False}), check
+    return first, check

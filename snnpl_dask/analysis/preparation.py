@@ -1,16 +1,19 @@
 """From data and options to an estimation problem: the distance, the trend and the names of the parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.transforms import transform_params
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric, choose_metric
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.model.trend import PLANE_NAMES, Plane, Trend
+from snnpl_dask.runtime import run
 
 _TOLERATED_DISTORTION = 0.25
 
@@ -23,11 +26,17 @@ class Prepared:
     trend: Trend
     details: dict[str, Any]
     warnings: list[str]
+    transform: dict[str, float] = field(default_factory=dict)  # those of its parameters that are settled
 
 
-def prepare(data: Data, options: FitOptions) -> Prepared:
+def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None = None) -> Prepared:
+    """`transform` is from an earlier call."""
     family, covariates = options.family, data.source.covariate_names
-    metric, warnings = metric_for(data, options.distance, options.anisotropic)
+    if options.local == "all" and data.source.geographic and options.distance in (None, "chordal"):
+        family = replace(
+            family, anisotropic=False
+        )  # each window has a plane of its own, and the whole has none
+    metric, warnings = metric_for(data, options.distance, family.anisotropic)
     reserved = {*family.parameters, *PLANE_NAMES}
     names = tuple(f"{name}_covariate" if name in reserved else name for name in covariates)
     trend = Trend(covariates)
@@ -38,13 +47,24 @@ def prepare(data: Data, options: FitOptions) -> Prepared:
     options.check_names(() if options.trend == "spline" else names)
     if any(name not in options.fixed for name in family.parameters):
         _check_variation(data)
+    transform = transform_params(data, metric, options) if transform is None else transform
+    fixed = {**options.fixed, **transform}
+    if options.marginal != "censored":
+        if (step := family.marginal.transform(transform)) is not None:
+            data = data.then(step)
+        family, fixed = (
+            family.transformed,
+            {name: value for name, value in fixed.items() if name not in transform},
+        )
     if trend.plane is not None:
         data = data.then(trend.plane, covariate_names=(*covariates, *PLANE_NAMES))
+        if (idle := _idle_axis(data, fixed)) is not None:
+            fixed[idle] = 0.0
     elif options.trend == "spline":
         trend, details = _spline_trend(data, metric, options, names, warnings)
         data, names = data.then(trend.remove, covariate_names=()), ()
     return Prepared(
-        Problem(data, metric, family, names, options.fixed, options.start), trend, details, warnings
+        Problem(data, metric, family, names, fixed, options.start), trend, details, warnings, transform
     )
 
 
@@ -62,6 +82,22 @@ def metric_for(data: Data, distance: str | None, anisotropic: bool = False) -> t
         f"The equirectangular projection misstates east-west distances by up to {distortion:.0%} at these "
         "latitudes. Use a smaller --bbox, or data in a projected CRS."
     ]
+
+
+def _idle_axis(data: Data, fixed: dict[str, float]) -> str | None:
+    """On a straight transect one coordinate carries the whole slope, and this is the other."""
+    if not fixed.keys().isdisjoint(PLANE_NAMES):
+        return None
+    sds = data.summary.sd[-2:]
+    if sds.min() > 1e-9 * sds.max():
+        product = run.map_reduce(partial(_cross_product, data), data.tiles)
+        if 1 - (product / (data.n * sds.prod())) ** 2 > 1e-8:
+            return None
+    return PLANE_NAMES[int(sds[1] <= sds[0])]
+
+
+def _cross_product(data: Data, tile: int) -> float:
+    return float((data.read(tile).covariates[:, -2:] - data.summary.mean[-2:]).prod(axis=1).sum())
 
 
 def _check_variation(data: Data) -> None:

@@ -67,9 +67,9 @@ def _least_squares(problem: Problem, trend: Trend) -> Trend:
     if not problem.coefficients:
         return trend
     gram = run.map_reduce(partial(_gram, problem), problem.data.tiles, stage="Trend")
-    check_columns(gram, problem.coefficients)
+    check_columns(gram, problem.coefficients, problem.fixed)
     names = list(problem.centring.linear)
-    fitted = problem.centring.least_squares(gram, dict.fromkeys(names, 0.0), names)
+    fitted = problem.centring.least_squares(gram, dict.fromkeys(names, 0.0), problem.free)
     return Trend(trend.covariates, trend.plane, None, {name: fitted[name] for name in problem.coefficients})
 
 

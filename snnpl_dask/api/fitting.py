@@ -8,6 +8,7 @@ from snnpl_dask.analysis.options import jobs
 from snnpl_dask.api.public import public
 from snnpl_dask.api.types import Predicted
 from snnpl_dask.data.dataset import Data
+from snnpl_dask.errors import InputError
 from snnpl_dask.io.storage.addresses import Address
 from snnpl_dask.results import summary
 from snnpl_dask.results.fit import FittedModel
@@ -32,6 +33,12 @@ class Fit(FittedModel):
         Whether the optimiser reached a maximum.
     warnings : list of str
         Anything that the analyst should know.
+    check : dict or None
+        How well the fit predicts a sample of its own data, each value left out in turn.
+    candidates : list of dict or None
+        With `auto`, the options and score of each model that was tried.
+    notes : list of str
+        What was chosen or fitted again, and tips.
     """
 
     _in_memory: Data | None = None  # what was fitted, where no file holds it
@@ -66,6 +73,35 @@ class Fit(FittedModel):
         (1,)
         """
         return predicting.predict(self, self._in_memory if data is None else data, **options)
+
+    @public()
+    def parameter_map(self, data: Any = None) -> "xarray.Dataset":
+        """Map the parameters of a model that was fitted with `local`.
+
+        Parameters
+        ----------
+        data : optional
+            The observations that the variance is derived from. The default is those that were fitted.
+
+        Returns
+        -------
+        xarray.Dataset
+            The standard deviation `sd` and each local parameter, on the data's grid or over a table's bounds.
+
+        Examples
+        --------
+        >>> list(sn.fit("field.tif", local="variance").parameter_map().data_vars)
+        ['sd', 'sill', 'nugget']
+        """
+        from snnpl_dask.analysis import parameter_map
+
+        if self.model.local is None:
+            raise InputError(
+                "This model is the same everywhere. Fit it with --local variance or --local all."
+            )
+        return parameter_map.dataset(
+            self, reopening.data_for(self, self._in_memory if data is None else data)
+        )
 
     @public()
     def plot(self, ax: "matplotlib.axes.Axes | None" = None, *, data: Any = None) -> "matplotlib.axes.Axes":

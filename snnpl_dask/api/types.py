@@ -66,6 +66,8 @@ class Scores(TypedDict):
     crps: float
     coverage: float
     interval_score: float
+    coverage_50: float
+    coverage_by_fifth: list[float]
 
 
 class Validated(TypedDict):
@@ -74,6 +76,7 @@ class Validated(TypedDict):
     fit: dict[str, Any]
     n_test: int
     scores: Scores
+    baselines: dict[str, dict[str, float]]
     pit: list[int]
     warnings: list[str]
     seconds: float

@@ -13,6 +13,22 @@ from snnpl_dask.numerics.arrays import Floats
 _LEAST_SPREAD = 0.11
 
 
+class OnBound(str):
+    """A warning that an estimate has collapsed onto an end of its search."""
+
+
+class NoCorrelation(str):
+    """A warning that the likelihood found none. The fit's check may know better."""
+
+
+NO_CORRELATION = NoCorrelation(
+    "The values show almost no spatial correlation, so they cannot identify the scale."
+)
+
+# At these ends the model is only a simpler one: no nugget, no anisotropy, no second scale, a logarithm.
+_HARMLESS = {"nugget": 0.0, "ratio": 1.0, "tail": 0.0, "lambda": 0.0}
+
+
 def lag_warnings(problem: Problem, lags: Floats, counts: Floats) -> list[str]:
     """k parameters of shape need log lags that no polynomial of lower degree than k - 1 accounts for."""
     names = [name for name in problem.free if name in problem.family.shaping]
@@ -33,29 +49,32 @@ def lag_warnings(problem: Problem, lags: Floats, counts: Floats) -> list[str]:
 
 def bound_warnings(names: Sequence[str], params: Params) -> list[str]:
     return [
-        f"{name} ended on a bound of its search, at {params[name]:.4g}: the data do not place it inside. "
-        f"Consider --fix {name}=VALUE."
+        OnBound(
+            f"{name} ended on a bound of its search, at {params[name]:.4g}: the data do not place it inside."
+        )
         for name in names
+        if params[name] != _HARMLESS.get(name) and not name.startswith("long_")
     ]
 
 
-def range_warnings(problem: Problem, params: Params) -> list[str]:
-    if "scale" in problem.fixed:
+def range_warnings(problem: Problem, params: Params, trend: str = "none") -> list[str]:
+    # A multiscale covariance is meant to reach across the data, and beyond.
+    if "scale" in problem.fixed or problem.family.covariance.multiscale:
         return []
     reach, unit = Field(problem.family, params).practical_range, problem.metric.unit
     extent = problem.metric.extent(problem.data.frame)
-    # A multiscale covariance is meant to reach across the data.
-    if reach > extent * (1.0 if problem.family.covariance.multiscale else 0.5):
-        return [
-            f"The scale is beyond the data: the practical range is {reach:,.4g} {unit} and the data span "
-            f"{extent:,.4g}. Predictions can still be good, but scale and sill mean little. "
-            "A trend is probably left in: try --trend linear or --trend spline."
-        ]
-    return []
+    if reach <= extent / 2:
+        return []
+    remedy = {"none": " If they matter to you, take the trend out with --trend linear or --trend spline."}
+    remedy["linear"] = " If they matter to you, take more of the trend out with --trend spline."
+    return [
+        f"The scale is beyond the data: the practical range is {reach:,.4g} {unit} and the data span "
+        f"{extent:,.4g}. Predictions can still be good, but scale and sill mean little.{remedy.get(trend, '')}"
+    ]
 
 
 def noise_warnings(problem: Problem, field: Field, lags: Floats, counts: Floats) -> list[str]:
     """Σ ρ² over the pairs is about what the correlation adds to twice the log-likelihood."""
     if "scale" in problem.fixed or counts @ (1 - field.decorrelation(lags)) ** 2 > 12:
         return []
-    return ["The values show almost no spatial correlation, so the pairs cannot identify the scale."]
+    return [NO_CORRELATION]

@@ -1,5 +1,6 @@
 """What is to be estimated, and what an estimator gives back."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -101,8 +102,10 @@ class Estimate:
     uncertainty: Uncertainty | None = field(default=None, kw_only=True)
 
 
-def check_columns(gram: Floats, names: tuple[str, ...]) -> None:
-    """Refuse a covariate that the others determine. `gram` is of the columns (value, 1, covariates)."""
+def check_columns(gram: Floats, names: tuple[str, ...], fixed: Collection[str] = ()) -> None:
+    """Refuse a free covariate that the others determine. `gram` is of the columns (value, 1, covariates)."""
+    kept = [0, 1, *(2 + at for at, name in enumerate(names) if name not in fixed)]
+    gram, names = gram[np.ix_(kept, kept)], tuple(name for name in names if name not in fixed)
     sizes = np.sqrt(np.maximum(np.diag(gram), 1e-300))
     gram = gram / sizes / sizes[:, None]
     for last in (*range(2, len(gram)), 0):

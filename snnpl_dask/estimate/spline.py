@@ -48,13 +48,17 @@ def fit_spline(data: Data, metric: Metric, size: int, seed: int, covariates: tup
     )
 
 
-def _choose_basis(data: Data, metric: Metric, size: int, seed: int) -> Basis:
-    """Knots spread over a hashed sample: each is the candidate farthest from those before it."""
+def spread_centres(data: Data, metric: Metric, size: int, seed: int) -> tuple[Floats, float]:
+    """Locations spread over a hashed sample, each the farthest from those before it; and the last one's distance."""
     subset = draw_share(data.frame, _CANDIDATES_PER_KNOT * size / data.n, seed, "knots")
     coords = np.concatenate(run.map_each(partial(_candidates, data, subset), data.tiles))
     coords = coords[np.argsort(data.frame.sort_keys(coords, seed, "knots"))]
     chosen, gap = _farthest_first(metric.embed(coords), min(size, len(coords)))
-    knots = coords[chosen]
+    return coords[chosen], gap
+
+
+def _choose_basis(data: Data, metric: Metric, size: int, seed: int) -> Basis:
+    knots, gap = spread_centres(data, metric, size, seed)
     if metric.period:
         knots[:, 0] -= metric.period * np.floor((knots[:, 0] - metric.centre[0]) / metric.period + 0.5)
     lengths = metric.axis_lengths if metric.flat else (metric.km_per_degree, metric.km_per_degree)

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from snnpl_dask.model.field import Field
+from snnpl_dask.model.transform import PowerTransform
 from snnpl_dask.numerics.arrays import Floats
 
 CHUNK = 2048  # targets in one quadrature, so that its table stays in the cache
@@ -17,56 +18,102 @@ _NODES = 4 * np.sinh(_STEPS / 4)
 _WEIGHTS = np.cosh(_STEPS / 4) * np.exp(-(_NODES**2) / 2)
 _WEIGHTS /= _WEIGHTS.sum()
 
+# Gauss-Legendre on [0, 1], from a floor upward.
+_PLACES, _SHARES = np.polynomial.legendre.leggauss(64)
+_PLACES, _SHARES = (_PLACES + 1) / 2, _SHARES / 2
+_LOWEST, _HIGHEST = 7.0, 13.0
+
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """A new observation is trend + field.from_gaussian(centre + spread · x), with x standard Gaussian."""
+    """A new observation is trend + field.from_gaussian(centre + spread · x), with x standard Gaussian.
+
+    Where the marginal has a transform, that is the transformed observation.
+    """
 
     field: Field
     trend: Floats
     centre: Floats
     spread: Floats
     regularised: int = 0  # targets whose system needed a nugget
-
-    def take(self, rows: slice) -> "Forecast":
-        return Forecast(self.field, self.trend[rows], self.centre[rows], self.spread[rows])
-
-    def deviations(self, x: Floats | float) -> Floats:
-        """Observations less the trend, at Gaussian scores `x` of shape (targets, nodes), (nodes,) or ()."""
-        with np.errstate(over="ignore"):
-            return self.field.from_gaussian(self.centre[:, None] + self.spread[:, None] * x)
-
-    def quantile(self, score: float) -> Floats:
-        """The quantile of probability Φ(score)."""
-        return self.trend + self.deviations(score)[:, 0]
-
-    def values(self, x: Floats) -> Floats:
-        """Observations at Gaussian scores `x` of shape (targets, nodes)."""
-        return self.trend[:, None] + self.deviations(x)
-
-    def exceedance(self, limit: float) -> Floats:
-        """The probability of a value above `limit`."""
-        gap = self.centre - self.field.to_gaussian(limit - self.trend)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(self.spread > 0, ndtr(gap / self.spread), gap > 0)
+    extrapolated: int = 0  # targets where the spline's own error, left out, would exceed the field's
 
     @property
     def gaussian(self) -> bool:
         """Whether the values themselves are Gaussian."""
         return self.field.family.gaussian
 
+    @property
+    def transform(self) -> PowerTransform | None:
+        return self.field.family.marginal.transform(self.field.params)
+
+    def take(self, rows: Any) -> "Forecast":
+        return Forecast(self.field, self.trend[rows], self.centre[rows], self.spread[rows])
+
+    def values(self, x: Floats | float) -> Floats:
+        """Observations at Gaussian scores `x` of shape (targets, nodes), (nodes,) or ()."""
+        values = self.trend[:, None] + self._deviations(x)
+        return values if self.transform is None else self.transform.inverse(values)
+
+    def _deviations(self, x: Floats | float) -> Floats:
+        with np.errstate(over="ignore"):
+            return self.field.from_gaussian(self.centre[:, None] + self.spread[:, None] * x)
+
+    def quantile(self, score: float) -> Floats:
+        """The quantile of probability Φ(score)."""
+        return self.values(score)[:, 0]
+
+    def scores(self, values: Floats) -> Floats:
+        """The x at which each value is reached; infinite where there is no variance."""
+        z = values if self.transform is None else self.transform.forward(values)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gap = np.where(np.isinf(z), z, self.field.to_gaussian(z - self.trend) - self.centre)
+            return np.where(self.spread > 0, gap / self.spread, np.where(gap < -1e-12, -np.inf, np.inf))
+
+    def floor_scores(self) -> Floats:
+        """The x below which the values stop falling."""
+        least = -np.inf if self.transform is None else self.transform.floor or 0.0
+        return self.scores(np.full(len(self.trend), least))
+
+    def exceedance(self, limit: float) -> Floats:
+        """The probability of a value above `limit`."""
+        from scipy.special import ndtr
+
+        if self.transform is not None and limit < (self.transform.floor or 0.0):
+            return np.ones(len(self.trend))
+        return ndtr(-self.scores(np.full(len(self.trend), float(limit))))
+
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and the variance."""
-        if self.field.family.gaussian:
-            variance = self.field.variance
-            return self.trend + math.sqrt(variance) * self.centre, variance * self.spread**2
+        transform, v = self.transform, self.field.variance
+        if self.gaussian:
+            return self.trend + math.sqrt(v) * self.centre, v * self.spread**2
+        if transform == PowerTransform(0.0):
+            with np.errstate(over="ignore"):
+                means = np.exp(self.trend + math.sqrt(v) * self.centre + v * self.spread**2 / 2)
+                return means, means**2 * np.expm1(v * self.spread**2)
         means, variances = np.empty((2, len(self.trend)))
         for start in range(0, len(means), CHUNK):
             rows = slice(start, start + CHUNK)
-            table = self.take(rows).deviations(_NODES)
-            median = table[:, len(_NODES) // 2].copy()
-            table -= median[:, None]
-            shift = table @ _WEIGHTS
-            means[rows] = median + shift
-            variances[rows] = np.square((table - shift[:, None]) * np.sqrt(_WEIGHTS)).sum(axis=1)
-        return self.trend + means, variances
+            base, table, weights = self.take(rows)._quadrature()
+            shift = (table * weights).sum(axis=1)
+            means[rows] = base + shift
+            variances[rows] = np.square((table - shift[:, None]) * np.sqrt(weights)).sum(axis=1)
+        return means, variances
+
+    def _quadrature(self) -> tuple[Floats, Floats, Floats]:
+        """A value of each target, the differences from it at some nodes, and the nodes' probabilities."""
+        if self.transform is None:
+            table = self._deviations(_NODES)
+            median = table[:, len(_NODES) // 2]
+            return self.trend + median, table - median[:, None], _WEIGHTS
+        from scipy.special import ndtr
+
+        # One node holds all that lies at the floor, where the values have a kink.
+        kink = np.clip(self.floor_scores(), -_LOWEST, _HIGHEST)[:, None]
+        x = kink + (_HIGHEST - kink) * _PLACES
+        weights = np.hstack(
+            [ndtr(kink), (_HIGHEST - kink) * _SHARES * np.exp(-x * x / 2) / math.sqrt(2 * math.pi)]
+        )
+        table = self.values(np.hstack([kink, x]))
+        return table[:, 0], table - table[:, :1], weights / weights.sum(axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""Simple kriging of a model's underlying Gaussian field, for any set of targets."""
+"""A whole model's predictive distributions, for any set of targets."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -7,11 +7,45 @@ from typing import Self
 import numpy as np
 
 from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.folds import Fold
 from snnpl_dask.data.points import Points
+from snnpl_dask.errors import InputError
 from snnpl_dask.kriging.forecast import Forecast
+from snnpl_dask.kriging.latent import LatentKriger
+from snnpl_dask.kriging.local_variance import LocalErrors
+from snnpl_dask.kriging.spline_error import SplineError
 from snnpl_dask.kriging.stationary import Stationary
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.numerics.arrays import Floats
+
+_FOLDS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class _Standardise:
+    """A step to the standard Gaussian field. The covariates become drift terms of order one, or are dropped."""
+
+    model: Model
+    centre: Floats | None = None
+    unit: Floats | float = 1.0
+
+    @classmethod
+    def with_drift(cls, model: Model, data: Data) -> Self:
+        centre, unit, frame = data.summary.mean[1:], data.summary.sd[1:], data.frame
+        if model.trend.plane is not None:
+            middle = np.array([[frame.west + frame.east, frame.south + frame.north]]) / 2
+            centre = np.append(centre, model.trend.plane.columns(middle))
+            unit = np.append(unit, [frame.east - frame.west, frame.north - frame.south])
+        return cls(model, centre, np.where(unit > 0, unit, 1.0))
+
+    def drift(self, points: Points) -> Floats:
+        if self.centre is None:
+            return np.empty((len(points), 0))
+        plane = self.model.trend.plane
+        return ((points if plane is None else plane(points)).covariates - self.centre) / self.unit
+
+    def __call__(self, points: Points) -> Points:
+        return replace(self.model.standardise(points), covariates=self.drift(points))
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +53,14 @@ class Kriger:
     """It pickles. The data and the targets carry the covariates of the model's trend."""
 
     model: Model
-    stationary: Stationary
-    noise_free: bool = False
+    kriging: str
+    latent: LatentKriger
+    standardise: _Standardise
+    data: Data  # standardised, with no covariates
+    seed: int
+    errors: LocalErrors | None
+    spline_error: SplineError | None
+    noise_free: bool
 
     @classmethod
     def of(
@@ -32,31 +72,92 @@ class Kriger:
         kriging: str | None = None,
         noise_free: bool = False,
     ) -> Self:
-        data = replace(data, steps=(*data.steps, model.standardise))
-        return cls(model, Stationary.of(model.field, model.metric, data, neighbors, seed), noise_free)
+        kriging = kriging or model.kriging
+        if model.transform is not None:
+            model.transform.check(data.summary.least[0])
+            if model.transform.floor is not None and kriging != "simple":
+                raise InputError(
+                    f"--kriging {kriging} needs exact values, and these are censored. Use --kriging simple."
+                )
+        standardise = _Standardise.with_drift(model, data) if kriging == "universal" else _Standardise(model)
+        latent = LatentKriger.of(model, data.thinned(standardise, 1.0), neighbors, seed, kriging != "simple")
+        plain, spline = data.thinned(model.standardise, 1.0), model.trend.spline
+        errors = None if model.local is None else LocalErrors.of(latent, plain, seed)
+        return cls(
+            model,
+            kriging,
+            latent,
+            standardise,
+            plain,
+            seed,
+            errors,
+            None if spline is None else SplineError(spline),
+            noise_free,
+        )
+
+    @property
+    def stationary(self) -> Stationary:
+        return self.latent.stationary
 
     def __call__(self, targets: Points) -> Forecast:
-        (means, variances), regularised = np.empty((2, len(targets))), 0
-        for batch, systems in self.stationary.systems(targets.coords):
-            answers, count = self.stationary.solve(targets.coords, batch, systems)
-            means[batch.rows], variances[batch.rows] = answers.means[:, 0], answers.variances
-            regularised += count
-        field = self.model.field
-        nugget = field.params["nugget"] / field.variance
-        spread = np.sqrt(np.clip(variances, nugget, 1) - nugget * self.noise_free)
-        return Forecast(field, self.model.mean_at(targets), means, spread, regularised)
+        return self._forecast(targets, self.local_sd(targets), apart=False)
+
+    def left_out(self, observations: Points) -> Forecast:
+        """Each of some observations, predicted from all the others."""
+        sd = np.ones(len(observations))
+        if self.errors is not None:
+            # Its neighbours' errors would betray a value, so its local variance comes from data without its fold.
+            for fold in range(_FOLDS):
+                inside = Fold(self.data.frame, self.seed, "left out", fold, _FOLDS)
+                if len(rows := np.flatnonzero(inside.contains(observations.identity))):
+                    errors = LocalErrors.of(
+                        self.latent, self.data.thinned(inside.rest(), 1 - 1 / _FOLDS), self.seed
+                    )
+                    sd[rows] = replace(self, errors=errors).local_sd(observations.take(rows))
+        return self._forecast(observations, sd, apart=True)
 
     def local_sd(self, targets: Points) -> Floats:
-        """The field's standard deviation at each target, as a multiple of the model's own."""
-        return np.ones(len(targets))
+        """The field's standard deviation at each target, as a multiple of the model's own or its windows'."""
+        if self.errors is None or self.model.local is None:
+            return np.ones(len(targets))
+        smoothing = self.model.local.smoothing
+        return np.sqrt(self.errors.near(targets.coords, [smoothing.power]).variance(smoothing))
+
+    def _forecast(self, targets: Points, sd: Floats, apart: bool) -> Forecast:
+        model, extrapolated = self.model, 0
+        latent = self.latent(replace(targets, covariates=self.standardise.drift(targets)), apart)
+        own = np.maximum(latent.variances - latent.nuggets, 0)
+        variances = (own if self.noise_free else latent.variances) * sd**2 * model.inflation
+        if self.spline_error is not None:
+            # Near observations, kriging corrects the spline's error as it does the field's.
+            far = np.flatnonzero(own > (0 if self.kriging == "universal" else 0.5 * (1 - latent.nuggets)))
+            more = self.spline_error(targets.coords[far]) / model.field.variance
+            if self.kriging == "universal":
+                variances[far] += more * np.minimum(own / np.maximum(1 - latent.nuggets, 1e-9), 1)[far]
+            else:
+                extrapolated = int((more > 4).sum())
+        return Forecast(
+            model.field,
+            model.mean_at(targets),
+            latent.means,
+            np.sqrt(variances),
+            latent.regularised,
+            extrapolated,
+        )
 
 
 def kriging_warnings(counts: Counter[str]) -> list[str]:
-    """`counts` has "targets" and "regularised", summed over tiles."""
-    if not counts["regularised"]:
-        return []
-    return [
-        f"The kriging system was nearly singular at {counts['regularised']:,} of {counts['targets']:,} "
-        "targets (a very smooth field, or observations that nearly coincide), so it was regularised there "
-        "with the nugget that best fits the neighbours. To avoid this, fit with --nugget or a lower smoothness."
-    ]
+    """`counts` has "targets", and a forecast's "regularised" and "extrapolated", summed over tiles."""
+    warnings = []
+    if counts["regularised"]:
+        warnings.append(
+            f"The kriging system was nearly singular at {counts['regularised']:,} of {counts['targets']:,} "
+            "targets (a very smooth field, or observations that nearly coincide), so it was regularised there "
+            "with the nugget that best fits the neighbours."
+        )
+    if counts["extrapolated"]:
+        warnings.append(
+            f"At {counts['extrapolated']:,} of {counts['targets']:,} targets the spline trend is carried far beyond "
+            "the data, and the variance leaves out its error. Use --kriging universal to include it."
+        )
+    return warnings

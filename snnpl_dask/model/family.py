@@ -1,7 +1,7 @@
 """A model's form, before its parameters have values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -46,9 +46,14 @@ class Family:
         return isinstance(self.marginal, Gaussian)
 
     @property
+    def transformed(self) -> "Family":
+        """The family of the values after the marginal's transform, if it has one."""
+        return replace(self, marginal=MARGINALS["gaussian"]) if self.marginal.transforms else self
+
+    @property
     def condensable(self) -> bool:
         """Whether a pair's likelihood depends only on its lag and on cross-products of its values."""
-        return self.gaussian and not self.anisotropic
+        return self.transformed.gaussian and not self.anisotropic
 
     @property
     def held(self) -> dict[str, float]:

@@ -7,17 +7,33 @@ import numpy as np
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
 from snnpl_dask.model.field import Field
+from snnpl_dask.model.local import Local, Windows
+from snnpl_dask.model.transform import PowerTransform
 from snnpl_dask.model.trend import Trend
 from snnpl_dask.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """observation = mean_at(location) + field.from_gaussian(g), with g a standard Gaussian field."""
+    """observation = mean_at(location) + field.from_gaussian(g), with g a standard Gaussian field.
+
+    Where the marginal has a transform, that is the transformed observation.
+    """
 
     field: Field
     plain_metric: Metric  # before any stretching
     trend: Trend
+    local: Local | None = None
+    kriging: str = "simple"  # unless a prediction asks for another
+    inflation: float = 1.0  # of predictive variances, for the error in the parameters themselves
+
+    @property
+    def windows(self) -> Windows | None:
+        return None if self.local is None else self.local.windows
+
+    @property
+    def transform(self) -> PowerTransform | None:
+        return self.field.family.marginal.transform(self.field.params)
 
     @property
     def metric(self) -> Metric:
@@ -28,8 +44,14 @@ class Model:
         """The points carry the covariates that `trend.covariates` names, in that order."""
         return self.field.params["mean"] + self.trend.at(points)
 
+    def values(self, points: Points, g: Floats) -> Floats:
+        """The (n, count) observations that as many values of g stand for."""
+        values = self.mean_at(points)[:, None] + self.field.from_gaussian(g)
+        return values if self.transform is None else self.transform.inverse(values)
+
     def standardise(self, points: Points) -> Points:
         """As a step: the values of g, with no covariates."""
+        points = points if self.transform is None else self.transform(points)
         g = self.field.to_gaussian(points.values - self.mean_at(points))
         errors = {
             name: sd / np.sqrt(self.field.variance)

@@ -5,6 +5,7 @@ the coefficients of a cubic B-spline surface. The surface has two continuous der
 roughness to the residuals, and a point needs 16 lattice values instead of a logarithm for every knot.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,6 +51,11 @@ class Basis:
             parts.append(weights[0] + some @ weights[1:4] + radial @ weights[4:])
         return np.concatenate(parts)
 
+    def blend(self, coords: Floats, function: Callable[[Floats], Floats]) -> Floats:
+        """The B-spline surface whose coefficients are a function's values on the lattice."""
+        patch = self.patch(coords)
+        return _blend(function(patch.nodes)[patch.corners], patch.cells, patch.places)
+
     def patch(self, coords: Floats) -> Patch:
         frame = np.array([*self.knots[0], *self.spacing, self.metric.centre[0], self.metric.period])
         run_numbers, run_of_point, places = _locate(np.ascontiguousarray(coords), frame)
@@ -69,8 +75,7 @@ class Spline:
     def __call__(self, coords: Floats) -> Floats:
         if not len(coords):
             return np.empty(0)
-        patch = self.basis.patch(coords)
-        return _blend(self.basis.times(patch.nodes, self.weights)[patch.corners], patch.cells, patch.places)
+        return self.basis.blend(coords, lambda nodes: self.basis.times(nodes, self.weights))
 
 
 @inline

@@ -1,7 +1,7 @@
 """Which of the n·m candidate pairs are kept. Ranks are drawn before the search wherever the design allows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,6 +16,7 @@ from snnpl_dask.numerics.arrays import Floats, Hashes, Ints
 from snnpl_dask.numerics.jit import kernel
 from snnpl_dask.runtime import run
 
+_ADAPTIVE_POWER = 1.0
 _BINS_PER_UNIT, _BINS = 256, 2**16  # of log weight, around that of a rough lag
 
 
@@ -77,6 +78,27 @@ class Calibrated(Thinning):
         _drop(hashes, self.chances(batch.lags), batch.index)
 
 
+@dataclass(frozen=True)
+class Adaptive(Calibrated):
+    """A target's pairs all have one probability, which grows with the lag to its last neighbour.
+
+    They are taken at even steps through the ranks from a random start, so their number hardly varies.
+    """
+
+    def chances(self, lags: Floats) -> Floats:
+        own = super().chances(lags.max(axis=1, keepdims=True))
+        return np.broadcast_to(own, lags.shape)
+
+    def sift(self, identity: Floats, batch: Neighbours) -> None:
+        start = np.ldexp(
+            self.frame.hashes(identity[batch.rows], self.seed, "thinning").astype(np.float64), -64
+        )
+        passed = start[:, None] + np.minimum(self.chances(batch.lags)[:, :1], 1) * np.arange(
+            self.neighbors + 1
+        )
+        batch.index[np.diff(np.floor(passed)) == 0] = -1
+
+
 def draw_thinning(
     data: Data,
     metric: Metric,
@@ -86,18 +108,21 @@ def draw_thinning(
     seed: int,
     lag_power: float = 0.0,
 ) -> Thinning:
-    """The design that keeps `fraction` of the pairs: exactly with `fixed`, on average with `bernoulli`."""
+    """The design that keeps `fraction` of the pairs: exactly with `fixed`, and otherwise on average."""
     if design == "none" or fraction >= 1:
         return Thinning(neighbors)
     if design == "fixed":
         each, remainder = divmod(round(fraction * data.n * neighbors), data.n)
         return FixedBudget(neighbors, each, draw_exactly(data, remainder, seed, "remainder"))
-    if lag_power == 0:
+    if lag_power == 0 and design == "bernoulli":
         return Bernoulli(neighbors, data.frame, seed, fraction)
     unit = metric.extent(data.frame) / math.sqrt(data.n)
-    histogram = partial(_weight_histogram, data, metric, neighbors, unit, lag_power)
-    counts, totals = run.map_reduce(histogram, data.tiles, stage="Calibrating")
-    return Calibrated(neighbors, data.frame, seed, lag_power, unit, _calibrate(counts, totals, fraction))
+    kind, power = (Adaptive, _ADAPTIVE_POWER) if design == "adaptive" else (Calibrated, lag_power)
+    weighted = kind(neighbors, data.frame, seed, power, unit, 1.0)
+    counts, totals = run.map_reduce(
+        partial(_weight_histogram, data, metric, weighted), data.tiles, stage="Calibrating"
+    )
+    return replace(weighted, factor=_calibrate(counts, totals, fraction))
 
 
 def _weights(lags: Floats, unit: float, power: float) -> Floats:
@@ -105,12 +130,10 @@ def _weights(lags: Floats, unit: float, power: float) -> Floats:
     return np.exp(np.clip(power * np.log(np.maximum(lags / unit, 1e-300)), -reach, reach))
 
 
-def _weight_histogram(
-    data: Data, metric: Metric, neighbors: int, unit: float, power: float, tile: int
-) -> Floats:
+def _weight_histogram(data: Data, metric: Metric, weighted: Calibrated, tile: int) -> Floats:
     histogram = np.zeros((2, _BINS))
-    for batch in tile_neighbours(data, metric, tile, data.read(tile), neighbors):
-        weights = _weights(batch.lags[batch.index >= 0], unit, power)
+    for batch in tile_neighbours(data, metric, tile, data.read(tile), weighted.neighbors):
+        weights = weighted.chances(batch.lags)[batch.index >= 0]
         bins = (np.log(weights) * _BINS_PER_UNIT + _BINS / 2).astype(np.int64)
         histogram += np.bincount(bins, minlength=_BINS), np.bincount(bins, weights, _BINS)
     return histogram

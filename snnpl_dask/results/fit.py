@@ -1,7 +1,7 @@
 """A fitted model, and its file."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -64,6 +64,9 @@ class FittedModel:
     data: DataRecord
     uncertainty: Uncertainty | None
     seconds: float
+    check: dict[str, Any] | None = None
+    candidates: list[dict[str, Any]] | None = None  # of `auto`
+    notes: list[str] = field(default_factory=list)  # for the summary: what was chosen and why, and tips
 
     @property
     def params(self) -> dict[str, float]:
@@ -109,7 +112,8 @@ class FittedModel:
             "names": list(spread.names),
             "matrix": spread.matrix.tolist(),
         }
-        return facts | {"uncertainty": matrix}
+        tried = {} if self.candidates is None else {"candidates": self.candidates}
+        return facts | {"uncertainty": matrix, "check": self.check, "notes": self.notes, **tried}
 
     def save(self, path: files.Address) -> None:
         """Write the model file, whole or not at all.
@@ -124,7 +128,8 @@ class FittedModel:
         >>> sn.fit("stations.csv").save("saved.json")
         """
         files.refuse_overwrite(path, self.data.inputs)
-        head = {"format": model_file.FORMAT, "format_version": model_file.VERSION, "written_by": VERSION}
+        version = model_file.version_for(self.model, self.data.origin.get("options", {}))
+        head = {"format": model_file.FORMAT, "format_version": version, "written_by": VERSION}
         content = head | self.to_dict() | {"data": asdict(self.data), "model": model_file.encode(self.model)}
         with files.atomic_write(path) as file:
             file.write(json.dumps(content, indent=1, allow_nan=False).encode() + b"\n")
@@ -141,6 +146,7 @@ def load(path: files.Address) -> FittedModel:
             uncertainty=spread
             and Uncertainty(spread["method"], tuple(spread["names"]), np.array(spread["matrix"], float)),
             **{key: content[key] for key in kept},
+            **{key: content[key] for key in ("check", "candidates", "notes") if key in content},
         )
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         cause = f"it lacks {error}." if isinstance(error, KeyError) else str(error)

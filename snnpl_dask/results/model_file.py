@@ -1,6 +1,7 @@
 """The stored form of a model. Every version that was ever released must keep opening."""
 
 import json
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,31 @@ from snnpl_dask.errors import InputError, check_choice, check_number
 from snnpl_dask.io.storage import files
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
+from snnpl_dask.model.local import Local
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.model.spline import Basis, Spline
 from snnpl_dask.model.trend import PLANE_NAMES, Plane, Trend
 
 FORMAT = "snnpl-model"
-VERSION = 1
+VERSION = 2  # the newest. A model that version 1 can hold is still written as that.
 
+_VERSION_1_NAMES = {"matern", "wendland", "nested", "gaussian", "sinh-arcsinh", "tukey-h"}
+_VERSION_1_OPTIONS = {
+    "x",
+    "y",
+    "value",
+    "crs",
+    "band",
+    "variable",
+    "select",
+    "index",
+    "nodata",
+    "bbox",
+    "sample",
+    "seed",
+    "covariate",
+    "tile_size",
+}
 _LARGEST = 64 * 2**20  # bytes; a spline of 5,000 knots takes under 1 MiB
 
 
@@ -33,12 +52,27 @@ def read(path: files.Address) -> dict[str, Any]:
         raise InputError(
             f"{name} is not a model file, or is truncated. Write one with: snnpl fit INPUT -o MODEL.json"
         )
-    if content.get("format_version") != VERSION:
+    if content.get("format_version") not in range(1, VERSION + 1):
         raise InputError(
             f"{name} has format version {content.get('format_version')}, and this release reads up to {VERSION}. "
             "It is from a newer release: upgrade snnpl-dask."
         )
     return content
+
+
+def version_for(model: Model, read_options: Collection[str]) -> int:
+    """The oldest version whose readers would predict rightly from it."""
+    family = model.field.family
+    plain = (model.local, model.kriging, model.inflation, model.plain_metric.radius) == (
+        None,
+        "simple",
+        1,
+        EARTH_RADIUS_KM,
+    )
+    known = {family.covariance.name, family.marginal.name} <= _VERSION_1_NAMES and set(
+        read_options
+    ) <= _VERSION_1_OPTIONS
+    return 1 if plain and known else 2
 
 
 def encode(model: Model) -> dict[str, Any]:
@@ -63,6 +97,9 @@ def encode(model: Model) -> dict[str, Any]:
         "columns": list(trend.coefficients),
         "plane": trend.plane and {"middle": trend.plane.middle, "period": trend.plane.period},
         "spline": spline,
+        "local": model.local and model.local.encode(),
+        "kriging": model.kriging,
+        "inflation": model.inflation,
     }
 
 
@@ -90,6 +127,8 @@ def decode(stored: dict[str, Any], params: dict[str, Any], coefficients: dict[st
         spline,
         slopes,
     )
-    return Model(
-        Field(family, family.completed({name: params[name] for name in family.parameters})), metric, trend
-    )
+    field = Field(family, family.completed({name: params[name] for name in family.parameters}))
+    local, kriging = stored.get("local"), stored.get("kriging", "simple")
+    check_choice("kriging", kriging, ("simple", "ordinary", "universal"))
+    inflation = check_number("inflation", stored.get("inflation", 1.0))
+    return Model(field, metric, trend, local and Local.decode(local), kriging, inflation)

@@ -35,7 +35,7 @@ def title(fit: FittedModel) -> str:
 
 
 def rows(fit: FittedModel) -> list[Row]:
-    value_unit = fit.data.value_unit or ""
+    value_unit = "" if fit.model.transform else fit.data.value_unit or ""
     squared = value_unit and (f"{value_unit}²" if value_unit.isalpha() else f"({value_unit})²")
     units = {"length": fit.distance_unit, "value": value_unit, "variance": squared, "degrees": "degrees"}
     parameters, errors, intervals = fit.model.field.family.parameters, fit.stderr or {}, fit.intervals or {}
@@ -64,6 +64,23 @@ def notes(fit: FittedModel) -> list[str]:
     if fit.uncertainty is not None:
         condition = ", conditional on the fitted trend" if fit.trend else ""
         lines.append(f"Standard errors and 95% intervals: {_method(fit, fit.uncertainty.method)}{condition}")
+    if (local := fit.model.local) is not None:
+        windows = (
+            f", and its other parameters between {len(local.windows.centres):,} windows"
+            if local.windows
+            else ""
+        )
+        lines.append(
+            f"These are the estimates for the whole. The variance changes from place to place{windows}."
+        )
+    if (check := fit.check) is not None:
+        rmse = math.inf if check["rmse"] is None else check["rmse"]
+        lines.append(
+            f"Check on {check['n']:,} left-out values {'passed' if check['passed'] else 'FAILED'}: "
+            f"RMSE {number(rmse, 4)} (inverse distance {number(check['idw_rmse'], 4)}), "
+            f"{check['coverage']:.0%} inside their 95% interval"
+        )
+    lines += fit.notes
     outcome = "converged" if fit.converged else "DID NOT CONVERGE"
     lines.append(
         f"n {fit.n:,}, pairs {fit.pairs:,}, log-likelihood {fit.loglik:,.2f}; "

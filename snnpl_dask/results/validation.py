@@ -8,12 +8,16 @@ from snnpl_dask.results.fit import FittedModel
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    fit: FittedModel  # to the observations that were not held out
+    fit: FittedModel  # to the observations that were not held out; with folds, to all
     n_test: int
-    scores: dict[str, float]
+    scores: dict[str, Any]
+    baselines: dict[str, dict[str, float]]
     pit: list[int]  # histogram of the probability integral transform: flat when calibrated
     warnings: list[str]  # the fit's, then the prediction's
     seconds: float
+    # For each square of the bounds with a held-out value: west, south, east, north, tested and covered.
+    coverage_by_place: list[list[float]]
 
     def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {"fit": self.fit.to_dict()}
+        facts = {name: value for name, value in vars(self).items() if name != "coverage_by_place"}
+        return facts | {"fit": self.fit.to_dict()}

@@ -1,31 +1,137 @@
-"""Score predictions of held-out observations, tile by tile."""
+"""Score predictions of held-out observations, tile by tile, beside two baselines."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.hashing import Frame
+from snnpl_dask.data.points import Points
+from snnpl_dask.kriging.forecast import Forecast
 from snnpl_dask.kriging.kriger import Kriger
 from snnpl_dask.kriging.neighbourhoods import compact_parts
+from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.runtime import run
-from snnpl_dask.validation.scores import ScoreSums
+from snnpl_dask.validation.scores import CoverageByKey, Scored, ScoreSums
+from snnpl_dask.validation.surroundings import surroundings
+
+MAP_SIDE = 24  # squares along each side of the bounds, for showing where intervals fail
+COLUMNS = ("x", "y", "observed", "prediction", "variance", "idw")
 
 _FEWEST_TASKS = 16
 _SMALLEST_TASK = 1000
+_TASKS_AT_ONCE = 32  # whose predictions the driver holds
 
 
-def score(kriger: Kriger, test: Data) -> ScoreSums:
-    """A few tiles are cut into pieces, so that they too keep every core busy."""
-    most = max(test.n / _FEWEST_TASKS, _SMALLEST_TASK)
-    tasks = []
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """Sums that add across tiles and folds."""
+
+    sums: ScoreSums
+    baseline_sums: Floats  # rows: the mean, inverse distance. Columns: absolute and squared error
+    by_roughness: CoverageByKey
+    by_place: CoverageByKey  # keys: row · MAP_SIDE + column, from the south-west
+
+    def __add__(self, other: "HeldOut") -> "HeldOut":
+        return HeldOut(*(mine + vars(other)[name] for name, mine in vars(self).items()))
+
+    @property
+    def scores(self) -> dict[str, float | list[float]]:
+        return self.sums.scores | {"coverage_by_fifth": self.by_roughness.by_fifth}
+
+    @property
+    def baselines(self) -> dict[str, dict[str, float]]:
+        means = (self.baseline_sums / self.sums.n).tolist()
+        return {
+            name: {"rmse": math.sqrt(square), "mae": mae}
+            for name, (mae, square) in zip(("mean", "idw"), means, strict=True)
+        }
+
+    def places(self, frame: Frame) -> list[list[float]]:
+        """For each square with a held-out value: west, south, east, north, tested and covered."""
+        x, y = (
+            np.linspace(frame.west, frame.east, MAP_SIDE + 1).tolist(),
+            np.linspace(frame.south, frame.north, MAP_SIDE + 1).tolist(),
+        )
+        squares = {key: divmod(key, MAP_SIDE) for key in sorted(self.by_place.tested)}
+        return [
+            [x[j], y[i], x[j + 1], y[i + 1], self.by_place.tested[key], self.by_place.covered[key]]
+            for key, (i, j) in squares.items()
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Scorer:
+    kriger: Kriger
+    training: Data
+    frame: Frame  # of all the data
+    left_out: bool = False  # the test values are among the training data, and each is left out in turn
+
+    def forecast(self, points: Points) -> Forecast:
+        """Of the measured values, so with their own errors."""
+        forecast = self.kriger.left_out(points) if self.left_out else self.kriger(points)
+        if "error" not in points.attributes:
+            return forecast
+        error = self.kriger.model.standardise(points).attributes["error"]
+        return replace(forecast, spread=np.hypot(forecast.spread, error))
+
+    def __call__(self, points: Points) -> tuple[HeldOut, Scored, Floats]:
+        """The sums, each value's scores, and inverse distance's predictions."""
+        forecast, training = self.forecast(points), self.training
+        uniforms = np.ldexp(
+            self.frame.hashes(points.identity, self.kriger.seed, "pit").astype(np.float64), -64
+        )
+        scored = Scored.of(forecast, points.values, uniforms)
+        idw, roughness = surroundings(training, self.kriger.model.plain_metric, points.coords, self.left_out)
+        from_mean = (points.values - training.summary.mean[0]) * (
+            training.n / (training.n - 1) if self.left_out else 1
+        )
+        errors = np.abs([from_mean, points.values - idw])
+        squares = np.clip(self.frame.fractions(points.coords) * MAP_SIDE + 1e-7, 0, MAP_SIDE - 1).astype(
+            np.int64
+        )
+        total = HeldOut(
+            ScoreSums.of(forecast, points.values, scored),
+            np.column_stack([errors.sum(axis=1), np.square(errors).sum(axis=1)]),
+            CoverageByKey.by_size(roughness, scored.covered),
+            CoverageByKey.of(squares[:, 0] + MAP_SIDE * squares[:, 1], scored.covered),
+        )
+        return total, scored, idw
+
+
+def score(scorer: Scorer, test: Data, keep: Callable[[Points], None] | None = None) -> HeldOut:
+    """`keep` is given the predictions, as points whose covariates are the `COLUMNS`."""
+    # A few tiles are cut into pieces, so that they too keep every core busy.
+    most, tasks = max(test.n / _FEWEST_TASKS, _SMALLEST_TASK), []
     for tile in test.tiles:
         count = int(test.summary.counts[tile])
         pieces = 2 ** max(0, math.floor(math.log2(count / most)))
         tasks += [(tile, piece, math.ceil(count / pieces)) for piece in range(pieces)]
-    return run.map_reduce(partial(_score_piece, kriger, test), tasks, stage="Validating")
+    if keep is None:
+        return run.map_reduce(partial(_sums_of_piece, scorer, test), tasks, stage="Validating")
+    totals: list[HeldOut] = []
+    for start in range(0, len(tasks), _TASKS_AT_ONCE):
+        for sums, rows in run.map_each(
+            partial(_piece, scorer, test), tasks[start : start + _TASKS_AT_ONCE], "Validating"
+        ):
+            totals = [totals[0] + sums if totals else sums]
+            keep(rows)
+    return totals[0]
 
 
-def _score_piece(kriger: Kriger, test: Data, task: tuple[int, int, int]) -> ScoreSums:
+def _piece(scorer: Scorer, test: Data, task: tuple[int, int, int]) -> tuple[HeldOut, Points]:
     tile, piece, size = task
     points = test.read(tile)
-    points = points.take(compact_parts(points.coords, kriger.model.metric, size)[piece])
-    return ScoreSums.of(kriger(points), points.values)
+    points = points.take(compact_parts(points.coords, scorer.kriger.model.metric, size)[piece])
+    sums, scored, idw = scorer(points)
+    return sums, replace(
+        points,
+        covariates=np.column_stack([points.coords, points.values, scored.means, scored.variances, idw]),
+    )
+
+
+def _sums_of_piece(scorer: Scorer, test: Data, task: tuple[int, int, int]) -> HeldOut:
+    return _piece(scorer, test, task)[0]

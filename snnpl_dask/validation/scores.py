@@ -1,14 +1,16 @@
 """Scores of predictive distributions (Gneiting and Raftery 2007), as sums over tiles."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
-from typing import Self
+from itertools import pairwise
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from snnpl_dask.kriging.forecast import CHUNK, Forecast
-from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 
 LEVEL = 0.95
 PIT_BINS = 100
@@ -17,62 +19,131 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 
 
 @dataclass(frozen=True, eq=False)
+class Scored:
+    """By value."""
+
+    means: Floats
+    variances: Floats
+    errors: Floats
+    crps: Floats
+    covered: Mask
+    covered_50: Mask
+    interval_score: Floats
+    pit: Floats  # the predictive probability below it; NaN where the prediction has no variance
+
+    @classmethod
+    def of(cls, forecast: Forecast, values: Floats, uniforms: Floats | float = 0.5) -> Self:
+        """`uniforms` spread the values that lie at a floor over the probability that the floor has."""
+        floor = None if forecast.transform is None else forecast.transform.floor
+        values = values if floor is None else np.maximum(values, floor)
+        (means, variances), certain, scores = (
+            forecast.moments(),
+            forecast.spread == 0,
+            forecast.scores(values),
+        )
+        rounding = 1e-14 * (np.abs(values) + np.abs(forecast.trend))
+        (width, miss), (_, miss_50) = (_interval(forecast, values, level) for level in (LEVEL, 0.5))
+        return cls(
+            means,
+            variances,
+            values - means,
+            np.where(certain, np.abs(values - means), crps(forecast, values, np.where(certain, 0.0, scores))),
+            miss <= rounding,
+            miss_50 <= rounding,
+            width + 2 / (1 - LEVEL) * miss,
+            np.where(certain, np.nan, ndtr(scores) * np.where(values == floor, uniforms, 1.0)),
+        )
+
+
+def _interval(forecast: Forecast, values: Floats, level: float) -> tuple[Floats, Floats]:
+    """The width of the central interval, and how far outside it each value lies."""
+    edge = float(ndtri((1 + level) / 2))
+    low, high = forecast.quantile(-edge), forecast.quantile(edge)
+    return high - low, np.maximum(np.maximum(low - values, values - high), 0)
+
+
+@dataclass(frozen=True, eq=False)
 class ScoreSums:
     n: int
-    sums: Floats  # absolute error, squared error, CRPS, covered, interval score
+    sums: Floats  # absolute error, squared error, CRPS, covered, interval score, covered at 50%
     pit: Ints  # histogram of the predictive probability below each value, in equal bins on [0, 1]
     certain: int  # values whose prediction has no variance; they have no place in `pit`
     regularised: int
+    extrapolated: int
 
     @classmethod
-    def of(cls, forecast: Forecast, values: Floats) -> Self:
-        errors, certain = values - forecast.moments()[0], forecast.spread == 0
-        g = forecast.field.to_gaussian(values - forecast.trend)
-        scores = (g - forecast.centre) / np.where(certain, 1.0, forecast.spread)
-        edge = float(ndtri((1 + LEVEL) / 2))
-        low, high = forecast.quantile(-edge), forecast.quantile(edge)
-        miss = np.maximum(np.maximum(low - values, values - high), 0)
-        rounding = 1e-14 * (np.abs(values) + np.abs(forecast.trend))
+    def of(cls, forecast: Forecast, values: Floats, scored: Scored | None = None) -> Self:
+        each = scored or Scored.of(forecast, values)
         terms = (
-            np.abs(errors),
-            errors**2,
-            np.where(certain, np.abs(errors), crps(forecast, values, scores)),
-            miss <= rounding,
-            high - low + 2 / (1 - LEVEL) * miss,
+            np.abs(each.errors),
+            each.errors**2,
+            each.crps,
+            each.covered,
+            each.interval_score,
+            each.covered_50,
         )
-        bins = np.minimum(ndtr(scores[~certain]) * PIT_BINS, PIT_BINS - 1).astype(np.int64)
-        pit = np.bincount(bins, minlength=PIT_BINS)
-        return cls(len(values), np.sum(terms, axis=1), pit, int(certain.sum()), forecast.regularised)
+        bins = np.minimum(each.pit[~np.isnan(each.pit)] * PIT_BINS, PIT_BINS - 1).astype(np.int64)
+        counts = (len(values) - len(bins), forecast.regularised, forecast.extrapolated)
+        return cls(len(values), np.sum(terms, axis=1), np.bincount(bins, minlength=PIT_BINS), *counts)
 
     def __add__(self, other: "ScoreSums") -> "ScoreSums":
         return ScoreSums(*(mine + vars(other)[name] for name, mine in vars(self).items()))
 
     @property
-    def scores(self) -> dict[str, float]:
-        mae, square, mean_crps, coverage, interval = (self.sums / self.n).tolist()
-        return {
-            "mae": mae,
-            "rmse": math.sqrt(square),
-            "crps": mean_crps,
-            "coverage": coverage,
-            "interval_score": interval,
-        }
+    def scores(self) -> dict[str, Any]:
+        names = ("mae", "rmse", "crps", "coverage", "interval_score", "coverage_50")
+        scores = dict(zip(names, (self.sums / self.n).tolist(), strict=True))
+        return scores | {"rmse": math.sqrt(scores["rmse"])}
+
+
+@dataclass(frozen=True, eq=False)
+class CoverageByKey:
+    """How many values were tested, and how many covered, for each of some whole numbers. They add."""
+
+    tested: Counter[int]
+    covered: Counter[int]
+
+    @classmethod
+    def of(cls, keys: Ints, covered: Mask) -> Self:
+        counts = (np.unique(some, return_counts=True) for some in (keys, keys[covered]))
+        return cls(
+            *(Counter(dict(zip(found.tolist(), each.tolist(), strict=True))) for found, each in counts)
+        )
+
+    @classmethod
+    def by_size(cls, sizes: Floats, covered: Mask) -> Self:
+        """Keys that rise with the size, 256 to an octave. Their edges avoid round numbers, which data is full of."""
+        return cls.of(np.floor(256 * np.log2(np.maximum(sizes, 1e-300)) + 0.37).astype(np.int64), covered)
+
+    def __add__(self, other: "CoverageByKey") -> "CoverageByKey":
+        return CoverageByKey(self.tested + other.tested, self.covered + other.covered)
+
+    @property
+    def by_fifth(self) -> list[float]:
+        """The coverage in five equal groups, by rising key. A key on a border is shared."""
+        keys = sorted(self.tested)
+        tested, covered = (
+            np.cumsum([0, *(counts[key] for key in keys)]) for counts in (self.tested, self.covered)
+        )
+        shares = np.diff(np.interp(np.linspace(0, tested[-1], 6), tested, covered)) / (tested[-1] / 5)
+        return np.clip(shares, 0, 1).tolist()
 
 
 def crps(forecast: Forecast, values: Floats, scores: Floats) -> Floats:
-    """2 ∫ (1{y < q(x)} - Φ(x)) (q(x) - y) φ(x) dx, with q the quantiles. It has a kink at y's own score."""
-    if forecast.field.family.gaussian:
+    """2 ∫ (1{y < q(x)} - Φ(x)) (q(x) - y) φ(x) dx, with q the quantiles. It has kinks at y's score and at a floor's."""
+    if forecast.gaussian:
         unit = scores * (2 * ndtr(scores) - 1) + 2 * _density(scores) - 1 / math.sqrt(math.pi)
         return math.sqrt(forecast.field.variance) * forecast.spread * unit
     result = np.zeros(len(values))
     for start in range(0, len(values), CHUNK):
         rows = slice(start, start + CHUNK)
-        some, kinks = forecast.take(rows), np.clip(scores[rows], -_REACH, _REACH)[:, None]
-        for side in (-1, 1):
-            length = _REACH - side * kinks
-            x = kinks + side * length * (_NODES + 1) / 2
-            beyond = side * (some.deviations(x) - (values[rows] - some.trend)[:, None])
-            result[rows] += (length * ndtr(-side * x) * beyond * _density(x)) @ _WEIGHTS
+        some, own = forecast.take(rows), np.clip(scores[rows], -_REACH, _REACH)[:, None]
+        floor = [np.clip(some.floor_scores()[:, None], -_REACH, own)] if some.transform else []
+        cuts = [0 * own - _REACH, *floor, own, 0 * own + _REACH]
+        for low, high in pairwise(cuts):
+            side, x = 1 if low is own else -1, low + (high - low) * (_NODES + 1) / 2
+            beyond = side * (some.values(x) - values[rows, None])
+            result[rows] += ((high - low) * ndtr(-side * x) * beyond * _density(x)) @ _WEIGHTS
     return result
 
 

@@ -20,6 +20,7 @@ _ANY_FIELD = Field(Family.named(), Family.named().completed({"scale": 1, "sill":
 def save(prepared: Prepared, address: str) -> None:
     content = {
         "format_version": FORMAT_VERSION,
+        "transform": prepared.transform,
         "details": prepared.details,
         "warnings": prepared.warnings,
         "coefficients": dict(prepared.trend.coefficients),
@@ -31,5 +32,8 @@ def save(prepared: Prepared, address: str) -> None:
 def load(address: str, data: Data, options: FitOptions) -> Prepared:
     content = json.loads(files.read_bytes(address))
     trend = model_file.decode(content["model"], dict(_ANY_FIELD.params), content["coefficients"]).trend
-    of_residuals = prepare(data.then(trend.remove, covariate_names=()), replace(options, trend="none"))
-    return replace(of_residuals, trend=trend, details=content["details"], warnings=content["warnings"])
+    transform = content.get("transform", {})
+    plain = prepare(data, replace(options, trend="none"), transform)
+    residuals = plain.problem.data.then(trend.remove, covariate_names=())
+    problem = replace(plain.problem, data=residuals, coefficients=())
+    return Prepared(problem, trend, content["details"], content["warnings"], transform)

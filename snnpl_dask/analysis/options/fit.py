@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from snnpl_dask.errors import InputError, check_choice
 from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.storage.addresses import Address
 from snnpl_dask.options import (
     PARAMETERS,
     Options,
@@ -16,6 +17,7 @@ from snnpl_dask.options import (
     same_as,
     switch,
     text,
+    unchecked,
     whole,
 )
 
@@ -24,16 +26,46 @@ if TYPE_CHECKING:
     from snnpl_dask.neighbours.pairs import Design
 
 NEIGHBOURS = whole(1, 2000, "M")
+ESTIMATOR = (
+    "likelihood",
+    "thinning",
+    "pairs_per_obs",
+    "fraction",
+    "neighbors",
+    "lag_power",
+    "evaluation",
+    "stderr",
+)
 
 
 @dataclass(frozen=True)
 class FitOptions(Options):
     """The model and its estimation"""
 
-    covariance: str = option(text("NAME"), "The covariance: matern, wendland or nested.", "matern")
+    auto: bool = option(switch(), "Choose whatever the other options leave open, by cross-validation.")
+    covariance: str = option(
+        text("NAME"), "The covariance: matern, exponential, spherical, wendland or nested.", "matern"
+    )
     anisotropic: bool = option(switch(), "Let the range depend on direction, with an azimuth and a ratio.")
     marginal: str = option(
-        text("NAME"), "The distribution of the values: gaussian, sinh-arcsinh or tukey-h.", "gaussian"
+        text("NAME"),
+        "The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h.",
+        "gaussian",
+    )
+    censor_below: float | None = option(
+        number("L"),
+        "The floor of the censored marginal. The default is the detection limit, or the least value.",
+    )
+    local: str | None = option(
+        one_of("none", "variance", "all"),
+        "Let the variance, or all the covariance's parameters, vary from place to place.",
+    )
+    parameter_map: Address | None = option(
+        unchecked(Address, "OUT"), "Write the local parameters here, one band each."
+    )
+    kriging: str | None = option(
+        one_of("simple", "ordinary", "universal"),
+        "Record the kind of kriging that predictions use. The default is simple.",
     )
     nugget: bool = option(
         switch("To give it a value, use --fix nugget=V."), "Estimate the nugget, which is otherwise 0."
@@ -59,7 +91,9 @@ class FitOptions(Options):
         positive("K"), "The pairs that are kept for each observation. The default is 2."
     )
     fraction: float | None = option(number("P"), "The same budget, as a share of all the pairs.")
-    thinning: str = option(one_of("fixed", "bernoulli", "none"), "How the kept pairs are drawn.", "fixed")
+    thinning: str = option(
+        one_of("fixed", "bernoulli", "adaptive", "none"), "How the kept pairs are drawn.", "fixed"
+    )
     lag_power: float = option(number("Q"), "Weight Bernoulli thinning by the lag to this power.", 0.0)
     evaluation: str | None = option(
         one_of("condensed", "pairs"),
@@ -76,12 +110,37 @@ class FitOptions(Options):
         "How fields are simulated. The default is the most accurate that applies.",
     )
     hold_thinning: bool = option(switch(), "Bootstrap with the fit's own pairs.")
+    no_check: bool = option(switch(), "Skip the fit's check of itself, and so never fit again.")
     seed: int = same_as(ReadOptions, "seed")
+    chosen: frozenset[str] = None  # type: ignore[assignment]  # the names that the user gave
+
+    def __post_init__(self) -> None:
+        if self.chosen is None:
+            object.__setattr__(
+                self, "chosen", frozenset(name for name, value in vars(self).items() if value is not None)
+            )
+        super().__post_init__()
+
+    @property
+    def estimator_chosen(self) -> bool:
+        return not self.chosen.isdisjoint(ESTIMATOR)
+
+    def leaves_open(self, name: str) -> bool:
+        """Whether neither an option nor a parameter of that name was given."""
+        return name not in {*self.chosen, *self.fix, *self.start}
 
     def check(self) -> None:
         family = self.family
         if self.likelihood == "vecchia":
             self._check_vecchia()
+        if self.marginal == "censored":
+            self._check_censored()
+        elif self.censor_below is not None and not (self.auto and self.leaves_open("marginal")):
+            raise InputError("--censor-below is the floor of censored values: add --marginal censored.")
+        if self.parameter_map is not None and not (self.varies or (self.auto and self.leaves_open("local"))):
+            raise InputError(
+                "--parameter-map shows parameters that vary: add --local variance or --local all."
+            )
         if self.pairs_per_obs is not None and self.fraction is not None:
             raise InputError("Give the budget once: --pairs-per-obs or --fraction, not both.")
         if self.fraction is not None and not 0 < self.fraction <= 1:
@@ -97,12 +156,12 @@ class FitOptions(Options):
             raise InputError(
                 f"{both[0]} cannot be both fixed and estimated. Drop --fix {both[0]} or the other option."
             )
-        if self.evaluation == "condensed" and not family.condensable:
+        if self.evaluation == "condensed" and self.likelihood != "vecchia" and not family.condensable:
             model = "--anisotropic" if family.anisotropic else f"--marginal {self.marginal}"
             raise InputError(
                 f"--evaluation condensed cannot hold a model with {model}. Use --evaluation pairs."
             )
-        if self.anisotropic and self.distance == "chordal":
+        if self.anisotropic and self.distance == "chordal" and self.local != "all":
             raise InputError(
                 "--anisotropic needs a plane, and --distance chordal is not one. "
                 "Use --distance equirectangular, or project the data."
@@ -110,6 +169,25 @@ class FitOptions(Options):
         for values in (self.fix, self.start):
             family.checked({name: value for name, value in values.items() if name in family.parameters})
         family.covariance.limits(self.fixed)
+
+    def _check_censored(self) -> None:
+        refused = {
+            f"--likelihood {self.likelihood}": self.likelihood != "marginal",
+            "--evaluation condensed": self.evaluation == "condensed",
+            f"--stderr {self.stderr}": self.stderr != "none",
+            "--trend spline": self.trend == "spline",
+            "--local all": self.local == "all",
+            f"--kriging {self.kriging}": self.kriging not in (None, "simple"),
+        }
+        for flag, given in refused.items():
+            if given:
+                raise InputError(
+                    f"{flag} needs every value to be exact, so it does not apply to --marginal censored. Drop it."
+                )
+
+    @property
+    def varies(self) -> bool:
+        return self.local in ("variance", "all")
 
     def _check_vecchia(self) -> None:
         budget = "To use a share of its conditionals, give --fraction alone."
@@ -119,10 +197,10 @@ class FitOptions(Options):
             ("--lag-power", self.lag_power, budget),
             (
                 "--thinning",
-                self.thinning == "bernoulli" or (self.thinning == "none" and self.fraction),
+                self.thinning in ("bernoulli", "adaptive") or (self.thinning == "none" and self.fraction),
                 budget,
             ),
-            ("--evaluation", self.evaluation, "Drop the option."),
+            ("--evaluation", self.evaluation == "pairs", "Drop the option."),
             (f"--stderr {self.stderr}", self.stderr != "none", errors),
             ("--simulator", self.simulator, errors),
             ("--hold-thinning", self.hold_thinning, errors),
@@ -178,4 +256,5 @@ class FitOptions(Options):
         )
 
     def as_json(self) -> dict[str, Any]:
-        return asdict(self)
+        """All that the estimate depends on."""
+        return asdict(self) | {"chosen": sorted(self.chosen - {"parameter_map"}), "parameter_map": None}

@@ -11,7 +11,7 @@ from snnpl_dask.options import Kind, declarations, text
 _KINDS = {name: each.kind for name, each in declarations(*jobs.EVERY).items()} | {"data": text("INPUT")}
 # A quoted name is the user's own text, and so is a dash inside a word or a path.
 _FLAG = re.compile(
-    r"""(?<!\w)'[^']*'|(?<![^\s(])--([a-z]+(?:-[a-z]+)*)(?![\w/]|\.\w)(?:([ =])([^\s,;()]*[^\s,;().:]))?"""
+    r"""(?<!\w)'[^']*'|(?<![^\s(])--([a-z]+(?:-[a-z]+)*)(?![\w/]|\.\w)(?:([ =])(?!--)([^\s,;()]*[^\s,;().:]))?"""
 )
 _NUMBER = re.compile(r"-?\d[\d.e+-]*")
 _PLACEHOLDER = re.compile(r"[A-Z][A-Z_]*")
@@ -24,7 +24,7 @@ def as_keywords(message: str) -> str:
         name, gap, word = (match[1] or "").replace("-", "_"), match[2] or "", match[3] or ""
         if name not in _KINDS:
             return match[0]
-        kind, rest = _KINDS[name], gap + as_keywords(word)
+        kind, rest = _KINDS[name], gap + word
         if kind.form == "switch" and word != "must":
             return f"{name}=True{rest}"
         value = _value(name, kind, word, gap == "=")

@@ -22,7 +22,10 @@ def run(options: dict[str, Any]) -> Outcome:
 
     source, output = options.pop("input"), options.pop("output", None)
     if output is not None:
-        refuse_overwrite(output, [source, *options.get("covariate", [])])
+        refuse_overwrite(
+            output,
+            [source, options.get("error"), options.get("parameter_map"), *options.get("covariate", [])],
+        )
     with keeping(output):
         result, _ = fit(source, **options)
         if output is not None:

@@ -12,6 +12,7 @@ _LABELS = {
     "rmse": "RMSE",
     "crps": "CRPS",
     "coverage": "coverage (95%)",
+    "coverage_50": "coverage (50%)",
     "interval_score": "interval score (95%)",
 }
 
@@ -28,5 +29,9 @@ def run(options: dict[str, Any]) -> Outcome:
 
     result = validate(options.pop("input"), **options)
     lines = [f"  {label:<21} {number(result.scores[name], 4)}" for name, label in _LABELS.items()]
+    fifths = "  ".join(f"{share:.2f}" for share in result.scores["coverage_by_fifth"])
+    lines.append(f"  {'coverage by fifth':<21} {fifths} (from the smoothest surroundings to the roughest)")
+    for name, label in (("idw", "inverse distance"), ("mean", "the plain mean")):
+        lines.append(f"  RMSE of {label}: {number(result.baselines[name]['rmse'], 4)}")
     text = "\n".join([describe(result.fit), f"Scores on {result.n_test:,} held-out values:", *lines])
     return Outcome(result.to_dict(), text, 0 if result.fit.converged else 1)

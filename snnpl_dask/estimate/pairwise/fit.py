@@ -88,7 +88,9 @@ def _plain_problem(
     plain = replace(problem, family=Family(problem.family.covariance, Gaussian()))
     condensed = CondensedLikelihood(table, plain.family, problem.centring, conditional)
     if problem.coefficients:
-        check_columns((condensed.sums + condensed.differences).sum(axis=0), problem.coefficients)
+        check_columns(
+            (condensed.sums + condensed.differences).sum(axis=0), problem.coefficients, problem.fixed
+        )
     return plain, condensed
 
 

@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from snnpl_dask.model.parameter import Parameter, Params
+from snnpl_dask.model.transform import PowerTransform
 from snnpl_dask.numerics.arrays import Floats
 
 
@@ -14,6 +15,11 @@ class Marginal(ABC):
 
     name: ClassVar[str]
     parameters: ClassVar[tuple[Parameter, ...]] = ()
+    transforms: ClassVar[bool] = False
+
+    def transform(self, params: Params) -> PowerTransform | None:
+        """Of the values, before all the rest. The model above is then that of the transformed values."""
+        return None
 
     @abstractmethod
     def from_gaussian(self, g: Floats, params: Params) -> Floats: ...

@@ -1,0 +1,55 @@
+"""What a fit's check says the user should know, and what to try. No option is suggested that was given."""
+
+from dataclasses import replace
+
+from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.estimate.diagnose import NoCorrelation
+from snnpl_dask.results.fit import FittedModel
+from snnpl_dask.validation.check import Check
+
+_SMALL_TABLE = 1000
+
+
+def advised(fit: FittedModel, check: Check | None, options: FitOptions) -> FittedModel:
+    if check is None:
+        return fit
+    warnings = [each for each in fit.warnings if not (isinstance(each, NoCorrelation) and check.correlated)]
+    if not check.passed and fit.estimated:
+        warnings.append(f"The fit failed its check: {check.faults}.{_remedy(fit, check, options)}")
+    notes = list(fit.notes)
+    if check.uneven and options.leaves_open("local") and not options.auto:
+        notes.append(
+            "The intervals are too wide in smooth places and too narrow in rough ones. Try --local variance."
+        )
+    elif (
+        fit.n < _SMALL_TABLE
+        and fit.settings["likelihood"] != "vecchia"
+        and fit.estimated
+        and not (options.auto or options.estimator_chosen)
+    ):
+        notes.append("With so few observations, --auto takes seconds and usually predicts better.")
+    return replace(fit, warnings=warnings, notes=notes, check=check.to_dict())
+
+
+def _remedy(fit: FittedModel, check: Check, options: FitOptions) -> str:
+    pairwise = (
+        fit.settings["likelihood"] != "vecchia"
+        and "refitted" not in fit.settings
+        and options.marginal != "censored"
+    )
+    no_nugget = (
+        "nugget" not in fit.estimated and "nugget" not in options.fix and "refitted" not in fit.settings
+    )
+    if pairwise:
+        return (
+            f" Fit by --likelihood vecchia{' with --nugget' * no_nugget}, in place of the options for pairs."
+        )
+    if no_nugget:
+        return " The values may be noisy: add --nugget."
+    if options.fix:
+        return " Estimate the parameters that are fixed."
+    if options.auto:
+        return ""
+    return (
+        " Try --local variance." if check.overconfident and options.leaves_open("local") else " Try --auto."
+    )

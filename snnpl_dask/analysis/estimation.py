@@ -1,0 +1,173 @@
+"""One fit by one estimator, with nothing chosen, checked or mended."""
+
+import time
+from dataclasses import asdict, replace
+
+from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.preparation import Prepared, prepare
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.errors import InputError
+from snnpl_dask.estimate.diagnose import range_warnings
+from snnpl_dask.estimate.pairwise.fit import fit_pairwise
+from snnpl_dask.estimate.pairwise.pairset import Blocks
+from snnpl_dask.estimate.problem import Estimate, Problem
+from snnpl_dask.estimate.stderr.sandwich import Method, with_errors
+from snnpl_dask.io.storage.journal import Journal
+from snnpl_dask.model.field import Field
+from snnpl_dask.model.local import Local
+from snnpl_dask.model.spatial import Model
+from snnpl_dask.neighbours.pairs import Design, PairGraph
+from snnpl_dask.options import flag_of
+from snnpl_dask.results.fit import DataRecord, FittedModel
+
+_MOST_CONDITIONALS = 200_000  # of a fit that the user did not ask for by name
+_MOST_WITH_A_MARGINAL = 20_000  # those cost many more passes
+
+
+def by_vecchia(data: Data, options: FitOptions) -> FitOptions:
+    """The same model, by Vecchia's likelihood of a bounded share of the data."""
+    most = _MOST_CONDITIONALS if options.family.transformed.gaussian else _MOST_WITH_A_MARGINAL
+    return replace(options, likelihood="vecchia", fraction=most / data.n if data.n > most else None)
+
+
+def estimate_model(data: Data, options: FitOptions, prepared: Prepared | None = None) -> FittedModel:
+    started, options = time.perf_counter(), _for_errors(data, options)
+    design = _design(data, options)
+    prepared = prepared or prepare(data, options)
+    problem = prepared.problem
+    estimate = _estimate(problem, design, options)
+    warnings = [
+        *data.warnings,
+        *prepared.warnings,
+        *estimate.warnings,
+        *range_warnings(problem, estimate.params, options.trend),
+    ]
+    if options.thinning == "none" and (options.pairs_per_obs or options.fraction):
+        warnings.append("--thinning none keeps every pair, so the budget was not used.")
+    if not estimate.converged:
+        warnings.append("The optimiser did not converge. Try other values with --start, or fix a parameter.")
+    return FittedModel(
+        model=_model(prepared, estimate, options),
+        loglik=estimate.loglik,
+        n=data.n,
+        pairs=estimate.pairs,
+        converged=estimate.converged,
+        warnings=warnings,
+        estimated=[
+            *problem.free,
+            *(["lambda"] if "lambda" in prepared.transform.keys() - options.fix else []),
+        ],
+        settings=options.as_json() | estimate.details,
+        trend=prepared.details,
+        data=DataRecord.of(data),
+        uncertainty=estimate.uncertainty,
+        seconds=time.perf_counter() - started,
+    )
+
+
+def with_local(fit: FittedModel, data: Data, options: FitOptions) -> FittedModel:
+    """The stationary fit, with whatever local variation the options ask for."""
+    if not options.varies:
+        return fit
+    from snnpl_dask.estimate.windows import fit_windows
+    from snnpl_dask.validation.smoothing import FLAT, choose_smoothing
+
+    model, windows = fit.model, None
+    if options.local == "all":
+        fixed = {name: value for name, value in model.field.params.items() if name not in fit.estimated}
+        fixed |= {name: options.fix[name] for name in ("azimuth", "ratio") if name in options.fix}
+        windows = fit_windows(model, data, fixed, options.anisotropic, options.seed)
+    smoothing = choose_smoothing(replace(model, local=Local(FLAT, windows)), data, options.seed)
+    return replace(
+        fit,
+        model=replace(model, local=Local(smoothing, windows)),
+        settings=fit.settings | {"local": options.local},
+    )
+
+
+def _for_errors(data: Data, options: FitOptions) -> FitOptions:
+    """Known errors give each observation its own variance, which pairs condensed by lag cannot hold."""
+    if "error" not in data.source.attribute_names:
+        return options
+    if not options.family.transformed.gaussian or options.marginal == "censored":
+        raise InputError(
+            f"--error needs Gaussian errors, which --marginal {options.marginal} lacks. Use --marginal box-cox."
+        )
+    if options.likelihood == "vecchia":
+        return options
+    for name in ("likelihood", "thinning", "pairs_per_obs", "lag_power", "evaluation", "stderr"):
+        if name in options.given():
+            raise InputError(
+                f"Data with --error is fitted by Vecchia's likelihood, and {flag_of(name)} is for pairs. Drop it."
+            )
+    return replace(options, likelihood="vecchia") if options.fraction else by_vecchia(data, options)
+
+
+def _design(data: Data, options: FitOptions) -> Design:
+    if options.marginal != "censored":
+        return options.design(data.n)
+    from snnpl_dask.estimate.censored import MOST_PAIRS
+
+    # Censored pairs say little each, so a small table keeps all of them. Those at long lags place the scale.
+    neighbors = options.neighbors or max(1, min(20, data.n - 1))
+    design = replace(options, neighbors=neighbors).design(data.n)
+    unset = options.pairs_per_obs is None and options.fraction is None and options.thinning != "none"
+    return (
+        replace(design, fraction=min(1.0, MOST_PAIRS / (data.n * neighbors)), multiscale=True)
+        if unset
+        else design
+    )
+
+
+def _estimate(problem: Problem, design: Design, options: FitOptions) -> Estimate:
+    if options.likelihood == "vecchia":
+        from snnpl_dask.estimate.vecchia.fit import fit_vecchia
+
+        return fit_vecchia(problem, design)
+    graph = PairGraph.draw(problem.data, problem.metric, design)
+    if options.marginal == "censored":
+        from snnpl_dask.estimate.censored import fit_censored
+
+        return replace(
+            fit_censored(problem, graph), details={"evaluation": "pairs", "neighbors": design.neighbors}
+        )
+    blocks, method = _error_method(problem, graph, options)
+    journal = Journal.about(asdict(problem.data.summary), problem.data.origin, options.as_json())
+    estimate = fit_pairwise(
+        problem, graph, options.likelihood == "conditional", options.evaluation == "pairs", blocks, journal
+    )
+    if method is not None:
+        estimate = with_errors(method, problem, estimate)
+    return replace(estimate, details=estimate.details | {"neighbors": design.neighbors})
+
+
+def _error_method(
+    problem: Problem, graph: PairGraph, options: FitOptions
+) -> tuple[Blocks | None, Method | None]:
+    """The blocks that the pass must keep apart, and what finds the standard errors after it."""
+    if options.stderr == "blocks":
+        from snnpl_dask.estimate.stderr.blocks import BlockSandwich
+
+        sandwich = BlockSandwich.plan(problem, options.seed)
+        return sandwich.blocks, sandwich
+    if options.stderr == "bootstrap":
+        from snnpl_dask.estimate.stderr.bootstrap import Bootstrap
+
+        return None, Bootstrap(
+            graph, options.seed, options.replicates, options.simulator, options.hold_thinning
+        )
+    return None, None
+
+
+def _model(prepared: Prepared, estimate: Estimate, options: FitOptions) -> Model:
+    problem, trend = prepared.problem, prepared.trend
+    if problem.coefficients:
+        trend = replace(
+            trend, coefficients={name: float(estimate.params[name]) for name in problem.coefficients}
+        )
+    family, found = (
+        replace(problem.family, marginal=options.family.marginal),
+        estimate.params | prepared.transform,
+    )
+    params = {name: float(found[name]) for name in family.parameters}
+    return Model(Field(family, params), problem.metric, trend, kriging=options.kriging or "simple")

@@ -1,0 +1,61 @@
+"""The local parameters of a model, as maps."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.grid import EveryCell, Grid, GridLayout, square_tiles
+from snnpl_dask.data.points import Points
+from snnpl_dask.io.loading.covariates import covariate_rasters
+from snnpl_dask.io.loading.targets import Targets, targets_of_grid
+from snnpl_dask.io.output.results import TileResult, check_output, collect_results, write_results
+from snnpl_dask.io.storage import files
+from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.kriging.parameters import local_parameters
+from snnpl_dask.results.fit import FittedModel
+
+_SIDE = 200  # cells along the longer side, for a table
+_TILE = 2**16
+
+
+def check(data: Data, output: files.Address) -> None:
+    files.refuse_overwrite(output, [data.origin.get("input"), *covariate_rasters(data).values()])
+    check_output(_targets(data), output)
+
+
+def write(fit: FittedModel, data: Data, output: files.Address) -> None:
+    maps = _Maps(Kriger.of(fit.model, data, 1, fit.settings.get("seed", 0)))
+    write_results(_targets(data), maps.names, maps, output, "Mapping parameters")
+
+
+def dataset(fit: FittedModel, data: Data) -> Any:
+    maps = _Maps(Kriger.of(fit.model, data, 1, fit.settings.get("seed", 0)))
+    return collect_results(_targets(data), maps.names, maps, "Mapping parameters")[0]
+
+
+@dataclass(frozen=True, eq=False)
+class _Maps:
+    kriger: Kriger
+
+    @property
+    def names(self) -> list[str]:
+        return list(local_parameters(self.kriger, Points.of(np.empty((0, 2)))))
+
+    def __call__(self, targets: Points) -> TileResult:
+        return TileResult(targets.ids, np.column_stack(list(local_parameters(self.kriger, targets).values())))
+
+
+def _targets(data: Data) -> Targets:
+    """The data's own grid, or one over the bounds of a table."""
+    if data.grid is not None:
+        return targets_of_grid(data, _TILE)
+    west, south, east, north = data.bounds
+    step = max(east - west, north - south) / _SIDE
+    shape = max(1, math.ceil((north - south) / step - 1e-9)), max(1, math.ceil((east - west) / step - 1e-9))
+    layout = GridLayout(
+        Grid(shape, (step, 0.0, west, 0.0, -step, north)), EveryCell(), square_tiles(shape, _TILE // 8)
+    )
+    return Targets(layout, math.prod(shape), data.crs, data.source.geographic)

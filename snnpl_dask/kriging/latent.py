@@ -1,0 +1,149 @@
+"""The distribution of a model's underlying Gaussian field at any targets, before any local variance."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from snnpl_dask.conditioning.shared import Answers, Systems
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.points import Points
+from snnpl_dask.kriging.neighbourhoods import Neighbourhoods
+from snnpl_dask.kriging.stationary import Stationary, kriging_table
+from snnpl_dask.model.family import Family
+from snnpl_dask.model.field import Field
+from snnpl_dask.model.local import Windows
+from snnpl_dask.model.spatial import Model
+from snnpl_dask.neighbours.search import Neighbours
+from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.numerics.lookup import LagTable
+
+
+class Latent(NamedTuple):
+    """By target. Variances are shares of the model's own, and include the nugget."""
+
+    means: Floats
+    variances: Floats
+    nuggets: Floats
+    regularised: int
+
+
+@dataclass(frozen=True, eq=False)
+class LatentKriger:
+    """The points' covariates are drift terms, whose coefficients are unknown in each neighbourhood."""
+
+    model: Model
+    stationary: Stationary
+    unknown_mean: bool
+    windows: Windows | None
+
+    @classmethod
+    def of(cls, model: Model, data: Data, neighbors: int, seed: int, unknown_mean: bool) -> Self:
+        """`data` is standardised."""
+        if _censored(model):
+            from snnpl_dask.kriging.censored import MOST_NEIGHBOURS
+
+            neighbors = min(neighbors, MOST_NEIGHBOURS)
+        windows = model.windows
+        stationary = Stationary.of(model.field, model.metric, data, neighbors, seed)
+        # A window's short range would otherwise pull its predictions towards the mean of the whole domain.
+        return cls(model, stationary, unknown_mean or windows is not None, windows)
+
+    def from_nearest(self, data: Data, neighbors: int) -> "LatentKriger":
+        """The same, from the plain nearest neighbours in other data."""
+        nearest = Neighbourhoods.nearest(data, self.model.metric, neighbors)
+        return replace(self, stationary=replace(self.stationary, neighbourhoods=nearest))
+
+    def __call__(self, targets: Points, apart: bool = False) -> Latent:
+        """`apart` leaves out an observation at the target itself."""
+        found, regularised = np.zeros((3, len(targets))), 0
+        for batch, systems in self.stationary.systems(targets.coords, self._columns, apart):
+            solve = self._blended if self.windows is not None else self._plain
+            *some, count = solve(targets, batch, systems)
+            found[:, batch.rows], regularised = some, regularised + count
+        return Latent(found[0], found[1], found[2], regularised)
+
+    def _columns(self, points: Points) -> Floats:
+        if _censored(self.model):
+            return np.column_stack([points.values, points.attributes["censored"]])
+        if self.unknown_mean:
+            return np.column_stack([points.values, np.ones(len(points)), points.covariates])
+        return points.values.reshape(-1, 1)
+
+    def _plain(
+        self, targets: Points, batch: Neighbours, systems: Systems, stationary: Stationary | None = None
+    ) -> Latent:
+        stationary = stationary or self.stationary
+        nuggets = np.full(len(batch.rows), stationary.field.params["nugget"] / stationary.field.variance)
+        if _censored(self.model):
+            from snnpl_dask.kriging.censored import latent_moments
+
+            means, variances = latent_moments(systems)
+            return Latent(means, np.clip(variances, nuggets, 1), nuggets, 0)
+        answers, regularised = stationary.solve(targets.coords, batch, systems, self.unknown_mean)
+        means, variances = answers.means[:, 0], np.clip(answers.variances, nuggets, 1)
+        if self.unknown_mean:
+            shift, more = _drift(answers, targets.covariates[batch.rows])
+            means, variances = means + shift, variances + more
+        return Latent(means, variances, nuggets, regularised)
+
+    def _blended(self, targets: Points, batch: Neighbours, systems: Systems) -> Latent:
+        """The weighted mean of what each nearby window's own covariance predicts from the same neighbours."""
+        windows, metric = self.windows, self.model.plain_metric
+        assert windows is not None
+        coords, found, regularised = targets.coords[batch.rows], np.zeros((3, len(batch.rows))), 0
+        near, weights = windows.weights(metric, coords)
+        marks = np.zeros(len(batch.pool) + 1, np.bool_)
+        marks[batch.index] = True
+        used, index = (
+            np.flatnonzero(marks[:-1]),
+            np.where(batch.index < 0, -1, np.cumsum(marks)[batch.index] - 1),
+        )
+        pool, columns, noise = (
+            batch.pool.take(used),
+            systems.columns[used],
+            systems.noise[used[: len(systems.noise) and None]],
+        )
+        positions, places = metric.embed(pool.coords), metric.embed(coords)
+        for window in np.unique(near[weights > 0]).tolist():
+            rows, slots = np.nonzero((near == window) & (weights > 0))
+            field, matrix = windows.field(self.model.field.family, window), windows.matrix(metric, window).T
+            table = _table(field.family, tuple(field.params.items()), self.stationary.same_place)
+            some = Neighbours(batch.rows[rows], pool, index[rows].astype(np.int32), batch.lags[rows])
+            own = Systems(
+                positions @ matrix,
+                columns / np.sqrt(field.variance) ** (np.arange(columns.shape[1]) == 0),
+                noise / field.variance,
+                places[rows] @ matrix,
+                some.index,
+                table,
+            )
+            *part, count = self._plain(targets, some, own, replace(self.stationary, field=field, table=table))
+            units = np.array([[np.sqrt(field.variance)], [field.variance], [field.variance]])
+            found[:, rows] += weights[rows, slots] * units * part
+            regularised = max(regularised, count)
+        return Latent(found[0], found[1], found[2], regularised)
+
+
+def _censored(model: Model) -> bool:
+    return model.transform is not None and model.transform.floor is not None
+
+
+@lru_cache(maxsize=128)
+def _table(family: Family, params: tuple[tuple[str, float], ...], same_place: float) -> LagTable:
+    return kriging_table(Field(family, dict(params)), same_place, 0.0)
+
+
+def _drift(answers: Answers, covariates: Floats) -> tuple[Floats, Floats]:
+    """What estimating the coefficients by generalised least squares adds to the mean and to the variance.
+
+    With r the target's drift terms less their kriged values, G = F' C⁻¹ F and b = F' C⁻¹ y: r' G⁻¹ b and r' G⁻¹ r.
+    A combination that does not vary among the neighbours, such as a class that none has, keeps its global estimate.
+    """
+    gap = np.column_stack([np.ones(len(covariates)), covariates]) - answers.means[:, 1:]
+    gram, pull = answers.products[:, 1:, 1:], answers.products[:, 1:, 0]
+    sizes, axes = np.linalg.eigh(gram) if covariates.shape[1] else (gram[:, 0], np.ones_like(gram))
+    inverses = np.divide(1, sizes, np.zeros_like(sizes), where=sizes > 1e-12 * sizes[:, -1:])
+    gap, pull = np.einsum("na,nab->nb", gap, axes), np.einsum("na,nab->nb", pull, axes)
+    return (gap * inverses * pull).sum(axis=1), (gap * inverses * gap).sum(axis=1)

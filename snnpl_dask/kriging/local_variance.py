@@ -1,0 +1,105 @@
+"""The field's variance near each target, from how well the observations there predict one another.
+
+Each observation has a squared standardised error z², when predicted from its nearest others. A target's k nearest
+get the weights w = (1 - (lag / k-th lag)²)^power, which fall to 0 at the edge, so the estimate is continuous:
+
+    variance = (Σ w z² + prior · wider) / (Σ w + prior)
+
+`wider` is the same estimate in a one-in-sixteen subsample, whose errors are at four times the lag, and so on up to
+the model's own variance. Deep in a gap all k lags are alike and the weights vanish, which leaves the wider levels.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.points import Points
+from snnpl_dask.kriging.latent import Latent, LatentKriger
+from snnpl_dask.model.local import Smoothing
+from snnpl_dask.neighbours.levels import subsamples
+from snnpl_dask.neighbours.search import nearest
+from snnpl_dask.numerics.arrays import Floats
+
+_PREDICTORS = 12  # of each observation's error
+_FINE, _COARSE = 64, 40  # errors behind an estimate
+_COARSE_POWER = 2
+_SMALLEST_LEVEL = 60
+_LEAST = 1e-6  # of the model's variance, so that a lake's gaps keep some
+
+
+def squared_errors(points: Points, latent: Latent) -> Floats:
+    """z² of standardised observations. For one that is censored, its expectation."""
+    noise = points.attributes.get("error", 0.0) ** 2
+    scores = (points.values - latent.means) / np.sqrt(np.maximum(latent.variances + noise, 1e-30))
+    if "censored" not in points.attributes:
+        return scores**2
+    from scipy.special import erfcx
+
+    below = 1 - scores * np.sqrt(2 / np.pi) / erfcx(-scores / np.sqrt(2))
+    return np.where(points.attributes["censored"] > 0, below, scores**2)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Σ w and Σ w z², as (2, targets)."""
+
+    fine: dict[float, Floats]  # by the kernel's power
+    coarse: list[Floats]  # from the widest level down
+
+    def variance(self, smoothing: Smoothing) -> Floats:
+        """As a multiple of the model's. Where few errors stand behind it, its own uncertainty raises it."""
+        wider: Floats | float = 1.0
+        for weight, total in self.coarse:
+            wider = (total + smoothing.coarse_prior * wider) / (weight + smoothing.coarse_prior)
+        weight, total = self.fine[smoothing.power]
+        variance = (total + smoothing.prior * wider) / (weight + smoothing.prior)
+        # Student's t has the variance ν / (ν - 2). The wider levels count for a few observations at least.
+        return smoothing.factor * np.maximum(variance, _LEAST) * (1 + 2 / (weight + smoothing.prior + 4))
+
+
+@dataclass(frozen=True, eq=False)
+class LocalErrors:
+    levels: tuple[tuple[Data, LatentKriger], ...]  # the finest first
+
+    @classmethod
+    def of(cls, kriger: LatentKriger, data: Data, seed: int) -> Self:
+        """`data` is standardised, and has no covariates."""
+        levels = subsamples(data, seed, "local variance", _SMALLEST_LEVEL, finest=2)[::2]
+        plain = replace(kriger, unknown_mean=kriger.windows is not None)
+        return cls(tuple((level, plain.from_nearest(level, _PREDICTORS)) for level in levels))
+
+    def near(self, coords: Floats, powers: Sequence[float]) -> Evidence:
+        fine = _sums(*self.levels[0], coords, _FINE, powers)
+        coarse = [_sums(*level, coords, _COARSE, [_COARSE_POWER])[0] for level in self.levels[:0:-1]]
+        return Evidence(dict(zip(powers, fine, strict=True)), coarse)
+
+
+def _sums(data: Data, kriger: LatentKriger, coords: Floats, k: int, powers: Sequence[float]) -> Floats:
+    sums, pool, errors = np.zeros((len(powers), 2, len(coords))), None, np.empty(0)
+    for batch in nearest(data, kriger.model.metric, coords if data.n > 2 else coords[:0], min(k, data.n)):
+        if batch.pool is not pool:
+            pool, errors = batch.pool, np.append(np.full(len(batch.pool), np.nan), 0.0)
+        marks = np.zeros(len(errors), np.bool_)
+        marks[batch.index] = True
+        if len(new := np.flatnonzero(marks & np.isnan(errors))):
+            some = pool.take(new)
+            errors[new] = squared_errors(some, kriger(some, apart=True))
+        closeness = np.maximum(1 - (batch.lags / batch.lags.max(axis=1, keepdims=True)) ** 2, 0) * (
+            batch.index >= 0
+        )
+        nearby = errors[batch.index]
+        for at, power in enumerate(powers):
+            weights = _raised(closeness, power)
+            sums[at, 0, batch.rows], sums[at, 1, batch.rows] = (
+                weights.sum(axis=1),
+                np.einsum("nk,nk->n", weights, nearby),
+            )
+    return sums
+
+
+def _raised(base: Floats, power: float) -> Floats:
+    """By squaring where it can, which is many times faster than a general power."""
+    return _raised(np.square(base), power / 2) if power % 2 == 0 else base**power
