@@ -57,7 +57,9 @@ def open(
     bbox: Sequence[float] | None = None,
     sample: int | None = None,
     seed: int = 0,
-    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    covariate: Any = None,
+    categorical: str | Sequence[str] | None = None,
+    error: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
@@ -82,7 +84,7 @@ def open(
     variable
         A variable of a NetCDF or Zarr file, a sheet or a layer.
     select
-        One step of a dimension, by its label.
+        One step of a dimension, by its label; or the rows of a table that have this in a column.
     index
         One step of a dimension, counted from 0.
     nodata
@@ -94,7 +96,11 @@ def open(
     seed
         The seed of every random choice. The default is 0.
     covariate
-        A column or a raster on which the mean depends.
+        A column or a raster on which the mean depends. A column of text holds categories.
+    categorical
+        A covariate column whose numbers stand for categories, such as soil classes.
+    error
+        Each observation's known measurement error, as a standard deviation.
     tile_size
         About how many observations a tile holds. The default is 262,144.
     workers
@@ -131,13 +137,17 @@ def from_arrays(
     bbox: Sequence[float] | None = None,
     sample: int | None = None,
     seed: int = 0,
-    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    covariate: Any = None,
+    categorical: str | Sequence[str] | None = None,
+    error: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
 ) -> Data:
     r"""Make observations from arrays. They are on a plane unless `crs` says otherwise.
+
+    Here `error` may also be an array of shape (n,), or one number.
 
     Parameters
     ----------
@@ -160,7 +170,7 @@ def from_arrays(
     variable
         A variable of a NetCDF or Zarr file, a sheet or a layer.
     select
-        One step of a dimension, by its label.
+        One step of a dimension, by its label; or the rows of a table that have this in a column.
     index
         One step of a dimension, counted from 0.
     nodata
@@ -172,7 +182,11 @@ def from_arrays(
     seed
         The seed of every random choice. The default is 0.
     covariate
-        A column or a raster on which the mean depends.
+        A column or a raster on which the mean depends. A column of text holds categories.
+    categorical
+        A covariate column whose numbers stand for categories, such as soil classes.
+    error
+        Each observation's known measurement error, as a standard deviation.
     tile_size
         About how many observations a tile holds. The default is 262,144.
     workers
@@ -207,7 +221,9 @@ def info(
     bbox: Sequence[float] | None = None,
     sample: int | None = None,
     seed: int = 0,
-    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    covariate: Any = None,
+    categorical: str | Sequence[str] | None = None,
+    error: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
@@ -232,7 +248,7 @@ def info(
     variable
         A variable of a NetCDF or Zarr file, a sheet or a layer.
     select
-        One step of a dimension, by its label.
+        One step of a dimension, by its label; or the rows of a table that have this in a column.
     index
         One step of a dimension, counted from 0.
     nodata
@@ -244,7 +260,11 @@ def info(
     seed
         The seed of every random choice. The default is 0.
     covariate
-        A column or a raster on which the mean depends.
+        A column or a raster on which the mean depends. A column of text holds categories.
+    categorical
+        A covariate column whose numbers stand for categories, such as soil classes.
+    error
+        Each observation's known measurement error, as a standard deviation.
     tile_size
         About how many observations a tile holds. The default is 262,144.
     workers
@@ -281,7 +301,9 @@ def ingest(
     bbox: Sequence[float] | None = None,
     sample: int | None = None,
     seed: int = 0,
-    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    covariate: Any = None,
+    categorical: str | Sequence[str] | None = None,
+    error: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
@@ -308,7 +330,7 @@ def ingest(
     variable
         A variable of a NetCDF or Zarr file, a sheet or a layer.
     select
-        One step of a dimension, by its label.
+        One step of a dimension, by its label; or the rows of a table that have this in a column.
     index
         One step of a dimension, counted from 0.
     nodata
@@ -320,7 +342,11 @@ def ingest(
     seed
         The seed of every random choice. The default is 0.
     covariate
-        A column or a raster on which the mean depends.
+        A column or a raster on which the mean depends. A column of text holds categories.
+    categorical
+        A covariate column whose numbers stand for categories, such as soil classes.
+    error
+        Each observation's known measurement error, as a standard deviation.
     tile_size
         About how many observations a tile holds. The default is 262,144.
     workers
@@ -344,9 +370,14 @@ def ingest(
 def fit(
     data: Any,
     *,
+    auto: bool = False,
     covariance: str = "matern",
     anisotropic: bool = False,
     marginal: str = "gaussian",
+    censor_below: float | None = None,
+    local: Literal["none", "variance", "all"] | None = None,
+    parameter_map: str | os.PathLike[str] | None = None,
+    kriging: Literal["simple", "ordinary", "universal"] | None = None,
     nugget: bool = False,
     fix: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
@@ -357,13 +388,14 @@ def fit(
     neighbors: int | None = None,
     pairs_per_obs: float | None = None,
     fraction: float | None = None,
-    thinning: Literal["fixed", "bernoulli", "none"] = "fixed",
+    thinning: Literal["fixed", "bernoulli", "adaptive", "none"] = "fixed",
     lag_power: float = 0.0,
     evaluation: Literal["condensed", "pairs"] | None = None,
     stderr: Literal["none", "bootstrap", "blocks"] = "none",
     replicates: int = 100,
     simulator: Literal["circulant", "sequential", "spectral"] | None = None,
     hold_thinning: bool = False,
+    no_check: bool = False,
     seed: int = 0,
     x: str | None = None,
     y: str | None = None,
@@ -376,7 +408,9 @@ def fit(
     nodata: float | None = None,
     bbox: Sequence[float] | None = None,
     sample: int | None = None,
-    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    covariate: Any = None,
+    categorical: str | Sequence[str] | None = None,
+    error: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
@@ -388,12 +422,23 @@ def fit(
     ----------
     data : Data, str, os.PathLike, xarray object or data frame
         The result of `open`, or anything that `open` takes.
+    auto
+        Choose whatever the other options leave open, by cross-validation.
     covariance
-        The covariance: matern, wendland or nested. The default is matern.
+        The covariance: matern, exponential, spherical, wendland or nested. The default is matern.
     anisotropic
         Let the range depend on direction, with an azimuth and a ratio.
     marginal
-        The distribution of the values: gaussian, sinh-arcsinh or tukey-h. The default is gaussian.
+        The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h. The
+        default is gaussian.
+    censor_below
+        The floor of the censored marginal. The default is the detection limit, or the least value.
+    local : {'none', 'variance', 'all'}
+        Let the variance, or all the covariance's parameters, vary from place to place.
+    parameter_map
+        Write the local parameters here, one band each.
+    kriging : {'simple', 'ordinary', 'universal'}
+        Record the kind of kriging that predictions use. The default is simple.
     nugget
         Estimate the nugget, which is otherwise 0.
     fix
@@ -415,7 +460,7 @@ def fit(
         The pairs that are kept for each observation. The default is 2.
     fraction
         The same budget, as a share of all the pairs.
-    thinning : {'fixed', 'bernoulli', 'none'}
+    thinning : {'fixed', 'bernoulli', 'adaptive', 'none'}
         How the kept pairs are drawn. The default is fixed.
     lag_power
         Weight Bernoulli thinning by the lag to this power. The default is 0.0.
@@ -429,6 +474,8 @@ def fit(
         How fields are simulated. The default is the most accurate that applies.
     hold_thinning
         Bootstrap with the fit's own pairs.
+    no_check
+        Skip the fit's check of itself, and so never fit again.
     seed
         The seed of every random choice. The default is 0.
     x
@@ -444,7 +491,7 @@ def fit(
     variable
         A variable of a NetCDF or Zarr file, a sheet or a layer.
     select
-        One step of a dimension, by its label.
+        One step of a dimension, by its label; or the rows of a table that have this in a column.
     index
         One step of a dimension, counted from 0.
     nodata
@@ -454,7 +501,11 @@ def fit(
     sample
         Use exactly this many observations, chosen at random.
     covariate
-        A column or a raster on which the mean depends.
+        A column or a raster on which the mean depends. A column of text holds categories.
+    categorical
+        A covariate column whose numbers stand for categories, such as soil classes.
+    error
+        Each observation's known measurement error, as a standard deviation.
     tile_size
         About how many observations a tile holds. The default is 262,144.
     workers
@@ -507,6 +558,12 @@ class Fit(FittedModel):
         Whether the optimiser reached a maximum.
     warnings : list of str
         Anything that the analyst should know.
+    check : dict or None
+        How well the fit predicts a sample of its own data, each value left out in turn.
+    candidates : list of dict or None
+        With `auto`, the options and score of each model that was tried.
+    notes : list of str
+        What was chosen or fitted again, and tips.
     """
     @overload
     def predict(
@@ -515,14 +572,24 @@ class Fit(FittedModel):
         *,
         at: Any = None,
         like: Any = None,
-        fill: bool = False,
+        resolution: float | str | None = None,
+        bounds: Sequence[float] | None = None,
+        mask: Any = None,
+        max_distance: float | str | None = None,
         output: None = None,
-        krige_neighbors: int = 150,
         x: str | None = None,
         y: str | None = None,
         crs: Any = None,
-        covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
         tile_size: int | None = None,
+        fill: bool = False,
+        holes_only: bool = False,
+        quantile: float | Sequence[float] | None = None,
+        exceed: float | Sequence[float] | None = None,
+        noise_free: bool = False,
+        dtype: Literal["float32", "float64"] = "float64",
+        krige_neighbors: int = 150,
+        kriging: Literal["simple", "ordinary", "universal"] | None = None,
+        covariate: Any = None,
         value: str | None = None,
         band: int | None = None,
         variable: str | None = None,
@@ -532,6 +599,8 @@ class Fit(FittedModel):
         bbox: Sequence[float] | None = None,
         sample: int | None = None,
         seed: int = 0,
+        categorical: str | Sequence[str] | None = None,
+        error: Any = None,
         workers: int | None = None,
         memory_limit: str | int | None = None,
         scheduler: str | None = None,
@@ -545,23 +614,45 @@ class Fit(FittedModel):
         at
             The targets are the rows of this table.
         like
-            The targets are the cells of this raster's grid.
-        fill
-            The targets are the data's nodata cells. Its other cells are kept.
+            The targets are the cells of this raster, or of a table on a lattice.
+        resolution
+            The targets are a new grid with cells of this size: in the CRS's unit, or as in 1km, or auto.
+        bounds
+            The outer edges of the new grid. The default is the mask's, or else the data's.
+        mask
+            Only targets inside these polygons, or this raster's valid cells, get a value.
+        max_distance
+            Only targets this near to an observation get a value: in the model's unit, or as in 50km, or
+            auto.
         output
-            Write the result here, tile by tile: .tif, .nc, .zarr, .csv or .parquet.
-        krige_neighbors
-            The number of observations behind each prediction. The default is 150.
+            Write the result here, tile by tile: .tif, .nc, .zarr, .csv, .gpkg or .parquet.
         x
             The targets' column of x or longitude.
         y
             The targets' column of y or latitude.
         crs
             The CRS of the targets, such as EPSG:4326.
-        covariate
-            A raster of one of the model's covariates, for the targets.
         tile_size
             About how many observations a tile holds. The default is 262,144.
+        fill
+            The targets are the data's nodata cells. Its other cells are kept.
+        holes_only
+            Fill only the gaps that data encloses, and not those that reach the raster's edge.
+        quantile
+            Also give this quantile of each prediction, such as 0.05.
+        exceed
+            Also give the probability of a value above this one.
+        noise_free
+            Describe the field itself, without the nugget of a new observation.
+        dtype : {'float32', 'float64'}
+            The type of a raster's cells. The default is float64.
+        krige_neighbors
+            The number of observations behind each prediction. The default is 150.
+        kriging : {'simple', 'ordinary', 'universal'}
+            The mean is known, or is an unknown local constant, or has unknown coefficients. The default is
+            the model's choice, or simple.
+        covariate
+            A raster of one of the model's covariates, for the targets.
         value
             A table's column of values.
         band
@@ -569,7 +660,7 @@ class Fit(FittedModel):
         variable
             A variable of a NetCDF or Zarr file, a sheet or a layer.
         select
-            One step of a dimension, by its label.
+            One step of a dimension, by its label; or the rows of a table that have this in a column.
         index
             One step of a dimension, counted from 0.
         nodata
@@ -580,6 +671,10 @@ class Fit(FittedModel):
             Use exactly this many observations, chosen at random.
         seed
             The seed of every random choice. The default is 0.
+        categorical
+            A covariate column whose numbers stand for categories, such as soil classes.
+        error
+            Each observation's known measurement error, as a standard deviation.
         workers
             Start this many local worker processes. Without it, threads do the work.
         memory_limit
@@ -604,14 +699,24 @@ class Fit(FittedModel):
         *,
         at: Any = None,
         like: Any = None,
-        fill: bool = False,
+        resolution: float | str | None = None,
+        bounds: Sequence[float] | None = None,
+        mask: Any = None,
+        max_distance: float | str | None = None,
         output: str | os.PathLike[str],
-        krige_neighbors: int = 150,
         x: str | None = None,
         y: str | None = None,
         crs: Any = None,
-        covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
         tile_size: int | None = None,
+        fill: bool = False,
+        holes_only: bool = False,
+        quantile: float | Sequence[float] | None = None,
+        exceed: float | Sequence[float] | None = None,
+        noise_free: bool = False,
+        dtype: Literal["float32", "float64"] = "float64",
+        krige_neighbors: int = 150,
+        kriging: Literal["simple", "ordinary", "universal"] | None = None,
+        covariate: Any = None,
         value: str | None = None,
         band: int | None = None,
         variable: str | None = None,
@@ -621,6 +726,8 @@ class Fit(FittedModel):
         bbox: Sequence[float] | None = None,
         sample: int | None = None,
         seed: int = 0,
+        categorical: str | Sequence[str] | None = None,
+        error: Any = None,
         workers: int | None = None,
         memory_limit: str | int | None = None,
         scheduler: str | None = None,
@@ -634,23 +741,45 @@ class Fit(FittedModel):
         at
             The targets are the rows of this table.
         like
-            The targets are the cells of this raster's grid.
-        fill
-            The targets are the data's nodata cells. Its other cells are kept.
+            The targets are the cells of this raster, or of a table on a lattice.
+        resolution
+            The targets are a new grid with cells of this size: in the CRS's unit, or as in 1km, or auto.
+        bounds
+            The outer edges of the new grid. The default is the mask's, or else the data's.
+        mask
+            Only targets inside these polygons, or this raster's valid cells, get a value.
+        max_distance
+            Only targets this near to an observation get a value: in the model's unit, or as in 50km, or
+            auto.
         output
-            Write the result here, tile by tile: .tif, .nc, .zarr, .csv or .parquet.
-        krige_neighbors
-            The number of observations behind each prediction. The default is 150.
+            Write the result here, tile by tile: .tif, .nc, .zarr, .csv, .gpkg or .parquet.
         x
             The targets' column of x or longitude.
         y
             The targets' column of y or latitude.
         crs
             The CRS of the targets, such as EPSG:4326.
-        covariate
-            A raster of one of the model's covariates, for the targets.
         tile_size
             About how many observations a tile holds. The default is 262,144.
+        fill
+            The targets are the data's nodata cells. Its other cells are kept.
+        holes_only
+            Fill only the gaps that data encloses, and not those that reach the raster's edge.
+        quantile
+            Also give this quantile of each prediction, such as 0.05.
+        exceed
+            Also give the probability of a value above this one.
+        noise_free
+            Describe the field itself, without the nugget of a new observation.
+        dtype : {'float32', 'float64'}
+            The type of a raster's cells. The default is float64.
+        krige_neighbors
+            The number of observations behind each prediction. The default is 150.
+        kriging : {'simple', 'ordinary', 'universal'}
+            The mean is known, or is an unknown local constant, or has unknown coefficients. The default is
+            the model's choice, or simple.
+        covariate
+            A raster of one of the model's covariates, for the targets.
         value
             A table's column of values.
         band
@@ -658,7 +787,7 @@ class Fit(FittedModel):
         variable
             A variable of a NetCDF or Zarr file, a sheet or a layer.
         select
-            One step of a dimension, by its label.
+            One step of a dimension, by its label; or the rows of a table that have this in a column.
         index
             One step of a dimension, counted from 0.
         nodata
@@ -669,6 +798,10 @@ class Fit(FittedModel):
             Use exactly this many observations, chosen at random.
         seed
             The seed of every random choice. The default is 0.
+        categorical
+            A covariate column whose numbers stand for categories, such as soil classes.
+        error
+            Each observation's known measurement error, as a standard deviation.
         workers
             Start this many local worker processes. Without it, threads do the work.
         memory_limit
@@ -685,6 +818,24 @@ class Fit(FittedModel):
         --------
         >>> sn.fit("stations.csv").predict(at=[[20.0, 30.0]]).prediction.shape
         (1,)
+        """
+    def parameter_map(self, data: Any = None) -> xarray.Dataset:
+        r"""Map the parameters of a model that was fitted with `local`.
+
+        Parameters
+        ----------
+        data : optional
+            The observations that the variance is derived from. The default is those that were fitted.
+
+        Returns
+        -------
+        xarray.Dataset
+            The standard deviation `sd` and each local parameter, on the data's grid or over a table's bounds.
+
+        Examples
+        --------
+        >>> list(sn.fit("field.tif", local="variance").parameter_map().data_vars)
+        ['sd', 'sill', 'nugget']
         """
     def plot(self, ax: matplotlib.axes.Axes | None = None, *, data: Any = None) -> matplotlib.axes.Axes:
         r"""Draw the fitted semivariogram over the empirical one.
@@ -713,14 +864,24 @@ def predict(
     *,
     at: Any = None,
     like: Any = None,
-    fill: bool = False,
+    resolution: float | str | None = None,
+    bounds: Sequence[float] | None = None,
+    mask: Any = None,
+    max_distance: float | str | None = None,
     output: None = None,
-    krige_neighbors: int = 150,
     x: str | None = None,
     y: str | None = None,
     crs: Any = None,
-    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
     tile_size: int | None = None,
+    fill: bool = False,
+    holes_only: bool = False,
+    quantile: float | Sequence[float] | None = None,
+    exceed: float | Sequence[float] | None = None,
+    noise_free: bool = False,
+    dtype: Literal["float32", "float64"] = "float64",
+    krige_neighbors: int = 150,
+    kriging: Literal["simple", "ordinary", "universal"] | None = None,
+    covariate: Any = None,
     value: str | None = None,
     band: int | None = None,
     variable: str | None = None,
@@ -730,6 +891,8 @@ def predict(
     bbox: Sequence[float] | None = None,
     sample: int | None = None,
     seed: int = 0,
+    categorical: str | Sequence[str] | None = None,
+    error: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -745,23 +908,45 @@ def predict(
     at
         The targets are the rows of this table.
     like
-        The targets are the cells of this raster's grid.
-    fill
-        The targets are the data's nodata cells. Its other cells are kept.
+        The targets are the cells of this raster, or of a table on a lattice.
+    resolution
+        The targets are a new grid with cells of this size: in the CRS's unit, or as in 1km, or auto.
+    bounds
+        The outer edges of the new grid. The default is the mask's, or else the data's.
+    mask
+        Only targets inside these polygons, or this raster's valid cells, get a value.
+    max_distance
+        Only targets this near to an observation get a value: in the model's unit, or as in 50km, or
+        auto.
     output
-        Write the result here, tile by tile: .tif, .nc, .zarr, .csv or .parquet.
-    krige_neighbors
-        The number of observations behind each prediction. The default is 150.
+        Write the result here, tile by tile: .tif, .nc, .zarr, .csv, .gpkg or .parquet.
     x
         The targets' column of x or longitude.
     y
         The targets' column of y or latitude.
     crs
         The CRS of the targets, such as EPSG:4326.
-    covariate
-        A raster of one of the model's covariates, for the targets.
     tile_size
         About how many observations a tile holds. The default is 262,144.
+    fill
+        The targets are the data's nodata cells. Its other cells are kept.
+    holes_only
+        Fill only the gaps that data encloses, and not those that reach the raster's edge.
+    quantile
+        Also give this quantile of each prediction, such as 0.05.
+    exceed
+        Also give the probability of a value above this one.
+    noise_free
+        Describe the field itself, without the nugget of a new observation.
+    dtype : {'float32', 'float64'}
+        The type of a raster's cells. The default is float64.
+    krige_neighbors
+        The number of observations behind each prediction. The default is 150.
+    kriging : {'simple', 'ordinary', 'universal'}
+        The mean is known, or is an unknown local constant, or has unknown coefficients. The default is
+        the model's choice, or simple.
+    covariate
+        A raster of one of the model's covariates, for the targets.
     value
         A table's column of values.
     band
@@ -769,7 +954,7 @@ def predict(
     variable
         A variable of a NetCDF or Zarr file, a sheet or a layer.
     select
-        One step of a dimension, by its label.
+        One step of a dimension, by its label; or the rows of a table that have this in a column.
     index
         One step of a dimension, counted from 0.
     nodata
@@ -780,6 +965,10 @@ def predict(
         Use exactly this many observations, chosen at random.
     seed
         The seed of every random choice. The default is 0.
+    categorical
+        A covariate column whose numbers stand for categories, such as soil classes.
+    error
+        Each observation's known measurement error, as a standard deviation.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -807,14 +996,24 @@ def predict(
     *,
     at: Any = None,
     like: Any = None,
-    fill: bool = False,
+    resolution: float | str | None = None,
+    bounds: Sequence[float] | None = None,
+    mask: Any = None,
+    max_distance: float | str | None = None,
     output: str | os.PathLike[str],
-    krige_neighbors: int = 150,
     x: str | None = None,
     y: str | None = None,
     crs: Any = None,
-    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
     tile_size: int | None = None,
+    fill: bool = False,
+    holes_only: bool = False,
+    quantile: float | Sequence[float] | None = None,
+    exceed: float | Sequence[float] | None = None,
+    noise_free: bool = False,
+    dtype: Literal["float32", "float64"] = "float64",
+    krige_neighbors: int = 150,
+    kriging: Literal["simple", "ordinary", "universal"] | None = None,
+    covariate: Any = None,
     value: str | None = None,
     band: int | None = None,
     variable: str | None = None,
@@ -824,6 +1023,8 @@ def predict(
     bbox: Sequence[float] | None = None,
     sample: int | None = None,
     seed: int = 0,
+    categorical: str | Sequence[str] | None = None,
+    error: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -839,23 +1040,45 @@ def predict(
     at
         The targets are the rows of this table.
     like
-        The targets are the cells of this raster's grid.
-    fill
-        The targets are the data's nodata cells. Its other cells are kept.
+        The targets are the cells of this raster, or of a table on a lattice.
+    resolution
+        The targets are a new grid with cells of this size: in the CRS's unit, or as in 1km, or auto.
+    bounds
+        The outer edges of the new grid. The default is the mask's, or else the data's.
+    mask
+        Only targets inside these polygons, or this raster's valid cells, get a value.
+    max_distance
+        Only targets this near to an observation get a value: in the model's unit, or as in 50km, or
+        auto.
     output
-        Write the result here, tile by tile: .tif, .nc, .zarr, .csv or .parquet.
-    krige_neighbors
-        The number of observations behind each prediction. The default is 150.
+        Write the result here, tile by tile: .tif, .nc, .zarr, .csv, .gpkg or .parquet.
     x
         The targets' column of x or longitude.
     y
         The targets' column of y or latitude.
     crs
         The CRS of the targets, such as EPSG:4326.
-    covariate
-        A raster of one of the model's covariates, for the targets.
     tile_size
         About how many observations a tile holds. The default is 262,144.
+    fill
+        The targets are the data's nodata cells. Its other cells are kept.
+    holes_only
+        Fill only the gaps that data encloses, and not those that reach the raster's edge.
+    quantile
+        Also give this quantile of each prediction, such as 0.05.
+    exceed
+        Also give the probability of a value above this one.
+    noise_free
+        Describe the field itself, without the nugget of a new observation.
+    dtype : {'float32', 'float64'}
+        The type of a raster's cells. The default is float64.
+    krige_neighbors
+        The number of observations behind each prediction. The default is 150.
+    kriging : {'simple', 'ordinary', 'universal'}
+        The mean is known, or is an unknown local constant, or has unknown coefficients. The default is
+        the model's choice, or simple.
+    covariate
+        A raster of one of the model's covariates, for the targets.
     value
         A table's column of values.
     band
@@ -863,7 +1086,7 @@ def predict(
     variable
         A variable of a NetCDF or Zarr file, a sheet or a layer.
     select
-        One step of a dimension, by its label.
+        One step of a dimension, by its label; or the rows of a table that have this in a column.
     index
         One step of a dimension, counted from 0.
     nodata
@@ -874,6 +1097,10 @@ def predict(
         Use exactly this many observations, chosen at random.
     seed
         The seed of every random choice. The default is 0.
+    categorical
+        A covariate column whose numbers stand for categories, such as soil classes.
+    error
+        Each observation's known measurement error, as a standard deviation.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -927,9 +1154,9 @@ def simulate(
     at
         The targets are the rows of this table.
     like
-        The targets are the cells of this raster's grid.
+        The targets are the cells of this raster, or of a table on a lattice.
     output
-        Write the result here, tile by tile: .tif, .nc, .zarr, .csv or .parquet.
+        Write the result here, tile by tile: .tif, .nc, .zarr, .csv, .gpkg or .parquet.
     x
         The targets' column of x or longitude.
     y
@@ -947,9 +1174,9 @@ def simulate(
     fix
         A parameter's value, in place of the model's.
     covariance
-        The covariance: matern, wendland or nested.
+        The covariance: matern, exponential, spherical, wendland or nested.
     marginal
-        The distribution of the values: gaussian, sinh-arcsinh or tukey-h.
+        The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h.
     anisotropic
         Let the range depend on direction, with an azimuth and a ratio.
     distance : {'chordal', 'equirectangular', 'planar'}
@@ -1009,9 +1236,9 @@ def simulate(
     at
         The targets are the rows of this table.
     like
-        The targets are the cells of this raster's grid.
+        The targets are the cells of this raster, or of a table on a lattice.
     output
-        Write the result here, tile by tile: .tif, .nc, .zarr, .csv or .parquet.
+        Write the result here, tile by tile: .tif, .nc, .zarr, .csv, .gpkg or .parquet.
     x
         The targets' column of x or longitude.
     y
@@ -1029,9 +1256,9 @@ def simulate(
     fix
         A parameter's value, in place of the model's.
     covariance
-        The covariance: matern, wendland or nested.
+        The covariance: matern, exponential, spherical, wendland or nested.
     marginal
-        The distribution of the values: gaussian, sinh-arcsinh or tukey-h.
+        The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h.
     anisotropic
         Let the range depend on direction, with an azimuth and a ratio.
     distance : {'chordal', 'equirectangular', 'planar'}
@@ -1063,10 +1290,20 @@ def validate(
     *,
     holdout: float | None = None,
     test: Any = None,
+    folds: int | None = None,
+    block_size: float | None = None,
+    leave_one_out: bool = False,
+    gaps: bool = False,
+    output: str | os.PathLike[str] | None = None,
     krige_neighbors: int = 150,
+    kriging: Literal["simple", "ordinary", "universal"] | None = None,
+    auto: bool = False,
     covariance: str = "matern",
     anisotropic: bool = False,
     marginal: str = "gaussian",
+    censor_below: float | None = None,
+    local: Literal["none", "variance", "all"] | None = None,
+    parameter_map: str | os.PathLike[str] | None = None,
     nugget: bool = False,
     fix: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
@@ -1077,13 +1314,14 @@ def validate(
     neighbors: int | None = None,
     pairs_per_obs: float | None = None,
     fraction: float | None = None,
-    thinning: Literal["fixed", "bernoulli", "none"] = "fixed",
+    thinning: Literal["fixed", "bernoulli", "adaptive", "none"] = "fixed",
     lag_power: float = 0.0,
     evaluation: Literal["condensed", "pairs"] | None = None,
     stderr: Literal["none", "bootstrap", "blocks"] = "none",
     replicates: int = 100,
     simulator: Literal["circulant", "sequential", "spectral"] | None = None,
     hold_thinning: bool = False,
+    no_check: bool = False,
     seed: int = 0,
     x: str | None = None,
     y: str | None = None,
@@ -1096,7 +1334,9 @@ def validate(
     nodata: float | None = None,
     bbox: Sequence[float] | None = None,
     sample: int | None = None,
-    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    covariate: Any = None,
+    categorical: str | Sequence[str] | None = None,
+    error: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
@@ -1112,14 +1352,36 @@ def validate(
         Hold out this share of the input at random, such as 0.1.
     test
         Predict these other observations, which are read as the input is.
+    folds
+        Cross-validate in this many folds, fitting again for each.
+    block_size
+        Hold out whole squares of this side, in the distance unit. It implies 5 folds.
+    leave_one_out
+        Fit once, and predict each observation from all the others.
+    gaps
+        Hold out patches that are shaped like the raster's own gaps.
+    output
+        Write each held-out prediction here: .csv or .parquet.
     krige_neighbors
         The number of observations behind each prediction. The default is 150.
+    kriging : {'simple', 'ordinary', 'universal'}
+        The mean is known, or is an unknown local constant, or has unknown coefficients. The default is
+        the model's choice, or simple.
+    auto
+        Choose whatever the other options leave open, by cross-validation.
     covariance
-        The covariance: matern, wendland or nested. The default is matern.
+        The covariance: matern, exponential, spherical, wendland or nested. The default is matern.
     anisotropic
         Let the range depend on direction, with an azimuth and a ratio.
     marginal
-        The distribution of the values: gaussian, sinh-arcsinh or tukey-h. The default is gaussian.
+        The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h. The
+        default is gaussian.
+    censor_below
+        The floor of the censored marginal. The default is the detection limit, or the least value.
+    local : {'none', 'variance', 'all'}
+        Let the variance, or all the covariance's parameters, vary from place to place.
+    parameter_map
+        Write the local parameters here, one band each.
     nugget
         Estimate the nugget, which is otherwise 0.
     fix
@@ -1141,7 +1403,7 @@ def validate(
         The pairs that are kept for each observation. The default is 2.
     fraction
         The same budget, as a share of all the pairs.
-    thinning : {'fixed', 'bernoulli', 'none'}
+    thinning : {'fixed', 'bernoulli', 'adaptive', 'none'}
         How the kept pairs are drawn. The default is fixed.
     lag_power
         Weight Bernoulli thinning by the lag to this power. The default is 0.0.
@@ -1155,6 +1417,8 @@ def validate(
         How fields are simulated. The default is the most accurate that applies.
     hold_thinning
         Bootstrap with the fit's own pairs.
+    no_check
+        Skip the fit's check of itself, and so never fit again.
     seed
         The seed of every random choice. The default is 0.
     x
@@ -1170,7 +1434,7 @@ def validate(
     variable
         A variable of a NetCDF or Zarr file, a sheet or a layer.
     select
-        One step of a dimension, by its label.
+        One step of a dimension, by its label; or the rows of a table that have this in a column.
     index
         One step of a dimension, counted from 0.
     nodata
@@ -1180,7 +1444,11 @@ def validate(
     sample
         Use exactly this many observations, chosen at random.
     covariate
-        A column or a raster on which the mean depends.
+        A column or a raster on which the mean depends. A column of text holds categories.
+    categorical
+        A covariate column whose numbers stand for categories, such as soil classes.
+    error
+        Each observation's known measurement error, as a standard deviation.
     tile_size
         About how many observations a tile holds. The default is 262,144.
     workers
@@ -1223,7 +1491,9 @@ def variogram(
     nodata: float | None = None,
     bbox: Sequence[float] | None = None,
     sample: int | None = None,
-    covariate: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    covariate: Any = None,
+    categorical: str | Sequence[str] | None = None,
+    error: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
@@ -1263,7 +1533,7 @@ def variogram(
     variable
         A variable of a NetCDF or Zarr file, a sheet or a layer.
     select
-        One step of a dimension, by its label.
+        One step of a dimension, by its label; or the rows of a table that have this in a column.
     index
         One step of a dimension, counted from 0.
     nodata
@@ -1273,7 +1543,11 @@ def variogram(
     sample
         Use exactly this many observations, chosen at random.
     covariate
-        A column or a raster on which the mean depends.
+        A column or a raster on which the mean depends. A column of text holds categories.
+    categorical
+        A covariate column whose numbers stand for categories, such as soil classes.
+    error
+        Each observation's known measurement error, as a standard deviation.
     tile_size
         About how many observations a tile holds. The default is 262,144.
     workers
