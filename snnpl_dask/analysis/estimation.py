@@ -21,6 +21,7 @@ from snnpl_dask.options import flag_of
 from snnpl_dask.results.fit import DataRecord, FittedModel
 
 _MOST_CONDITIONALS = 200_000  # of a fit that the user did not ask for by name
+_MOST_BESIDE_TABLES = 50_000  # on a grid, whose complete cells all go into tables
 _MOST_WITH_A_MARGINAL = 20_000  # those cost many more passes
 
 
@@ -120,10 +121,14 @@ def _design(data: Data, options: FitOptions) -> Design:
 
 
 def _estimate(problem: Problem, design: Design, options: FitOptions) -> Estimate:
+    journal = Journal.about(asdict(problem.data.summary), problem.data.origin, options.as_json())
     if options.likelihood == "vecchia":
-        from snnpl_dask.estimate.vecchia.fit import fit_vecchia
+        from snnpl_dask.estimate.vecchia.fit import can_condense, fit_vecchia
 
-        return fit_vecchia(problem, design)
+        asked, n = options.evaluation == "condensed", problem.data.n
+        if not (asked or options.estimator_chosen) and n > _MOST_BESIDE_TABLES and can_condense(problem):
+            return fit_vecchia(problem, replace(design, fraction=_MOST_BESIDE_TABLES / n), True, journal)
+        return fit_vecchia(problem, design, asked, journal)
     graph = PairGraph.draw(problem.data, problem.metric, design)
     if options.marginal == "censored":
         from snnpl_dask.estimate.censored import fit_censored
@@ -132,7 +137,6 @@ def _estimate(problem: Problem, design: Design, options: FitOptions) -> Estimate
             fit_censored(problem, graph), details={"evaluation": "pairs", "neighbors": design.neighbors}
         )
     blocks, method = _error_method(problem, graph, options)
-    journal = Journal.about(asdict(problem.data.summary), problem.data.origin, options.as_json())
     estimate = fit_pairwise(
         problem, graph, options.likelihood == "conditional", options.evaluation == "pairs", blocks, journal
     )

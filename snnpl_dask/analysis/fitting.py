@@ -14,6 +14,7 @@ from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError, announce, wording
 from snnpl_dask.estimate.diagnose import OnBound
+from snnpl_dask.numerics.jit import compile_seconds
 from snnpl_dask.options import split_options
 from snnpl_dask.results.fit import FittedModel
 from snnpl_dask.runtime import run
@@ -23,10 +24,15 @@ from snnpl_dask.validation.check import Check, Sample
 _CLEARLY_BETTER = 0.98  # in CRPS, to replace a fit that passed its check
 
 
+def _clock() -> float:
+    """Seconds, less those spent compiling."""
+    return time.perf_counter() - compile_seconds()
+
+
 def fit(data: Any, **options: Any) -> tuple[FittedModel, Data]:
     """The fit, and the observations as they were read."""
     settings, read, cluster = split_options(options, *jobs.FIT)
-    started = time.perf_counter()
+    started = _clock()
     with connected(cluster):
         data = as_data(data, read)
         if settings.parameter_map is not None:
@@ -37,12 +43,12 @@ def fit(data: Any, **options: Any) -> tuple[FittedModel, Data]:
         if settings.parameter_map is not None:
             parameter_map.write(result, data, settings.parameter_map)
     worded = {"warnings": announce(result.warnings), "notes": list(map(wording.get(), result.notes))}
-    return replace(result, **worded, seconds=time.perf_counter() - started), data  # type: ignore[arg-type]
+    return replace(result, **worded, seconds=_clock() - started), data  # type: ignore[arg-type]
 
 
 def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) -> FittedModel:
     """The fit itself, on whatever cluster is current. It logs no warning: the result carries them."""
-    started, check = time.perf_counter(), None
+    started, check = _clock(), None
     with run.one_blas_thread():
         if options.auto:
             from snnpl_dask.analysis.choosing import choose_and_fit
@@ -61,7 +67,7 @@ def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) 
         if options.varies and result.model.local is None:
             result = with_local(result, data, options)
             check = None if sample is None else Check.of(result.model, sample)
-    return replace(advised(result, check, options), seconds=time.perf_counter() - started)
+    return replace(advised(result, check, options), seconds=_clock() - started)
 
 
 def _mended(

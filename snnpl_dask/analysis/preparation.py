@@ -47,8 +47,14 @@ def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None 
     options.check_names(() if options.trend == "spline" else names)
     if any(name not in options.fixed for name in family.parameters):
         _check_variation(data)
+    # A rare class can be absent from a training fold.
+    absent = {
+        name: 0.0
+        for name, sd in zip(covariates, data.summary.sd[1:], strict=True)
+        if not sd and _is_class(data, name)
+    }
     transform = transform_params(data, metric, options) if transform is None else transform
-    fixed = {**options.fixed, **transform}
+    fixed = {**absent, **options.fixed, **transform}
     if options.marginal != "censored":
         if (step := family.marginal.transform(transform)) is not None:
             data = data.then(step)
@@ -100,6 +106,10 @@ def _cross_product(data: Data, tile: int) -> float:
     return float((data.read(tile).covariates[:, -2:] - data.summary.mean[-2:]).prod(axis=1).sum())
 
 
+def _is_class(data: Data, covariate: str) -> bool:
+    return any(covariate.startswith(f"{column}=") for column in data.source.categories)
+
+
 def _check_variation(data: Data) -> None:
     summary = data.summary
     flat = summary.greatest - summary.least <= 4 * np.spacing(np.abs(summary.greatest))
@@ -114,7 +124,7 @@ def _check_variation(data: Data) -> None:
             "Declare a fill value with --nodata, or rescale them."
         )
     for name, constant in zip(data.source.covariate_names, flat[1:], strict=True):
-        if constant:
+        if constant and not _is_class(data, name):
             raise InputError(
                 f"The covariate {name!r} is constant, so it cannot be told from the mean. Leave it out."
             )

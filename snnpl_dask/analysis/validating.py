@@ -20,7 +20,7 @@ from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points
 from snnpl_dask.errors import InputError, announce, wording
-from snnpl_dask.io.loading.covariates import covariate_rasters
+from snnpl_dask.io.loading.covariates import covariate_arrays, covariate_rasters
 from snnpl_dask.io.loading.opening import Inside
 from snnpl_dask.io.source.crs import reprojector
 from snnpl_dask.io.source.options import ReadOptions
@@ -112,7 +112,7 @@ def _fits(
         yield (
             fit,
             data,
-            data if options.leave_one_out else _test_data(options.test, fit, read or ReadOptions()),
+            data if options.leave_one_out else _test_data(options.test, fit, data, read or ReadOptions()),
         )
         return
     parts: Iterable[splits.Split]
@@ -133,11 +133,13 @@ def _fits(
         yield fit_data(training, settings), training, test
 
 
-def _test_data(test: Any, fit: FittedModel, read: ReadOptions) -> Data:
+def _test_data(test: Any, fit: FittedModel, fitted: Data, read: ReadOptions) -> Data:
     """Read as the fitted data was, and brought into its CRS and window."""
     origin = fit.data.origin or {"input": "", "options": read.given()}
     record = replace(fit.data, origin=origin)
-    data = reopening.other_data(test, replace(fit, data=record), ReadOptions(), record.covariate_rasters)
+    data = reopening.other_data(
+        test, replace(fit, data=record), ReadOptions(), record.covariate_rasters | covariate_arrays(fitted)
+    )
     if data.crs and record.crs and data.crs != record.crs:
         moved = _Moved(reprojector(data.crs, record.crs))
         data = data.then(moved, crs=record.crs, geographic=record.geographic)

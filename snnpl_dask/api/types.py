@@ -97,3 +97,21 @@ class RunRecord(TypedDict):
     settings: dict[str, Any]
     versions: dict[str, str]
     analyses: list[dict[str, Any]]
+
+
+class Mapped(TypedDict):
+    """What `map` gives. `predicted` of the `n` targets were kriged, and `verdict` opens the report."""
+
+    output: str
+    model: str
+    report: str
+    n: int
+    predicted: int
+    converged: bool
+    fit: dict[str, Any]
+    n_test: int
+    scores: Scores
+    baselines: dict[str, dict[str, float]]
+    verdict: list[str]
+    warnings: list[str]
+    seconds: float

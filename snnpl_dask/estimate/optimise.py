@@ -56,9 +56,12 @@ def approach(
 
 
 def _descend(function: Function, start: Floats, low: Floats, high: Floats) -> Floats:
+    value, gradient = function(start)
+    if np.abs(np.clip(start - gradient, low, high) - start).max() <= _FLAT:  # L-BFGS-B would stop here too
+        return start
     from scipy.optimize import minimize
 
-    ceiling = function(start)[0] + 1e3
+    ceiling = value + 1e3
 
     def tamed(point: Floats) -> tuple[float, Floats]:
         # One wild trial step would otherwise end the line search.

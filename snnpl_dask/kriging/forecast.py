@@ -8,6 +8,7 @@ import numpy as np
 
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.transform import PowerTransform
+from snnpl_dask.numerics import gaussian
 from snnpl_dask.numerics.arrays import Floats
 
 CHUNK = 2048  # targets in one quadrature, so that its table stays in the cache
@@ -77,11 +78,9 @@ class Forecast:
 
     def exceedance(self, limit: float) -> Floats:
         """The probability of a value above `limit`."""
-        from scipy.special import ndtr
-
         if self.transform is not None and limit < (self.transform.floor or 0.0):
             return np.ones(len(self.trend))
-        return ndtr(-self.scores(np.full(len(self.trend), float(limit))))
+        return gaussian.probability(-self.scores(np.full(len(self.trend), float(limit))))
 
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and the variance."""
@@ -107,13 +106,9 @@ class Forecast:
             table = self._deviations(_NODES)
             median = table[:, len(_NODES) // 2]
             return self.trend + median, table - median[:, None], _WEIGHTS
-        from scipy.special import ndtr
-
         # One node holds all that lies at the floor, where the values have a kink.
         kink = np.clip(self.floor_scores(), -_LOWEST, _HIGHEST)[:, None]
         x = kink + (_HIGHEST - kink) * _PLACES
-        weights = np.hstack(
-            [ndtr(kink), (_HIGHEST - kink) * _SHARES * np.exp(-x * x / 2) / math.sqrt(2 * math.pi)]
-        )
+        weights = np.hstack([gaussian.probability(kink), (_HIGHEST - kink) * _SHARES * gaussian.density(x)])
         table = self.values(np.hstack([kink, x]))
         return table[:, 0], table - table[:, :1], weights / weights.sum(axis=1, keepdims=True)

@@ -84,8 +84,8 @@ class LatentKriger:
         answers, regularised = stationary.solve(targets.coords, batch, systems, self.unknown_mean)
         means, variances = answers.means[:, 0], np.clip(answers.variances, nuggets, 1)
         if self.unknown_mean:
-            shift, more = _drift(answers, targets.covariates[batch.rows])
-            means, variances = means + shift, variances + more
+            weights, more = drift_weights(answers, targets.covariates[batch.rows])
+            means, variances = means + (weights * answers.products[:, 1:, 0]).sum(axis=1), variances + more
         return Latent(means, variances, nuggets, regularised)
 
     def _blended(self, targets: Points, batch: Neighbours, systems: Systems) -> Latent:
@@ -135,15 +135,16 @@ def _table(family: Family, params: tuple[tuple[str, float], ...], same_place: fl
     return kriging_table(Field(family, dict(params)), same_place, 0.0)
 
 
-def _drift(answers: Answers, covariates: Floats) -> tuple[Floats, Floats]:
-    """What estimating the coefficients by generalised least squares adds to the mean and to the variance.
+def drift_weights(answers: Answers, covariates: Floats) -> tuple[Floats, Floats]:
+    """G⁻¹ r and r' G⁻¹ r, with r the target's drift terms F less their kriged values, and G = F' C⁻¹ F.
 
-    With r the target's drift terms less their kriged values, G = F' C⁻¹ F and b = F' C⁻¹ y: r' G⁻¹ b and r' G⁻¹ r.
-    A combination that does not vary among the neighbours, such as a class that none has, keeps its global estimate.
+    Estimating the coefficients adds r' G⁻¹ F' C⁻¹ y to the mean, and the second to the variance. A combination
+    that does not vary among the neighbours, such as a class that none of them has, keeps its global estimate.
     """
-    gap = np.column_stack([np.ones(len(covariates)), covariates]) - answers.means[:, 1:]
-    gram, pull = answers.products[:, 1:, 1:], answers.products[:, 1:, 0]
+    terms = slice(1, covariates.shape[1] + 2)
+    gap = np.column_stack([np.ones(len(covariates)), covariates]) - answers.means[:, terms]
+    gram = answers.products[:, terms, terms]
     sizes, axes = np.linalg.eigh(gram) if covariates.shape[1] else (gram[:, 0], np.ones_like(gram))
     inverses = np.divide(1, sizes, np.zeros_like(sizes), where=sizes > 1e-12 * sizes[:, -1:])
-    gap, pull = np.einsum("na,nab->nb", gap, axes), np.einsum("na,nab->nb", pull, axes)
-    return (gap * inverses * pull).sum(axis=1), (gap * inverses * gap).sum(axis=1)
+    weights = np.einsum("nab,nb->na", axes, np.einsum("na,nab->nb", gap, axes) * inverses)
+    return weights, (weights * gap).sum(axis=1)

@@ -9,11 +9,17 @@ import numpy as np
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.uncertainty import Uncertainty
-from snnpl_dask.io.loading.covariates import covariate_rasters
+from snnpl_dask.io.loading.covariates import averaged_covariates, covariate_rasters
+from snnpl_dask.io.source.facts import READING
+from snnpl_dask.io.source.options import names_file
 from snnpl_dask.io.storage import files
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.results import model_file
 from snnpl_dask.version import VERSION
+
+_FIRST_OPTIONS = frozenset(
+    "x y value crs band variable select index nodata bbox sample seed covariate tile_size".split()
+)  # noqa: SIM905
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,10 @@ class DataRecord:
     name: str
     value_unit: str | None
     covariate_rasters: dict[str, str]
+    categories: dict[str, list[str]] = field(default_factory=dict)
+    error: str | None = None  # the column, variable or raster of the measurement errors
+    reading: int = 1  # the revision of the readers that gave the checksum
+    averaged: list[str] = field(default_factory=list)  # covariates that are means over each cell
 
     @classmethod
     def of(cls, data: Data) -> Self:
@@ -40,12 +50,30 @@ class DataRecord:
             source.name,
             source.value_unit,
             covariate_rasters(data),
+            {column: list(levels) for column, levels in source.categories.items()},
+            source.error,
+            READING,
+            list(averaged_covariates(data)),
         )
 
     @property
     def inputs(self) -> list[str]:
         """The files that the fit read."""
-        return [*([self.origin["input"]] if self.origin else []), *self.covariate_rasters.values()]
+        errors = [self.error] if self.error and names_file(self.error) else []
+        return [*([self.origin["input"]] if self.origin else []), *self.covariate_rasters.values(), *errors]
+
+    @property
+    def fits_version_1(self) -> bool:
+        """Whether the first release would read the same observations from this record."""
+        options = self.origin.get("options", {})
+        selects_rows = "select" in options and files.suffix(self.origin["input"]) not in (
+            ".nc",
+            ".nc4",
+            ".zarr",
+        )
+        return not (
+            self.categories or self.error or self.averaged or selects_rows or options.keys() - _FIRST_OPTIONS
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,7 +156,9 @@ class FittedModel:
         >>> sn.fit("stations.csv").save("saved.json")
         """
         files.refuse_overwrite(path, self.data.inputs)
-        version = model_file.version_for(self.model, self.data.origin.get("options", {}))
+        version = (
+            1 if model_file.fits_version_1(self.model) and self.data.fits_version_1 else model_file.VERSION
+        )
         head = {"format": model_file.FORMAT, "format_version": version, "written_by": VERSION}
         content = head | self.to_dict() | {"data": asdict(self.data), "model": model_file.encode(self.model)}
         with files.atomic_write(path) as file:
@@ -142,7 +172,13 @@ def load(path: files.Address) -> FittedModel:
         kept = ("loglik", "n", "pairs", "converged", "warnings", "estimated", "settings", "trend", "seconds")
         return FittedModel(
             model=model_file.decode(content["model"], content["params"], content["coefficients"]),
-            data=DataRecord(**{name: content["data"][name] for name in DataRecord.__dataclass_fields__}),
+            data=DataRecord(
+                **{
+                    name: content["data"][name]
+                    for name in DataRecord.__dataclass_fields__
+                    if name in content["data"]
+                }
+            ),
             uncertainty=spread
             and Uncertainty(spread["method"], tuple(spread["names"]), np.array(spread["matrix"], float)),
             **{key: content[key] for key in kept},

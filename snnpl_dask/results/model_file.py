@@ -1,7 +1,6 @@
 """The stored form of a model. Every version that was ever released must keep opening."""
 
 import json
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -21,22 +20,6 @@ FORMAT = "snnpl-model"
 VERSION = 2  # the newest. A model that version 1 can hold is still written as that.
 
 _VERSION_1_NAMES = {"matern", "wendland", "nested", "gaussian", "sinh-arcsinh", "tukey-h"}
-_VERSION_1_OPTIONS = {
-    "x",
-    "y",
-    "value",
-    "crs",
-    "band",
-    "variable",
-    "select",
-    "index",
-    "nodata",
-    "bbox",
-    "sample",
-    "seed",
-    "covariate",
-    "tile_size",
-}
 _LARGEST = 64 * 2**20  # bytes; a spline of 5,000 knots takes under 1 MiB
 
 
@@ -60,19 +43,11 @@ def read(path: files.Address) -> dict[str, Any]:
     return content
 
 
-def version_for(model: Model, read_options: Collection[str]) -> int:
-    """The oldest version whose readers would predict rightly from it."""
-    family = model.field.family
-    plain = (model.local, model.kriging, model.inflation, model.plain_metric.radius) == (
-        None,
-        "simple",
-        1,
-        EARTH_RADIUS_KM,
-    )
-    known = {family.covariance.name, family.marginal.name} <= _VERSION_1_NAMES and set(
-        read_options
-    ) <= _VERSION_1_OPTIONS
-    return 1 if plain and known else 2
+def fits_version_1(model: Model) -> bool:
+    """Whether the first release would predict rightly from it."""
+    family, radius = model.field.family, model.plain_metric.radius
+    plain = (model.local, model.kriging, model.inflation, radius) == (None, "simple", 1, EARTH_RADIUS_KM)
+    return plain and {family.covariance.name, family.marginal.name} <= _VERSION_1_NAMES
 
 
 def encode(model: Model) -> dict[str, Any]:

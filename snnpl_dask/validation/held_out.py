@@ -40,7 +40,10 @@ class HeldOut:
 
     @property
     def scores(self) -> dict[str, float | list[float]]:
-        return self.sums.scores | {"coverage_by_fifth": self.by_roughness.by_fifth}
+        return self.sums.scores | {
+            "coverage_50": float(self.sums.sums[-1] / self.sums.n),
+            "coverage_by_fifth": self.by_roughness.by_fifth,
+        }
 
     @property
     def baselines(self) -> dict[str, dict[str, float]]:

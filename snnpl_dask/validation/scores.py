@@ -7,9 +7,9 @@ from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from snnpl_dask.kriging.forecast import CHUNK, Forecast
+from snnpl_dask.numerics import gaussian
 from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 
 LEVEL = 0.95
@@ -51,13 +51,15 @@ class Scored:
             miss <= rounding,
             miss_50 <= rounding,
             width + 2 / (1 - LEVEL) * miss,
-            np.where(certain, np.nan, ndtr(scores) * np.where(values == floor, uniforms, 1.0)),
+            np.where(
+                certain, np.nan, gaussian.probability(scores) * np.where(values == floor, uniforms, 1.0)
+            ),
         )
 
 
 def _interval(forecast: Forecast, values: Floats, level: float) -> tuple[Floats, Floats]:
     """The width of the central interval, and how far outside it each value lies."""
-    edge = float(ndtri((1 + level) / 2))
+    edge = gaussian.quantile((1 + level) / 2)
     low, high = forecast.quantile(-edge), forecast.quantile(edge)
     return high - low, np.maximum(np.maximum(low - values, values - high), 0)
 
@@ -91,8 +93,8 @@ class ScoreSums:
 
     @property
     def scores(self) -> dict[str, Any]:
-        names = ("mae", "rmse", "crps", "coverage", "interval_score", "coverage_50")
-        scores = dict(zip(names, (self.sums / self.n).tolist(), strict=True))
+        names = ("mae", "rmse", "crps", "coverage", "interval_score")
+        scores = dict(zip(names, (self.sums[:-1] / self.n).tolist(), strict=True))
         return scores | {"rmse": math.sqrt(scores["rmse"])}
 
 
@@ -132,7 +134,11 @@ class CoverageByKey:
 def crps(forecast: Forecast, values: Floats, scores: Floats) -> Floats:
     """2 ∫ (1{y < q(x)} - Φ(x)) (q(x) - y) φ(x) dx, with q the quantiles. It has kinks at y's score and at a floor's."""
     if forecast.gaussian:
-        unit = scores * (2 * ndtr(scores) - 1) + 2 * _density(scores) - 1 / math.sqrt(math.pi)
+        unit = (
+            scores * (2 * gaussian.probability(scores) - 1)
+            + 2 * gaussian.density(scores)
+            - 1 / math.sqrt(math.pi)
+        )
         return math.sqrt(forecast.field.variance) * forecast.spread * unit
     result = np.zeros(len(values))
     for start in range(0, len(values), CHUNK):
@@ -143,9 +149,7 @@ def crps(forecast: Forecast, values: Floats, scores: Floats) -> Floats:
         for low, high in pairwise(cuts):
             side, x = 1 if low is own else -1, low + (high - low) * (_NODES + 1) / 2
             beyond = side * (some.values(x) - values[rows, None])
-            result[rows] += ((high - low) * ndtr(-side * x) * beyond * _density(x)) @ _WEIGHTS
+            result[rows] += (
+                (high - low) * gaussian.probability(-side * x) * beyond * gaussian.density(x)
+            ) @ _WEIGHTS
     return result
-
-
-def _density(x: Floats) -> Floats:
-    return np.exp(-x * x / 2) / math.sqrt(2 * math.pi)

@@ -47,9 +47,8 @@ def holdout(data: Data, share: float, seed: int) -> Split:
             f"A holdout of {share:g} of {data.n:,} observations leaves nothing to {'fit' if count else 'test'}. "
             f"Use a {'smaller' if count else 'larger'} share."
         )
-    return _split(
-        data, partial(_between, *(draw_exactly(data, each, seed, "holdout") for each in (0, count)))
-    )
+    below, within = (draw_exactly(data, each, seed, "holdout") for each in (0, count))
+    return _split(data, partial(_between, below, within))
 
 
 def random_folds(data: Data, count: int, seed: int) -> Iterator[Split]:

@@ -133,7 +133,7 @@ def test_nested_kriges_exactly_from_neighbours_at_several_scales():
     )
     model, data = model_of(NESTED, "nested"), point_data(coords, values, 3000)
     got = krige(model, data, targets, 150)
-    (batch,) = Kriger.of(model, data, 150).neighbourhoods.around(targets)
+    (batch,) = Kriger.of(model, data, 150).stationary.neighbourhoods.around(targets)
     for row, index in zip(batch.rows, batch.index, strict=True):
         ranks = np.argsort(np.argsort(cdist(targets[row : row + 1], coords)[0]))
         used = batch.pool.ids[index]

@@ -20,6 +20,14 @@ from tests.support.reference import FIELDS
 QUICK = {"value": "rough", "krige_neighbors": 20}
 
 
+def first_five(result):
+    return {name: result["scores"][name] for name in ("mae", "rmse", "crps", "coverage", "interval_score")}
+
+
+def flat(result):
+    return np.hstack(list(result["scores"].values())).tolist()
+
+
 def test_the_command_scores_what_fit_and_predict_give(tmp_path, capsys):
     frame, train, test = pd.read_csv(FIELDS), tmp_path / "train.csv", tmp_path / "test.csv"
     frame[:1500].to_csv(train, index=False)
@@ -33,7 +41,7 @@ def test_the_command_scores_what_fit_and_predict_give(tmp_path, capsys):
     )
     z, half = errors / sd, stats.norm.ppf(0.975) * sd
     assert (printed["n_test"], printed["fit"]["params"]) == (500, fit.params)
-    assert printed["scores"] == pytest.approx(
+    assert first_five(printed) == pytest.approx(
         {
             "mae": np.abs(errors).mean(),
             "rmse": np.sqrt(np.mean(errors**2)),
@@ -52,8 +60,8 @@ def test_the_holdout_is_exact_and_depends_on_the_seed_alone():
         for data, options in [(FIELDS, {}), (shuffled, {"tile_size": 70}), (FIELDS, {"seed": 1})]
     )
     assert (first["n_test"], first["fit"]["n"], sum(first["pit"])) == (600, 1400, 600)
-    assert again["scores"] == pytest.approx(first["scores"], rel=1e-6)
-    assert other["scores"] != pytest.approx(first["scores"], rel=1e-3)
+    assert flat(again) == pytest.approx(flat(first), rel=1e-6)
+    assert flat(other) != pytest.approx(flat(first), rel=1e-3)
 
 
 def test_held_out_values_reach_neither_the_trend_nor_the_covariance():
@@ -78,13 +86,13 @@ def test_test_data_is_brought_into_the_crs_and_window_of_the_fit(tmp_path):
     projected = sn.from_arrays(np.column_stack([x, y]), test["temp"], crs="EPSG:32633")
     plain, moved = (sn.validate(train, test=each, **options) for each in (test, projected))
     assert plain["n_test"] == moved["n_test"] == (test["lon"] < 16).sum()
-    assert moved["scores"] == pytest.approx(plain["scores"])
+    assert first_five(moved) == pytest.approx(first_five(plain))
 
 
 def test_testing_on_the_fitted_locations_draws_a_warning():
     result = sn.validate(FIELDS, test=FIELDS, **QUICK)
     assert "2,000 of the 2,000 test values" in result["warnings"][-1]
-    assert result["scores"] == pytest.approx(dict.fromkeys(result["scores"], 0) | {"coverage": 1})
+    assert first_five(result) == pytest.approx(dict.fromkeys(first_five(result), 0) | {"coverage": 1})
 
 
 @pytest.mark.parametrize(

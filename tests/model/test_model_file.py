@@ -34,7 +34,7 @@ def test_a_model_comes_back_whole(options, tmp_path):
     [
         (lambda text: text[:200], "truncated"),
         (lambda text: "[1, 2]", "not a model file"),
-        (lambda text: json.dumps(json.loads(text) | {"format_version": 2}), "newer release"),
+        (lambda text: json.dumps(json.loads(text) | {"format_version": 99}), "newer release"),
         (lambda text: text.replace('"loglik"', '"other"'), "lacks 'loglik'"),
         (lambda text: text.replace('"sill": ', '"sill": -'), "out of range"),
     ],

@@ -44,7 +44,9 @@ class FitOptions(Options):
 
     auto: bool = option(switch(), "Choose whatever the other options leave open, by cross-validation.")
     covariance: str = option(
-        text("NAME"), "The covariance: matern, exponential, spherical, wendland or nested.", "matern"
+        text("NAME"),
+        "The covariance: matern, exponential, spherical, wendland, nested or two-matern.",
+        "matern",
     )
     anisotropic: bool = option(switch(), "Let the range depend on direction, with an azimuth and a ratio.")
     marginal: str = option(

@@ -5,8 +5,9 @@ from snnpl_dask.model.covariances.exponential import Exponential
 from snnpl_dask.model.covariances.matern import Matern
 from snnpl_dask.model.covariances.nested import Nested
 from snnpl_dask.model.covariances.spherical import Spherical
+from snnpl_dask.model.covariances.two_matern import TwoMatern
 from snnpl_dask.model.covariances.wendland import Wendland
 
 COVARIANCES: dict[str, Covariance] = {
-    each.name: each for each in (Matern(), Wendland(), Nested(), Exponential(), Spherical())
+    each.name: each for each in (Matern(), Wendland(), Nested(), TwoMatern(), Exponential(), Spherical())
 }

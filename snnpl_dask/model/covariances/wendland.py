@@ -1,7 +1,6 @@
 """The Generalized Wendland covariance, which is zero beyond its scale."""
 
 import numpy as np
-from scipy.special import betainc, betaln
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.model.covariances.base import Covariance
@@ -31,6 +30,8 @@ class Wendland(Covariance):
     )
 
     def semivariance(self, lags: Floats, params: Params) -> Floats:
+        from scipy.special import betainc, betaln
+
         kappa, power = params["smoothness"], params["power"]
         result = np.ones(len(lags))
         inside = lags < params["scale"]
