@@ -18,8 +18,23 @@ from snnpl_dask.results import model_file
 from snnpl_dask.version import VERSION
 
 _FIRST_OPTIONS = frozenset(
-    "x y value crs band variable select index nodata bbox sample seed covariate tile_size".split()
-)  # noqa: SIM905
+    [
+        "x",
+        "y",
+        "value",
+        "crs",
+        "band",
+        "variable",
+        "select",
+        "index",
+        "nodata",
+        "bbox",
+        "sample",
+        "seed",
+        "covariate",
+        "tile_size",
+    ]
+)
 
 
 @dataclass(frozen=True)
