@@ -160,6 +160,18 @@ def test_select_picks_rows(form, select, values, tmp_path):
     assert table_of(sn.open(path, value="z", select=select))[:, 2].tolist() == values
 
 
+@pytest.mark.parametrize("form", ["%Y/%m/%d", "%d.%m.%Y %H:%M", "%d %b %Y", "%d-%b-%Y", "%B %d, %Y"])
+def test_select_knows_dates_whose_order_is_beyond_doubt(form):
+    dates = pd.to_datetime(["2020-01-07", "2020-07-01"]).strftime(form)
+    frame = pd.DataFrame({"x": [0, 1], "y": 0, "z": [1, 2], "date": dates})
+    assert sn.info(frame, select={"date": "2020-07-01"})["mean"] == 2
+
+
+def test_one_level_may_be_spelt_with_other_spaces_and_accents():
+    frame = pd.DataFrame({"x": range(3), "y": 0, "z": 1, "use": ["pré sec", "pre\u0301\u00a0sec", "bois"]})
+    assert sn.open(frame, covariate="use").source.categories == {"use": ("bois", "pré sec")}
+
+
 def test_select_leaves_other_rows_unread_and_lists_the_choices(tmp_path):
     path = write(tmp_path, "x,y,year,z\n0,0,2020,1\n1,0,2021,broken\n2,0,2020,3\n")
     assert sn.info(path, select={"year": 2020})["mean"] == 2

@@ -17,7 +17,7 @@ from snnpl_dask.io.loading.levels import present_levels, with_levels
 from snnpl_dask.io.loading.measurement import choose_errors
 from snnpl_dask.io.loading.retile import retile, tile_cloud
 from snnpl_dask.io.raster.raster import Raster
-from snnpl_dask.io.source.categories import expanded
+from snnpl_dask.io.source.categories import columns_of, expanded
 from snnpl_dask.io.source.crs import reference_of
 from snnpl_dask.io.source.facts import InputSource, Repeats
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
@@ -32,8 +32,10 @@ class NoObservations(InputError):
 
     def __init__(self, source: Source, windowed: bool) -> None:
         cause = " inside --bbox, which is in the input's own coordinates" if windowed else ""
+        needed = ", ".join([*columns_of(source), *filter(None, [source.error])])
         super().__init__(
-            f"The input has no valid observation{cause}: every cell or row is nodata or missing."
+            f"The input has no valid observation{cause}: every cell or row is nodata or missing"
+            + (f", or lacks one of {needed}." if needed else ".")
         )
         self.source = source
 

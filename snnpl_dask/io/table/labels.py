@@ -1,7 +1,10 @@
 """Columns whose cells are labels: categories, and those by which rows are selected."""
 
+import datetime
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -20,12 +23,13 @@ from snnpl_dask.runtime import run
 
 _WHOLE = re.compile(r"([+-]?\d{1,18})([.,]0?)?")
 _MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(:\d\d)?(.*))?")
+_DATED = re.compile(r"(\w{1,9}[ ./-]\w{1,9},?[ ./-]\d{1,4})( \d\d:\d\d.*)?")
 _SHOWN = 24
 
 
 def label_of(cell: Any) -> str | None:
     """One spelling for a label, whichever format held it: 3, 03 and 3.0 are one class. None if it is missing."""
-    text = "" if cell is None else str(cell).strip()
+    text = "" if cell is None else unicodedata.normalize("NFC", " ".join(str(cell).split()))
     if whole := _WHOLE.fullmatch(text):
         return str(int(whole[1]))
     if text.lower() in ("true", "false"):
@@ -43,11 +47,20 @@ def encode(column: Any, name: str) -> tuple[list[str | None], Ints]:
     return list(map(label_of, coded.dictionary.to_pylist())), coded.indices.to_numpy()
 
 
+def _as_iso(label: str) -> str:
+    """A date whose order is beyond doubt, in the ISO spelling. 01/07/2020 is not one."""
+    if dated := _DATED.fullmatch(label):
+        for form in ("%Y/%m/%d", "%d.%m.%Y", "%d %b %Y", "%d-%b-%Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"):
+            with suppress(ValueError):
+                return f"{datetime.datetime.strptime(dated[1], form).date()}{dated[2] or ''}"
+    return label
+
+
 def _matches(wanted: str, label: str | None) -> bool:
     """The same text or number, or the beginning of a date and time: 2020-07 is all of July."""
     if label is None or label == wanted:
         return label is not None
-    if moment := _MOMENT.fullmatch(label):
+    if moment := _MOMENT.fullmatch(_as_iso(label)):
         full = f"{moment[1]} {moment[2] or '00:00'}{moment[3] or ':00'}{moment[4] or ''}"
         return re.match(rf"{re.escape(wanted.replace('T', ' '))}(?!\d)", full) is not None
     try:
