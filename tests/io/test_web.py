@@ -1,9 +1,11 @@
 """Inputs over HTTP, from a server on loopback that fails in the ways that real ones do."""
 
 import gzip
+import http.server
 import os
 import socket
 import zipfile
+from functools import partial
 
 import geopandas as gpd
 import numpy as np
@@ -17,7 +19,7 @@ from snnpl_dask.errors import RunError
 from snnpl_dask.io.storage import copies, faults, files
 from tests.support.inputs import as_frame, as_labelled, assert_reads, cells_of, rough_field, write_raster
 from tests.support.pipelines import Project, ran
-from tests.support.servers import DROP, web_site
+from tests.support.servers import DROP, serving, web_site
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
@@ -80,7 +82,10 @@ def test_gdal_spellings_of_a_url(site, form):
     assert_reads(sn.open(form.format(site.url)), cells_of(FIELD))
 
 
-def test_a_zarr_store_that_cannot_be_listed_says_so(site):
+def test_a_zarr_store_without_consolidated_metadata_needs_a_list_of_its_folder(site, folder):
+    handler = partial(http.server.SimpleHTTPRequestHandler, directory=folder)
+    with serving(http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler)) as url:
+        assert_reads(sn.open(f"{url}/loose.zarr"), cells_of(FIELD))
     with pytest.raises(sn.InputError, match="no consolidated metadata"):
         sn.open(f"{site.url}/loose.zarr")
 
@@ -147,7 +152,7 @@ def test_a_server_that_is_down_is_not_a_missing_file(site):
 def test_a_part_that_cannot_be_fetched_is_not_absent(site, name, sidecar):
     assert_reads(sn.open(f"{site.url}/{name}?signature=1"), cells_of(FIELD))
     for status in (403, 503):
-        site.fail(f"{sidecar}$", status)
+        site.fail(sidecar, status)
         with pytest.raises(RunError, match=f"{sidecar}.*answered {status}"):
             sn.open(f"{site.url}/{name}")
         copies.release([f"{site.url}/{name}"])
@@ -160,6 +165,9 @@ def test_a_server_that_refuses_absent_files_is_read_with_a_warning(site):
     assert "will not say" in data.warnings[0] and ".msk" in data.warnings[0]
     assert ".aux.xml" not in data.warnings[0]
     assert_reads(sn.open(f"{site.url}/a.zarr"), cells_of(FIELD))
+    site.fail("hdr|HDR", 403)
+    with pytest.raises(sn.InputError, match=r"will not say.*\.hdr"):
+        sn.open(f"{site.url}/a.img")
 
 
 def test_a_source_of_a_local_vrt_that_fails_is_not_damage(site, folder, tmp_path):

@@ -69,7 +69,7 @@ class _Handler(http.server.BaseHTTPRequestHandler):
 
 
 @contextmanager
-def _serving(server):
+def serving(server):
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     try:
         yield f"http://127.0.0.1:{server.server_port}"
@@ -82,7 +82,7 @@ def _serving(server):
 def web_site(folder):
     server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
     server.site, server.handle_error = Site(folder), lambda *_: None  # a client may hang up early
-    with _serving(server) as server.site.url:
+    with serving(server) as server.site.url:
         yield server.site
 
 
@@ -105,7 +105,7 @@ def s3_site():
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
     server = make_server("127.0.0.1", 0, application, threaded=True)
-    with _serving(server) as site.url, pytest.MonkeyPatch.context() as patch:
+    with serving(server) as site.url, pytest.MonkeyPatch.context() as patch:
         for name in ("AWS_PROFILE", "AWS_SESSION_TOKEN", "AWS_ENDPOINT_URL_S3", "AWS_NO_SIGN_REQUEST"):
             patch.delenv(name, raising=False)
         for name, value in {

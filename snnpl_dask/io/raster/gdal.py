@@ -88,7 +88,7 @@ class _Band:
     def _reopen(self) -> Handle:
         if self.stamp is not None:
             files.check_unchanged(self.place.address, self.stamp)
-        handle = Handle(self.place)
+        handle = Handle(self.place).open()
         limit_gdal_cache(handle.dataset.shape)
         return handle
 

@@ -1,5 +1,6 @@
 """One field of a GRIB file: through GDAL on the grids that it places rightly, and through ecCodes on others."""
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -76,25 +77,26 @@ def _through_gdal(place: Place, field: Field, options: ReadOptions, notes: list[
     """GDAL alters some units and longitudes, and its tags do not say when. Reading both ways shows it."""
     number = field.within + 1
 
-    def view(settings: Mapping[str, str]) -> tuple[Any, Any, str]:
+    def header(settings: Mapping[str, str]) -> tuple[Any, str]:
         with opened(replace(place, settings=settings)) as handle:
-            unit = handle.dataset.tags(number).get("GRIB_UNIT", "").strip("[]")
-            return handle.read_whole(number), handle.dataset.transform, unit
+            return handle.dataset.transform, handle.dataset.tags(number).get("GRIB_UNIT", "").strip("[]")
 
-    values, transform, unit = view({})
-    stored, _, own_unit = view(_OWN_UNITS)
-    if np.array_equal(values, stored, equal_nan=True):
-        unit = own_unit
-    else:
+    def digest(settings: Mapping[str, str], turn: int = 0) -> int:
+        with opened(replace(place, settings=settings)) as handle:
+            values = handle.read_whole(number)
+        return zlib.crc32((np.roll(values, turn, axis=1) if turn else values).data)
+
+    (transform, unit), (own_transform, own_unit) = header({}), header(_OWN_UNITS | _OWN_LONGITUDES)
+    if unit != own_unit and digest({}) != digest(_OWN_UNITS):
         notes.append(
             f"The values were converted from {own_unit} to {_UNIT_NAMES.get(unit, unit)}, as GDAL does. "
             "Set GRIB_NORMALIZE_UNITS=NO in the environment to keep the file's unit."
         )
-    unturned, own_transform, _ = view(_OWN_LONGITUDES)
+    else:
+        unit = own_unit
     if transform != own_transform:  # a global grid is turned to start at -180°, even if no column lies there
-        columns = (own_transform.c - transform.c) % 360 / transform.a
-        turned = np.roll(unturned, round(columns), axis=1)
-        if abs(columns - round(columns)) > 0.05 or not np.array_equal(values, turned, equal_nan=True):
+        turn = round(own_transform.c - transform.c, 9) % 360 / transform.a
+        if abs(turn - round(turn)) > 0.05 or digest({}) != digest(_OWN_LONGITUDES, round(turn)):
             place = replace(place, settings=_OWN_LONGITUDES)
     if field.corner_in_doubt:
         notes.append(

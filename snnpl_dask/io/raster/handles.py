@@ -82,13 +82,15 @@ class Place:
 
 
 class Handle:
-    """An open dataset. Call it inside its place's `environment`, from one thread at a time."""
+    """A dataset. Call it inside its place's `environment`, from one thread at a time."""
 
     def __init__(self, place: Place) -> None:
         self.place = place
         self._opener = Opener(place.address, place.sidecars) if place.streamed else None
         self.dataset: Any = None
-        name = self._opener.name if self._opener else place.local_name()
+
+    def open(self) -> "Handle":
+        name = self._opener.name if self._opener else self.place.local_name()
         try:
             # Opens take turns, because the filters of `warnings` are shared by all threads.
             with self.watching(), _turns, warnings.catch_warnings():
@@ -97,6 +99,7 @@ class Handle:
         except BaseException:
             self.close()
             raise
+        return self
 
     def close(self) -> None:
         if self.dataset is not None:
@@ -146,10 +149,11 @@ class Handle:
 def opened(place: Place) -> Iterator[Handle]:
     """The first opening of a file, which also checks it."""
     with place.environment():
+        handle = Handle(place)
         try:
-            handle = Handle(place)
+            handle.open()
         except RasterioError as error:
-            raise _unreadable(place, error) from None
+            raise _unreadable(place, error, handle.warnings) from None
         try:
             with handle.watching():
                 if handle.dataset.driver == "XYZ":  # a table, which GDAL would round to single precision
@@ -160,7 +164,7 @@ def opened(place: Place) -> Iterator[Handle]:
             handle.close()
 
 
-def _unreadable(place: Place, error: Exception) -> InputError:
+def _unreadable(place: Place, error: Exception, notes: list[str]) -> InputError:
     if _is_file(place):
         with open_unpacked(place.address, place.member) as file:
             if file.read(len(_HDF4)) == _HDF4:
@@ -169,8 +173,10 @@ def _unreadable(place: Place, error: Exception) -> InputError:
                     "with h4tonccf, or to GeoTIFF with a gdal_translate that has HDF4 (libgdal-hdf4 on conda-forge)."
                 )
     if "not recognized as" in str(error):
-        return UnknownFormat(f"{place.label} is not in a format that can be read, or it is damaged.")
-    return UnknownFormat(f"{place.label} is truncated or damaged ({files.scrub(error)}).")
+        cause = "is not in a format that can be read, or it is damaged."
+    else:
+        cause = f"is truncated or damaged ({files.scrub(error)})."
+    return UnknownFormat(" ".join([place.label, cause, *notes]))
 
 
 def _is_file(place: Place) -> bool:

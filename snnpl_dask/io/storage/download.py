@@ -32,7 +32,7 @@ def local_copy(address: str, member: str | None = None, sidecars: Sequence[str] 
 def hidden_sidecars(address: str, endings: Sequence[str]) -> str:
     return (
         f"The server will not say whether there are files beside {files.public_address(address)} "
-        f"({', '.join(endings)}). A CRS, nodata value or mask that is kept in one was not read."
+        f"({', '.join(endings)}). A header, CRS, nodata value or mask that is kept in one was not read."
     )
 
 

@@ -22,6 +22,7 @@ from snnpl_dask.io.storage.addresses import (
     public_address,
     split_archive,
     split_layer,
+    split_query,
     suffix,
     with_suffix,
 )
@@ -63,8 +64,10 @@ def may_exist(address: str) -> bool | None:
     try:
         return exists(address)
     except Refused:
+        place, query = split_query(address)
+        folder, _, name = place.rpartition("/")
         try:
-            exists(extended(address, f".{uuid.uuid4().hex[:8]}"))
+            exists(f"{folder}/{name.partition('.')[0]}.{uuid.uuid4().hex[:8]}{query}")
         except Refused:
             return None
         raise

@@ -45,7 +45,7 @@ def keeping(output: files.Address | None) -> Iterator[None]:
     finally:
         _folder.reset(token)
     if folder:
-        with suppress(OSError):  # another run may be clearing it too
+        with suppress(RunError, InputError), files.writing(folder):  # another run may be clearing it too
             for name in _pages(folder):
                 fs, path = files.filesystem(f"{folder}/{name}")
                 fs.rm_file(path)

@@ -215,7 +215,9 @@ def check_folder_output(output: files.Address) -> None:
     root = f"{address}/{ROOT_METADATA}"
     if files.is_folder(address):
         fs, path = files.filesystem(address)
-        if not fs.ls(path) or (files.exists(root) and b'"snnpl_' in files.read_bytes(root)):
+        with files.reading(address):
+            empty = not fs.ls(path)
+        if empty or (files.exists(root) and b'"snnpl_' in files.read_bytes(root)):
             return
     raise InputError(
         f"{files.public_address(address)} exists and is not a store that snnpl wrote, so it is not replaced. "
