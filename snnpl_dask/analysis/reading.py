@@ -42,7 +42,7 @@ def as_data(input: Any, options: ReadOptions) -> Data:
 
 
 def from_arrays(coords: Any, values: Any, covariates: Mapping[str, Any] | None, **options: Any) -> Data:
-    error = options.get("error")
+    error: Any = options.get("error")
     is_raster = is_address(error) or (is_data_array(error) and np.ndim(error) > 1)
     errors = None if is_raster else options.pop("error", None)
     read, cluster = split_options(options, *jobs.READ)

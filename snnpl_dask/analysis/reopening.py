@@ -44,7 +44,7 @@ def fitted_data(fit: FittedModel, tile_size: int | None = None) -> Data:
         )
     tiling = {} if tile_size is None else {"tile_size": tile_size}
     try:
-        with averaging_only(getattr(fit.data, "averaged", None)):
+        with averaging_only(fit.data.averaged):
             data = _reopened(origin["input"], ReadOptions(**origin["options"] | tiling), fit.data.name)
     except InputError as error:
         cause = "it has moved or changed" + ", or is now read more strictly" * _read_earlier(fit)
@@ -78,7 +78,7 @@ def _reopened(input: str, options: ReadOptions, name: str) -> Data:
 
 
 def _read_earlier(fit: FittedModel) -> bool:
-    return getattr(fit.data, "reading", READING) < READING
+    return fit.data.reading < READING
 
 
 def _difference(fit: FittedModel, data: Data) -> str:
@@ -119,7 +119,7 @@ def other_data(input: Any, fit: FittedModel, options: ReadOptions, rasters: Mapp
 
     They have measurement errors if the fitted data had, and the input has that column or variable too.
     """
-    categories, error = getattr(fit.data, "categories", {}), getattr(fit.data, "error", None)
+    categories, error = fit.data.categories, fit.data.error
     names = columns_behind(fit.model.trend.covariates, categories)
     classes = tuple(name for name in names if name in categories)
     if isinstance(input, Data):
@@ -135,7 +135,7 @@ def other_data(input: Any, fit: FittedModel, options: ReadOptions, rasters: Mapp
         )
         options = replace(ReadOptions(**known), covariate=entries)
     declared = tuple(entry for name, entry in zip(names, options.covariate, strict=True) if name in classes)
-    with averaging_only(getattr(fit.data, "averaged", None)):
+    with averaging_only(fit.data.averaged):
         data = _with_errors_if_any(input, replace(options, categorical=declared), error)
     if unnamed := set(classes) - set(data.source.categories):
         raise InputError(f"Give the raster of classes the name of the model's covariate, {min(unnamed)!r}.")

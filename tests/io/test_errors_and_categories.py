@@ -86,13 +86,16 @@ def test_a_negative_error_is_refused_and_a_missing_one_drops_its_row(tmp_path):
         sn.open(path, error="std")
 
 
-@pytest.mark.parametrize("route", ["file", "band", "variable", "array", "store", "sampled store"])
+@pytest.mark.parametrize(
+    "route", ["file", "band", "variable", "one for all days", "array", "store", "sampled store"]
+)
 def test_errors_of_a_grid(route, tmp_path):
     field, errors = rough_field(), 1 + np.arange(24 * 32.0).reshape(24, 32)
     errors[0, 0] = np.nan
     values, both = write_raster(tmp_path / "v.tif", field), tmp_path / "both.nc"
     layers = xr.Dataset({"temp": as_labelled(field), "sd": as_labelled(errors)})
-    xr.concat([layers + 1, layers], pd.Index([5, 6], name="day")).to_netcdf(both)
+    days = xr.concat([layers + 1, layers], pd.Index([5, 6], name="day"))
+    (days.assign(sd=layers.sd) if route == "one for all days" else days).to_netcdf(both)
     input, options = {
         "file": (values, {"error": write_raster(tmp_path / "e.tif", errors)}),
         "band": (values, {"error": f"{write_raster(tmp_path / 'b.tif', np.stack([field, errors]))}#2"}),

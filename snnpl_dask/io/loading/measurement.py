@@ -1,6 +1,7 @@
 """Measurement errors that come from a raster, or from another layer of the input."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -57,8 +58,14 @@ def choose_errors(source: Source, options: ReadOptions, input: Any = None) -> Se
         raise NoErrorLayer(problem)
     shared = {name: value for name, value in options.given().items() if name in _SHARED}
     group = "" if "/" in entry else (options.variable or "").rpartition("/")[0]
+    layer = shared | _choosing(f"{group}/{entry}" if group else entry)
     try:
-        return _opened(input, shared | _choosing(f"{group}/{entry}" if group else entry), entry, source)
+        with suppress(InputError):
+            return _opened(input, layer, entry, source)
+        # The errors may be the same at every step.
+        return _opened(
+            input, {key: layer[key] for key in layer if key not in ("select", "index")}, entry, source
+        )
     except InputError as error:
         raise NoErrorLayer(f"{problem} {error}" if isinstance(error, UnclearChoice) else problem) from None
 

@@ -162,7 +162,8 @@ def scalar_coordinates(dataset: xr.Dataset, name: Any, positions: dict[Any, int]
         own.encoding = {}
         with suppress(TypeError, ValueError, OverflowError):
             own = xr.conventions.encode_cf_variable(own)
-            value = own.item() if own.dtype.kind in "iuf" else _text(own.item())
+            value: Any = own.to_numpy().item()
+            value = value if own.dtype.kind in "iuf" else _text(value)
             packing = packing_of(own, False)
             if (packing.scale, packing.offset) != (1, 0):
                 value = value * packing.scale + packing.offset
