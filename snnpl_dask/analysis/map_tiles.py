@@ -47,6 +47,7 @@ class Mapper:
             columns[wanted[rows]] = answers = self._answers(forecast)
             inside = int(self.bounds.contains(points.coords).sum())
             counts.update(targets=len(rows), regularised=forecast.regularised, inside=inside)
+            counts.update(extrapolated=forecast.extrapolated)
             counts.update(informed=int((forecast.spread < 0.999).sum()))
             counts.update(overflowed=int((~np.isfinite(answers)).any(axis=1).sum()))
         return TileResult(targets.ids, columns, counts)
@@ -113,6 +114,10 @@ def map_warnings(counts: Counter[str]) -> list[str]:
         warnings.append(
             f"The covariate {lacking(counts)} is missing at {counts['uncovered']:,} of the targets, "
             "which were left as nodata."
+        )
+    if counts["kept"] and not (counts["targets"] or counts["uncovered"]):
+        warnings.append(
+            "No gap was left to fill, so the map only repeats the data. For other cells, use --resolution or --like."
         )
     if counts["overflowed"]:
         warnings.append(

@@ -12,7 +12,7 @@ from snnpl_dask.analysis.observed import observed_cells
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.keywords import as_keywords
 from snnpl_dask.analysis.options.predict import PredictOptions
-from snnpl_dask.analysis.targeting import categories_of, check_columns, choose_targets
+from snnpl_dask.analysis.targeting import categories_of, check_columns, choose_targets, is_raster_entry
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError, announce
@@ -28,7 +28,7 @@ from snnpl_dask.io.loading.targets import (
     Targets,
     reprojector,
 )
-from snnpl_dask.io.output.results import collect_results, write_results
+from snnpl_dask.io.output.results import check_output, collect_results, write_results
 from snnpl_dask.io.source.categories import Categories, columns_behind
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
 from snnpl_dask.io.storage import files
@@ -75,11 +75,21 @@ def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     }
 
 
-def check_covariates(data: Data, options: PredictOptions) -> None:
-    """Refuse, with no need of a fit, targets that have no source for one of the data's covariates."""
+def check_targets(data: Data, options: PredictOptions) -> None:
+    """Refuse, with no need of a fit, what would stop the prediction: targets that miss the data or lack a covariate."""
     names = columns_behind(data.source.covariate_names, data.source.categories)
     rasters = covariate_rasters(data) | covariate_arrays(data) | _given_rasters(names, options)
     check_columns(options, [name for name in names if name not in rasters])
+    # A table's columns are chosen as the model's were, and reading it twice would be slow.
+    like = options.like
+    if (
+        options.at is None
+        and options.ways
+        and (like is None or is_raster_entry(like) or not reopening.as_table(like))
+    ):
+        targets = choose_targets(replace(options, max_distance=None, holes_only=False), None, data)
+        if options.output is not None and getattr(options, "zones", None) is None:
+            check_output(targets, options.output)
 
 
 def plan(fit: FittedModel, data: Data, options: PredictOptions) -> Plan:

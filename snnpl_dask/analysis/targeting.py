@@ -20,11 +20,13 @@ from snnpl_dask.data.points import Points
 from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading import targets as loading
+from snnpl_dask.io.loading.covariates import open_raster
 from snnpl_dask.io.loading.inputs import is_address
 from snnpl_dask.io.loading.masks import Area, ValidCells, grid_bounds, read_area
 from snnpl_dask.io.loading.targets import Targets
 from snnpl_dask.io.source.categories import Categories, columns_behind
 from snnpl_dask.io.source.crs import reference_of, reprojector
+from snnpl_dask.io.source.options import ArrayLayer
 from snnpl_dask.io.storage import files
 from snnpl_dask.neighbours.search import nearest
 from snnpl_dask.numerics.arrays import Floats, Mask
@@ -70,7 +72,9 @@ def check_columns(options: TargetOptions, columns: Sequence[str]) -> None:
     """Refuse targets that cannot hold these columns. Only a table's header is read."""
     if columns:
         table = options.at if options.at is not None else options.like
-        if table is None or (options.at is None and reopening.as_table(table) is None):
+        if table is None or (
+            options.at is None and (is_raster_entry(table) or reopening.as_table(table) is None)
+        ):
             raise InputError(
                 f"The covariate {columns[0]!r} is missing at the targets: it was a column, and a grid has none. "
                 "Give a raster of it with --covariate, or use --at or --like with a table that has the column."
@@ -113,6 +117,9 @@ def _reader(
     categories = categories_of(fit, data)
     if options.at is None:
         check_columns(options, columns_behind(columns, categories))
+    if is_raster_entry(options.like):
+        raster = open_raster(options.like)
+        return partial(loading.targets_on, raster.grid, raster.reference.crs, axes=raster.axes)
     if table is not None:
         named: dict[str, Any] = {"x": options.x, "y": options.y}
         if options.x is None and options.y is None and fit is not None:
@@ -131,6 +138,11 @@ def _reader(
     box, exact = _extent(options, data, place, area, crs)
     grid = new_grid(options.resolution, box, crs, unit, place.radius, place.n, snap=not exact)
     return partial(loading.targets_on, grid, crs)
+
+
+def is_raster_entry(like: Any) -> bool:
+    """Whether it names a raster as a covariate may: FILE#LAYER, or an array with a name."""
+    return isinstance(like, ArrayLayer) or (isinstance(like, str) and files.split_layer(like)[1] is not None)
 
 
 def _extent(

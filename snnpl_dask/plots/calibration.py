@@ -16,6 +16,22 @@ def coverage_curve(counts: Sequence[int]) -> tuple[Floats, Floats]:
     return np.linspace(0, 1, half + 1), np.concatenate([[0], np.cumsum(rings)]) / np.sum(counts)
 
 
+def draw_fifths(coverages: Sequence[float]) -> Picture:
+    shares = 100 * np.array(coverages)
+    with drawing.canvas() as axes:
+        bars = axes.bar(["smoothest", "2", "3", "4", "roughest"], shares, 0.7, color=drawing.BLUE, alpha=0.6)
+        axes.bar_label(bars, fmt="%.0f", label_type="edge", padding=-14)
+        axes.axhline(95, linestyle="--", color=drawing.MUTED, linewidth=1)
+        axes.set(
+            xlabel="fifths of the held-out values, by their surroundings",
+            ylabel="inside the 95% interval (%)",
+        )
+        axes.set_ylim(max(0, min(70, shares.min() - 8)), 100)
+        axes.grid(False, axis="x")
+        caption = "Every bar should reach the line. A fall to the right means that one variance does not suit all places."
+        return Picture("Coverage in smooth and rough places", caption, "svg", drawing.encode(axes, "svg"))
+
+
 def draw_calibration(counts: Sequence[int]) -> list[Picture]:
     nominal, actual = coverage_curve(counts)
     with drawing.canvas() as axes:

@@ -14,7 +14,6 @@ from matplotlib.text import Text
 
 INK, MUTED, BLUE, ORANGE = "#1d2733", "#66717f", "#1f6fb2", "#d9661f"
 
-_BOTTOM = 0.5
 _STYLE: dict[str, Any] = {
     "text.parse_math": False,  # a dollar sign in a column's name is text
     "svg.fonttype": "none",
@@ -43,6 +42,7 @@ class Picture:
     caption: str
     kind: str  # png or svg
     content: bytes
+    wide: bool = False
 
 
 def plain(text: str) -> str:
@@ -52,7 +52,12 @@ def plain(text: str) -> str:
 
 @contextmanager
 def canvas(
-    width: float = 5.2, height: float = 3.5, left: float = 0.8, right: float = 0.25, top: float = 0.22
+    width: float = 5.2,
+    height: float = 3.5,
+    left: float = 0.8,
+    right: float = 0.25,
+    top: float = 0.22,
+    bottom: float = 0.5,
 ) -> Iterator[Axes]:
     """Axes to draw on and to `encode` inside the block, whatever the user's Matplotlib settings.
 
@@ -60,7 +65,7 @@ def canvas(
     """
     with style.context(_STYLE, after_reset=True), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        box = (left / width, _BOTTOM / height, 1 - (left + right) / width, 1 - (_BOTTOM + top) / height)
+        box = (left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height)
         yield Figure(figsize=(width, height)).add_axes(box)
 
 

@@ -75,7 +75,7 @@ class Comparison:
         return self._unit * np.mean([field.decorrelation(lags * each) for each in stretches], axis=0)
 
 
-def draw_variograms(comparison: Comparison) -> list[Picture]:
+def draw_variograms(comparison: Comparison, unit: str | None = None) -> list[Picture]:
     model = comparison.model
     subject = "the data" if model.trend.constant else "the residuals"
     if not model.field.family.gaussian:
@@ -91,6 +91,10 @@ def draw_variograms(comparison: Comparison) -> list[Picture]:
     for logarithmic, (name, caption) in enumerate(captions):
         with drawing.canvas() as axes:
             plot_variogram(axes, comparison, bool(logarithmic))
+            if unit and model.field.family.gaussian:
+                axes.set_ylabel(
+                    drawing.plain(f"semivariance ({unit}²)" if unit.isalpha() else f"semivariance ({unit})²")
+                )
             pictures.append(Picture(name, caption, "svg", drawing.encode(axes, "svg")))
     return pictures
 
@@ -121,7 +125,9 @@ def marginal_density(field: Field, residuals: Floats) -> Floats:
     return np.exp(log_slope - g * g / 2) / (sd * math.sqrt(2 * math.pi))
 
 
-def draw_marginal(field: Field, residuals: Floats) -> Picture:
+def draw_marginal(
+    field: Field, residuals: Floats, unit: str | None = None, transformed: bool = False
+) -> Picture:
     low, high = np.quantile(residuals, [0.002, 0.998])
     margin = 0.1 * (high - low) or math.sqrt(field.variance)
     edges = np.linspace(low - margin, high + margin, int(np.clip(math.sqrt(len(residuals)), 8, 60)) + 1)
@@ -130,7 +136,10 @@ def draw_marginal(field: Field, residuals: Floats) -> Picture:
     with drawing.canvas() as axes:
         axes.stairs(density, edges, fill=True, color=drawing.BLUE, alpha=0.45, label="mapped observations")
         axes.plot(values, marginal_density(field, values), color=drawing.ORANGE, label="fitted")
-        axes.set(xlabel="observation less its mean", ylabel="density")
+        label = "observation less its mean" + (
+            f" ({drawing.plain(unit)})" if unit and not transformed else ""
+        )
+        axes.set(xlabel="transformed " * transformed + label, ylabel="density")
         axes.margins(y=0.15)
         axes.legend(loc="upper right", ncols=2, borderaxespad=0)
         caption = f"The observations about their mean, with the fitted {field.family.marginal.name} marginal."

@@ -1,12 +1,17 @@
-"""Maps of the data, its trend and residuals, and the prediction."""
+"""Maps of the prediction, the data, its trend and residuals, and the local parameters."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
+from matplotlib import patheffects, ticker
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
+from matplotlib.figure import Figure
 from scipy import ndimage
 
 from snnpl_dask.model.spatial import Model
@@ -16,6 +21,11 @@ from snnpl_dask.plots.drawing import Picture
 from snnpl_dask.plots.overview import Overview
 
 _FEW_POINTS = 5000  # drawn one by one
+_WIDTH, _LEFT, _RIGHT, _TOP, _BELOW = 6.0, 0.55, 0.15, 0.1, 1.2  # inches; the colour bar is below
+_WIDE = 0.7  # a map that is no taller than this share of its width takes a whole row
+_FEWEST_TESTED = 8  # in a square whose coverage is shown
+
+Mark = Callable[[Axes], None]
 
 
 @dataclass(frozen=True)
@@ -23,90 +33,280 @@ class _Colours:
     name: str
     low: float
     high: float
+    label: str
+    logarithmic: bool = False
 
     @classmethod
-    def spanning(cls, name: str, values: Floats) -> "_Colours":
-        """All but the most extreme values, which would wash out the rest."""
-        low, high = np.quantile(values, [0.005, 0.995])
+    def spanning(cls, name: str, label: str, *samples: Floats, skewed: bool = False) -> "_Colours":
+        """All but the most extreme values of each sample, which would wash out the rest."""
+        ends = np.array([np.quantile(values, [0.005, 0.995]) for values in samples])
+        low, high = ends.min(), ends.max()
         if low == high:
-            low, high = values.min(), values.max()
-        return cls(name, low, high if high > low else low + (abs(low) or 1.0))
+            low, high = min(map(np.min, samples)), max(map(np.max, samples))
+        high = high if high > low + 1e-9 * abs(low) else low + (abs(low) or 1.0)
+        return cls(name, low, high, label, skewed and 0 < 8 * low < high)
+
+    @property
+    def paint(self) -> ScalarMappable:
+        return ScalarMappable((LogNorm if self.logarithmic else Normalize)(self.low, self.high), self.name)
 
 
-def draw_maps(data: Overview, model: Model, predicted: tuple[Overview, Overview] | None) -> list[Picture]:
-    """`predicted` is of the prediction and of its variance."""
+@dataclass(frozen=True, eq=False)
+class Maps:
+    data: Overview
+    model: Model
+    name: str
+    unit: str | None
+    predicted: Mapping[str, Overview]  # by the name of the result
+
+    def _label(self, text: str) -> str:
+        return f"{text} ({self.unit})" if self.unit else text
+
+    @property
+    def _shared(self) -> _Colours:
+        shown = [self.data, *([self.predicted["prediction"]] if self.predicted else [])]
+        samples = (each.points.values for each in shown)
+        return _Colours.spanning(
+            "viridis", self._label(self.name), *samples, skewed=self.model.transform is not None
+        )
+
+    def results(self, reproject: Callable[[Floats], Floats]) -> list[Picture]:
+        """`reproject` leads from the data's CRS to the prediction's."""
+        if not self.predicted:
+            return []
+        mark, marked = _data_marks(self.data, self.predicted["prediction"], reproject)
+        pictures = []
+        for name, overview in self.predicted.items():
+            (kind, _, number), values = name.partition("_"), overview.points.values
+            if kind == "prediction":
+                title, caption, colours = "Prediction", "The expected value at each place.", self._shared
+            elif kind == "variance":
+                title, caption = "Standard deviation", "The likely size of the prediction's error."
+                values = np.sqrt(values)
+                unsure = values[values > 0] if values.any() else values  # observed cells would set the scale
+                colours = _Colours.spanning("magma_r", self._label("standard deviation"), unsure)
+                colours = colours if values.all() else replace(colours, low=0.0)
+            elif kind == "quantile":
+                title, colours = f"Quantile {number}", self._shared
+                caption = f"A value lies below this with a chance of {100 * float(number):g}%."
+            else:
+                title = f"Chance of exceeding {number}" + (f" {self.unit}" if self.unit else "")
+                caption, colours = (
+                    "From the whole predictive distribution.",
+                    _Colours("YlOrRd", 0, 1, "probability"),
+                )
+            pictures.append(_map(title, f"{caption} {marked}", overview, values, colours, mark))
+        return pictures
+
+    def observations(self) -> list[Picture]:
+        data, model, points = self.data, self.model, self.data.points
+        shown = "The observations." if len(points) >= data.n else "One observation in each pixel."
+        pictures = [_map("Data", shown, data, points.values, self._shared)]
+        if model.trend.constant:
+            return pictures
+        trend, residuals = model.values(points, np.zeros((len(points), 1)))[:, 0], residuals_of(model, data)
+        reach = _Colours.spanning("", "", np.abs(residuals)).high
+        label = self._label("residual") if model.transform is None else "residual of the transformed value"
+        return [
+            *pictures,
+            _map("Trend", "What the covariates and the trend explain.", data, trend, self._shared),
+            _map("Residuals", "Data less trend.", data, residuals, _Colours("RdBu_r", -reach, reach, label)),
+        ]
+
+    def parameters(self, at: Overview, values: Mapping[str, Floats]) -> list[Picture]:
+        """The local parameters that vary, at the points of an overview. `sd` stands for the variances."""
+        model, pictures = self.model, []
+        panels = {
+            "sd": (
+                "standard deviation",
+                "How much the field varies.",
+                None if model.transform else self.unit,
+            ),
+            "scale": ("scale", "How far the correlation reaches.", model.plain_metric.unit),
+            "smoothness": ("smoothness", "Higher values mean a smoother surface.", None),
+            "azimuth": ("direction", "Of the longest reach, clockwise from north.", "degrees"),
+            "ratio": ("ratio", "The shortest reach as a share of the longest.", None),
+            "share": ("nugget share", "The part of the variance that is noise.", None),
+        }
+        values = {**values, "share": values["nugget"] / values["sd"] ** 2}
+        for key, (name, caption, unit) in panels.items():
+            if key == "sd" or (key in values and np.ptp(values[key]) > 1e-6 * np.abs(values[key]).max()):
+                label = name + (f" ({unit})" if unit and unit != "unit" else "")
+                colours = _Colours.spanning("cividis", label, values[key], skewed=True)
+                colours = _Colours("twilight", 0, 180, label) if key == "azimuth" else colours
+                pictures.append(_map(f"Local {name}", caption, at, values[key], colours))
+        return pictures
+
+    def coverage(self, squares: Sequence[Sequence[float]]) -> list[Picture]:
+        """Each square is west, south, east, north, the values tested there and those covered."""
+        table = np.array(squares, float).reshape(-1, 6)
+        if not len(table) or (table[:, 2:4] <= table[:, :2]).any():
+            return []
+        table = _pooled(table)
+        paint = ScalarMappable(TwoSlopeNorm(95, 70, 100), "RdBu")
+        shares = 100 * table[:, 5] / table[:, 4]
+        with _sheet(self.data) as axes:
+            corners = table[:, [[0, 1], [2, 1], [2, 3], [0, 3]]]
+            axes.add_collection(
+                PolyCollection(
+                    list(corners), facecolors=paint.to_rgba(shares), edgecolors="#8b95a1", linewidths=0.4
+                )
+            )
+            _data_marks(self.data, self.data, lambda coords: coords)[0](axes)
+            _colour_bar(axes, paint, "held-out values inside their 95% interval (%)", shares)
+            caption = (
+                "Red squares have intervals that are too narrow. With a median of "
+                f"{np.median(table[:, 4]):,.0f} values in a square, a single one may differ by chance."
+            )
+            return [_picture("Where the intervals fail", caption, axes, self.data)]
+
+
+def residuals_of(model: Model, data: Overview) -> Floats:
+    """On the scale on which the trend is added."""
     values = data.points.values
-    shared = _Colours.spanning("viridis", values)
-    shown = "The observations." if len(values) >= data.n else "One observation in each pixel."
-    pictures = [_map("Data", shown, data, values, shared)]
-    if not model.trend.constant:
-        trend = model.mean_at(data.points)
-        reach = _Colours.spanning("", np.abs(values - trend)).high
-        pictures += [
-            _map("Trend", "The fitted mean, in the colours of the data.", data, trend, shared),
-            _map(
-                "Residuals",
-                "Data less trend. The model takes these to vary alike everywhere.",
-                data,
-                values - trend,
-                _Colours("RdBu_r", -reach, reach),
-            ),
-        ]
-    if predicted is not None:
-        mean, variance = predicted
-        sd = np.sqrt(variance.points.values)
-        pictures += [
-            _map("Prediction", "Kriged, in the colours of the data.", mean, mean.points.values, shared),
-            _map(
-                "Standard deviation",
-                "Of a new observation about the prediction, taking the fitted model as known.",
-                variance,
-                sd,
-                _Colours.spanning("magma_r", sd),
-            ),
-        ]
-    return pictures
+    return (values if model.transform is None else model.transform.forward(values)) - model.mean_at(
+        data.points
+    )
 
 
-def _map(title: str, caption: str, overview: Overview, values: Floats, colours: _Colours) -> Picture:
-    pixels = overview.pixels
-    left, right, bottom, top = pixels.extent
-    shape = (top - bottom) * pixels.aspect / (right - left)
-    norm = Normalize(colours.low, colours.high)
-    paint = ScalarMappable(norm, colours.name)
-    with drawing.canvas(5.2, 0.72 + 3.9 * min(max(shape, 0.4), 1.1), left=0.5, right=0.8) as axes:
-        if not pixels.gridded and len(values) <= _FEW_POINTS:
-            x, y = (
-                pixels.offsets(overview.points.coords) + np.array([pixels.frame.west, pixels.frame.south])
-            ).T
-            size = min(30, 30_000 / len(values))
-            axes.scatter(x, y, size, paint.to_rgba(values), edgecolors="#00000040", linewidths=0.3)
-        else:
-            image = overview.image(values)
-            image = image if pixels.gridded else _spread(image)
-            axes.imshow(image, paint.cmap, norm, origin="lower", extent=pixels.extent)
+def _pooled(table: Floats) -> Floats:
+    """Squares joined with their neighbours until most hold enough values."""
+    size, corner = table[0, 2:4] - table[0, :2], table[:, :2].min(axis=0)
+    places = np.rint((table[:, :2] - corner) / size)
+    for side in (1, 2, 3, 4, 6):
+        keys, which = np.unique(places // side, axis=0, return_inverse=True)
+        counts = [np.bincount(which.ravel(), table[:, column]) for column in (4, 5)]
+        if np.median(counts[0]) >= _FEWEST_TESTED * (3 if side < 4 else 1):
+            break
+    return np.column_stack([corner + keys * side * size, corner + (keys + 1) * side * size, *counts])
+
+
+def _shape(overview: Overview) -> float:
+    left, right, bottom, top = overview.pixels.extent
+    return (top - bottom) * overview.pixels.aspect / (right - left)
+
+
+@contextmanager
+def _sheet(overview: Overview) -> Iterator[Axes]:
+    """Empty axes over an overview's area."""
+    pixels, shape = overview.pixels, _shape(overview)
+    height = (_WIDTH - _LEFT - _RIGHT) * min(max(shape, 0.3), 1.25)
+    with drawing.canvas(_WIDTH, height + _TOP + _BELOW, _LEFT, _RIGHT, _TOP, _BELOW) as axes:
+        unit = "" if overview.unit == "unit" else f" ({drawing.plain(overview.unit)})"
+        x, y = ("longitude", "latitude") if pixels.frame.geographic else (f"x{unit}", f"y{unit}")
+        left, right, bottom, top = pixels.extent
+        pad = 0 if pixels.gridded else 0.02 * max(right - left, (top - bottom) * pixels.aspect)
+        axes.set(xlabel=x, ylabel=y, facecolor="#eef1f4")
+        axes.set(
+            xlim=(left - pad, right + pad), ylim=(bottom - pad / pixels.aspect, top + pad / pixels.aspect)
+        )
         axes.set_aspect(pixels.aspect if 0.05 < shape < 20 else "auto")
-        _frame(axes, overview)
-        beyond = [values.min() < colours.low, values.max() > colours.high]
-        extend = ("neither", "min", "max", "both")[int(np.dot(beyond, [1, 2]))]
-        bar = axes.figure.colorbar(paint, cax=axes.inset_axes((1.03, 0, 0.035, 1)), extend=extend)
-        bar.outline.set_visible(False)
-        return Picture(title, caption, "png", drawing.encode(axes, "png"))
+        axes.grid(False)
+        axes.locator_params(nbins=4)
+        axes.ticklabel_format(scilimits=(-4, 8))
+        for label in axes.get_yticklabels():
+            label.set(rotation=90, verticalalignment="center")
+        yield axes
 
 
-def _frame(axes: Axes, overview: Overview) -> None:
-    unit = "" if overview.unit == "unit" else f" ({drawing.plain(overview.unit)})"
-    x, y = ("longitude", "latitude") if overview.pixels.frame.geographic else (f"x{unit}", f"y{unit}")
-    axes.set(xlabel=x, ylabel=y, facecolor="#eef1f4")
-    axes.grid(False)
-    axes.locator_params(nbins=5)
-    axes.ticklabel_format(scilimits=(-4, 8))
-    for label in axes.get_yticklabels():
-        label.set(rotation=90, verticalalignment="center")
+def _picture(title: str, caption: str, axes: Axes, overview: Overview) -> Picture:
+    return Picture(title, caption, "png", drawing.encode(axes, "png", 190), _shape(overview) < _WIDE)
 
 
-def _spread(image: Floats) -> Floats:
+def _map(
+    title: str, caption: str, overview: Overview, values: Floats, colours: _Colours, mark: Mark | None = None
+) -> Picture:
+    pixels, paint = overview.pixels, colours.paint
+    shown = np.maximum(values, colours.low)  # a logarithmic scale has no colour for zero
+    with _sheet(overview) as axes:
+        if _dotted(overview):
+            x, y = pixels.unwrapped(overview.points.coords).T
+            size = min(40, 45_000 / len(values))
+            axes.scatter(x, y, size, paint.to_rgba(shown), edgecolors="#00000040", linewidths=0.3)
+        else:
+            image = paint.to_rgba(_image(overview, shown), bytes=True)
+            axes.imshow(
+                image, origin="lower", extent=pixels.extent, aspect=axes.get_aspect(), interpolation="nearest"
+            )
+        if mark is not None:
+            mark(axes)
+        _colour_bar(axes, paint, colours.label, values)
+        return _picture(title, caption, axes, overview)
+
+
+def _colour_bar(axes: Axes, paint: ScalarMappable, label: str, values: Floats) -> None:
+    figure, norm = axes.figure, paint.norm
+    assert isinstance(figure, Figure)
+    inch = 1 / figure.get_figheight()
+    beyond = [values.min() < norm.vmin, values.max() > norm.vmax]
+    extend = ("neither", "min", "max", "both")[int(np.dot(beyond, [1, 2]))]
+    place = figure.add_axes((0.17, 0.48 * inch, 0.73, 0.13 * inch))
+    bar = figure.colorbar(
+        paint, cax=place, orientation="horizontal", extend=extend, label=drawing.plain(label)
+    )
+    bar.outline.set_visible(False)  # type: ignore[operator]
+    if isinstance(norm, LogNorm) and norm.vmax < 1e4 * norm.vmin:  # type: ignore[operator]
+        place.xaxis.set_major_locator(
+            ticker.LogLocator(subs=(1, 2, 5) if norm.vmax < 300 * norm.vmin else (1,))
+        )  # type: ignore[operator]
+        place.xaxis.set_major_formatter("{x:g}")
+        place.xaxis.set_minor_locator(ticker.NullLocator())
+
+
+def _dotted(overview: Overview) -> bool:
+    return not overview.pixels.gridded and len(overview.points) <= _FEW_POINTS
+
+
+def _image(overview: Overview, values: Floats) -> Floats:
     """Scattered points leave pixels empty by chance. Those near a point take its value."""
+    image = overview.image(values)
+    if overview.pixels.gridded:
+        return image
     empty = np.isnan(image)
     distances, (rows, columns) = ndimage.distance_transform_edt(empty, return_indices=True)
     return np.where(distances <= 1.3 * math.sqrt(empty.size / (~empty).sum()), image[rows, columns], np.nan)
+
+
+def _data_marks(data: Overview, over: Overview, reproject: Callable[[Floats], Floats]) -> tuple[Mark, str]:
+    """What shows on another map where the data is, and the words for it."""
+
+    def placed(coords: Floats) -> Floats:
+        return over.pixels.unwrapped(reproject(coords))
+
+    if _dotted(data):
+        x, y = placed(data.points.coords).T
+        size = float(np.clip(1500 / len(x), 1.0, 7))
+
+        def dots(axes: Axes) -> None:
+            axes.scatter(x, y, size, drawing.INK, edgecolors="white", linewidths=size / 16)
+
+        return dots, "Dots are the observations."
+    sides = _outline(np.isfinite(_image(data, data.points.values)), data.pixels.extent)
+    sides = placed(sides.reshape(-1, 2)).reshape(-1, 2, 2)
+    sides = sides[np.ptp(sides[:, :, 0], axis=1) < (180 if over.pixels.frame.geographic else np.inf)]
+
+    def lines(axes: Axes) -> None:
+        halo = [patheffects.withStroke(linewidth=1.0, foreground="white", alpha=0.5)]
+        axes.add_collection(
+            LineCollection(list(sides), colors=drawing.INK, linewidths=0.45, path_effects=halo)
+        )
+
+    return lines, "The line encloses the observations."
+
+
+def _outline(present: Floats, extent: tuple[float, float, float, float]) -> Floats:
+    """(n, 2, 2) sides between pixels with data and those without. Specks of either kind are smoothed away."""
+
+    def sides(cells: Floats) -> Floats:
+        padded = np.pad(cells, 1)
+        down, across = np.nonzero(padded[1:, 1:-1] != padded[:-1, 1:-1])
+        flat = np.stack([across, down, across + 1, down], axis=1)
+        down, across = np.nonzero(padded[1:-1, 1:] != padded[1:-1, :-1])
+        return np.concatenate([flat, np.stack([across, down, across, down + 1], axis=1)]).reshape(-1, 2, 2)
+
+    found, window = sides(present), 1
+    while len(found) > 25 * max(present.shape) and window < max(present.shape):
+        window = 2 * window + 1
+        found = sides(ndimage.uniform_filter(present.astype(float), window) > 0.3 * present.mean())
+    left, right, bottom, top = extent
+    return [left, bottom] + found * np.array([right - left, top - bottom]) / present.shape[::-1]

@@ -11,13 +11,16 @@ from typing import Self
 import numpy as np
 
 from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.grid import Grid
 from snnpl_dask.data.hashing import Frame
 from snnpl_dask.data.points import Points, concatenate
+from snnpl_dask.io.loading.lattice import find_lattice
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.runtime import run
 
 SIDE = 600  # pixels, at most
 
+_LATTICE_ROWS = 10**6  # more than this fill the pixels anyway
 _CENTRE = np.array([0.4871, 0.4953])  # a little off, so that the cells of a grid never tie
 
 
@@ -33,7 +36,7 @@ class Pixels:
 
     @classmethod
     def over(cls, data: Data, side: int) -> Self:
-        frame, grid = data.frame, data.grid
+        frame, grid = data.frame, data.grid or _lattice(data)
         latitude = (frame.south + frame.north) / 2 if frame.geographic else 0.0
         aspect = 1 / max(math.cos(math.radians(latitude)), 0.2)
         spans = np.array([frame.east - frame.west, frame.north - frame.south])
@@ -63,6 +66,11 @@ class Pixels:
         """From the frame's south-west corner, whichever branch the longitudes are on."""
         return self.frame.fractions(coords) * self._spans
 
+    def unwrapped(self, coords: Floats) -> Floats:
+        """With longitudes on the branch that is drawn."""
+        turns = np.round((coords[:, :1] - (self.frame.west + self.frame.east) / 2) / 360)
+        return coords - turns * [360, 0] if self.frame.geographic else coords
+
     def locate(self, coords: Floats) -> tuple[Ints, Floats]:
         """Each location's pixel, counted by rows from the south, and its squared distance from the centre."""
         places = (self.offsets(coords) / self.cell + 0.5) / self.stride
@@ -79,18 +87,27 @@ class Pixels:
         return points.take(distances == least[pixels])
 
 
+def _lattice(data: Data) -> Grid | None:
+    """The grid of a table whose rows are cells."""
+    if not 1 < data.n <= _LATTICE_ROWS:
+        return None
+    found = find_lattice(np.concatenate([data.read(tile).coords for tile in data.tiles]))
+    return found and found[0]
+
+
 @dataclass(frozen=True, eq=False)
 class Overview:
     pixels: Pixels
     points: Points
     n: int  # of the whole data
     unit: str
+    crs: str | None
 
     @classmethod
     def of(cls, data: Data, side: int = SIDE) -> Self:
         pixels = Pixels.over(data, side)
         points = run.map_reduce(partial(_choose, data, pixels), data.tiles, pixels.choose, "Mapping")
-        return cls(pixels, points, data.n, data.source.coordinate_unit)
+        return cls(pixels, points, data.n, data.source.coordinate_unit, data.crs)
 
     def image(self, values: Floats) -> Floats:
         """The points' `values` by pixel, southern row first; NaN where there is no point."""

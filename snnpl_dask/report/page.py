@@ -9,12 +9,16 @@ from importlib import resources
 from typing import Any
 
 from snnpl_dask.data.dataset import Data
+from snnpl_dask.io.source.crs import reprojector
 from snnpl_dask.io.storage import files
-from snnpl_dask.plots.calibration import draw_calibration
+from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.kriging.parameters import local_parameters
+from snnpl_dask.plots.calibration import draw_calibration, draw_fifths
 from snnpl_dask.plots.drawing import Picture
 from snnpl_dask.plots.fit_charts import Comparison, draw_marginal, draw_variograms
-from snnpl_dask.plots.maps import draw_maps
+from snnpl_dask.plots.maps import Maps, residuals_of
 from snnpl_dask.plots.overview import Overview
+from snnpl_dask.report.verdict import verdict
 from snnpl_dask.results import markup, summary
 from snnpl_dask.results.fit import FittedModel
 from snnpl_dask.results.markup import number
@@ -22,12 +26,22 @@ from snnpl_dask.version import VERSION
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MEDIA = {"png": "image/png", "svg": "image/svg+xml"}
+_LOCAL_SIDE = 200  # pixels
 _SCORES = {
-    "mae": ("MAE", "mean absolute error"),
-    "rmse": ("RMSE", "root mean squared error"),
-    "crps": ("CRPS", "error of the whole predictive distribution"),
-    "coverage": ("Coverage", "share inside their 95% interval"),
-    "interval_score": ("Interval score", "width of that interval, plus a penalty for misses"),
+    "rmse": "RMSE",
+    "mae": "MAE",
+    "crps": "CRPS",
+    "interval_score": "Interval score",
+    "coverage": "Inside the 95% interval",
+    "coverage_50": "Inside the 50% interval",
+}
+_METHODS = {
+    "holdout": "by a fit to the others, after they were held out at random",
+    "test": "from a separate file",
+    "folds": "in folds, each by a fit to the other folds",
+    "block_size": "in whole squares, each by a fit that had not seen it",
+    "leave_one_out": "one by one, each from all the others",
+    "gaps": "in patches like the raster's own gaps, by a fit to the rest",
 }
 
 
@@ -37,7 +51,7 @@ class Contents:
     data: Data
     title: str | None = None
     validation: Mapping[str, Any] | None = None  # as `snnpl validate --json` prints it
-    predicted: tuple[Data, Data] | None = None  # the prediction and its variance
+    predicted: Mapping[str, Data] = field(default_factory=dict)  # the prediction's results, by name
     warnings: Sequence[str] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     timings: Mapping[str, float] = field(default_factory=dict)
@@ -52,18 +66,16 @@ def write_report(contents: Contents, output: files.Address) -> None:
 def _page(contents: Contents) -> str:
     fit, model = contents.fit, contents.fit.model
     overview = Overview.of(contents.data)
-    predicted = contents.predicted and (
-        Overview.of(contents.predicted[0]),
-        Overview.of(contents.predicted[1]),
-    )
-    residuals = overview.points.values - model.mean_at(overview.points)
-    checks = [*draw_variograms(Comparison.of(contents.data, model)), draw_marginal(model.field, residuals)]
+    predicted = {name: Overview.of(data) for name, data in contents.predicted.items()}
+    maps = Maps(overview, model, fit.data.name, fit.data.value_unit, predicted)
+    moved = reprojector(overview.crs, predicted["prediction"].crs if predicted else None)
     sections = {
         "Warnings": _warnings([*fit.warnings, *contents.warnings]),
+        "Maps": _figures([*maps.results(moved), *maps.observations()], "maps"),
+        "Validation": _validation(contents.validation, maps),
         "Estimates": _estimates(fit),
-        "Maps": _figures(draw_maps(overview, model, predicted)),
-        "Model and data": _figures(checks),
-        "Validation": _validation(contents.validation),
+        "Local parameters": _figures(_local_parameters(contents, maps), "maps"),
+        "Model and data": _figures(_checks(contents, overview)),
         "Settings and timings": _provenance(contents),
     }
     body = "\n".join(f"<section><h2>{name}</h2>{part}</section>" for name, part in sections.items() if part)
@@ -79,7 +91,7 @@ def _page(contents: Contents) -> str:
 <style>{style}</style>
 </head>
 <body>
-<header><h1>{title}</h1><p>{escape(summary.title(fit))}</p>{_headlines(contents)}</header>
+<header><h1>{title}</h1><p>{escape(summary.title(fit))}</p>{_verdict(contents)}{_headlines(contents)}</header>
 {body}
 <footer>Written by snnpl-dask {VERSION}.</footer>
 </body>
@@ -87,17 +99,46 @@ def _page(contents: Contents) -> str:
 """
 
 
+def _verdict(contents: Contents) -> str:
+    judged = verdict(contents.fit, contents.validation)
+    lines = (
+        f"<p><strong>{escape(claim)}</strong> {escape(evidence)}</p>" for claim, evidence in judged.findings
+    )
+    return f'<div class="verdict {judged.grade}">{"".join(lines)}</div>'
+
+
+def _checks(contents: Contents, overview: Overview) -> list[Picture]:
+    """Censored values are only bounds, so neither chart would be of the field that was fitted."""
+    model, unit = contents.fit.model, contents.fit.data.value_unit
+    if model.transform is not None and model.transform.floor is not None:
+        return []
+    return [
+        *draw_variograms(Comparison.of(contents.data, model), unit),
+        draw_marginal(model.field, residuals_of(model, overview), unit, model.transform is not None),
+    ]
+
+
+def _local_parameters(contents: Contents, maps: Maps) -> list[Picture]:
+    fit, at = contents.fit, maps.data
+    if fit.model.local is None:
+        return []
+    if len(at.points) > _LOCAL_SIDE**2:
+        at = Overview.of(contents.data, _LOCAL_SIDE)
+    kriger = Kriger.of(fit.model, contents.data, 1, fit.settings.get("seed", 0))
+    return maps.parameters(at, local_parameters(kriger, at.points))
+
+
 def _headlines(contents: Contents) -> str:
     fit, unit = contents.fit, contents.fit.data.value_unit or ""
     facts = {
         "observations": f"{fit.n:,}",
-        "practical range": f"{number(fit.practical_range, 3)} {fit.distance_unit}",
+        "practical range": f"{number(fit.practical_range, 3)} {fit.distance_unit}".removesuffix(" unit"),
     }
     if fit.trend:
         facts["R² of the trend"] = f"{fit.trend['r_squared']:.3f}"
     if contents.validation:
         scores = contents.validation["scores"]
-        facts["held-out RMSE" + (unit and f" ({unit})")] = number(scores["rmse"], 3)
+        facts["held-out RMSE"] = f"{number(scores['rmse'], 3)} {unit}".strip()
         facts["inside the 95% interval"] = f"{scores['coverage']:.1%}"
     cards = "".join(
         f"<div><dt>{escape(name)}</dt><dd>{escape(value)}</dd></div>" for name, value in facts.items()
@@ -118,18 +159,31 @@ def _estimates(fit: FittedModel) -> str:
     return _columns(_numbers(table), markup.bullets(notes))
 
 
-def _validation(validation: Mapping[str, Any] | None) -> str:
+def _validation(validation: Mapping[str, Any] | None, maps: Maps) -> str:
     if validation is None:
         return ""
-    scores = validation["scores"]
-    cells = [[label, number(scores[name], 4), meaning] for name, (label, meaning) in _SCORES.items()]
-    table = markup.table([["score", "value", "meaning"], *cells])
+    scores, unit = validation["scores"], f" {maps.unit}" if maps.unit else ""
+    baselines = [validation.get("baselines", {}).get(name, {}) for name in ("idw", "mean")]
+
+    def cell(name: str, values: Mapping[str, float]) -> str:
+        if name not in values:
+            return ""
+        return f"{values[name]:.1%}" if name.startswith("coverage") else number(values[name], 4) + unit
+
+    rows = [[label, *(cell(name, each) for each in (scores, *baselines))] for name, label in _SCORES.items()]
+    table = markup.table([["score", "this map", "inverse distance", "plain mean"], *rows])
     notes = [
-        f"{validation['n_test']:,} values were predicted from a fit to {validation['fit']['n']:,} others.",
-        "Coverage should be near 0.95. For the other scores, lower is better.",
-        "Scores hold for places as close to the data as these were. Across wide gaps, errors are larger.",
+        f"{validation['n_test']:,} values were predicted {_METHODS[validation.get('method', 'holdout')]}.",
+        "RMSE and MAE are the root mean squared and the mean absolute error. CRPS is the error of the whole "
+        "predictive distribution. The interval score is the 95% interval's width, plus a penalty for misses. "
+        "Lower is better for all four.",
+        "Scores hold for places as close to the data as these were. Across wider gaps, errors are larger.",
     ]
-    return _columns(_numbers(table), markup.bullets(notes)) + _figures(draw_calibration(validation["pit"]))
+    charts = draw_calibration(validation["pit"]) if sum(validation["pit"]) else []
+    if "coverage_by_fifth" in scores:
+        charts.insert(0, draw_fifths(scores["coverage_by_fifth"]))
+    places = maps.coverage(validation.get("coverage_by_place", []))
+    return _columns(_numbers(table), markup.bullets(notes)) + _figures(charts) + _figures(places, "maps")
 
 
 def _provenance(contents: Contents) -> str:
@@ -157,11 +211,12 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterable[list[s
             yield [f"{prefix}{name}", files.scrub(text)]
 
 
-def _figures(pictures: Iterable[Picture]) -> str:
+def _figures(pictures: Sequence[Picture], kind: str = "charts") -> str:
     def figure(picture: Picture) -> str:
         source = f"data:{_MEDIA[picture.kind]};base64,{base64.b64encode(picture.content).decode()}"
         title, caption = escape(picture.title), escape(picture.caption)
         image = f'<img alt="{title}" src="{source}">'
-        return f"<figure><figcaption><h3>{title}</h3>{caption}</figcaption>{image}</figure>"
+        opening = '<figure class="wide">' if picture.wide else "<figure>"
+        return f"{opening}<figcaption><h3>{title}</h3>{caption}</figcaption>{image}</figure>"
 
-    return '<div class="figures">' + "\n".join(map(figure, pictures)) + "</div>"
+    return f'<div class="figures {kind}">' + "\n".join(map(figure, pictures)) + "</div>" if pictures else ""

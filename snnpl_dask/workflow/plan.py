@@ -75,7 +75,8 @@ def raster_files(covariates: tuple[str, ...]) -> list[str]:
 
 
 def target_files(options: PredictOptions) -> list[str]:
-    return [*(files.split_layer(each)[0] for each in options.target_files), *raster_files(options.covariate)]
+    named = (files.split_layer(each)[0] for each in options.target_files if isinstance(each, str))
+    return [*named, *raster_files(options.covariate)]
 
 
 def read_plan(path: files.Address, date: datetime.date | None = None, **overrides: Any) -> Plan:
@@ -153,7 +154,26 @@ def _each(value: Any, paths: Paths) -> tuple[str, str] | None:
     )
 
 
+def _check_outputs(plan: Plan) -> None:
+    """Each is a name of its own within an analysis's folder."""
+    names = {
+        "fit: parameter_map": plan.fit.parameter_map,
+        "validate: output": plan.validate and plan.validate.output,
+        "predict: output": plan.predict and plan.predict.output,
+    }
+    taken = set()
+    for key, name in ((key, str(name)) for key, name in names.items() if name is not None):
+        try:
+            result_name({"output": name})
+        except InputError as error:
+            raise InputError(f"`{key}` names a result, as `output` does. {error}") from None
+        if name.casefold() in taken:
+            raise InputError(f"Two results are both named {name}. Rename `{key}`.")
+        taken.add(name.casefold())
+
+
 def _check_together(plan: Plan) -> None:
+    _check_outputs(plan)
     neighbors = replace(plan.fit, pairs_per_obs=None).design(sys.maxsize).neighbors
     if (plan.fit.pairs_per_obs or 0) > neighbors:
         raise InputError(

@@ -14,10 +14,10 @@ from snnpl_dask.options import split_options
 from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.runtime.run import active_client
 from snnpl_dask.workflow.analyses import Analysis, list_analyses
+from snnpl_dask.workflow.folder import FolderStages
 from snnpl_dask.workflow.ledger import Ledger
 from snnpl_dask.workflow.plan import Plan, read_plan
 from snnpl_dask.workflow.record import Record, write_estimates
-from snnpl_dask.workflow.stages import Stages
 
 
 def run(pipeline: files.Address, **options: Any) -> dict[str, Any]:
@@ -77,7 +77,7 @@ def _analyse(
     try:
         if analysis.refusal is not None:
             raise InputError(analysis.refusal)
-        Stages(plan, analysis, ledger, entry).run()
+        FolderStages(plan, analysis, ledger, entry).run()
     except InputError as error:
         entry.update(outcome="failed", error=files.scrub(error))
         if analysis.folder != plan.output:

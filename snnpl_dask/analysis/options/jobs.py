@@ -1,6 +1,7 @@
 """Which options each job takes."""
 
 from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.options.map import CheckOptions, MapOptions
 from snnpl_dask.analysis.options.predict import PredictOptions
 from snnpl_dask.analysis.options.run import RunOptions
 from snnpl_dask.analysis.options.simulate import SimulateOptions
@@ -15,6 +16,7 @@ PREDICT = (PredictOptions, *READ)
 VALIDATE = (ValidateOptions, *FIT)
 VARIOGRAM = (VariogramOptions, *READ)
 SIMULATE = (SimulateOptions, *READ)
+MAP = (MapOptions, CheckOptions, *FIT)
 RUN = (RunOptions, ClusterOptions)
 
 EVERY = (*VALIDATE, *PREDICT, *VARIOGRAM, *SIMULATE, *RUN)

@@ -29,7 +29,10 @@ def describe(record: dict[str, Any]) -> str:
         state = f"ran {', '.join(ran)}" if ran else "up to date"
         lines.append(f"{analysis['name']}: {state}" + ("" if analysis["converged"] else "; DID NOT CONVERGE"))
         for values in filter(None, [analysis["params"], analysis.get("scores")]):
-            lines.append("  " + ", ".join(f"{name} {number(value, 4)}" for name, value in values.items()))
+            shown = (
+                f"{name} {number(value, 4)}" for name, value in values.items() if not isinstance(value, list)
+            )
+            lines.append("  " + ", ".join(shown))
     report = record["analyses"][0]["stages"].get("report")
     if report and len(record["analyses"]) == 1:
         return "\n".join([*lines, f"Report: {report['output']}"])

@@ -52,7 +52,7 @@ def raster_name(address: str) -> str:
     return stem if layer is None else f"{stem}_{layer}" if layer.isdigit() else layer
 
 
-def _open(entry: Any) -> Raster:
+def open_raster(entry: Any) -> Raster:
     if isinstance(entry, ArrayLayer):
         input, layer, label = (
             entry.array,
@@ -76,7 +76,7 @@ class RasterCovariate:
     def __init__(self, entry: Any, crs: str | None, grid: Grid | None = None) -> None:
         """`entry` is an address or an `ArrayLayer`. The coordinates may be the centres of a `grid`, whose cells
         then get the mean of a finer raster."""
-        self._own, self._crs, self._grid = _open(entry), crs, grid
+        self._own, self._crs, self._grid = open_raster(entry), crs, grid
         self.took_first_band = any(isinstance(warning, FirstBandWarning) for warning in self._own.warnings)
         self._read_from(self._own, resample)
 

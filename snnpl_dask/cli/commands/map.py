@@ -1,0 +1,27 @@
+"""Choose a model, validate it, and write a map and its report."""
+
+from argparse import ArgumentParser
+from typing import Any
+
+from snnpl_dask.analysis.options import jobs
+from snnpl_dask.cli import flags
+from snnpl_dask.cli.terminal import Outcome
+
+
+def add(parser: ArgumentParser) -> None:
+    parser.add_argument("input", metavar="INPUT", help="a table, a raster or a store")
+    flags.add_options(parser, *jobs.MAP, required=["output"])
+
+
+def run(options: dict[str, Any]) -> Outcome:
+    from snnpl_dask.workflow.mapping import make_map
+
+    facts = make_map(options.pop("input"), **options)
+    lines = [
+        *facts["verdict"],
+        *([] if facts["converged"] else ["The fit DID NOT CONVERGE."]),
+        f"Map:    {facts['output']} ({facts['predicted']:,} of {facts['n']:,} targets predicted)",
+        f"Model:  {facts['model']}",
+        f"Report: {facts['report']}",
+    ]
+    return Outcome(facts, "\n".join(lines), 0 if facts["converged"] else 1)

@@ -1,0 +1,85 @@
+"""What a map does when its options leave the targets or the validation open."""
+
+import math
+from typing import Any
+
+from snnpl_dask.analysis.new_grid import moved_bounds
+from snnpl_dask.analysis.options.map import CheckOptions, MapOptions
+from snnpl_dask.analysis.options.predict import PredictOptions
+from snnpl_dask.analysis.options.targets import AUTO
+from snnpl_dask.analysis.options.validate import ValidateOptions
+from snnpl_dask.analysis.targeting import choose_targets
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.errors import InputError
+from snnpl_dask.io.loading.covariates import covariate_arrays, covariate_rasters, open_raster
+from snnpl_dask.io.loading.masks import ValidCells, grid_bounds, read_area
+from snnpl_dask.io.output.results import output_format
+from snnpl_dask.validation import splits
+
+_HELD_OUT = 20_000  # values, at most, unless gaps are held out
+_MOST_FOR_GAPS = 10**6  # observations
+_MOST_BORROWED_CELLS = 25 * 10**6
+
+
+def prediction_for(data: Data, options: MapOptions, tile_size: int | None) -> PredictOptions:
+    given = {**vars(options), "tile_size": tile_size}
+    if (
+        options.fill
+        or options.holes_only
+        or any(given[name] is not None for name in ("at", "like", "resolution"))
+    ):
+        return PredictOptions(**given)
+    return PredictOptions(**given | _targets(data, options))
+
+
+def _targets(data: Data, options: MapOptions) -> dict[str, Any]:
+    if options.bounds is not None:
+        return {"resolution": AUTO}
+    limited = options.mask is not None or options.max_distance is not None
+    mesh = getattr(data.source, "mesh", None)
+    uneven = mesh is not None and len(mesh.shape) == 2 and output_format(str(options.output)) != "geotiff"
+    if data.grid is not None or uneven:
+        return {"fill": True, "holes_only": not limited}
+    if options.mask is not None and isinstance(read_area(options.mask), ValidCells):
+        return {"resolution": AUTO}
+    if (raster := _covariate_grid(data)) is not None:
+        return {"like": raster}
+    return {"resolution": AUTO} | ({} if limited else {"max_distance": AUTO})
+
+
+def _covariate_grid(data: Data) -> Any:
+    """The finest covariate, unless it is far larger than the area of the data."""
+    found = []
+    for entry in (covariate_rasters(data) | covariate_arrays(data)).values():
+        raster = open_raster(entry)
+        cells, own = math.prod(raster.grid.shape), _area(grid_bounds(raster.grid))
+        share = _area(moved_bounds(data.bounds, data.crs, raster.reference.crs)) / own
+        if cells <= _MOST_BORROWED_CELLS and share >= 0.2:
+            found.append((cells * share, entry))
+    return max(found)[1] if found else None
+
+
+def _area(box: tuple[float, float, float, float]) -> float:
+    return (box[2] - box[0]) * (box[3] - box[1])
+
+
+def validation_for(
+    data: Data, checks: CheckOptions, prediction: PredictOptions, seed: int
+) -> ValidateOptions:
+    way = checks.given()
+    if not way and prediction.fill and data.n <= _MOST_FOR_GAPS and _fills_most_gaps(data, prediction, seed):
+        way = {"gaps": True}
+    if not way:
+        way = {"leave_one_out": True} if data.n <= _HELD_OUT else {"holdout": min(0.1, _HELD_OUT / data.n)}
+    return ValidateOptions(**way, krige_neighbors=prediction.krige_neighbors)
+
+
+def _fills_most_gaps(data: Data, prediction: PredictOptions, seed: int) -> bool:
+    """Gaps like the raster's own are the fairest test, unless most of those are sea and stay empty."""
+    try:
+        _, hidden = splits.own_gaps(data, seed)
+    except InputError:
+        return False
+    targets = choose_targets(prediction, None, data)
+    valued = sum(len(targets.read(tile)) for tile in range(targets.layout.tile_count))
+    return hidden.n >= 100 and 2 * (valued - data.n) >= targets.n - data.n

@@ -1,0 +1,133 @@
+"""From an input to a map, a model and a report: the stages of a pipeline, with no folder of their own."""
+
+import json
+import os
+import tempfile
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+from snnpl_dask.analysis import parameter_map
+from snnpl_dask.analysis.options import jobs
+from snnpl_dask.analysis.predicting import check_targets
+from snnpl_dask.analysis.reading import as_data
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.errors import InputError, announce, log, wording
+from snnpl_dask.io.loading.covariates import covariate_rasters
+from snnpl_dask.io.loading.inputs import is_address
+from snnpl_dask.io.output.results import output_format
+from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.storage import files
+from snnpl_dask.options import split_options
+from snnpl_dask.report.verdict import verdict
+from snnpl_dask.runtime.cluster import connected
+from snnpl_dask.workflow.map_defaults import prediction_for, validation_for
+from snnpl_dask.workflow.plan import ReportOptions
+from snnpl_dask.workflow.stages import MODEL, REPORT, VALIDATION, Stages, Work
+
+
+def make_map(input: Any, **options: Any) -> dict[str, Any]:
+    started = time.perf_counter()
+    if options.get("auto") is None:
+        options = options | {"auto": True}
+    wanted, checks, settings, read, cluster = split_options(options, *jobs.MAP)
+    output = files.locate(wanted.output)
+    output_format(output)
+    places = {name: _beside(output, name) for name in (MODEL, REPORT)}
+    written = [output, *places.values(), *filter(None, [settings.parameter_map])]
+    if len(set(map(files.locate, written))) < len(written):
+        raise InputError("--parameter-map names the map itself. Give it a file of its own.")
+    with connected(cluster), tempfile.TemporaryDirectory(prefix="snnpl-") as scratch:
+        data = as_data(input, read)
+        sources = [input, data.origin.get("input"), *read.layers, *covariate_rasters(data).values()]
+        for address in written:
+            files.refuse_overwrite(address, [*sources, wanted.at, wanted.like, wanted.mask, checks.test])
+        prediction = replace(prediction_for(data, wanted, read.tile_size), output=output)
+        check_targets(data, prediction)
+        if settings.parameter_map is not None:
+            parameter_map.check(data, settings.parameter_map)
+        validation = validation_for(data, checks, prediction, settings.seed)
+        places |= {name: os.path.join(scratch, name) for name in (VALIDATION, "trend.json")}
+        stages = _MapStages(Work(settings, validation, prediction, ReportOptions()), data, read, places)
+        stages.describe(input)
+        stages.run()
+        scored = json.loads(files.read_bytes(places[VALIDATION]))
+    entry, fit = stages.entry, stages.model
+    return {
+        "output": files.public_address(output),
+        "model": files.public_address(places[MODEL]),
+        "report": files.public_address(places[REPORT]),
+        **stages.ledger.facts("predict")["counts"],
+        "converged": entry["converged"],
+        "fit": fit.to_dict(),
+        **{name: scored[name] for name in ("n_test", "scores", "baselines")},
+        "verdict": list(map(wording.get(), verdict(fit, scored).sentences)),
+        "warnings": list(map(wording.get(), dict.fromkeys(entry["warnings"]))),
+        "seconds": time.perf_counter() - started,
+    }
+
+
+def _beside(output: str, name: str) -> str:
+    """zinc.tif has zinc.model.json and zinc.report.html."""
+    if files.suffix(output) == ".gz":
+        output = files.with_suffix(output, "")
+    return files.with_suffix(output, f".{name}")
+
+
+class _Afresh:
+    """A ledger that runs every stage and keeps no file. An interrupted fit or prediction still resumes."""
+
+    def __init__(self, at: Callable[[str], str]) -> None:
+        self._at = at
+        self._facts: dict[str, Any] = {}
+        self.stages: dict[str, dict[str, Any]] = {}
+
+    def run(self, stage: str, depends: Any, output: str, work: Callable[[str], Any]) -> str:
+        started = time.perf_counter()
+        self._facts[stage] = work(self._at(output))
+        self.stages[stage] = {"seconds": time.perf_counter() - started}
+        log.info("%s done in %.1f s", stage, self.stages[stage]["seconds"])
+        return ""
+
+    def facts(self, stage: str) -> Any:
+        return self._facts[stage]
+
+
+class _MapStages(Stages):
+    """The input is read where it is, so the model names it and not a copy."""
+
+    def __init__(self, work: Work, data: Data, read: ReadOptions, places: dict[str, str]) -> None:
+        self._opened, self._places, self._given = data, places, read
+        super().__init__(work, _Afresh(self.at), {}, read)
+
+    def describe(self, input: Any) -> None:
+        work = self.work
+        sections = {"open": self._given, "validate": work.validate, "predict": work.predict}
+        self.settings = {"input": _shown(input)} | {
+            name: {key: _shown(value) for key, value in options.given().items()}
+            for name, options in sections.items()
+            if options is not None
+        }
+
+    def at(self, name: str) -> str:
+        return self._places.get(name, name)
+
+    def observe(self) -> list[Any]:
+        return []
+
+    def open(self) -> Data:
+        return self._opened
+
+    def stamps(self, addresses: Iterable[Any]) -> dict[str, str]:
+        return {}
+
+    def tell(self, warnings: Iterable[str]) -> None:
+        announce(warnings)
+
+
+def _shown(value: Any) -> Any:
+    if is_address(value):
+        return files.scrub(os.fspath(value))
+    plain = isinstance(value, int | float | tuple | dict)
+    return value if plain else f"a {type(value).__name__} in memory"
