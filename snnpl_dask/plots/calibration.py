@@ -28,7 +28,9 @@ def draw_fifths(coverages: Sequence[float]) -> Picture:
         )
         axes.set_ylim(max(0, min(70, shares.min() - 8)), 100)
         axes.grid(False, axis="x")
-        caption = "Every bar should reach the line. A fall to the right means that one variance does not suit all places."
+        caption = (
+            "Every bar should reach the line. A fall to the right means that one variance cannot suit all."
+        )
         return Picture("Coverage in smooth and rough places", caption, "svg", drawing.encode(axes, "svg"))
 
 

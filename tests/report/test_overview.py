@@ -30,6 +30,13 @@ def test_a_large_grid_shows_the_middle_cell_of_each_pixel(tile_size):
     )
 
 
+def test_the_rows_of_a_table_on_a_lattice_are_shown_as_cells():
+    array = np.random.default_rng(0).random((30, 45))
+    coords = np.argwhere(array < 0.8)
+    image, _ = image_of(point_data(40.0 * coords[:, ::-1], array[array < 0.8]), 600)
+    np.testing.assert_array_equal(image, np.where(array < 0.8, array, np.nan))
+
+
 def test_points_are_bounded_by_the_pixels_at_any_tile_size():
     coords = np.random.default_rng(0).uniform(0, [200, 100], (20_000, 2))
     whole, tiled = (image_of(point_data(coords, coords[:, 0], size), 21)[0] for size in (None, 900))

@@ -50,14 +50,21 @@ def fit(data):
 
 def test_a_full_report_stands_alone_and_keeps_names_as_text(data, fit, tmp_path):
     validation = sn.validate(data, holdout=0.2, krige_neighbors=10)
-    predicted = sn.predict(fit, data, fill=True, krige_neighbors=10)
-    maps = (sn.open(predicted.prediction), sn.open(predicted.variance))
+    predicted = sn.predict(fit, data, fill=True, exceed=20, krige_neighbors=10)
+    maps = {name: sn.open(array) for name, array in predicted.items()}
     page = page_of(
         Contents(fit, data, None, validation, maps, [MARKUP], {MARKUP: MARKUP}, {"fit": 12.34}), tmp_path
     )
     assert "script" not in page.tags
     assert page.text.count(MARKUP) >= 8
-    for name in ("Data", "Trend", "Residuals", "Prediction", "Standard deviation"):
+    for name in (
+        "Data",
+        "Trend",
+        "Residuals",
+        "Prediction",
+        "Standard deviation",
+        f"Chance of exceeding 20 {MARKUP}",
+    ):
         assert imread(io.BytesIO(page.images[name])).std() > 0.1
     for name in ("Semivariogram", "Short lags", "Distribution", "Calibration"):
         assert ElementTree.fromstring(page.images[name]).tag.endswith("svg")
@@ -89,6 +96,16 @@ def test_other_shapes_of_data(coords, values, tmp_path):
         "Short lags",
         "Distribution",
     ]
+
+
+def test_a_local_model_shows_its_variance_and_where_intervals_fail(data, tmp_path):
+    squares = [[10 + at, 44, 11 + at, 50, 100, 60 + 5 * at] for at in range(8)]
+    validation = sn.validate(data, holdout=0.2, krige_neighbors=10) | {"coverage_by_place": squares}
+    images = page_of(Contents(sn.fit(data, local="variance"), data, None, validation), tmp_path).images
+    assert "Local standard deviation" in images and "Local scale" not in images
+    squares = imread(io.BytesIO(images["Where the intervals fail"]))
+    red, _, blue, _ = squares[len(squares) // 3].T
+    assert (red - blue)[len(red) // 4] > 0.15 and (red - blue)[len(red) * 92 // 100] < 0.05
 
 
 def test_notebook_display(data, fit):

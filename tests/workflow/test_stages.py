@@ -55,6 +55,24 @@ def test_only_what_a_change_affects_runs_again(project):
     assert len(ran(project.run())) == 5
 
 
+def test_masks_answers_and_local_models_are_noticed(project):
+    write_raster(project.folder / "land.tif", rough_field())
+    keys = {"fit": {}, "predict": {"resolution": 0.5, "mask": "land.tif", "krige_neighbors": 5}}
+    project.run(**keys)
+    write_raster(project.folder / "land.tif", rough_field()[::-1])
+    assert ran(project.run()) == ["predict"]
+    for change in ({"quantile": [0.1, 0.9]}, {"noise_free": True}, {"max_distance": "30km"}):
+        keys["predict"] |= change
+        assert ran(project.run(**keys)) == ["predict"]
+    for change in ({"kriging": "ordinary"}, {"local": "variance"}):
+        keys["fit"] |= change
+        assert ran(project.run(**keys)) == ["fit", "predict"]
+    keys["fit"]["parameter_map"] = "local.tif"
+    assert ran(project.run(**keys)) == ["parameters"] and (project.out / "local.tif").exists()
+    project.write(fit=keys["fit"] | {"parameter_map": "../local.tif"})
+    assert project.command() == 2 and "parameter_map" in project.stderr
+
+
 def test_a_changed_covariate_is_fitted_again(project):
     write_raster(project.folder / "height.tif", rough_field(seed=3))
     first = project.run(open={"covariate": "height.tif"})["analyses"][0]["coefficients"]["height"]
