@@ -10,7 +10,7 @@ from matplotlib import patheffects, ticker
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import LogNorm, Normalize, TwoSlopeNorm
+from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from scipy import ndimage
 
@@ -143,7 +143,9 @@ class Maps:
         if not len(table) or (table[:, 2:4] <= table[:, :2]).any():
             return []
         table = _pooled(table)
-        paint = ScalarMappable(TwoSlopeNorm(95, 70, 100), "RdBu")
+        table = table[table[:, 4] >= min(_FEWEST_TESTED, table[:, 4].max())]
+        tints = LinearSegmentedColormap.from_list("", [(0, "#b2182b"), (35 / 40, "white"), (1, "#b5d4ea")])
+        paint = ScalarMappable(Normalize(60, 100), tints)  # white at 95
         shares = 100 * table[:, 5] / table[:, 4]
         with _sheet(self.data) as axes:
             corners = table[:, [[0, 1], [2, 1], [2, 3], [0, 3]]]
@@ -190,8 +192,9 @@ def _shape(overview: Overview) -> float:
 def _sheet(overview: Overview) -> Iterator[Axes]:
     """Empty axes over an overview's area."""
     pixels, shape = overview.pixels, _shape(overview)
-    height = (_WIDTH - _LEFT - _RIGHT) * min(max(shape, 0.3), 1.25)
-    with drawing.canvas(_WIDTH, height + _TOP + _BELOW, _LEFT, _RIGHT, _TOP, _BELOW) as axes:
+    width = _WIDTH * (1.25 if shape < _WIDE else 1)
+    height = (width - _LEFT - _RIGHT) * min(max(shape, 0.3), 1.25)
+    with drawing.canvas(width, height + _TOP + _BELOW, _LEFT, _RIGHT, _TOP, _BELOW) as axes:
         unit = "" if overview.unit == "unit" else f" ({drawing.plain(overview.unit)})"
         x, y = ("longitude", "latitude") if pixels.frame.geographic else (f"x{unit}", f"y{unit}")
         left, right, bottom, top = pixels.extent
@@ -210,7 +213,7 @@ def _sheet(overview: Overview) -> Iterator[Axes]:
 
 
 def _picture(title: str, caption: str, axes: Axes, overview: Overview) -> Picture:
-    return Picture(title, caption, "png", drawing.encode(axes, "png", 190), _shape(overview) < _WIDE)
+    return Picture(title, caption, "png", drawing.encode(axes, "png", 170), _shape(overview) < _WIDE)
 
 
 def _map(
@@ -221,7 +224,7 @@ def _map(
     with _sheet(overview) as axes:
         if _dotted(overview):
             x, y = pixels.unwrapped(overview.points.coords).T
-            size = min(40, 45_000 / len(values))
+            size = min(40, 25_000 / len(values))
             axes.scatter(x, y, size, paint.to_rgba(shown), edgecolors="#00000040", linewidths=0.3)
         else:
             image = paint.to_rgba(_image(overview, shown), bytes=True)

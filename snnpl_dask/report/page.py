@@ -183,7 +183,11 @@ def _validation(validation: Mapping[str, Any] | None, maps: Maps) -> str:
     if "coverage_by_fifth" in scores:
         charts.insert(0, draw_fifths(scores["coverage_by_fifth"]))
     places = maps.coverage(validation.get("coverage_by_place", []))
-    return _columns(_numbers(table), markup.bullets(notes)) + _figures(charts) + _figures(places, "maps")
+    return (
+        _columns(_numbers(table, "numbers scores"), markup.bullets(notes))
+        + _figures(charts)
+        + _figures(places, "maps")
+    )
 
 
 def _provenance(contents: Contents) -> str:
@@ -198,8 +202,8 @@ def _columns(left: str, right: str) -> str:
     return f'<div class="columns">{left}{right}</div>'
 
 
-def _numbers(table: str) -> str:
-    return f'<div class="numbers">{table}</div>'
+def _numbers(table: str, kind: str = "numbers") -> str:
+    return f'<div class="{kind}">{table}</div>'
 
 
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterable[list[str]]:

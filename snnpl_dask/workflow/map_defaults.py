@@ -67,19 +67,19 @@ def validation_for(
     data: Data, checks: CheckOptions, prediction: PredictOptions, seed: int
 ) -> ValidateOptions:
     way = checks.given()
-    if not way and prediction.fill and data.n <= _MOST_FOR_GAPS and _fills_most_gaps(data, prediction, seed):
+    if not way and prediction.fill and data.n <= _MOST_FOR_GAPS and _fills_gaps(data, prediction, seed):
         way = {"gaps": True}
     if not way:
         way = {"leave_one_out": True} if data.n <= _HELD_OUT else {"holdout": min(0.1, _HELD_OUT / data.n)}
     return ValidateOptions(**way, krige_neighbors=prediction.krige_neighbors)
 
 
-def _fills_most_gaps(data: Data, prediction: PredictOptions, seed: int) -> bool:
-    """Gaps like the raster's own are the fairest test, unless most of those are sea and stay empty."""
+def _fills_gaps(data: Data, prediction: PredictOptions, seed: int) -> bool:
+    """Gaps like the raster's own are the fairest test, unless nearly all of those are sea and stay empty."""
     try:
         _, hidden = splits.own_gaps(data, seed)
     except InputError:
         return False
     targets = choose_targets(prediction, None, data)
     valued = sum(len(targets.read(tile)) for tile in range(targets.layout.tile_count))
-    return hidden.n >= 100 and 2 * (valued - data.n) >= targets.n - data.n
+    return hidden.n >= 100 and 10 * (valued - data.n) >= targets.n - data.n

@@ -10,6 +10,8 @@ from typing import Any
 
 from snnpl_dask.analysis import parameter_map
 from snnpl_dask.analysis.options import jobs
+from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.options.validate import ValidateOptions
 from snnpl_dask.analysis.predicting import check_targets
 from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
@@ -118,6 +120,14 @@ class _MapStages(Stages):
 
     def open(self) -> Data:
         return self._opened
+
+    def refit_options(self, validation: ValidateOptions) -> FitOptions:
+        """The kind of model that made the map, unless folds are to test the choice as well."""
+        options, fit = self.work.fit, self.model
+        if not fit.candidates or validation.folds or validation.block_size:
+            return options
+        form = {name: fit.settings[name] for name in fit.candidates[0]["options"]}
+        return replace(options, **form, parameter_map=None, chosen=options.chosen.union(form))
 
     def stamps(self, addresses: Iterable[Any]) -> dict[str, str]:
         return {}

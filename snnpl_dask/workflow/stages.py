@@ -133,8 +133,12 @@ class Stages(ABC):
     def _parameters(self, output: str) -> None:
         parameter_map.write(self.model, self.data, output)
 
+    def refit_options(self, validation: ValidateOptions) -> FitOptions:
+        """Of a fit to the values that are not held out."""
+        return self.work.fit
+
     def _validate(self, options: ValidateOptions, output: str) -> dict[str, Any]:
-        settings = replace(self.work.fit, stderr="none", simulator=None, hold_thinning=False)
+        settings = replace(self.refit_options(options), stderr="none", simulator=None, hold_thinning=False)
         if options.output is not None:
             options = replace(options, output=self.at(str(options.output)))
         with journal.keeping(output):
