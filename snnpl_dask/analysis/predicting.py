@@ -88,7 +88,7 @@ def check_targets(data: Data, options: PredictOptions) -> None:
         and (like is None or is_raster_entry(like) or not reopening.as_table(like))
     ):
         targets = choose_targets(replace(options, max_distance=None, holes_only=False), None, data)
-        if options.output is not None and getattr(options, "zones", None) is None:
+        if options.output is not None and options.zones is None:
             check_output(targets, options.output)
 
 

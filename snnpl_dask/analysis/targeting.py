@@ -65,7 +65,7 @@ def choose_targets(
 
 def categories_of(fit: FittedModel | None, data: Data | None) -> Categories:
     """The levels of the model's categorical covariates."""
-    return getattr(fit and fit.data, "categories", None) or (data.source.categories if data else {})
+    return (fit and fit.data.categories) or (data.source.categories if data else {})
 
 
 def check_columns(options: TargetOptions, columns: Sequence[str]) -> None:

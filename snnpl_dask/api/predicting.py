@@ -14,7 +14,7 @@ from snnpl_dask.io.storage.addresses import Address
 
 @public(*jobs.PREDICT)
 def predict(model: Fit | Address, data: Any = None, **options: Any) -> xarray.Dataset | Predicted:
-    """Krige at points, on a raster's grid, or in the data's own gaps.
+    """Krige at points, on a grid, or in the data's own gaps.
 
     Parameters
     ----------
@@ -28,7 +28,8 @@ def predict(model: Fit | Address, data: Any = None, **options: Any) -> xarray.Da
     -------
     xarray.Dataset or Predicted
         `prediction` and `variance` at the targets. With `output` they are written there instead, and the
-        result is a dictionary that says what was written.
+        result is a dictionary that says what was written. `quantile` and `exceed` add variables. With `zones`,
+        the results are those of each zone's mean.
 
     Examples
     --------

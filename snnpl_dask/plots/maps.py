@@ -192,7 +192,7 @@ def _shape(overview: Overview) -> float:
 def _sheet(overview: Overview) -> Iterator[Axes]:
     """Empty axes over an overview's area."""
     pixels, shape = overview.pixels, _shape(overview)
-    width = _WIDTH * (1.25 if shape < _WIDE else 1)
+    width = _WIDTH * (1.1 if shape < _WIDE else 1)
     height = (width - _LEFT - _RIGHT) * min(max(shape, 0.3), 1.25)
     with drawing.canvas(width, height + _TOP + _BELOW, _LEFT, _RIGHT, _TOP, _BELOW) as axes:
         unit = "" if overview.unit == "unit" else f" ({drawing.plain(overview.unit)})"

@@ -22,7 +22,7 @@ _MOST_BORROWED_CELLS = 25 * 10**6
 
 
 def prediction_for(data: Data, options: MapOptions, tile_size: int | None) -> PredictOptions:
-    given = {**vars(options), "tile_size": tile_size}
+    given = {**vars(options), "tile_size": tile_size, "zones": None, "realizations": None}
     if (
         options.fill
         or options.holes_only

@@ -6,11 +6,13 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from snnpl_dask.analysis import parameter_map
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.options.predict import PredictOptions
 from snnpl_dask.analysis.options.validate import ValidateOptions
 from snnpl_dask.analysis.predicting import check_targets
 from snnpl_dask.analysis.reading import as_data
@@ -18,6 +20,7 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError, announce, log, wording
 from snnpl_dask.io.loading.covariates import covariate_rasters
 from snnpl_dask.io.loading.inputs import is_address
+from snnpl_dask.io.loading.zones import read_zones
 from snnpl_dask.io.output.results import output_format
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
@@ -28,6 +31,8 @@ from snnpl_dask.workflow.map_defaults import prediction_for, validation_for
 from snnpl_dask.workflow.plan import ReportOptions
 from snnpl_dask.workflow.stages import MODEL, REPORT, VALIDATION, Stages, Work
 
+_ZONES = "zones.csv"
+
 
 def make_map(input: Any, **options: Any) -> dict[str, Any]:
     started = time.perf_counter()
@@ -36,7 +41,7 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
     wanted, checks, settings, read, cluster = split_options(options, *jobs.MAP)
     output = files.locate(wanted.output)
     output_format(output)
-    places = {name: _beside(output, name) for name in (MODEL, REPORT)}
+    places = {name: _beside(output, name) for name in (MODEL, REPORT, *[_ZONES] * (wanted.zones is not None))}
     written = [output, *places.values(), *filter(None, [settings.parameter_map])]
     if len(set(map(files.locate, written))) < len(written):
         raise InputError("--parameter-map names the map itself. Give it a file of its own.")
@@ -44,22 +49,30 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
         data = as_data(input, read)
         sources = [input, data.origin.get("input"), *read.layers, *covariate_rasters(data).values()]
         for address in written:
-            files.refuse_overwrite(address, [*sources, wanted.at, wanted.like, wanted.mask, checks.test])
+            files.refuse_overwrite(
+                address, [*sources, wanted.at, wanted.like, wanted.mask, wanted.zones, checks.test]
+            )
         prediction = replace(prediction_for(data, wanted, read.tile_size), output=output)
         check_targets(data, prediction)
         if settings.parameter_map is not None:
             parameter_map.check(data, settings.parameter_map)
+        if wanted.zones is not None:
+            read_zones(wanted.zones)
         validation = validation_for(data, checks, prediction, settings.seed)
         places |= {name: os.path.join(scratch, name) for name in (VALIDATION, "trend.json")}
         stages = _MapStages(Work(settings, validation, prediction, ReportOptions()), data, read, places)
         stages.describe(input)
         stages.run()
+        if wanted.zones is not None:
+            zoning = {"zones": wanted.zones, "realizations": wanted.realizations, "seed": settings.seed}
+            stages.average(replace(prediction, **zoning, output=places[_ZONES]))
         scored = json.loads(files.read_bytes(places[VALIDATION]))
     entry, fit = stages.entry, stages.model
     return {
         "output": files.public_address(output),
         "model": files.public_address(places[MODEL]),
         "report": files.public_address(places[REPORT]),
+        **({"zones": files.public_address(places[_ZONES])} if _ZONES in places else {}),
         **stages.ledger.facts("predict")["counts"],
         "converged": entry["converged"],
         "fit": fit.to_dict(),
@@ -111,6 +124,11 @@ class _MapStages(Stages):
             for name, options in sections.items()
             if options is not None
         }
+
+    def average(self, options: PredictOptions) -> None:
+        """The means of the zones, as one more stage."""
+        self.ledger.run("zones", None, _ZONES, partial(self._predict, options))
+        self._add({"warnings": self.ledger.facts("zones")["warnings"]})
 
     def at(self, name: str) -> str:
         return self._places.get(name, name)

@@ -169,7 +169,7 @@ class Stages(ABC):
         warnings = list(self.entry["warnings"])
         if work.validate is not None:
             validation = json.loads(files.read_bytes(self.at(VALIDATION)))
-        if work.predict is not None and getattr(work.predict, "zones", None) is None:
+        if work.predict is not None and work.predict.zones is None:
             try:
                 predicted = open_predicted(self.at(str(work.predict.output)), work.predict, self.read)
             except InputError as error:

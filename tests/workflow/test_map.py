@@ -69,11 +69,16 @@ def test_a_raster_in_memory_has_its_holes_filled_and_keeps_its_labels(no_picture
     assert (result.units, result.long_name, result.time) == ("K", "air", array.time)
 
 
-def test_the_validation_and_a_map_of_the_parameters_can_be_chosen(no_pictures):
+def test_the_validation_zones_and_a_map_of_the_parameters_can_be_chosen(no_pictures):
     write_raster("field.tif", FIELD)
     options = SETTLED | {"local": "variance", "parameter_map": "local.tif", "krige_neighbors": 10}
+    options |= {
+        "zones": write_raster("halves.tif", np.indices(FIELD.shape)[1] // 16 + 1.0),
+        "realizations": 10,
+    }
     assert sn.map("field.tif", output="out.csv.gz", holdout=0.2, **options)["n_test"] == 151
     assert {"local.tif", "out.model.json"} < set(os.listdir())
+    assert pd.read_csv("out.zones.csv")["prediction"][1] == pytest.approx(FIELD[:, 16:].mean(), rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,10 @@ from tests.support.pipelines import PREDICTING, ran
 SPLINE = {"trend": "spline", "trend_size": 12}
 
 
+def flat(scores):
+    return np.hstack([scores[name] for name in sorted(scores)])
+
+
 @pytest.mark.parametrize("fit", [SPLINE, {"trend": "linear", "fix": {"smoothness": 1}}])
 def test_results_equal_those_of_the_functions(project, fit):
     reading = {
@@ -25,9 +29,8 @@ def test_results_equal_those_of_the_functions(project, fit):
     expected = sn.fit(data, **fit)
     assert analysis["params"] == pytest.approx(expected.params, rel=1e-6)
     assert analysis["coefficients"] == pytest.approx(expected.coefficients, rel=1e-6)
-    assert analysis["scores"] == pytest.approx(
-        sn.validate(data, **fit, **PREDICTING["validate"])["scores"], rel=1e-6
-    )
+    scores = sn.validate(data, **fit, **PREDICTING["validate"])["scores"]
+    assert flat(analysis["scores"]) == pytest.approx(flat(scores), rel=1e-6)
     with rasterio.open(project.out / "prediction.tif") as file:
         for model in (expected, project.out / "model.json"):
             np.testing.assert_allclose(
@@ -153,7 +156,7 @@ def test_on_a_cluster(project, two_workers):
     keys = {"open": {"tile_size": 200}, "fit": SPLINE, "report": True, **PREDICTING}
     remote = project.run("--scheduler", two_workers.scheduler_address, **keys)["analyses"][0]
     expected = sn.validate(project.raster, **SPLINE, **PREDICTING["validate"])["scores"]
-    assert (remote["scores"], remote["stages"]["report"]["status"]) == (
-        pytest.approx(expected, rel=1e-6),
+    assert (flat(remote["scores"]), remote["stages"]["report"]["status"]) == (
+        pytest.approx(flat(expected), rel=1e-6),
         "ran",
     )

@@ -32,10 +32,18 @@ class MapOptions(Options):
     noise_free: bool = same_as(PredictOptions, "noise_free")
     dtype: str = same_as(PredictOptions, "dtype", default="float32")
     krige_neighbors: int = same_as(PredictOptions, "krige_neighbors")
+    zones: Any = same_as(
+        PredictOptions,
+        "zones",
+        help="Also write the map's mean over each of these zones, in a table beside it.",
+    )
+    realizations: int = same_as(PredictOptions, "realizations")
 
     def check(self) -> None:
         if self.output is None:
             raise InputError("Name the map with --output, such as map.tif.")
+        if self.zones is None and "realizations" in self.given():
+            raise InputError("--realizations applies to --zones only.")
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ def run(options: dict[str, Any]) -> Outcome:
         *facts["verdict"],
         *([] if facts["converged"] else ["The fit DID NOT CONVERGE."]),
         f"Map:    {facts['output']} ({facts['predicted']:,} of {facts['n']:,} targets predicted)",
+        *([f"Zones:  {facts['zones']}"] if "zones" in facts else []),
         f"Model:  {facts['model']}",
         f"Report: {facts['report']}",
     ]
