@@ -92,4 +92,5 @@ class ConditionalDraw:
             if not block.first:
                 informed = int((block.forecast.spread < 0.999).sum())
                 counts.update(regularised=block.forecast.regularised, informed=informed)
+                counts.update(extrapolated=block.forecast.extrapolated)
             yield replace(block, rows=rows[block.rows])

@@ -32,6 +32,7 @@ from snnpl_dask.io.output.results import (
 )
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
 from snnpl_dask.io.storage import files
+from snnpl_dask.kriging.kriger import Kriger
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
@@ -132,7 +133,7 @@ def _observations(
     fit: FittedModel | None, data: Any, options: SimulateOptions, read: ReadOptions
 ) -> Data | None:
     """The data, where the fields or the targets depend on it."""
-    if fit is not None and (options.conditional or options.max_distance is not None):
+    if fit is not None and (options.conditional or fit.model.local or options.max_distance is not None):
         if data is None and not fit.data.origin:
             raise InputError(
                 "There is no data to go with the model: it was fitted in memory, and so names no file. "
@@ -207,15 +208,17 @@ def _unconditional(
     simulator = choose_simulator(
         places, drawn, model.plain_metric, options.seed, options.simulator, options.components or COMPONENTS
     )
-    values = Realisations(
-        model, Fields(simulator, options.realizations), math.sqrt(drawn.variance / field.variance)
-    )
+    local = None
+    if fit and data and model.local:
+        local = Kriger.of(model, data, options.krige_neighbors, fit.settings.get("seed", 0))
+    sd = math.sqrt(drawn.variance / field.variance)
+    values = Realisations(model, Fields(simulator, options.realizations), sd, local)
     grid = targets.grid if crs in (None, targets.crs) else None
-    each = target_covariates(names, categories, rasters, crs, grid, getattr(fit and fit.data, "averaged", ()))
+    each = target_covariates(names, categories, rasters, crs, grid, fit.data.averaged if fit else ())
     draw = _Draw(sites, SetCovariates(list(each.values()), names, rasters), values)
-    return _Job(
-        targets, draw, model, simulator.name, [*targets.warnings, *warnings], _key(model, crs, rasters)
-    )
+    key = _key(model, crs, rasters)
+    key = key and [*key, data and data.summary.checksum]
+    return _Job(targets, draw, model, simulator.name, [*targets.warnings, *warnings], key)
 
 
 def _key(model: Model, crs: str | None, rasters: dict[str, str]) -> list[Any] | None:

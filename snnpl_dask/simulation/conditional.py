@@ -12,12 +12,13 @@ from typing import Self
 
 import numpy as np
 
-from snnpl_dask.conditioning.shared import Systems
+from snnpl_dask.conditioning.shared import Answers, Systems
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.hashing import Frame
 from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.kriging.forecast import Forecast
 from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.kriging.latent import drift_weights
 from snnpl_dask.kriging.neighbourhoods import distinct
 from snnpl_dask.neighbours.search import Neighbours
 from snnpl_dask.numerics.arrays import Floats, Ints
@@ -84,14 +85,18 @@ class Conditional:
             for first in range(0, self.fields.count, _WIDTH):
                 u = draw(first, min(_WIDTH, self.fields.count - first))
                 at_targets, columns = u[: len(points)], self._observed(part, u[len(points) :], first)
-                start = 0
+                start, products = 0, (columns.shape[1] - u.shape[1]) * self.kriger.latent.unknown_mean
                 for batch, systems in part.batches:
                     rows = slice(start, start + len(batch.rows))
                     answers, _ = self.kriger.stationary.solve(
-                        targets.coords, batch, systems._replace(columns=columns)
+                        targets.coords, batch, systems._replace(columns=columns), products
                     )
-                    scores = self._scores(points.take(rows), at_targets[rows], first, *answers[:2])
-                    some = replace(forecast.take(rows), regularised=0 if start else forecast.regularised)
+                    scores = self._scores(points.take(rows), at_targets[rows], first, answers)
+                    some = forecast.take(rows)
+                    if not start:
+                        some = replace(
+                            some, regularised=forecast.regularised, extrapolated=forecast.extrapolated
+                        )
                     yield Block(batch.rows, first, some, some.values(scores))
                     start = rows.stop
 
@@ -104,22 +109,28 @@ class Conditional:
         return normals(self.frame.hashes(points.identity, self.seed, purpose), first, np.empty(shape))
 
     def _observed(self, part: "_Part", u: Floats, first: int) -> Floats:
-        """The right-hand sides: the real values, which decide on any jitter, and then each field with its noise."""
-        systems = part.batches[0][1]
-        if self._nugget or len(systems.noise):
-            noise = self._noise(part.pool, "observation noise", first, u.shape)
-            noise *= np.sqrt(self._nugget + (systems.noise[:, None] if len(systems.noise) else 0.0))
-            u = math.sqrt(1 - self._nugget) * u + noise
-        return np.column_stack([systems.columns[:, 0], u])
+        """The right-hand sides: the real values, which decide on any jitter; any drift terms; and the noisy fields."""
+        pool, noise = part.pool, part.batches[0][1].noise
+        if self._nugget or len(noise):
+            sd = np.sqrt(self._nugget + (noise[:, None] if len(noise) else 0.0))
+            u = math.sqrt(1 - self._nugget) * u + sd * self._noise(pool, "observation noise", first, u.shape)
+        drift = [np.ones(len(pool)), pool.covariates] if self.kriger.latent.unknown_mean else []
+        return np.column_stack([pool.values, *drift, u])
 
-    def _scores(self, targets: Points, u: Floats, first: int, kriged: Floats, variances: Floats) -> Floats:
+    def _scores(self, targets: Points, u: Floats, first: int, answers: Answers) -> Floats:
+        own = slice(-u.shape[1], None)
+        kriged, variances = answers.means[:, own], answers.variances
+        if self.kriger.latent.unknown_mean:
+            weights, more = drift_weights(answers, self.kriger.standardise.drift(targets))
+            kriged += np.einsum("na,naw->nw", weights, answers.products[:, 1:, own])
+            variances = variances + more
         if self._nugget:
             u = math.sqrt(1 - self._nugget) * u
             if self.kriger.noise_free:
                 variances = variances - self._nugget
             else:
                 u += math.sqrt(self._nugget) * self._noise(targets, "target noise", first, u.shape)
-        errors = u - kriged[:, 1:]
+        errors = u - kriged
         errors /= np.sqrt(np.where(variances > 0, variances, np.inf))[:, None]
         return errors
 
@@ -159,7 +170,7 @@ class _Part:
         kept, rows = distinct(every.coords)
         shared = {
             name: np.concatenate([getattr(each, name)[used[key]] for key, (_, each) in sources.items()])[kept]
-            for name in ("positions", "columns", "noise")
+            for name in ("positions", "noise")
             if len(getattr(found[0][1], name))
         }
         numbers, start = {}, 0

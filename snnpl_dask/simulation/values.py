@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 
 from snnpl_dask.data.points import Points
+from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.kriging.parameters import local_parameters
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.simulation.base import Simulator
 from snnpl_dask.simulation.circulant import Circulant
 
-BATCH = 16  # realisations drawn side by side
+_BATCH = 16  # realisations drawn side by side
+_BLOCK = 2**18  # values mapped to the data's scale at once
 _IN_MEMORY = 2**25  # values of whole fields; more go to a temporary file
 
 
@@ -60,13 +63,18 @@ class Realisations:
     model: Model
     fields: Fields
     sd: float = 1.0  # of g
+    local: Kriger | None = None  # of a local model, whose variance at each place comes from the data
 
     def __call__(self, points: Points) -> Floats:
         count, draw = self.fields.count, self.fields.at(points)
-        result, mean = np.empty((len(points), count)), self.model.mean_at(points)[:, None]
-        for first in range(0, count, BATCH):
-            g = self.sd * draw(first, min(BATCH, count - first))
-            result[:, first : first + BATCH] = mean + self.model.field.from_gaussian(g)
+        result, sd = np.empty((len(points), count)), np.full((len(points), 1), self.sd)
+        if self.local is not None:
+            sd *= local_parameters(self.local, points)["sd"][:, None] / np.sqrt(self.model.field.variance)
+        for first in range(0, count, _BATCH):
+            result[:, first : first + _BATCH] = sd * draw(first, min(_BATCH, count - first))
+        for start in range(0, len(points), step := max(_BLOCK // count, 1)):
+            rows = slice(start, start + step)
+            result[rows] = self.model.values(points.take(rows), result[rows])
         return result
 
 

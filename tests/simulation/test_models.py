@@ -70,6 +70,18 @@ def test_a_marginal_transforms_the_gaussian_field(marginal, params, transform):
     np.testing.assert_allclose(shaped, 3 + np.sqrt(2) * transform(g), atol=1e-9)
 
 
+def test_a_log_marginal_is_the_exponential_of_the_gaussian_field():
+    g, positive = (
+        sn.simulate(like=blank_grid(9, 9), fix=BASE, marginal=name).value for name in (None, "log")
+    )
+    np.testing.assert_allclose(positive, np.exp(g))
+
+
+def test_noise_free_fields_lack_the_nugget():
+    free = sn.simulate(like=blank_grid(9, 9), fix=BASE | {"nugget": 3}, noise_free=True).value
+    np.testing.assert_allclose(free, sn.simulate(like=blank_grid(9, 9), fix=BASE).value)
+
+
 @pytest.mark.parametrize("simulator", SIMULATORS)
 def test_values_are_gaussian(simulator):
     field = sn.simulate(like=blank_grid(100, 100), fix=BASE | {"scale": 0.05, "sill": 1}, simulator=simulator)
