@@ -23,6 +23,11 @@ def read_run(address: str, bucket_count: int, width: int, buckets: range) -> lis
     return np.split(rows, starts[1:-1] - first)
 
 
+def read_rows(address: str, width: int, first: int, count: int) -> Floats:
+    """From a run that was written with no starts, because its reader knows them."""
+    return _words(address, first * width, count * width).reshape(count, width)
+
+
 def _words(address: str, start: int, count: int) -> Floats:
     content = files.read_bytes(address, 8 * start, 8 * count) if count else b""
     if len(content) != 8 * count:

@@ -1,17 +1,21 @@
-"""Partition more points than memory holds, in three passes that each resume.
+"""Partition more points than memory holds, in passes that each resume.
 
 1. Read every piece, count it and keep a thin sample of its locations, on which the plane is cut.
 2. Read every piece again, and write it as runs sorted by tile.
-3. For a few tiles at a time, collect their rows from all runs, merge repeats and write the chunks.
+3. While there are too many runs for one task to read from them all, cut the tiles into a few ranges, and merge each
+   range's parts of the runs into new runs. A round reads a fixed number of parts a run, so reads grow as n log n.
+4. For a few tiles at a time, collect their rows, merge repeats and write the chunks.
 """
 
 import math
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import astuple, dataclass, replace
 from functools import partial
+from itertools import chain, count
 from typing import Any
 
 import dask
@@ -25,12 +29,16 @@ from snnpl_dask.io.source.rows import Cloud, Rows, Tally
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.workspace import ROOT_METADATA, Put, Workspace
 from snnpl_dask.io.store.points import FOLDER, PointArrays, StoredPoints
-from snnpl_dask.io.store.runs import encode_run, read_run
+from snnpl_dask.io.store.runs import encode_run, read_rows
 from snnpl_dask.io.tiling import tiled
 from snnpl_dask.numerics.arrays import Floats, Ints
 
 RUN_ROWS = 2**21  # held by one task
 _SAMPLE_PER_TILE = 512
+_PART_ROWS, _LEAST_FAN = 2**15, 8  # a run is cut into parts of about a megabyte, and at least so many
+
+Run = dict[str, Any]  # its name, the first tile of its range, and counts of rows
+Part = tuple[str, int, int]  # a run's name, a first row and a count
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,20 +83,27 @@ def spill(cloud: Cloud, workspace: Workspace, tile_size: int | None, merge: bool
     splits = Splits.of_sample(np.frombuffer(sample).reshape(-1, 2), tile_count)
 
     first_ids = np.cumsum([0] + [tally.rows for tally in tallies])
-    by_piece: dict[int, list[str]] = {}
+    group, width = max(1, RUN_ROWS // size), PointArrays.of(cloud.source, 1).width + 1
+    spans = _spans(tile_count, group)
+    sorter = _Sorter(splits, workspace, width, spans, 0)
+    sort = partial(sorter.sort_piece, cloud.rows, first_ids)
+    runs, _ = workspace.map_each("sort-0", sort, pieces, "Sorting rows")
+    while sorter.level < len(spans) - 2:
+        merges = [
+            (first, number, parts)
+            for first, found in sorter.parts(runs).items()
+            for number, parts in enumerate(_in_runs(found))
+        ]
+        sorter = replace(sorter, level=sorter.level + 1)
+        runs, _ = workspace.map_each(f"sort-{sorter.level}", sorter.merge, merges, "Merging rows")
+
     counts = np.zeros(tile_count, np.int64)
-
-    def count(piece: int, record: dict[str, Any]) -> None:
-        by_piece[piece] = record["runs"]
-        counts[:] += record["counts"]
-
-    workspace.stream("sort", partial(_sort, cloud.rows, splits, first_ids), pieces, count, "Sorting rows")
-    runs = [name for piece in pieces for name in by_piece[piece]]
-
+    for run in chain.from_iterable(runs):
+        counts[run["first"] : run["first"] + len(run["counts"])] += run["counts"]
     arrays = PointArrays.of(cloud.source, max(1, int(counts.max())), with_ids=not merge)
-    group = max(1, RUN_ROWS // size)
-    collect = _Collect([workspace.at(name) for name in runs], tile_count, group, arrays)
-    groups, done = workspace.map_each("tiles", collect, range(0, tile_count, group), "Writing tiles")
+    parts = sorter.parts(runs)
+    tasks = [(first, parts.get(first, [])) for first in range(0, tile_count, group)]
+    groups, done = workspace.map_each("tiles", partial(_write_tiles, sorter, arrays), tasks, "Writing tiles")
     records = [record for written in groups for record in written]
     repeats = sum((Repeats(*record["repeats"]) for record in records), Repeats())
     layout = StoredPoints.of(workspace.at(FOLDER), arrays, records)
@@ -106,15 +121,71 @@ def _survey(rows: Rows, share: float, put: Put, piece: int) -> dict[str, Any]:
     return {"tally": astuple(tally), "kept": kept}
 
 
-def _sort(rows: Rows, splits: Splits, first_ids: Ints, put: Put, piece: int) -> dict[str, Any]:
-    names: list[str] = []
-    counts = np.zeros(splits.tile_count, np.int64)
-    for table in _tables(rows, piece, int(first_ids[piece])):
-        order, starts = splits.group(table)
-        names.append(f"runs/{piece}-{len(names)}")
-        put(names[-1], encode_run(table, order, starts))
-        counts += np.diff(starts)
-    return {"runs": names, "counts": counts.tolist()}
+def _spans(tile_count: int, group: int) -> list[int]:
+    """How many tiles a range holds at each level: all of them at the first, and one task's at the last."""
+    groups, most = math.ceil(tile_count / group), max(_LEAST_FAN, RUN_ROWS // _PART_ROWS)
+    levels = next(levels for levels in count(1) if most**levels >= groups)
+    fan = next(fan for fan in count(1) if fan**levels >= groups)
+    return [group * fan**level for level in range(levels, -1, -1)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Sorter:
+    """Writes the runs of one level. A run holds rows of one range, and its record says where each part starts."""
+
+    splits: Splits
+    workspace: Workspace
+    width: int
+    spans: list[int]
+    level: int
+
+    @property
+    def _unit(self) -> int:
+        """The tiles that a record counts together. The last level counts each, for the size of the chunks."""
+        return 1 if self.level == len(self.spans) - 2 else self.spans[self.level + 1]
+
+    def sort_piece(self, rows: Rows, first_ids: Ints, put: Put, piece: int) -> list[Run]:
+        tables = _tables(rows, piece, int(first_ids[piece]))
+        return [self._write(put, f"{piece}-{number}", 0, table) for number, table in enumerate(tables)]
+
+    def merge(self, put: Put, task: tuple[int, int, list[Part]]) -> list[Run]:
+        first, number, parts = task
+        return [self._write(put, f"{first}-{number}", first, self.read(parts))]
+
+    def _write(self, put: Put, name: str, first: int, table: Floats) -> Run:
+        name, (order, starts) = f"runs/{self.level}-{name}", self.splits.group(table)
+        put(name, encode_run(table, order, starts[:0]))
+        end = min(first + self.spans[self.level], self.splits.tile_count)
+        counts = np.diff(starts[[*range(first, end, self._unit), end]])
+        return {"name": name, "first": first, "counts": counts.tolist()}
+
+    def parts(self, runs: Iterable[list[Run]]) -> dict[int, list[Part]]:
+        """By the first tile of each range of the next level, where its rows are, in their original order."""
+        found, span = defaultdict(list), self.spans[self.level + 1]
+        for run in chain.from_iterable(runs):
+            start, step = 0, span // self._unit
+            for at in range(0, len(run["counts"]), step):
+                if rows := sum(run["counts"][at : at + step]):
+                    found[run["first"] + at * self._unit].append((run["name"], start, rows))
+                start += rows
+        return dict(sorted(found.items()))
+
+    def read(self, parts: list[Part]) -> Floats:
+        table, at = np.empty((sum(rows for _, _, rows in parts), self.width)), 0
+        for name, start, rows in parts:
+            table[at : at + rows] = read_rows(self.workspace.at(name), self.width, start, rows)
+            at += rows
+        return table
+
+
+def _in_runs(parts: list[Part]) -> Iterator[list[Part]]:
+    """Consecutive parts, about RUN_ROWS rows at a time."""
+    first, held = 0, 0
+    for end, (_, _, rows) in enumerate(parts, start=1):
+        held += rows
+        if held >= RUN_ROWS or end == len(parts):
+            yield parts[first:end]
+            first, held = end, 0
 
 
 def _tables(rows: Rows, piece: int, first_id: int) -> Iterator[Floats]:
@@ -129,21 +200,15 @@ def _tables(rows: Rows, piece: int, first_id: int) -> Iterator[Floats]:
         yield np.concatenate(parts)
 
 
-@dataclass(frozen=True, eq=False)
-class _Collect:
-    runs: Sequence[str]
-    tile_count: int
-    group: int
-    arrays: PointArrays
-
-    def __call__(self, put: Put, first: int) -> list[dict[str, Any]]:
-        tiles, width = range(first, min(first + self.group, self.tile_count)), self.arrays.width + 1
-        parts = [read_run(address, self.tile_count, width, tiles) for address in self.runs]
-        records = []
-        for at, tile in enumerate(tiles):
-            table = np.concatenate([np.empty((0, width)), *(part[at] for part in parts)])
-            points = self.arrays.points_of(table[:, :-1].T, table[:, -1].astype(np.int64))
-            merged = points if self.arrays.with_ids else merge_repeats(points)
-            repeats = [len(points) - len(merged), float(points.values.sum() - merged.values.sum())]
-            records.append({**self.arrays.write(put, tile, merged), "repeats": repeats})
-        return records
+def _write_tiles(
+    sorter: _Sorter, arrays: PointArrays, put: Put, task: tuple[int, list[Part]]
+) -> list[dict[str, Any]]:
+    first, table = task[0], sorter.read(task[1])
+    (order, starts), records = sorter.splits.group(table), []
+    for tile in range(first, min(first + sorter.spans[-1], sorter.splits.tile_count)):
+        rows = table.take(order[starts[tile] : starts[tile + 1]], axis=0)
+        points = arrays.points_of(rows[:, :-1].T, rows[:, -1].astype(np.int64))
+        merged = points if arrays.with_ids else merge_repeats(points)
+        repeats = [len(points) - len(merged), float(points.values.sum() - merged.values.sum())]
+        records.append({**arrays.write(put, tile, merged), "repeats": repeats})
+    return records
