@@ -40,11 +40,11 @@ class Data:
     ) -> "Data":
         tiles = range(source.layout.tile_count)
         records = run.map_each(partial(_record, source, steps), tiles, "Reading")
-        if not any(record.count for record in records):
+        if not any(records):
             raise EmptyData(
                 "The input has no valid observation: every value is missing, nodata or outside the window."
             )
-        return cls(source, Summary.of(records, source.geographic), steps, origin or {})
+        return cls(source, Summary.of_packed(records, source.geographic), steps, origin or {})
 
     def then(self, step: Step, **changes: Any) -> "Data":
         """The data after one more step, scanned again. `changes` are to fields of the source."""
@@ -61,7 +61,7 @@ class Data:
     @property
     def n(self) -> int:
         """The number of observations."""
-        return int(self.summary.counts.sum())
+        return self.summary.overview.total
 
     @property
     def crs(self) -> str | None:
@@ -98,7 +98,7 @@ class Data:
     def gather(self, window: Window, known: Mapping[int, Points] | None = None) -> Points:
         """Exactly the observations in a window. Tiles in `known` lie inside it, are read already and come first."""
         known = known or {}
-        touched = np.flatnonzero(window.touches(self.summary.boxes)).tolist()
+        touched = self.summary.touching(window).tolist()
         return concatenate(
             [*known.values(), *(self.read(tile, window) for tile in touched if tile not in known)]
         )
@@ -118,5 +118,11 @@ def through(points: Points, window: Window | None, steps: tuple[Step, ...]) -> P
     return points
 
 
-def _record(source: Source, steps: tuple[Step, ...], tile: int) -> TileRecord:
-    return TileRecord.of(through(source.layout.read(tile), None, steps), source.geographic)
+def _record(source: Source, steps: tuple[Step, ...], tile: int) -> bytes:
+    layout = source.layout
+    if type(layout) is GridLayout and not (steps or layout.grid.rotated):
+        rows, columns = layout.block(tile)
+        x, y = layout.grid.axes(rows, columns)
+        if not (source.geographic and np.abs(y).max() > 90 - 1e-9):
+            return TileRecord.of_cells(layout.cells.read(rows, columns), x, y, source.geographic).packed()
+    return TileRecord.of(through(layout.read(tile), None, steps), source.geographic).packed()

@@ -32,6 +32,12 @@ class Grid:
         u, v = columns + 0.5, rows + 0.5
         return np.stack([a * u + b * v + c, d * u + e * v + f], axis=-1)
 
+    def axes(self, rows: slice, columns: slice) -> tuple[Floats, Floats]:
+        """The x of each column and the y of each row, on a grid that is not rotated."""
+        a, _, c, _, e, f = self.transform
+        u, v = np.arange(columns.start, columns.stop) + 0.5, np.arange(rows.start, rows.stop) + 0.5
+        return a * u + c, e * v + f
+
     def cell_range(self, window: Window, rows: slice, columns: slice) -> tuple[slice, slice]:
         """A part of the block (rows, columns) that holds all of its cells inside the window."""
         if self.rotated or not np.isfinite(window.box).all():
@@ -108,6 +114,11 @@ class GridLayout(Layout):
         transform = np.array(self.grid.transform, dtype=np.float64)
         coords, values, ids = _valid_cells(block, rows.start, columns.start, self.grid.shape[1], transform)
         return Points.of(coords, values, ids=ids)
+
+
+def as_image(block: Floats) -> Floats:
+    """A block in one of the two forms that kernels take. Single precision stays, since copies cost as much as sums."""
+    return np.require(block, np.float32 if block.dtype == np.float32 else np.float64, ["C", "W"])
 
 
 def square_tiles(shape: tuple[int, int], tile_size: int) -> tuple[int, int]:

@@ -2,15 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from snnpl_dask.data.grid import as_image
 from snnpl_dask.data.hashing import Frame, mix
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.window import Window
 from snnpl_dask.numerics.arrays import Floats, Hashes, Ints
 from snnpl_dask.numerics.jit import kernel
+from snnpl_dask.runtime import pages
+
+
+class Overview(NamedTuple):
+    """All that every worker is told about the tiles."""
+
+    total: int  # observations
+    most: int  # in one tile
+    boxes: Floats  # around each page of tiles; NaN when it is empty
+    page_tiles: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +36,7 @@ class TileRecord:
     @classmethod
     def of(cls, points: Points, geographic: bool) -> Self:
         if not len(points):
-            return cls(0, np.full(4, np.nan), np.full(4, np.nan), np.empty((4, 0)), 0)
+            return cls.empty()
         box = Window.around(points.coords).box
         columns = [points.values, *np.ascontiguousarray(points.covariates.T)]
         # Single precision, so that rounding in a transform or in resampling is no change.
@@ -40,10 +52,41 @@ class TileRecord:
             int(_checksum(rounded, points.values.view(np.uint64))),
         )
 
+    @classmethod
+    def of_cells(cls, block: Floats, x: Floats, y: Floats, geographic: bool) -> Self:
+        """The same from an image, with the x of its columns and the y of its rows. No row is at a pole."""
+        by_column, by_row = np.empty((5, len(x))), np.empty(len(y), np.int64)
+        x_bits, y_bits = (axis.astype(np.float32).view(np.uint32).astype(np.uint64) for axis in (x, y))
+        mean, checksum = _summarise(as_image(block), x_bits, y_bits, by_column, by_row)
+        counts, _, squares, least, greatest = by_column
+        x, y = x[counts > 0], y[by_row > 0]
+        if not len(x):
+            return cls.empty()
+        box = np.array([x.min(), y.min(), x.max(), y.max()])
+        return cls(
+            int(by_row.sum()),
+            box,
+            _longitude_ranges(np.column_stack([x, np.zeros(len(x))])) if geographic else box[[0, 2, 0, 2]],
+            np.array([[mean], [squares.sum()], [least.min()], [greatest.max()]]),
+            int(checksum),
+        )
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(0, np.full(4, np.nan), np.full(4, np.nan), np.empty((4, 0)), 0)
+
+    def packed(self) -> bytes:
+        """The driver receives a million of these in less time than ten thousand objects."""
+        numbers = np.concatenate([[self.count], self.box, self.longitudes, self.moments.ravel()])
+        return np.uint64(self.checksum).tobytes() + numbers.tobytes() if self.count else b""
+
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """Statistics hold one entry for the value, then one for each covariate."""
+    """Statistics hold one entry for the value, then one for each covariate.
+
+    A worker fetches `counts` and `boxes` a page at a time, so a task should index them or use `touching`.
+    """
 
     counts: Ints  # by tile
     boxes: Floats  # by tile: west, south, east, north; NaN when empty
@@ -57,26 +100,51 @@ class Summary:
     @classmethod
     def of(cls, records: Sequence[TileRecord], geographic: bool) -> Self:
         """At least one record must hold an observation."""
-        filled = [record for record in records if record.count]
-        counts = np.array([record.count for record in filled])
-        means, squares, least, greatest = np.stack([record.moments for record in filled], axis=1)
-        mean = means[0] + counts @ (means - means[0]) / counts.sum()
-        variance = (squares.sum(axis=0) + counts @ (means - mean) ** 2) / counts.sum()
+        return cls.of_packed([record.packed() for record in records], geographic)
+
+    @classmethod
+    def of_packed(cls, records: Sequence[bytes], geographic: bool) -> Self:
+        filled = np.fromiter(map(bool, records), np.bool_, len(records))
+        table = np.frombuffer(b"".join(records)).reshape(np.count_nonzero(filled), -1)
+        counts, boxes = np.zeros(len(records), np.int64), np.full((len(records), 4), np.nan)
+        counts[filled], boxes[filled], weights = table[:, 1], table[:, 2:6], table[:, 1].copy()
+        means, squares, least, greatest = np.split(table[:, 10:], 4, axis=1)
+        mean = means[0] + weights @ (means - means[0]) / weights.sum()
+        variance = (squares.sum(axis=0) + weights @ (means - mean) ** 2) / weights.sum()
         return cls(
-            np.array([record.count for record in records]),
-            np.array([record.box for record in records]),
-            _frame(filled, geographic),
+            counts,
+            boxes,
+            _frame(boxes[filled], table[:, 6:10], geographic),
             mean,
             np.sqrt(variance),
             least.min(axis=0),
             greatest.max(axis=0),
-            f"{sum(record.checksum for record in filled) % 2**64:016x}",
+            f"{int(table.view(np.uint64)[:, 0].sum()):016x}",
         )
 
+    @cached_property
+    def overview(self) -> Overview:
+        starts = np.arange(0, len(self.counts), pages.PAGE_ROWS)
+        corners = np.fmin.reduceat(self.boxes[:, :2], starts), np.fmax.reduceat(self.boxes[:, 2:], starts)
+        return Overview(int(self.counts.sum()), int(self.counts.max()), np.hstack(corners), pages.PAGE_ROWS)
 
-def _frame(records: Sequence[TileRecord], geographic: bool) -> Frame:
-    bounds = Window.around(np.array([record.box for record in records]))
-    ranges = np.array([record.longitudes for record in records])
+    def tiles_of(self, page: int) -> Ints:
+        """The tiles of one of the overview's boxes that hold an observation."""
+        first = page * self.overview.page_tiles
+        return first + np.flatnonzero(self.counts[first : first + self.overview.page_tiles])
+
+    def touching(self, window: Window) -> Ints:
+        """The tiles that hold an observation and whose boxes share a point with the window, in order."""
+        near = np.flatnonzero(window.touches(self.overview.boxes))
+        tiles = np.concatenate([near[:0], *map(self.tiles_of, near.tolist())])
+        return tiles[window.touches(self.boxes[tiles])]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"overview": self.overview} | pages.state(self, "counts", "boxes")
+
+
+def _frame(boxes: Floats, ranges: Floats, geographic: bool) -> Frame:
+    bounds = Window.around(boxes)
     ranges = ranges[np.isfinite(ranges).all(axis=1)]
     west, east = bounds.west, bounds.east
     if len(ranges):
@@ -119,3 +187,40 @@ def _checksum(rounded: Ints, values: Hashes) -> np.uint64:
             word = mix(word + np.uint64(rounded[i, column]))
         total += mix(word + values[i])
     return total
+
+
+@kernel
+def _summarise(
+    block: Floats, x_bits: Hashes, y_bits: Hashes, by_column: Floats, by_row: Ints
+) -> tuple[float, np.uint64]:
+    """The mean and `_checksum` of an image. Each column has sums of its own, so that the loops vectorise."""
+    counts, totals, squares = by_column[0], by_column[1], by_column[2]
+    least, greatest = by_column[3], by_column[4]
+    for j in range(len(x_bits)):
+        counts[j], totals[j], squares[j], least[j], greatest[j] = 0, 0, 0, np.inf, -np.inf
+    checksum, first, count, total = np.uint64(0), np.nan, 0, 0.0
+    for i in range(len(y_bits)):
+        row, high, found = block[i], y_bits[i] << np.uint64(32), 0
+        for j in range(len(row)):
+            valid = abs(row[j]) < np.inf
+            checksum += (
+                mix(mix(x_bits[j] | high) + np.float64(row[j]).view(np.uint64)) if valid else np.uint64(0)
+            )
+            found += valid
+        by_row[i], count = found, count + found
+        for j in range(len(row) if found and found == count else 0):
+            first = row[j] if abs(row[j]) < np.inf else first
+        for j in range(len(row) if found else 0):
+            value = row[j] if abs(row[j]) < np.inf else np.nan
+            counts[j] += value == value
+            totals[j] += value - first if value == value else 0.0
+            least[j] = value if value < least[j] else least[j]
+            greatest[j] = value if value > greatest[j] else greatest[j]
+    for j in range(len(x_bits)):
+        total += totals[j]
+    mean = first + total / count
+    for i in range(len(y_bits)):
+        row = block[i]
+        for j in range(len(row) if by_row[i] else 0):
+            squares[j] += (row[j] - mean) ** 2 if abs(row[j]) < np.inf else 0.0
+    return mean, checksum

@@ -1,5 +1,8 @@
 """Where to look: a first window around the targets, and the tiles that could still hold something nearer."""
 
+import heapq
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
 from snnpl_dask.data.dataset import Data
@@ -10,8 +13,8 @@ from snnpl_dask.numerics.arrays import Floats, Ints
 
 def guess_halo(data: Data, metric: Metric, box: Window, k: int) -> float:
     """About twice the distance to the k-th neighbour, from the density of the tiles under the box."""
-    under = box.touches(data.summary.boxes) & (data.summary.counts > 0)
-    if not under.any():
+    under = data.summary.touching(box)
+    if not len(under):
         return 0.0
     sides, counts = metric.sides(data.summary.boxes[under]), data.summary.counts[under]
     halos = np.maximum(1.25 * np.sqrt(k * sides.prod(axis=1) / counts), k * sides.max(axis=1) / counts)
@@ -26,8 +29,36 @@ def widen(box: Window, metric: Metric, halo: float) -> Window:
 
 def crowded(data: Data, window: Window) -> bool:
     """Whether the window may hold too much to read at once."""
-    counts = data.summary.counts
-    return bool(counts[window.touches(data.summary.boxes)].sum() > max(10 * counts.max(), 1_000_000))
+    summary = data.summary
+    return bool(summary.counts[summary.touching(window)].sum() > max(10 * summary.overview.most, 1_000_000))
+
+
+def holds_all(data: Data, window: Window) -> bool:
+    boxes = data.summary.overview.boxes
+    return bool((window.contains(boxes) | np.isnan(boxes[:, 0])).all())
+
+
+def tiles_beyond(
+    data: Data, metric: Metric, window: Window, place: Floats, reach: Callable[[], float]
+) -> Iterator[int]:
+    """The tiles that are not inside the window, nearest to a place first, for as long as they are within reach."""
+    summary, place = data.summary, place[None]
+    pages = np.flatnonzero(~np.isnan(summary.overview.boxes[:, 0]))
+    distances = gaps(metric, place, summary.overview.boxes[pages])
+    queue = [
+        (distance, False, page) for distance, page in zip(distances.tolist(), pages.tolist(), strict=True)
+    ]
+    heapq.heapify(queue)
+    while queue and queue[0][0] <= reach():
+        _, is_tile, number = heapq.heappop(queue)
+        if is_tile:
+            yield number
+            continue
+        tiles = summary.tiles_of(number)
+        tiles = tiles[~window.contains(summary.boxes[tiles])]
+        distances = gaps(metric, place, summary.boxes[tiles])
+        for distance, tile in zip(distances.tolist(), tiles.tolist(), strict=True):
+            heapq.heappush(queue, (distance, True, tile))
 
 
 def halves(coords: Floats, metric: Metric, box: Window) -> list[Ints]:

@@ -120,10 +120,10 @@ def _search(data: Data, query: _Query, k: int, own: tuple[int, Points] | None) -
                 yield replace(batch, rows=rows[batch.rows])
         return
     pool = _Pool(data.gather(window, dict([own]) if own else None), query)
-    unread = np.flatnonzero((data.summary.counts > 0) & ~window.contains(data.summary.boxes))
+    complete = halo.holds_all(data, window)
     doubtful = []
     for batch, radius in pool.answer(query, own is not None):
-        unsure = np.flatnonzero(radius > margin) if len(unread) else np.empty(0, np.int64)
+        unsure = np.empty(0, np.int64) if complete else np.flatnonzero(radius > margin)
         unsure = unsure[~window.contains(metric.balls(query.coords[batch.rows[unsure]], radius[unsure]))]
         if len(unsure):
             doubtful.append(batch.rows[unsure])
@@ -135,11 +135,11 @@ def _search(data: Data, query: _Query, k: int, own: tuple[int, Points] | None) -
     for start in range(0, len(left), _FAR_TARGETS):
         rows = left[start : start + _FAR_TARGETS]
         far = query.take(rows)
-        for batch, _ in _Pool(_far_points(data, far, k, pool, window, unread), far).answer(far):
+        for batch, _ in _Pool(_far_points(data, far, k, pool, window), far).answer(far):
             yield replace(batch, rows=rows[batch.rows])
 
 
-def _far_points(data: Data, query: _Query, k: int, pool: _Pool, window: Window, unread: Ints) -> Points:
+def _far_points(data: Data, query: _Query, k: int, pool: _Pool, window: Window) -> Points:
     """Points among which are every target's k nearest, from tiles read one at a time, nearest first.
 
     Only points that are some target's neighbour so far are kept, so an island never loads a continent.
@@ -149,10 +149,7 @@ def _far_points(data: Data, query: _Query, k: int, pool: _Pool, window: Window, 
     used, radius = pool.used(query)
     positions = metric.embed(query.coords)
     spread = np.linalg.norm(positions - positions[0], axis=1)
-    distances = halo.gaps(metric, query.coords[:1], boxes[unread])
-    for distance, tile in sorted(zip(distances.tolist(), unread.tolist(), strict=True)):
-        if distance > (radius + spread).max():
-            break
+    for tile in halo.tiles_beyond(data, metric, window, query.coords[0], lambda: (radius + spread).max()):
         rows = np.flatnonzero(halo.gaps(metric, query.coords, boxes[tile : tile + 1]) <= radius)
         if not len(rows):
             continue

@@ -9,6 +9,8 @@ import dask
 import dask.local
 import dask.threaded
 
+PAGES = "snnpl-pages"  # a key in the scheduler's metadata
+
 
 def run_graph(
     graph: dict[Any, Any],
@@ -46,3 +48,13 @@ def no_worker_error() -> type[Exception]:
     from distributed.scheduler import NoWorkerError
 
     return NoWorkerError
+
+
+def keep_pages(
+    client: str, name: str, pages: dict[str, bytes], in_use: list[str], dask_scheduler: Any = None
+) -> None:
+    """To run on the scheduler. It also drops the pages that this client no longer uses, and those of lost clients."""
+    kept = dask_scheduler.task_metadata.setdefault(PAGES, {})
+    for lost in kept.keys() - dask_scheduler.clients.keys():
+        del kept[lost]
+    kept[client] = {key: each for key, each in kept.get(client, {}).items() if key in in_use} | {name: pages}

@@ -7,19 +7,30 @@ An active `distributed.Client` runs the graph; otherwise Dask's threads do and n
 import operator
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import dask
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
 
-from snnpl_dask.runtime import dask_internals, progress
-from snnpl_dask.runtime.tasks import FAN_IN, Graph, Job, add_tree, map_graph, on_worker, one_blas_thread
+from snnpl_dask.runtime import batches, dask_internals, pages, progress
+from snnpl_dask.runtime.tasks import (
+    FAN_IN,
+    Graph,
+    Job,
+    add_tree,
+    largest_power,
+    map_graph,
+    on_worker,
+    one_blas_thread,
+    tree_total,
+)
 
 __all__ = [
     "Held",
     "active_client",
+    "in_groups",
     "map_each",
     "map_local",
     "map_reduce",
@@ -32,7 +43,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _SMALL_JOB_BYTES = 2**20
-_BATCHES_A_THREAD = 16  # at least, so that the last one keeps the others waiting little
+_FEWEST_GROUPS = 1024
 
 
 def thread_count() -> int:
@@ -78,6 +89,18 @@ def map_reduce(
     return _Map(work, items, active_client()).total(combine, stage)
 
 
+def in_groups(
+    work: Callable[[Item], Result], items: Sequence[Item]
+) -> tuple[Callable[[Any], Result], Sequence[Any]]:
+    """A sum of very many results as a sum of fewer, the same bit for bit, for a driver that must see each."""
+    size = largest_power(FAN_IN, len(items) / _FEWEST_GROUPS)
+    if size == 1:
+        return work, items
+    return partial(tree_total, work, operator.add), [
+        items[at : at + size] for at in range(0, len(items), size)
+    ]
+
+
 class Held(Generic[Item]):
     """The results of a map, left on the workers to be visited many times.
 
@@ -85,7 +108,7 @@ class Held(Generic[Item]):
     """
 
     def __init__(self, work: Callable[[Any], Item], items: Iterable[Any], stage: str | None = None) -> None:
-        self._client = active_client()
+        self._client, self._work = active_client(), work  # a lost part needs the pages of its work
         self._parts = _Map(work, items, self._client).hold(stage)
 
     def map_reduce(
@@ -103,7 +126,8 @@ class _Map:
     def __init__(
         self, work: Callable[[Any], Any], items: Iterable[Any], client: Any, held: bool = False
     ) -> None:
-        self._work, self._items, self._client, self._held = work, list(items), client, held
+        self._work, self._client, self._held = work, client, held
+        self._items: Sequence[Any] = items if isinstance(items, range) else list(items)
         # Dask learns how long tasks take by their name.
         self._name = getattr(getattr(work, "func", work), "__name__", "tile").strip("_<>")
 
@@ -114,19 +138,27 @@ class _Map:
 
     def stream(self, receive: Callable[[int, Any], None], stage: str | None) -> None:
         def receive_batch(number: int, results: list[Any]) -> None:
-            for position, result in enumerate(results, start=number * FAN_IN):
+            for position, result in enumerate(results, start=number * size):
                 receive(position, result)
 
-        batched = self._batched()
-        graph, tiles = self._graph(partial(_each_of, self._work) if batched else self._work, batched)
-        self._compute(graph, list(tiles), tiles, stage, receive_batch if batched else receive)
+        size = self._batch_size(kept=True)
+        graph, tiles = self._graph(partial(_each_of, self._work) if size > 1 else self._work, size)
+        self._compute(graph, list(tiles), tiles, stage, receive_batch if size > 1 else receive)
 
     def total(self, combine: Callable[[Any, Any], Any], stage: str | None) -> Any:
-        batched, results = self._batched(), [None]
-        graph, tiles = self._graph(
-            partial(_total_of, self._work, combine) if batched else self._work, batched
+        size, results = self._batch_size(kept=False), [None]
+        # A batch gives whole branches of the tree, so its size does not change the total.
+        branch = largest_power(FAN_IN, size)
+        several = size // branch if size > branch else 0
+        work = (
+            partial(_branches, self._work, combine, branch)
+            if several
+            else partial(tree_total, self._work, combine)
         )
-        self._compute(graph, [add_tree(graph, list(tiles), combine)], tiles, stage, results.__setitem__)
+        graph, tiles = self._graph(work if size > 1 else self._work, size)
+        self._compute(
+            graph, [add_tree(graph, list(tiles), combine, several)], tiles, stage, results.__setitem__
+        )
         return results[0]
 
     def hold(self, stage: str | None) -> list[Any]:
@@ -134,26 +166,26 @@ class _Map:
             return self.each(stage)
         from snnpl_dask.runtime import remote
 
-        graph, tiles = self._graph(self._work, batched=False)
+        graph, tiles = self._graph(self._work, 1)
         progress.report(stage, 0, len(tiles))
         return remote.hold(self._client, graph, list(tiles), stage)
 
-    def _batched(self) -> bool:
-        """A task costs a scheduler milliseconds, so plenty of items go in batches: the tree's lowest level."""
-        batches = len(self._items) // FAN_IN
-        if self._client is None or self._held or batches < _BATCHES_A_THREAD:
-            return False
+    def _batch_size(self, kept: bool) -> int:
+        """How many items a task takes. With `kept`, all their results travel."""
+        if self._client is None or self._held or len(self._items) < batches.FEWEST_ITEMS:
+            return 1
         from snnpl_dask.runtime import remote
 
-        # On a large cluster, waiting for the scheduler costs more than an uneven end.
-        threads = remote.thread_count(self._client)
-        return 0 < threads <= batches // (_BATCHES_A_THREAD if threads <= 16 else 4)
+        def probe(samples: list[Sequence[Any]]) -> list[batches.Cost]:
+            return _Map(partial(batches.cost_of, self._work), samples, self._client).each(None)
 
-    def _graph(self, work: Callable[[Any], Any], batched: bool) -> tuple[Graph, dict[Any, int]]:
+        return batches.size(self._items, remote.thread_count(self._client), kept, probe)
+
+    def _graph(self, work: Callable[[Any], Any], size: int) -> tuple[Graph, dict[Any, int]]:
         """The graph, and how many items each of its tasks takes."""
         items = self._items
-        if batched:
-            items = [items[start : start + FAN_IN] for start in range(0, len(items), FAN_IN)]
+        if size > 1:
+            items = [items[start : start + size] for start in range(0, len(items), size)]
         arguments = items if self._held and self._client else [DataNode(None, item) for item in items]
         if self._client is None:
             graph, keys = map_graph(Job(work), arguments, self._name)
@@ -161,10 +193,11 @@ class _Map:
             from snnpl_dask.runtime import remote
 
             # A shared node draws tasks to its worker: away from held parts, and all of them when they are few.
-            job = remote.pack(work)
+            with pages.publishing(self._client):
+                job = remote.pack(work)
             inline = len(job.payload) * (1 if self._held else len(arguments)) < _SMALL_JOB_BYTES
             graph, keys = map_graph(job, arguments, self._name, inline)
-        return graph, {key: len(item) if batched else 1 for key, item in zip(keys, items, strict=True)}
+        return graph, {key: len(item) if size > 1 else 1 for key, item in zip(keys, items, strict=True)}
 
     def _compute(
         self,
@@ -189,8 +222,10 @@ def _each_of(work: Callable[[Any], Any], batch: list[Any]) -> list[Any]:
     return [work(item) for item in batch]
 
 
-def _total_of(work: Callable[[Any], Any], combine: Callable[[Any, Any], Any], batch: list[Any]) -> Any:
-    return reduce(combine, map(work, batch))
+def _branches(
+    work: Callable[[Any], Any], combine: Callable[[Any, Any], Any], size: int, batch: Sequence[Any]
+) -> list[Any]:
+    return [tree_total(work, combine, batch[at : at + size]) for at in range(0, len(batch), size)]
 
 
 def _compute_here(

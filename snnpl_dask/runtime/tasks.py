@@ -9,6 +9,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, cached_property, reduce
+from itertools import chain
 from typing import Any
 
 from dask.task_spec import DataNode, Task, TaskRef
@@ -98,14 +99,37 @@ def map_graph(
     return graph, keys
 
 
-def add_tree(graph: Graph, keys: Sequence[Any], combine: Callable[[Any, Any], Any]) -> Any:
-    """Add the tasks that reduce `keys`, and return the key of the total."""
-    while len(keys) > 1:
-        groups = [keys[start : start + FAN_IN] for start in range(0, len(keys), FAN_IN)]
+def add_tree(graph: Graph, keys: Sequence[Any], combine: Callable[[Any, Any], Any], each: int = 0) -> Any:
+    """Add the tasks that reduce `keys`, and return the key of the total.
+
+    With `each`, a key's result is a list of that many nodes of the tree, and `each` divides FAN_IN.
+    """
+    while len(keys) > 1 or each:
+        size = FAN_IN // (each or 1)
+        groups = [keys[start : start + size] for start in range(0, len(keys), size)]
         keys = _keys(f"reduce-{uuid.uuid4().hex}", len(groups))
         for key, group in zip(keys, groups, strict=True):
-            graph[key] = Task(key, _fold, combine, *map(TaskRef, group))
+            graph[key] = Task(key, _fold_lists if each else _fold, combine, *map(TaskRef, group))
+        each = 0
     return keys[0]
+
+
+def tree_total(work: Callable[[Any], Any], combine: Callable[[Any, Any], Any], items: Sequence[Any]) -> Any:
+    """The total that the tree of `add_tree` gives, in one task."""
+    if len(items) == 1:
+        return work(items[0])
+    size = largest_power(FAN_IN, len(items) - 1)
+    return reduce(
+        combine, (tree_total(work, combine, items[at : at + size]) for at in range(0, len(items), size))
+    )
+
+
+def largest_power(base: int, most: float) -> int:
+    """The greatest power of `base` that is at most `most`, or else 1."""
+    power = 1
+    while power * base <= most:
+        power *= base
+    return power
 
 
 def _keys(name: str, count: int) -> list[Any]:
@@ -140,6 +164,10 @@ def _run(job: Job | PackedJob, item: Any) -> Any:
 
 def _fold(combine: Callable[[Any, Any], Any], *parts: Any) -> Any:
     return reduce(combine, parts)
+
+
+def _fold_lists(combine: Callable[[Any, Any], Any], *lists: list[Any]) -> Any:
+    return reduce(combine, chain.from_iterable(lists))
 
 
 @cache
