@@ -33,6 +33,13 @@ def uniform(state: np.uint64, draw: int) -> float:
     return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+@inline
+def place_hash(x: float, y: float, salted: np.uint64) -> np.uint64:
+    """The hash of a location, from its `Frame.fractions`."""
+    across, up = np.uint64(np.int64(x * _STEPS + 0.5)), np.uint64(np.int64(y * _STEPS + 0.5))
+    return mix(mix((across << np.uint64(32)) + up + _GOLDEN) ^ salted)
+
+
 @dataclass(frozen=True)
 class Frame:
     """The bounds of a data set, in which a location is a pair of 31-bit fractions.
@@ -83,9 +90,7 @@ def _fractions(coords: Floats, spans: Floats, geographic: bool) -> Floats:
 def _hashes(fractions: Floats, salted: np.uint64) -> Hashes:
     result = np.empty(len(fractions), np.uint64)
     for i in range(len(fractions)):
-        x = np.uint64(np.int64(fractions[i, 0] * _STEPS + 0.5))
-        y = np.uint64(np.int64(fractions[i, 1] * _STEPS + 0.5))
-        result[i] = mix(mix((x << np.uint64(32)) + y + _GOLDEN) ^ salted)
+        result[i] = place_hash(fractions[i, 0], fractions[i, 1], salted)
     return result
 
 

@@ -22,12 +22,37 @@ _CELLS_PER_NEIGHBOUR = 5  # a corner cell sees a quarter of the stencil
 
 
 @dataclass(frozen=True)
-class _Stencil:
+class Stencil:
     """A rectangle of offsets. Its outer ring only proves that nothing beyond is nearer."""
 
     down: int
     across: int
     radius: float
+
+    def seam(self, grid: Grid, metric: Metric) -> int:
+        """How many columns at each edge have neighbours across the edge, on a grid that goes round the globe."""
+        if not metric.period:
+            return 0
+        return max(0, math.ceil(grid.shape[1] + self.across - metric.period / abs(grid.transform[0])))
+
+
+def offset_table(
+    grid: Grid, metric: Metric, stencil: Stencil, stride: int, rows: range | Ints
+) -> tuple[Ints, Floats, Ints]:
+    """For each row: the steps to its nearest cells in an image of `stride` columns, their lags, and how many.
+
+    Each row of steps ends in at least one 0.
+    """
+    shape = len(rows), (2 * stencil.down - 1) * (2 * stencil.across - 1)
+    steps, lags, lengths = np.zeros(shape, np.int64), np.empty(shape), np.empty(len(rows), np.int64)
+    sizes = grid.shape[0], stencil.down, stencil.across
+    _fill(np.asarray(rows), sizes, _geometry(grid, metric), stencil.radius, stride, steps, lags, lengths)
+    return steps, lags, lengths
+
+
+def _geometry(grid: Grid, metric: Metric) -> tuple[Floats, Floats, bool, float]:
+    lengths = np.array([*metric.axis_lengths, metric.radius])
+    return np.array(grid.transform, np.float64), lengths, metric.flat, metric.period
 
 
 def tile_neighbours(
@@ -35,26 +60,24 @@ def tile_neighbours(
 ) -> Iterator[Neighbours]:
     """The k nearest other observations to each point of a tile, by the fastest exact method."""
     grid = data.grid
-    stencil = None if grid is None or not len(points) else _plan(grid, metric, points, k)
+    box, stencil = Window.around(points.coords, metric.period), None
+    if grid is not None and len(points):
+        stencil = plan(grid, metric, box, len(points) / _cells_around(points.ids, grid.shape[1]), k)
     if grid is None or stencil is None:
         yield from nearest(data, metric, points.coords, k, ranks=ranks, apart=True, own=(tile, points))
         return
-    window = halo.widen(Window.around(points.coords, metric.period), metric, stencil.radius)
+    window = halo.widen(box, metric, stencil.radius)
     pool = data.gather(window, {tile: points})
     image, top, left = _image(pool.ids, len(points), grid.shape[1], stencil.down, stencil.across)
     wanted = np.ascontiguousarray(np.arange(k)[None] if ranks is None else ranks, np.int16)
-    shape = (*grid.shape, top, left, stencil.down, stencil.across, _seam(grid, metric, stencil))
-    geometry = (
-        np.array(grid.transform, np.float64),
-        np.array([*metric.axis_lengths, metric.radius]),
-        metric.flat,
-        metric.period,
-    )
+    lines = range(1) if metric.flat else range(top + stencil.down, top + len(image) - stencil.down)
+    table = offset_table(grid, metric, stencil, image.shape[1], lines)
+    shape = grid.shape[1], top, left, stencil.down, stencil.seam(grid, metric)
     missed, size = [], max(1, BATCH_ENTRIES // max(wanted.shape[1], 1))
     for start in range(0, len(points), size):
         some = wanted if len(wanted) == 1 else wanted[start : start + size]
         ids = points.ids[start : start + size]
-        rows, index, lags, failed = _walk(ids, some, image, shape, geometry, stencil.radius)
+        rows, index, lags, failed = _walk(ids, some, image, shape, *table)
         missed.append(failed + start)
         if len(rows):
             yield Neighbours(rows + start, pool, index, lags)
@@ -64,9 +87,9 @@ def tile_neighbours(
         yield replace(batch, rows=rest[batch.rows])
 
 
-def _plan(grid: Grid, metric: Metric, points: Points, k: int) -> _Stencil | None:
+def plan(grid: Grid, metric: Metric, box: Window, density: float, k: int) -> Stencil | None:
+    """For the k nearest to cells in a box, a share `density` of whose cells hold a value. None if a tree is better."""
     a, b, _, d, e, _ = grid.transform
-    box = Window.around(points.coords)
     if metric.ratio != 1 or (grid.rotated and metric.period):
         return None
     if abs(a * b + d * e) > 1e-9 * abs(a * e - b * d):  # sheared
@@ -75,7 +98,6 @@ def _plan(grid: Grid, metric: Metric, points: Points, k: int) -> _Stencil | None
     if not metric.flat:
         width = height * math.cos(math.radians(max(abs(box.south), abs(box.north))))
     column_step, row_step = math.hypot(a * width, d * height), math.hypot(b * width, e * height)
-    density = len(points) / _cells_around(points.ids, grid.shape[1])
     if density < _SPARSEST or column_step < 0.02 * row_step:
         return None
     cells = _CELLS_PER_NEIGHBOUR * k / density
@@ -85,7 +107,7 @@ def _plan(grid: Grid, metric: Metric, points: Points, k: int) -> _Stencil | None
         else abs(a) * height * math.cos(math.radians(np.clip(0, box.south, box.north)))
     )
     radius = max(math.sqrt(cells * widest * row_step / math.pi), 1.01 * min(column_step, row_step))
-    stencil = _Stencil(int(radius / row_step) + 1, int(radius / column_step) + 1, radius)
+    stencil = Stencil(int(radius / row_step) + 1, int(radius / column_step) + 1, radius)
     if stencil.down * stencil.across > 4 * cells or (metric.period and stencil.across * abs(a) > 90):
         return None
     if metric.name == "equirectangular":
@@ -94,13 +116,6 @@ def _plan(grid: Grid, metric: Metric, points: Points, k: int) -> _Stencil | None
         if len(turns) > 1:  # the projection's cut parts cells that the grid has side by side
             return None
     return stencil
-
-
-def _seam(grid: Grid, metric: Metric, stencil: _Stencil) -> int:
-    """How many columns at each edge have neighbours across the edge, on a grid that goes round the globe."""
-    if not metric.period:
-        return 0
-    return max(0, math.ceil(grid.shape[1] + stencil.across - metric.period / abs(grid.transform[0])))
 
 
 @kernel
@@ -146,7 +161,7 @@ def _offsets(
     row: int, shape: tuple[int, ...], geometry: tuple[Floats, Floats, bool, float], radius: float, stride: int
 ) -> tuple[Ints, Floats]:
     """The steps through the image that are proven to be the nearest from this row, in order, and their lags."""
-    height, _, _, _, down, across, _ = shape
+    height, down, across = shape
     t, lengths, flat, period = geometry
     sphere = lengths[2]
     size = (2 * down + 1) * (2 * across + 1)
@@ -185,28 +200,46 @@ def _offsets(
 
 
 @kernel
+def _fill(
+    rows: Ints,
+    shape: tuple[int, ...],
+    geometry: tuple[Floats, Floats, bool, float],
+    radius: float,
+    stride: int,
+    steps: Ints,
+    lags: Floats,
+    lengths: Ints,
+) -> None:
+    for line in range(len(rows)):
+        found, distances = _offsets(rows[line], shape, geometry, radius, stride)
+        lengths[line] = len(found)
+        for i in range(len(found)):
+            steps[line, i], lags[line, i] = found[i], distances[i]
+
+
+@kernel
 def _walk(
     ids: Ints,
     ranks: Ints,
     image: Ints,
     shape: tuple[int, ...],
-    geometry: tuple[Floats, Floats, bool, float],
-    radius: float,
+    all_steps: Ints,
+    all_lags: Floats,
+    lengths: Ints,
 ) -> tuple[Ints, Ints, Floats, Ints]:
     """The rows that the stencil answers, their neighbours and lags, and the rows that it cannot."""
-    _, width, top, left, _, _, seam = shape
-    n, slots, cells = len(ids), ranks.shape[1], image.ravel()
+    width, top, left, down, seam = shape
+    n, slots, cells = len(ids), ranks.shape[1], image.reshape(image.size)
     rows, failed = np.empty(n, np.int64), np.empty(n, np.int64)
     index, lags = np.empty((n, slots), np.int32), np.empty((n, slots))
-    row = ids[0] // width
-    steps, distances = _offsets(row, shape, geometry, radius, image.shape[1])
+    row, steps, distances = -1, all_steps[0], all_lags[0]
     hits = np.empty(MOST_NEIGHBOURS + 1, np.int64)
     done = 0
     for t in range(n):
         if not 0 <= ids[t] - row * width < width:
             row = ids[t] // width
-            if not geometry[2]:
-                steps, distances = _offsets(row, shape, geometry, radius, image.shape[1])
+            line = min(row - top - down, len(lengths) - 1)
+            steps, distances = all_steps[line, : lengths[line]], all_lags[line]
         column, wanted, k = ids[t] - row * width, min(t, len(ranks) - 1), 0
         for slot in range(slots):
             k = max(k, ranks[wanted, slot] + 1)

@@ -1,13 +1,15 @@
 """A batch of kept pairs, with what the likelihood needs to know about them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from snnpl_dask.data.points import concatenate
+from snnpl_dask.data.metric import Metric
+from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.estimate.problem import Centring
 from snnpl_dask.neighbours.pairs import PairGraph, Part
+from snnpl_dask.neighbours.search import Neighbours
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.jit import kernel
 
@@ -65,8 +67,18 @@ def join(sets: Sequence[PairSet]) -> PairSet:
 def pair_sets(
     graph: PairGraph, centring: Centring, blocks: Blocks | None, directed: bool, part: Part
 ) -> Iterator[PairSet]:
+    return sets_of(graph.pairs(part), graph.metric, centring, blocks, directed)
+
+
+def sets_of(
+    batches: Iterable[tuple[Points, Neighbours]],
+    metric: Metric,
+    centring: Centring,
+    blocks: Blocks | None,
+    directed: bool,
+) -> Iterator[PairSet]:
     pool, shared, described = None, False, None
-    for points, batch in graph.pairs(part):
+    for points, batch in batches:
         if batch.pool is not pool:
             pool, described = batch.pool, None
             shared = np.array_equal(pool.coords[: len(points)], points.coords)
@@ -77,9 +89,7 @@ def pair_sets(
                 np.zeros(len(everyone), np.int16)
                 if blocks is None
                 else blocks.of(everyone.coords).astype(np.int16),
-                graph.metric.embed(everyone.coords)[:, :2].copy()
-                if directed
-                else np.empty((len(everyone), 0)),
+                metric.embed(everyone.coords)[:, :2].copy() if directed else np.empty((len(everyone), 0)),
             )
         rows = batch.rows if shared else len(pool) + np.arange(len(batch.rows))
         pairs = PairSet(*described, *_flatten(rows.astype(np.int32), batch.index, batch.lags))

@@ -43,6 +43,16 @@ class CondensedPairs:
         )
         return cls(np.column_stack([cells // panels, cells % panels + first]), moments)
 
+    @classmethod
+    def of_sums(cls, squares: Floats, products: Floats) -> Self:
+        """From the (n, 3, q, q) cross-products of all the pairs at each of n squared lags."""
+        places = np.log(np.maximum(squares, 1e-300)) * (0.5 / PANEL_WIDTH)
+        floors, flat = np.floor(places), products.reshape(len(places), -1)
+        series, panels = chebyshev.chebvander(2 * (places - floors) - 1, NODES - 1), np.unique(floors)
+        moments = np.array([flat[floors == panel].T @ series[floors == panel] for panel in panels])
+        cells = np.column_stack([np.zeros(len(panels)), panels]).astype(np.int64)
+        return cls(cells, moments.reshape(-1, *products.shape[1:], NODES))
+
     def __add__(self, other: "CondensedPairs") -> "CondensedPairs":
         return _merged(np.vstack([self.cells, other.cells]), np.concatenate([self.moments, other.moments]))
 

@@ -1,0 +1,112 @@
+"""A plain raster is summarised and condensed from its image. Its cells, as points in a tree, must give the same."""
+
+import numpy as np
+import pytest
+
+from snnpl_dask.data.metric import choose_metric
+from snnpl_dask.estimate.pairwise.grid_table import grid_table, part_table
+from snnpl_dask.estimate.pairwise.table import CondensedPairs
+from snnpl_dask.estimate.problem import Centring
+from snnpl_dask.io.raster import blocks
+from snnpl_dask.neighbours.pairs import Design, PairGraph
+from tests.support.layouts import everything, grid_data, point_data
+
+GRIDS = {
+    "plane": ((1.1, 0, -30, 0, -0.7, 20), False),
+    "rotated": ((0.8, 0.6, 5, 0.6, -0.8, 9), False),
+    "antimeridian": ((0.5, 0, 160, 0, -0.5, 62), True),
+    "globe": ((4, 0, -180, 0, -2, 60), True),
+    "poles": ((2, 0, -180, 0, -1.5, 90.75), True),
+}
+
+
+def image(dtype=np.float64):
+    """With a full part, scattered holes, an empty tile, infinities, an island and a lone cell far from the rest."""
+    rng = np.random.default_rng(0)
+    values = (1e4 + rng.normal(size=(60, 90)).cumsum(axis=1)).astype(dtype)
+    values[20:][rng.random((40, 90)) < 0.2] = np.nan
+    values[28:, :62] = np.nan
+    values[33:36, 40:43], values[59, 31], values[5, 7:9] = (
+        1e4 + rng.normal(size=(3, 3)),
+        1e4,
+        [np.inf, -np.inf],
+    )
+    return values
+
+
+def both(grid, dtype=np.float64):
+    transform, geographic = GRIDS[grid]
+    values = image(dtype)
+    if grid == "poles":
+        values[0, 1:] = np.nan  # one place
+    cells = grid_data(values, transform, 900, geographic)
+    return cells, point_data(*everything(cells), geographic=geographic)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("grid", GRIDS)
+def test_the_summary_is_that_of_the_cells_as_points(grid, dtype):
+    cells, points = both(grid, dtype)
+    values = everything(cells)[1]
+    assert (cells.n, cells.frame, cells.summary.checksum) == (
+        len(values),
+        points.frame,
+        points.summary.checksum,
+    )
+    found = [getattr(cells.summary, name)[0] for name in ("mean", "sd", "least", "greatest")]
+    assert found == pytest.approx([values.mean(), values.std(), values.min(), values.max()], rel=1e-12)
+    for tile in cells.tiles:
+        coords = cells.read(tile).coords
+        assert cells.summary.boxes[tile].tolist() == [*coords.min(axis=0), *coords.max(axis=0)]
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        Design(10, 0.2),
+        Design(24, 0.25, seed=3),
+        Design(10, 0.17),
+        Design(8, 0.3, "bernoulli"),
+        Design(6, 1, "none"),
+    ],
+)
+@pytest.mark.parametrize("grid", GRIDS)
+def test_the_table_is_that_of_the_pairs_from_a_tree(grid, design):
+    tables, direct = [], []
+    for data in both(grid):
+        graph = PairGraph.draw(data, choose_metric(data.source, data.frame), design)
+        centring = Centring(np.array([1e4]), ())
+        tables.append(
+            sum((part_table(graph, centring, None, part) for part in graph.parts), CondensedPairs.empty(2))
+        )
+        direct.append(any(grid_table(graph, centring, part) is not None for part in graph.parts))
+    assert direct == [True, False] and tables[0].pairs == tables[1].pairs
+    # A lag on the edge of a panel may fall on either side, so the tables are compared by what they integrate.
+    totals = [
+        [
+            np.tensordot(np.log(table.lags_at().ravel()) ** power, rows, 1)
+            for rows in table.rows()
+            for power in (0, 1, 3)
+        ]
+        for table in tables
+    ]
+    np.testing.assert_allclose(*totals, rtol=1e-8, atol=1e-6)
+
+
+def test_a_pass_decodes_each_block_once_and_keeps_only_nearby_rows(monkeypatch):
+    values = np.random.default_rng(0).normal(size=(640, 64)).cumsum(axis=1).astype(np.float32)
+    decoded, held = [], []
+
+    def load(rows, columns):
+        decoded.append((rows.start, columns.start))
+        held.append(sum(key[0] == cells.token for key in list(blocks.BLOCKS._blocks)))
+        return values[rows, columns]
+
+    monkeypatch.setattr(blocks, "CACHE_BYTES", 1000)
+    cells = blocks.CachedCells(load, values.shape, (16, 16))
+    for top in range(0, 640, 16):
+        for left in range(0, 64, 16):
+            window = slice(max(top - 3, 0), min(top + 19, 640)), slice(max(left - 3, 0), min(left + 19, 64))
+            np.testing.assert_array_equal(cells.read(*window), values[window])
+    assert len(decoded) == len(set(decoded)) == 160
+    assert max(held) <= 3 * 4 + 2 * blocks.run.thread_count()
