@@ -68,6 +68,10 @@ def test_end_marks_and_mixed_white_space(content, block, tmp_path, monkeypatch):
     assert_reads(sn.open(write(tmp_path, content, "a.txt")), ROWS)
 
 
+def test_a_first_cell_that_equals_the_number_of_columns_is_not_geo_eas(tmp_path):
+    assert_reads(sn.open(write(tmp_path, "id site x y z\n" + lines("5 A{n} {} {} {}"), "a.txt")), ROWS)
+
+
 def test_a_transect_with_no_header_keeps_its_first_column_as_x(tmp_path):
     path = write(tmp_path, lines("{n} 0 {} {}"), "a.txt")
     assert sn.open(path, value="4").bounds == (1, 0, 6, 0)

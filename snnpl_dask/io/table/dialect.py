@@ -110,11 +110,9 @@ def _geo_eas(encoding: str, lines: list[str]) -> tuple[Dialect, list[list[str]]]
     second = lines[1].split() if len(lines) > 2 else []
     count = int(second[0]) if second and second[0].isdecimal() and len(second[0]) < 6 else 0
     names, body = [line.strip() for line in lines[2 : 2 + count]], lines[2 + count :]
-    if (
-        count < 2
-        or not all(names)
-        or any(_count_numbers(re.split(r"[\s,;]+", name)[:2]) > 1 for name in names)
-    ):
+    words = [re.split(r"[\s,;]+", name) for name in names]
+    rows = (each for each in words if _count_numbers(each if len(each) >= count else each[:2]) > 1)
+    if count < 2 or not all(names) or any(rows):
         return None
     for delimiter in " ,":
         data = [row for row in _sample(body, delimiter) if not is_filler(row)]
