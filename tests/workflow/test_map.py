@@ -78,7 +78,8 @@ def test_the_validation_zones_and_a_map_of_the_parameters_can_be_chosen(no_pictu
     }
     assert sn.map("field.tif", output="out.csv.gz", holdout=0.2, **options)["n_test"] == 151
     assert {"local.tif", "out.model.json"} < set(os.listdir())
-    assert pd.read_csv("out.zones.csv")["prediction"][1] == pytest.approx(FIELD[:, 16:].mean(), rel=1e-3)
+    expected = np.average(FIELD[:, 16:].mean(axis=1), weights=np.cos(np.radians(as_labelled(FIELD).lat)))
+    assert pd.read_csv("out.zones.csv")["prediction"][1] == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize(
