@@ -14,6 +14,7 @@ from snnpl_dask.analysis.estimation import by_vecchia, estimate_model, with_loca
 from snnpl_dask.analysis.options.fit import FitOptions
 from snnpl_dask.analysis.preparation import metric_for
 from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
 from snnpl_dask.errors import InputError
 from snnpl_dask.kriging.kriger import Kriger
@@ -21,6 +22,7 @@ from snnpl_dask.options import flag_of
 from snnpl_dask.results.fit import DataRecord, FittedModel
 from snnpl_dask.runtime import progress
 from snnpl_dask.validation.check import NEIGHBOURS
+from snnpl_dask.validation.gap_trial import gap_trial
 from snnpl_dask.validation.held_out import Scorer
 from snnpl_dask.validation.patches import Patches
 from snnpl_dask.validation.scores import Scored
@@ -30,6 +32,8 @@ Changes = dict[str, Any]
 _PATCHES, _PATCH, _TARGETS = 10, 1600, 4000
 _SHOWN = ("covariance", "nugget", "marginal", "anisotropic", "trend", "local", "kriging")
 _AFTER_THE_FIT = {"local", "kriging"}
+_GAP_NEIGHBOURS = 150
+_GAP_CHANGES: list[Changes] = [{"covariance": "two-matern"}]
 _LEAST_GAIN = 0.005
 _FEW = 5000  # observations, below which the mean's own uncertainty matters
 
@@ -54,15 +58,15 @@ class _Trial:
 class _Search:
     sample: Data
     targets: Points
+    in_gaps: bool = False  # the targets are held out in patches, and are not among the sample
     tried: list[dict[str, Any]] = field(default_factory=list)
 
     def trial(self, options: FitOptions, stationary: FittedModel | None = None) -> _Trial:
         progress.report("Choosing a model", len(self.tried))
         stationary = stationary or estimate_model(self.sample, _estimator(self.sample, options, final=False))
-        fit = _finished(stationary, self.sample, options)
-        scorer = Scorer(
-            Kriger.of(fit.model, self.sample, NEIGHBOURS, options.seed), self.sample, self.sample.frame, True
-        )
+        fit, sample = _finished(stationary, self.sample, options), self.sample
+        kriger = Kriger.of(fit.model, sample, _GAP_NEIGHBOURS if self.in_gaps else NEIGHBOURS, options.seed)
+        scorer = Scorer(kriger, sample, sample.frame, left_out=not self.in_gaps)
         return _Trial(options, stationary, fit, Scored.of(scorer.forecast(self.targets), self.targets.values))
 
     def record(self, trial: _Trial, kept: bool, reason: str) -> None:
@@ -71,7 +75,9 @@ class _Search:
             name: value if math.isfinite(value) else None
             for name, value in (("score", trial.crps), ("rmse", trial.rmse))
         }
-        self.tried.append({"options": options, **scores, "kept": kept, "reason": reason})
+        self.tried.append(
+            {"options": options, **scores, "kept": kept, "reason": reason + " in gaps" * self.in_gaps}
+        )
 
     def improve(self, best: _Trial, changes: Changes, caution: float) -> _Trial:
         """`caution` is how many standard errors of the difference the gain must exceed."""
@@ -118,7 +124,7 @@ def choose_and_fit(data: Data, options: FitOptions) -> tuple[FittedModel, FitOpt
             getattr(best.options, name) != value for name, value in changes.items()
         ):
             best = search.improve(best, changes, caution)
-    chosen = best.options
+    chosen = _for_gaps(data, metric, best.options, search)
     if patches.whole and data.grid is None and search.sample is patches.data and not options.estimator_chosen:
         fit = replace(best.fit, data=DataRecord.of(data))
     else:
@@ -132,6 +138,25 @@ def choose_and_fit(data: Data, options: FitOptions) -> tuple[FittedModel, FitOpt
         notes=notes,
         settings=fit.settings | {name: getattr(chosen, name) for name in _SHOWN},
     ), chosen
+
+
+def _for_gaps(data: Data, metric: Metric, options: FitOptions, search: _Search) -> FitOptions:
+    """The model that is best between adjacent cells is seldom the best across a cloud."""
+    found = gap_trial(data, metric, options.seed) if options.leaves_open("covariance") else None
+    if found is None or options.marginal == "censored" or not (found[0].summary.sd > 0).all():
+        return options
+    gaps = _Search(*found, in_gaps=True, tried=search.tried)
+    # Windows know nothing of long lags, and cost the most.
+    best = gaps.trial(
+        replace(options, local="variance")
+        if options.local == "all" and options.leaves_open("local")
+        else options
+    )
+    gaps.record(best, True, "the same")
+    for changes in _GAP_CHANGES:
+        if all(map(options.leaves_open, changes)):
+            best = gaps.improve(best, changes, 0.0)
+    return best.options
 
 
 def _varying_covariates(sample: Data) -> Data:
@@ -198,7 +223,9 @@ def _estimator(data: Data, options: FitOptions, final: bool) -> FitOptions:
         return options
     if options.evaluation == "pairs":
         return options
-    return replace(options, likelihood="vecchia") if options.fraction else by_vecchia(data, options)
+    if options.fraction:
+        return replace(options, likelihood="vecchia")
+    return by_vecchia(data, options) if final else by_vecchia(data, options, _PATCHES * _PATCH)
 
 
 def _finished(stationary: FittedModel, data: Data, options: FitOptions) -> FittedModel:

@@ -25,9 +25,9 @@ _MOST_BESIDE_TABLES = 50_000  # on a grid, whose complete cells all go into tabl
 _MOST_WITH_A_MARGINAL = 20_000  # those cost many more passes
 
 
-def by_vecchia(data: Data, options: FitOptions) -> FitOptions:
+def by_vecchia(data: Data, options: FitOptions, most: int = _MOST_CONDITIONALS) -> FitOptions:
     """The same model, by Vecchia's likelihood of a bounded share of the data."""
-    most = _MOST_CONDITIONALS if options.family.transformed.gaussian else _MOST_WITH_A_MARGINAL
+    most = most if options.family.transformed.gaussian else min(most, _MOST_WITH_A_MARGINAL)
     return replace(options, likelihood="vecchia", fraction=most / data.n if data.n > most else None)
 
 
@@ -83,6 +83,23 @@ def with_local(fit: FittedModel, data: Data, options: FitOptions) -> FittedModel
         fit,
         model=replace(model, local=Local(smoothing, windows)),
         settings=fit.settings | {"local": options.local},
+    )
+
+
+def with_slope_errors(fit: FittedModel, data: Data, options: FitOptions) -> FittedModel:
+    """Covariates beside a spline are fitted before the covariance, so their standard errors come after it."""
+    model = fit.model
+    if fit.uncertainty is None or model.trend.spline is None or not model.trend.coefficients:
+        return fit
+    from snnpl_dask.estimate.spline import fit_spline
+    from snnpl_dask.estimate.stderr.spline_slopes import with_slopes
+
+    data = data if model.transform is None else data.then(model.transform)
+    spline = fit_spline(
+        data, model.plain_metric, fit.trend["size"], options.seed, tuple(model.trend.coefficients)
+    )
+    return replace(
+        fit, uncertainty=with_slopes(fit.uncertainty, model, data, spline.influences, options.seed)
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from snnpl_dask.analysis.advice import advised
-from snnpl_dask.analysis.estimation import by_vecchia, estimate_model, with_local
+from snnpl_dask.analysis.estimation import by_vecchia, estimate_model, with_local, with_slope_errors
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.fit import FitOptions
 from snnpl_dask.analysis.preparation import Prepared
@@ -64,6 +64,7 @@ def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) 
         if sample is not None:
             check = Check.of(result.model, sample)
             result, check = _mended(data, options, result, check, sample)
+        result = with_slope_errors(result, data, options)
         if options.varies and result.model.local is None:
             result = with_local(result, data, options)
             check = None if sample is None else Check.of(result.model, sample)

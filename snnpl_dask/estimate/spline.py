@@ -11,6 +11,7 @@ from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.sampling import RandomSubset, draw_share
 from snnpl_dask.estimate.problem import Centring, check_columns
 from snnpl_dask.model.spline import Basis, Spline, cubic_weights
+from snnpl_dask.model.trend import Trend
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.jit import kernel
 from snnpl_dask.runtime import run
@@ -26,6 +27,7 @@ class SplineFit:
     r_squared: float
     degrees_of_freedom: float
     penalty: float
+    influences: list[Trend]  # by covariate: what its coefficient gains from a unit of the value at any point
 
 
 def fit_spline(data: Data, metric: Metric, size: int, seed: int, covariates: tuple[str, ...]) -> SplineFit:
@@ -40,11 +42,30 @@ def fit_spline(data: Data, metric: Metric, size: int, seed: int, covariates: tup
         width = len(covariates) + 2
         _check_covariates(gram[: width + flat, : width + flat], covariates, flat)
         solution, squares, freedom, penalty = _smooth(gram, width + flat, data.n)
-    slopes = solution[1 : width - 1]
-    weights = transform @ solution[width - 1 :]
-    weights[0] += solution[0] + centring.means[0] - slopes @ centring.means[1:]
+        ridge = np.diag(penalty * (np.arange(1, len(gram)) >= width + flat))
+        rows = (
+            np.linalg.solve(gram[1:, 1:] + ridge, np.eye(len(ridge))[:, 1 : width - 1]).T
+            if covariates
+            else []
+        )
+
+    def as_trend(solution: Floats, offset: float = 0.0) -> Trend:
+        slopes, weights = solution[1 : width - 1], transform @ solution[width - 1 :]
+        weights[0] += solution[0] + offset - slopes @ centring.means[1:]
+        return Trend(
+            covariates, None, Spline(basis, weights), dict(zip(covariates, slopes.tolist(), strict=True))
+        )
+
+    trend = as_trend(solution, centring.means[0])
+    assert trend.spline is not None
+    r_squared = float(1 - squares / gram[0, 0])
     return SplineFit(
-        Spline(basis, weights), slopes.tolist(), float(1 - squares / gram[0, 0]), freedom, penalty
+        trend.spline,
+        list(trend.coefficients.values()),
+        r_squared,
+        freedom,
+        penalty,
+        list(map(as_trend, rows)),
     )
 
 

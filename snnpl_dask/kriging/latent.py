@@ -10,7 +10,7 @@ from snnpl_dask.conditioning.shared import Answers, Systems
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points
 from snnpl_dask.kriging.neighbourhoods import Neighbourhoods
-from snnpl_dask.kriging.stationary import Stationary, kriging_table
+from snnpl_dask.kriging.stationary import Stationary
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.local import Windows
@@ -109,7 +109,9 @@ class LatentKriger:
         for window in np.unique(near[weights > 0]).tolist():
             rows, slots = np.nonzero((near == window) & (weights > 0))
             field, matrix = windows.field(self.model.field.family, window), windows.matrix(metric, window).T
-            table = _table(field.family, tuple(field.params.items()), self.stationary.same_place)
+            table = _table(
+                field.family, tuple(field.params.items()), 1e-7 * windows.blend, 1e4 * windows.blend
+            )
             some = Neighbours(batch.rows[rows], pool, index[rows].astype(np.int32), batch.lags[rows])
             own = Systems(
                 positions @ matrix,
@@ -130,9 +132,11 @@ def _censored(model: Model) -> bool:
     return model.transform is not None and model.transform.floor is not None
 
 
-@lru_cache(maxsize=128)
-def _table(family: Family, params: tuple[tuple[str, float], ...], same_place: float) -> LagTable:
-    return kriging_table(Field(family, dict(params)), same_place, 0.0)
+@lru_cache(maxsize=512)
+def _table(
+    family: Family, params: tuple[tuple[str, float], ...], shortest: float, longest: float
+) -> LagTable:
+    return Field(family, dict(params)).table(shortest, longest)
 
 
 def drift_weights(answers: Answers, covariates: Floats) -> tuple[Floats, Floats]:

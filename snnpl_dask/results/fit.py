@@ -17,24 +17,8 @@ from snnpl_dask.model.spatial import Model
 from snnpl_dask.results import model_file
 from snnpl_dask.version import VERSION
 
-_FIRST_OPTIONS = frozenset(
-    [
-        "x",
-        "y",
-        "value",
-        "crs",
-        "band",
-        "variable",
-        "select",
-        "index",
-        "nodata",
-        "bbox",
-        "sample",
-        "seed",
-        "covariate",
-        "tile_size",
-    ]
-)
+_FIRST_OPTIONS = {"x", "y", "value", "crs", "band", "variable", "select", "index", "nodata", "bbox", "sample"}
+_FIRST_OPTIONS |= {"seed", "covariate", "tile_size"}
 
 
 @dataclass(frozen=True)

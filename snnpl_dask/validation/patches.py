@@ -33,7 +33,7 @@ class Patches:
         if data.n <= max(count * size, most):
             points = concatenate([data.read(tile) for tile in data.tiles])
             return cls(in_memory(data, points), points, True)
-        places = _even_places(data, count, seed)
+        places = even_places(data, count, seed)
         groups = np.array_split(
             places, min(len(places), run.thread_count() if run.active_client() is None else 16)
         )
@@ -55,7 +55,7 @@ class Patches:
         return self.inner.take(np.sort(np.argsort(keys)[:count]))
 
 
-def _even_places(data: Data, count: int, seed: int) -> Floats:
+def even_places(data: Data, count: int, seed: int) -> Floats:
     """Spread over the bounds from a hashed start. They follow from no tile, and cost no pass over the data."""
     frame, start = data.frame, np.random.default_rng(salt(seed, "patches")).random(2)
     sparse = data.grid is not None and 10 * data.n < 9 * math.prod(data.grid.shape)

@@ -129,9 +129,12 @@ def _count_hidden(data: Data, rules: list[_MovedGaps], tile: int) -> np.ndarray:
     return np.array([rule(points).sum() for rule in rules])
 
 
-def own_gaps(data: Data, seed: int) -> Split:
-    """The farthest move that hides no great share: a coast can only move a little, and clouds any distance."""
-    layout = data.source.layout
+def own_gaps(data: Data, seed: int, part: Data | None = None) -> Split:
+    """The farthest move that hides no great share: a coast can only move a little, and clouds any distance.
+
+    With `part`, some of the data's points, only those are split.
+    """
+    layout, data = data.source.layout, part or data
     if not isinstance(layout, GridLayout):
         raise InputError("--gaps needs a raster, and these are points. Use --folds with --block-size.")
     shape, signs = np.array(layout.grid.shape), np.random.default_rng(salt(seed, "gaps")).choice([-1, 1], 2)

@@ -1,0 +1,117 @@
+"""Ordinary and universal kriging, measurement errors, and the spline's own error."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import cdist
+
+import snnpl_dask as sn
+from tests.conftest import DEFAULT_DATA
+from tests.support.dense import matern, matern_field
+from tests.support.fields import raster, stations
+
+PARAMS = {"mean": 1, "scale": 8, "sill": 2, "smoothness": 0.8, "nugget": 0.1}
+
+
+def lagrange(coords, values, drift, noise, target, own, k):
+    near = np.argsort(cdist([target], coords)[0])[:k]
+    across = np.append(2 * matern(cdist([target], coords[near])[0], 8, 0.8), own)
+    matrix = 2 * matern(cdist(coords[near], coords[near]), 8, 0.8) + np.diag(0.1 + noise[near] ** 2)
+    weights = np.linalg.solve(
+        np.block([[matrix, drift[near]], [drift[near].T, np.zeros((len(own),) * 2)]]), across
+    )
+    return 1 + weights[:k] @ (values[near] - 1), 2.1 - weights @ across
+
+
+@pytest.mark.parametrize("kriging", ["simple", "ordinary", "universal"])
+@pytest.mark.parametrize("error", [0, 0.7])
+def test_each_kind_equals_dense_algebra(kriging, error):
+    (coords, values), rng = stations(90), np.random.default_rng(1)
+    frame = pd.DataFrame({"x": coords[:, 0], "y": coords[:, 1], "value": values, "e": error * rng.random(90)})
+    frame["h"], targets = (
+        rng.normal(size=90),
+        pd.DataFrame(rng.uniform(-20, 120, (8, 3)) / [1, 1, 50], columns=[*"xyh"]),
+    )
+    fix = PARAMS | dict.fromkeys(["h", "trend_x", "trend_y"], 0)
+    fit = sn.fit(frame, value="value", covariate="h", trend="linear", fix=fix, error="e" if error else None)
+    found = fit.predict(at=targets, kriging=kriging, krige_neighbors=25)
+    width = {"simple": 0, "ordinary": 1, "universal": 4}[kriging]
+    drift, own = (
+        each.assign(one=1)[["one", "h", "x", "y"]].to_numpy()[:, :width] for each in (frame, targets)
+    )
+    wanted = [
+        lagrange(coords, values, drift, frame.e.to_numpy(), *each, 25)
+        for each in zip(targets[["x", "y"]].to_numpy(), own, strict=True)
+    ]
+    np.testing.assert_allclose(np.column_stack([found.prediction, found.variance]), wanted, atol=1e-7)
+
+
+def test_meuse_matches_gstat(real_data):
+    meuse = pd.read_csv(real_data("meuse.csv")).assign(value=lambda frame: np.log(frame.zinc))
+    answers = (
+        Path(os.environ.get("SNNPL_TEST_DATA", DEFAULT_DATA)).with_name("reference") / "meuse-kriging.csv"
+    )
+    if not answers.exists():
+        pytest.skip("meuse-kriging.csv is not beside SNNPL_TEST_DATA")
+    gstat, options = (
+        pd.read_csv(answers),
+        {"value": "value", "fix": {"scale": 300, "sill": 0.5, "smoothness": 0.8, "nugget": 0.05}},
+    )
+    for name, k, covariate in [
+        ("ordinary155", 155, None),
+        ("ordinary30", 30, None),
+        ("universal", 155, "dist"),
+    ]:
+        fit = sn.fit(meuse, covariate=covariate, **options)
+        found = fit.predict(at=gstat[["x", "y", "dist"]], kriging=name.rstrip("0135"), krige_neighbors=k)
+        for column in ("prediction", "variance"):
+            np.testing.assert_allclose(found[column], gstat[f"{name}_{column}"], atol=1e-6)
+    scores = sn.validate(meuse, leave_one_out=True, kriging="ordinary", krige_neighbors=155, **options)[
+        "scores"
+    ]
+    assert (scores["rmse"], scores["mae"]) == pytest.approx((0.3917801219, 0.2914934937), abs=1e-6)
+
+
+def test_a_class_that_no_neighbour_has_keeps_its_global_effect():
+    coords, values = stations(200)
+    east = 1.0 * (coords[:, 0] > 80)
+    fit = sn.fit(sn.from_arrays(coords, values + 5 * east, covariates={"east": east}), fix=PARAMS)
+    found = fit.predict(
+        at=pd.DataFrame({"x": 5.0, "y": 50.0, "east": [0, 1]}), kriging="universal", krige_neighbors=15
+    )
+    assert np.diff(found.prediction).item() == pytest.approx(fit.coefficients["east"], rel=0.3)
+    assert found.variance.max() < 5
+
+
+def test_beyond_the_data_a_spline_warns_and_universal_kriging_covers():
+    field = raster((60, 150), scale=60, smoothness=1.5, sill=400) + raster((60, 150), 1, scale=1.5)
+    west, east = field[:, :90], field[::4, 90::4]
+    options = {"test": east, "trend": "spline", "trend_size": 60, "krige_neighbors": 20}
+    simple, universal = sn.validate(west, **options), sn.validate(west, kriging="universal", **options)
+    assert simple["scores"]["coverage"] < 0.6 and 'kriging="universal"' in simple["warnings"][-1]
+    assert universal["scores"]["coverage"] > 0.9 and not universal["warnings"]
+    assert universal["scores"]["crps"] < simple["scores"]["crps"]
+
+
+def test_a_covariate_beside_a_spline_gets_its_true_standard_error():
+    coords, height = stations(500, scale=2, seed=99)
+    fits = [
+        sn.fit(
+            sn.from_arrays(
+                coords,
+                2 * height + coords[:, 0] / 10 + matern_field(coords, 2, 0.5, seed),
+                covariates={"height": height},
+            ),
+            trend="spline",
+            trend_size=12,
+            covariance="exponential",
+            likelihood="vecchia" if seed < 3 else None,
+            no_check=True,
+        )
+        for seed in range(40)
+    ]
+    spread = np.std([fit.coefficients["height"] for fit in fits], ddof=1)
+    assert np.mean([fit.stderr["height"] for fit in fits[:3]]) == pytest.approx(spread, rel=0.3)
