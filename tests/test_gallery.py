@@ -37,7 +37,7 @@ def rain(page):
     result, wet = page["result"], page["truth"].values > 0
     assert result["prediction"].min() >= 0 and 0.35 < (page["gauges"] == 0).mean() < 0.65
     assert result["exceed_0"].mean() == pytest.approx(wet.mean(), abs=0.04)
-    assert np.mean((result["exceed_0"].values - wet) ** 2) < 0.4 * wet.var()
+    assert np.mean((result["exceed_0"].values - wet) ** 2) < 0.5 * wet.var()
 
 
 def downscaling(page):

@@ -56,7 +56,7 @@ def main():
         table = pd.DataFrame({"x": coords[:, 0], "y": coords[:, 1], "value": values})
         table.to_csv(f"{folder}/stations.csv", index=False)
         facts, seconds, processor, peak = mapped(folder, side, cells)
-    tree, targets = KDTree(coords), np.random.default_rng(0).uniform(0, side, (LOOPED, 2))
+    tree, targets = KDTree(coords), np.random.default_rng(1).uniform(0, side, (LOOPED, 2))
     with one_blas_thread():
         start = time.process_time()
         loop(tree, values, targets)
