@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, Self, TypeVar
 
@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 Combine = Callable[[Result, Result], Result]
 
 MOST_HELD_BYTES = 2**31  # with no cluster to spill them, larger blocks are searched for again at every pass
-MOST_GATHERED = 5_000
+MOST_GATHERED = 5_000  # so few are quicker on the driver than in tasks
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +40,10 @@ class _NotHeld:
 @dataclass(frozen=True, eq=False)
 class _Gathered:
     blocks: list[Block]
+    tally: Tally = field(default_factory=Tally)
 
     def map_reduce(self, work: Callable[[Found], Result], *_: Any) -> Result:
-        return work((self.blocks, Tally()))
+        return work((self.blocks, self.tally))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,11 +100,18 @@ class Conditionals:
         return replace(self, pieces=pieces, share=share)
 
 
-def _hold(search: Finder, head: Block) -> "run.Held[Found] | _NotHeld":
+def _hold(search: Finder, head: Block) -> "run.Held[Found] | _NotHeld | _Gathered":
+    if search.expected <= MOST_GATHERED:
+        blocks, tally = run.map_reduce(search, search.pieces, _both, "Finding predecessors")
+        return _Gathered([join(blocks)] if blocks else [], tally)
     points = 3 * 8 * (3 + head.columns.shape[1])  # a block has about three for each conditional
     if run.active_client() is None and search.expected * (2 * head.index.size + points) > MOST_HELD_BYTES:
         return _NotHeld(search)
     return run.Held(search, search.pieces, "Finding predecessors")
+
+
+def _both(left: Found, right: Found) -> Found:
+    return left[0] + right[0], left[1] + right[1]
 
 
 def _tally(found: Found) -> Tally:

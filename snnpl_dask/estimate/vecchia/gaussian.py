@@ -47,7 +47,7 @@ def evaluate_gaussian(problem: Problem, conditionals: Conditionals, params: Para
         params, chain = _rescaled(problem, params, squares / n, chain)
     v = Field(family, params).variance
     by_log_v = np.array([(name in family.variances) / v for name in free])
-    if has_errors(problem.data):
+    if len(conditionals.head.errors):
         chain = np.column_stack([chain, by_log_v])
     traces = chain @ traces
     score = -(traces + chain @ (gram_slopes @ residual @ residual) / v + by_log_v * (n - squares / v)) / 2

@@ -12,12 +12,10 @@ from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.space import SearchSpace
 from snnpl_dask.estimate.vecchia.conditionals import Conditionals
 from snnpl_dask.estimate.vecchia.gaussian import evaluate_gaussian, profiled
-from snnpl_dask.estimate.vecchia.scoring import FisherScoring, Maximum
+from snnpl_dask.estimate.vecchia.scoring import CONVERGED, FisherScoring, Maximum
 from snnpl_dask.estimate.vecchia.state import State
 from snnpl_dask.estimate.vecchia.transformed import evaluate_transformed
 from snnpl_dask.model.parameter import Params
-
-CONVERGED = 0.01  # a promised rise in log-likelihood: a seventh of a standard error
 
 FIRST_SAMPLE = 1_000
 _GROWTH = 16  # of each sample over the last
@@ -57,26 +55,34 @@ class Likelihood:
 
 
 def maximise(
-    likelihood: Likelihood, conditionals: Conditionals, space: SearchSpace, starts: Sequence[Params]
+    likelihood: Likelihood,
+    conditionals: Conditionals,
+    space: SearchSpace,
+    starts: Sequence[Params],
+    tolerance: float,
+    near: bool = False,
 ) -> Maximum:
+    """`tolerance` is the promise at which the search on all the conditionals ends. A `near` start needs no samples."""
     problem, n = likelihood.problem, conditionals.separate
     closed = profiled(problem) if problem.family.gaussian else []
     scoring, followed = (
         FisherScoring(space, closed),
         _STARTS_FOLLOWED if problem.family.covariance.multiscale else 1,
     )
-    for size in _sample_sizes(n):
+    for size in [n] if near else _sample_sizes(n):
         sample = conditionals.sample(size) if size < n else conditionals
         states = _far_apart(space, likelihood.ranked(sample, starts), followed)
         # A sample's optimum is about n / size below the true one, so there is no need to get much nearer.
-        rough, fine = 0.2 * n / size, float(np.clip((conditionals.count / 1e6) ** 2, 1e-8, CONVERGED))
+        rough = 0.2 * n / size
         if len(states) > 1:
             states = [
                 _maximise_with_jitter(likelihood, sample, FisherScoring(space, closed), each, rough).state
                 for each in states
             ]
             states.sort(key=lambda state: -state.loglik)
-        maximum = _maximise_with_jitter(likelihood, sample, scoring, states[0], rough if size < n else fine)
+        maximum = _maximise_with_jitter(
+            likelihood, sample, scoring, states[0], rough if size < n else tolerance
+        )
         starts = [
             scoring.one_step(maximum.state),
             *(state.params for state in states[1:] if size < _DECISIVE),

@@ -17,6 +17,8 @@ from snnpl_dask.numerics.arrays import Floats, Mask
 
 Objective = Callable[[Params], State]
 
+CONVERGED = 0.01  # a promised rise in log-likelihood: a seventh of a standard error
+
 _MOST_STEPS = 100
 _MOST_TRIALS = 6
 _LONGEST_STEP = 2.0  # in any coordinate of the search space
@@ -52,7 +54,16 @@ class FisherScoring:
             curvature = self._curvature(here)
             promise = max(self._step(here, each)[1] for each in (here.information, curvature))
             if promise < tolerance:
-                break
+                # Beside a narrow ridge the slope can press on a bound from which the ridge itself leads away.
+                if (freed := self._step(here, here.information, pressing=False)[1]) < max(
+                    tolerance, CONVERGED
+                ):
+                    break
+                there, _ = self._advance(objective, here, here.information, _LONGEST_STEP, pressing=False)
+                if there is None or there.state.loglik - here.state.loglik < 1e-3 * freed:
+                    break
+                here = there
+                continue
             there, reach = self._advance(objective, here, curvature, reach)
             if there is None and self.surprises:
                 self.surprises.clear()
@@ -108,12 +119,17 @@ class FisherScoring:
         lift = self._lift(information)
         return lift.T @ information @ lift
 
-    def _step(self, here: _Place, curvature: Floats, reach: float = _LONGEST_STEP) -> tuple[Floats, float]:
-        """A step and its promise. Damping shortens it most where the likelihood is flattest."""
-        damping = 0.0
+    def _step(
+        self, here: _Place, curvature: Floats, reach: float = _LONGEST_STEP, pressing: bool = True
+    ) -> tuple[Floats, float]:
+        """A step and its promise. Damping shortens it most where the likelihood is flattest.
+
+        A coordinate on a bound stays if the step would cross it, and with `pressing` if the slope points across.
+        """
+        damping, solve = 0.0, newton_step if pressing else _step_from_bounds
         while True:
             damped = curvature + damping * np.eye(len(curvature))
-            step = newton_step(here.point, here.gradient, damped, self.space.low, self.space.high)
+            step = solve(here.point, here.gradient, damped, self.space.low, self.space.high)
             if not np.abs(step).max(initial=0) > reach:
                 return step, float(-step @ (here.gradient + curvature @ step / 2))
             damping = 2 * damping or float(abs(here.gradient @ step) / (step @ step)) / 2
@@ -125,10 +141,10 @@ class FisherScoring:
         return np.clip(point + step * min(1.0, room.min(initial=1.0) * (1 + 1e-9) + 1e-12), low, high)
 
     def _advance(
-        self, objective: Objective, here: _Place, curvature: Floats, reach: float
+        self, objective: Objective, here: _Place, curvature: Floats, reach: float, pressing: bool = True
     ) -> tuple[_Place | None, float]:
         """Search back along one step for a higher place, and say how long the next step may be."""
-        step = self._within(here.point, self._step(here, curvature, reach)[0]) - here.point
+        step = self._within(here.point, self._step(here, curvature, reach, pressing)[0]) - here.point
         for _ in range(_MOST_TRIALS):
             state = objective(self.space.decode(np.clip(here.point + step, self.space.low, self.space.high)))
             rise, slope = state.loglik - here.state.loglik, -here.gradient @ step
@@ -139,3 +155,15 @@ class FisherScoring:
             step = step * (np.clip(slope / (slope - rise) / 2, 0.1, 0.5) if state.finite else 0.1)
             reach = max(np.abs(step).max(), reach / 4)
         return None, reach
+
+
+def _step_from_bounds(point: Floats, gradient: Floats, hessian: Floats, low: Floats, high: Floats) -> Floats:
+    """Newton's step, once the coordinates that it would take across a bound are held."""
+    free, step = np.ones(len(point), np.bool_), np.zeros(len(point))
+    while True:
+        endless = np.full(free.sum(), np.inf)
+        step[free] = newton_step(point[free], gradient[free], hessian[np.ix_(free, free)], -endless, endless)
+        blocked = ((point <= low) & (step < 0)) | ((point >= high) & (step > 0))
+        if not blocked.any():
+            return step
+        free, step = free & ~blocked, np.zeros(len(point))

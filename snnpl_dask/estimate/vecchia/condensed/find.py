@@ -67,7 +67,7 @@ def condense(problem: Problem, design: Design, journal: Resumable | None = None)
     else:
         found = journal.map_reduce(partial(survey, reader), parts, Survey, "Condensing")
     if problem.coefficients:
-        check_columns(found.gram, problem.coefficients)
+        check_columns(found.gram, problem.coefficients, problem.fixed)
     if len(found.ids) <= k:
         return None
 
