@@ -51,8 +51,8 @@ def choose_errors(source: Source, options: ReadOptions, input: Any = None) -> Se
         return _opened(recipe["input"], recipe["options"], str(source.error), source)
     if names_file(entry) and (options.variable is None or not _in_group_of(entry, options.variable)):
         address = files.locate(entry)
-        path, layer = files.split_layer(address)
-        return _opened(path, _choosing(layer), files.scrub(address), source)
+        path, band = files.split_layer(address)
+        return _opened(path, _choosing(band), files.scrub(address), source)
     problem = f"--error {entry!r} is not a column or a layer of the input, nor a raster file."
     if input is None or entry in (source.name, "value"):
         raise NoErrorLayer(problem)

@@ -52,7 +52,8 @@ class Packing:
             absent.append((stored < self.valid[0]) | (stored > self.valid[1]))
         values = stored.astype(self.float_type(stored.dtype), order="C")
         for mask in absent:
-            np.copyto(values, np.nan, where=mask)
+            if mask.any():
+                np.copyto(values, np.nan, where=mask)
         if (self.scale, self.offset) != (1, 0):
             values *= self.scale
             values += self.offset
@@ -64,6 +65,8 @@ def is_fill(stored: NDArray[Any], fill: float) -> NDArray[np.bool_]:
 
     Nobody writes all the digits of -3.4e38, so a huge one need only be near.
     """
+    if stored.dtype.kind in "iu" and abs(fill) < 2**53 and fill == int(fill):
+        return stored == int(fill)  # quicker than as floats
     if abs(fill) < _HUGE or math.isinf(fill):
         return stored == fill
     edge = np.float64(fill * 0.99)

@@ -15,6 +15,7 @@ from snnpl_dask.errors import InputError, RunError
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.workspace import ROOT_METADATA, Put
 from snnpl_dask.numerics.arrays import Ints
+from snnpl_dask.runtime import pages
 
 ABSENT = -1  # the digest of a chunk with no value, which is not stored
 COMPRESSION = {"cname": "lz4", "clevel": 5, "shuffle": "shuffle"}
@@ -67,6 +68,9 @@ class GridChunks:
     dtype: str
     chunk_shape: tuple[int, int]
     digests: Ints  # by row and column of chunks
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pages.state(self, "digests")
 
     def __call__(self, rows: slice, columns: slice) -> NDArray[Any]:
         position = rows.start // self.chunk_shape[0], columns.start // self.chunk_shape[1]

@@ -14,6 +14,7 @@ from snnpl_dask.data.window import Window
 from snnpl_dask.io.storage.workspace import Put
 from snnpl_dask.io.store.chunks import ABSENT, chunk_name, read_chunk, write_chunk
 from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.runtime import pages
 from snnpl_dask.runtime.cache import BLOCKS
 
 FOLDER = "store"  # in the workspace
@@ -75,6 +76,9 @@ class StoredPoints(Layout):
     def of(cls, store: str, arrays: PointArrays, records: Sequence[dict[str, Any]]) -> "StoredPoints":
         counts, digests = ([record[key] for record in records] for key in ("count", "digests"))
         return cls(store, arrays, np.array(counts, np.int64), np.array(digests, np.int64))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pages.state(self, "counts", "digests")
 
     @property
     def tile_count(self) -> int:
