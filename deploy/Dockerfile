@@ -14,11 +14,14 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --uid 10001 --user-group --no-log-init --home-dir /tmp snnpl
 COPY --from=build /opt/snnpl /opt/snnpl
-# Whatever is written goes under /tmp, so the root can be read-only.
+# The kernels are compiled for a generic processor, and for one with AVX2 where the architecture has that.
+# A node loads the fastest that it can run, so no pod compiles.
+# Whatever else is written goes under /tmp, so the root can be read-only.
 ENV PATH=/opt/snnpl/bin:$PATH \
     HOME=/tmp \
     MPLCONFIGDIR=/tmp/matplotlib \
-    NUMBA_CACHE_DIR=/tmp/numba
+    NUMBA_CACHE_DIR=/opt/kernels
+RUN snnpl compile --portable && rm -rf /tmp/.cache /tmp/matplotlib
 USER 10001:10001
 WORKDIR /tmp
 ENTRYPOINT ["snnpl"]

@@ -1,0 +1,102 @@
+"""`snnpl compile`, and the compiling that a first run does."""
+
+import ast
+import inspect
+import json
+import os
+import pkgutil
+import subprocess
+import sys
+from importlib import import_module
+
+import pytest
+from numba.extending import is_jitted
+
+import snnpl_dask
+from snnpl_dask.cli.main import main
+from snnpl_dask.conditioning.shared import solve
+from snnpl_dask.estimate.vecchia.kernel import conditional_terms
+from snnpl_dask.numerics import kernel_cache
+from snnpl_dask.workflow import compiling, exercises
+
+
+def called_from_python():
+    """The kernels that the package names anywhere outside a kernel."""
+    for found in pkgutil.walk_packages(snnpl_dask.__path__, "snnpl_dask."):
+        names = vars(module := import_module(found.name))
+        for statement in ast.parse(inspect.getsource(module)).body:
+            if is_jitted(names.get(getattr(statement, "name", None))):
+                continue
+            for node in ast.walk(statement):
+                if isinstance(node, ast.Name):
+                    yield names.get(node.id)
+                elif isinstance(node, ast.Attribute) and inspect.ismodule(names.get(ast.unparse(node.value))):
+                    yield vars(names[node.value.id]).get(node.attr)
+
+
+REACHED = """
+import json, logging
+from numba.extending import is_jitted
+from snnpl_dask.workflow.exercises import EXERCISES
+from tests.numerics.test_compile import called_from_python
+
+for exercise in EXERCISES.values():
+    exercise()
+kernels = set(filter(is_jitted, called_from_python()))
+print(json.dumps({f"{kernel.__module__}.{kernel.__name__}": len(kernel.signatures) for kernel in kernels}))
+"""
+
+
+def test_the_exercises_reach_every_kernel_and_the_solvers_have_one_form():
+    forms = json.loads(subprocess.check_output([sys.executable, "-c", REACHED]))
+    assert len(forms) > 40 and [name for name, count in forms.items() if not count] == []
+    # Otherwise what a first run compiles ahead is not what it goes on to call.
+    assert [forms[f"{kernel.__module__}.{kernel.__name__}"] for kernel in (solve, conditional_terms)] == [
+        1,
+        1,
+    ]
+
+
+def test_the_command_runs_exercises_and_reports_one_that_fails(monkeypatch, capsys):
+    monkeypatch.setattr(exercises, "EXERCISES", dict.fromkeys(compiling._AHEAD))
+    assert main(["compile", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["folder"] == str(kernel_cache.writable_folder())
+    monkeypatch.setattr(exercises, "EXERCISES", {"unknown": None})
+    assert main(["compile"]) == 1
+    assert "Compiling failed: KeyError" in capsys.readouterr().err
+
+
+PROBE = """
+import numpy as np
+from snnpl_dask.cli import startup, terminal
+from snnpl_dask.data.window import Window
+from snnpl_dask.numerics.jit import compile_seconds
+
+with terminal.reporting(), startup.starting_quickly("info", interactive=True):
+    print(Window.around(np.eye(2)).east, compile_seconds() > 0)
+"""
+
+
+def probe(folder, **settings):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder)} | settings
+    done = subprocess.run(
+        [sys.executable, "-c", PROBE], env=environment, capture_output=True, text=True, check=True
+    )
+    east, waited = done.stdout.split()
+    assert east == "1.0" and done.stderr.count("compiling, once") == (waited == "True")
+    return waited == "True"
+
+
+@pytest.mark.parametrize("processor", kernel_cache.portable_processors())
+def test_portable_kernels_serve_this_processor(tmp_path, processor):
+    assert probe(tmp_path, NUMBA_CPU_NAME=processor, NUMBA_CPU_FEATURES="")
+    assert not probe(tmp_path)
+
+
+def test_a_cache_that_is_damaged_or_cannot_be_written_costs_only_time(tmp_path):
+    (tmp_path / "file").touch()
+    arguments = {"folder": tmp_path / "file", "XDG_CACHE_HOME": str(tmp_path)}
+    assert probe(**arguments)
+    (kept,) = (tmp_path / "snnpl_dask").iterdir()
+    kept.write_bytes(kept.read_bytes()[:100])
+    assert [probe(**arguments), probe(**arguments)] == [True, False]
