@@ -1,7 +1,6 @@
 """The pairwise fit beside its baselines: python -m pipelines.benchmarks.fit [PART ...] [--raster FILE]"""
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
@@ -133,13 +132,9 @@ def command(raster):
             fields.raster(700).rio.to_raster(raster)
         fit = [Path(sys.executable).with_name("snnpl"), "fit", raster, "-o", f"{folder}/model.json"]
 
-        def run(arguments, **environment):
-            return lambda: subprocess.run(
-                arguments, check=True, capture_output=True, env=os.environ | environment
-            )
+        def run(arguments):
+            return lambda: subprocess.run(arguments, check=True, capture_output=True)
 
-        first = best_seconds(run(fit, NUMBA_CACHE_DIR=folder), 1, warm_up=False)
-        print(f"  first run, which compiles the kernels: {first:.1f} s")
         report_cost(
             "snnpl fit, second run",
             best_seconds(run(fit)),

@@ -2,7 +2,7 @@
 
     python -m pipelines.benchmarks.scale FOLDER [CASE...]
 
-FOLDER needs 12 GB. Inputs and stores are kept there and used again. Linux only: peaks are read from /proc.
+FOLDER needs 14 GB. Inputs and stores are kept there and used again. Linux only: peaks are read from /proc.
 """
 
 import argparse
@@ -25,13 +25,17 @@ SIZES = {
     "predict-raster": (10**7, 4 * 10**6),
     "simulate-raster": (10**7, 4 * 10**6),
 }
-_WARM_UP = {"raster": 5 * 10**5, "points": 4 * 10**6}  # enough to load every kernel that the large runs use
-_TRUTH = {"raster": scale_data.RASTER_TRUTH, "points": scale_data.POINTS_TRUTH}
+_WARM_UP = {
+    "raster": 5 * 10**5,
+    "full": 5 * 10**5,
+    "points": 4 * 10**6,
+}  # enough to load every kernel that the large runs use
+_TRUTH = {"raster": scale_data.RASTER_TRUTH, "full": scale_data.FULL_TRUTH, "points": scale_data.POINTS_TRUTH}
 
 
 def made(folder: Path, kind: str, size: int, suffix: str = "") -> Path:
     """The input, or with a suffix its store or its model."""
-    path = folder / f"{kind}-{size:.0e}{suffix or ('.tif' if kind == 'raster' else '.parquet')}".replace(
+    path = folder / f"{kind}-{size:.0e}{suffix or ('.parquet' if kind == 'points' else '.tif')}".replace(
         "+0", ""
     )
     if path.exists():
@@ -53,7 +57,7 @@ def _call(folder: Path, case: str, size: int, output: Path, options: dict[str, A
     if stage == "ingest":
         return [stage, [path(), output], options]
     if stage == "fit":
-        return [stage, [path(".zarr")], options]
+        return [stage, [path() if kind == "full" else path(".zarr")], options]
     # Left to choose, the two sizes would get different simulators.
     own = {"krige_neighbors": 30} if stage == "predict" else {"simulator": "sequential"}
     return [stage, [path(".json")], {"like": path(), "output": output, **own, **options}]
@@ -102,16 +106,22 @@ def spilling(folder: Path) -> None:
         run_case(folder, "fit-raster", 10**8, memory="768MiB", evaluation=evaluation)
 
 
+def billion(folder: Path) -> None:
+    """A billion valid cells through both estimators, straight from the GeoTIFF."""
+    run_case(folder, "fit-full", 10**9)
+    run_case(folder, "fit-full", 10**9, likelihood="vecchia", evaluation="condensed")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("folder", type=Path)
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(SIZES)}, spill (all)")
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(SIZES)}, spill, billion (all)")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
-    for case in options.cases or [*SIZES, "spill"]:
-        spilling(options.folder) if case == "spill" else scaling(options.folder, case)
+    for case in options.cases or [*SIZES, "spill", "billion"]:
+        {"spill": spilling, "billion": billion}.get(case, partial(scaling, case=case))(options.folder)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ covariance. The two tori hold 31 million values, which bounds how close an estim
 """
 
 import math
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,8 @@ from scipy import fft, special
 
 RASTER_TRUTH = {"mean": 10.0, "scale": 8.0, "sill": 4.0, "smoothness": 0.8}
 POINTS_TRUTH = RASTER_TRUTH | {"scale": 20.0}
+_FULL_GAIN = 100  # whole numbers, as an elevation model's are
+FULL_TRUTH = RASTER_TRUTH | {"mean": 1000.0, "sill": RASTER_TRUTH["sill"] * _FULL_GAIN**2}
 
 _CRS = "EPSG:3857"  # cells are one unit wide
 _PERIODS = (4096, 3750)
@@ -24,6 +27,7 @@ _LAND, _MAP = 1 / 3, 2048
 _ROWS_A_GROUP, _POINTS_A_CLUSTER, _SPACING = 2**20, 20_000, 20
 
 
+@cache
 def _torus(side: int, scale: float, smoothness: float, seed: int) -> np.ndarray:
     half = np.arange(side // 2 + 1)
     lag = np.hypot(half[:, None], half) / scale
@@ -51,7 +55,7 @@ def write_raster(path: Path, cells: int) -> None:
     height = round(math.sqrt(cells / 2.5))
     width, tori = math.ceil(cells / height), _tori(RASTER_TRUTH)
     relief, coast = _torus(_MAP, 100.0, 1.0, 1), 0.05 * _torus(1000, 10.0, 0.5, 2)
-    relief -= np.quantile(relief, 1 - _LAND)
+    relief = relief - np.quantile(relief, 1 - _LAND)
     columns = np.arange(width) * _MAP // width
     layout = {"height": height, "width": width, "count": 1, "dtype": "int16", "nodata": _NODATA}
     place = {"crs": _CRS, "transform": rasterio.Affine(1, 0, 0, 0, -1, height)}
@@ -62,6 +66,19 @@ def write_raster(path: Path, cells: int) -> None:
             land = relief[rows * _MAP // height].take(columns, axis=1) > _repeated(coast, rows, width)
             values = np.rint(sum(_repeated(torus, rows, width) for torus in tori) / _STEP).astype(np.int16)
             file.write(np.where(land, values, _NODATA), 1, window=((top, top + len(rows)), (0, width)))
+
+
+def write_full(path: Path, cells: int) -> None:
+    """A square int16 GeoTIFF in compressed tiles, with a value in every cell."""
+    side, tori = math.ceil(math.sqrt(cells)), _tori(RASTER_TRUTH)
+    layout = {"height": side, "width": side, "count": 1, "dtype": "int16", "nodata": _NODATA, "tiled": True}
+    place = {"crs": _CRS, "transform": rasterio.Affine(1, 0, 0, 0, -1, side)}
+    packing = {"compress": "deflate", "zlevel": 1, "bigtiff": "if_safer"}
+    with rasterio.open(path, "w", "GTiff", **layout, **place, **packing) as file:
+        for top in range(0, side, 256):
+            rows = np.arange(top, min(top + 256, side))
+            values = FULL_TRUTH["mean"] + _FULL_GAIN * sum(_repeated(torus, rows, side) for torus in tori)
+            file.write(np.rint(values).astype(np.int16), 1, window=((top, top + len(rows)), (0, side)))
 
 
 def write_points(path: Path, n: int) -> None:
