@@ -26,7 +26,7 @@ from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.source.packing import Packing
 from snnpl_dask.io.storage import files
 
-_GDAL_CACHE_BYTES = 32 * 2**20
+_GDAL_CACHE_BYTES = 8 * 2**20
 _IDLE_HANDLES = 8
 
 # A handle serves one thread at a time. It is kept because formats that decode from the start

@@ -59,6 +59,8 @@ def fingerprint(*facts: Any) -> str:
 
 
 def _as_json(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.size > 4096 and value.dtype != object:
+        return [value.dtype.str, value.shape, hashlib.blake2b(value.tobytes()).hexdigest()]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else repr(value)
 
 
@@ -77,6 +79,7 @@ class Journal:
         self, work: Callable[[Any], Result], items: Sequence[Any], kind: Callable[..., Result], stage: str
     ) -> Result:
         """The sum that `run.map_reduce` gives, bit for bit. A short pass writes nothing."""
+        work, items = run.in_groups(work, items)
         total = RunningTotal(len(items))
         self.stream(partial(_as_arrays, work), items, lambda at, arrays: total.add(at, kind(**arrays)), stage)
         return total.result

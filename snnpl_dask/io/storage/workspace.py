@@ -67,8 +67,8 @@ class Workspace:
     def stream(
         self,
         step: str,
-        work: Callable[[Put, int], Any],
-        items: Sequence[int],
+        work: Callable[[Put, Any], Any],
+        items: Sequence[Any],
         receive: Callable[[int, Any], None],
         stage: str | None,
     ) -> set[int]:
@@ -85,13 +85,13 @@ class Workspace:
         return journal.stream(partial(self._task, work), items, unpack, stage, intact, whole=True)
 
     def map_each(
-        self, step: str, work: Callable[[Put, int], Any], items: Sequence[int], stage: str | None
+        self, step: str, work: Callable[[Put, Any], Any], items: Sequence[Any], stage: str | None
     ) -> tuple[list[Any], set[int]]:
         """The same, with the records in a list."""
         records: list[Any] = [None] * len(items)
         return records, self.stream(step, work, items, records.__setitem__, stage)
 
-    def _task(self, work: Callable[[Put, int], Any], item: int) -> Arrays:
+    def _task(self, work: Callable[[Put, Any], Any], item: Any) -> Arrays:
         if not files.exists(self.at("begun")):
             raise RunError(f"A worker cannot see {files.public_address(self.address)}. {self.remedy}")
         sizes = {}
