@@ -13,7 +13,7 @@ from snnpl_dask.analysis.preparation import prepare
 from snnpl_dask.data.sampling import draw_share
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.vecchia import conditionals
-from snnpl_dask.estimate.vecchia.condensed import find, images
+from snnpl_dask.estimate.vecchia.condensed import find, images, patterns
 from snnpl_dask.estimate.vecchia.condensed.kernels import LOOSE
 from snnpl_dask.estimate.vecchia.fit import can_condense, fit_vecchia
 from snnpl_dask.estimate.vecchia.maximise import Likelihood
@@ -56,6 +56,12 @@ def assert_same(found, other):
     assert found.params == pytest.approx(other.params, rel=1e-6)
 
 
+@pytest.fixture
+def short_lines(monkeypatch):
+    """So that the edges of these small grids have tables too."""
+    monkeypatch.setattr(patterns, "SHORTEST_LINE", 5)
+
+
 def without_tables(monkeypatch):
     marked = images.Image.marked
 
@@ -69,7 +75,7 @@ def without_tables(monkeypatch):
     ("transform", "neighbors"),
     [(NORTH_UP, 30), ((1, 0, 0, 0, -1.1, 0), 9), ((0.8, 0.6, 3, 0.6, -0.8, 7), 12)],
 )
-def test_it_is_the_product_of_conditional_densities_from_coarse_to_fine(transform, neighbors):
+def test_it_is_the_product_of_conditional_densities_from_coarse_to_fine(transform, neighbors, short_lines):
     values = simulated(43, 50)
     values[12:19, 20:26] = values[30, 7] = np.nan
     data = grid_data(values, transform, tile_size=400)
@@ -104,7 +110,9 @@ def test_it_is_the_product_of_conditional_densities_from_coarse_to_fine(transfor
         ("nested", (360 / 130, 0, -180, 0, -2, 90), 1e-5),
     ],
 )
-def test_tables_give_what_their_cells_give_one_by_one(coast, name, transform, tolerance, monkeypatch):
+def test_tables_give_what_their_cells_give_one_by_one(
+    coast, name, transform, tolerance, monkeypatch, short_lines
+):
     options, params = MODELS[name]
     data, step = grid_data(coast, transform, 3000, transform != NORTH_UP), 111 * transform[0]
     if transform != NORTH_UP:
@@ -176,7 +184,7 @@ def test_it_agrees_with_the_general_fit(coast, options):
 
 
 @pytest.mark.parametrize("fraction", [None, 0.05])
-def test_tiles_direction_margins_and_memory_change_nothing(coast, fraction, monkeypatch):
+def test_tiles_direction_margins_and_memory_change_nothing(coast, fraction, monkeypatch, short_lines):
     expected = fit(grid_data(coast), fraction=fraction)
     assert_same(fit(grid_data(coast, tile_size=700), fraction=fraction), expected)
     turned = np.pad(coast[::-1, ::-1], ((3, 2), (5, 0)), constant_values=np.nan)
@@ -214,7 +222,7 @@ def test_it_resumes_from_finished_tiles(coast, tmp_path, monkeypatch):
     def counted(limit, reader, part):
         if len(done) >= limit:
             raise ConnectionError
-        done.extend([part.number] if reader.gathered is None else [])
+        done.extend([part.number] if not reader.gathered else [])
         return survey(reader, part)
 
     with journal.keeping(tmp_path / "model.json"):

@@ -34,7 +34,8 @@ class _NotHeld:
         combine: Combine[Result] = operator.add,
         stage: str | None = None,
     ) -> Result:
-        return run.map_reduce(lambda piece: work(self.search(piece)), self.search.pieces, combine, stage)
+        find = self.search.work
+        return run.map_reduce(lambda piece: work(find(piece)), self.search.pieces, combine, stage)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,12 +103,12 @@ class Conditionals:
 
 def _hold(search: Finder, head: Block) -> "run.Held[Found] | _NotHeld | _Gathered":
     if search.expected <= MOST_GATHERED:
-        blocks, tally = run.map_reduce(search, search.pieces, _both, "Finding predecessors")
+        blocks, tally = run.map_reduce(search.work, search.pieces, _both, "Finding predecessors")
         return _Gathered([join(blocks)] if blocks else [], tally)
     points = 3 * 8 * (3 + head.columns.shape[1])  # a block has about three for each conditional
     if run.active_client() is None and search.expected * (2 * head.index.size + points) > MOST_HELD_BYTES:
         return _NotHeld(search)
-    return run.Held(search, search.pieces, "Finding predecessors")
+    return run.Held(search.work, search.pieces, "Finding predecessors")
 
 
 def _both(left: Found, right: Found) -> Found:

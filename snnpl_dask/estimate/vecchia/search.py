@@ -1,6 +1,6 @@
 """From a piece of a tile to blocks of conditionals."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
@@ -70,7 +70,9 @@ class Finder(Protocol):
     def sampled(self, share: float) -> "Finder":
         """One that finds only what a sample of this share keeps."""
 
-    def __call__(self, piece: Any) -> Found: ...
+    @property
+    def work(self) -> Callable[[Any], Found]:
+        """What a worker needs to find those of one piece."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +87,10 @@ class Search:
     @property
     def expected(self) -> float:
         return self.ordering.levels[0].n * self.design.fraction * self.share
+
+    @property
+    def work(self) -> "Search":
+        return self
 
     def sampled(self, share: float) -> "Search":
         return replace(self, share=share)

@@ -72,10 +72,13 @@ def condense(problem: Problem, design: Design, journal: Resumable | None = None)
         return None
 
     order = np.argsort(found.ids)
-    coarsest = lattice.points(*lattice.indices(found.ids[order]), found.variables[:, order])
-    reader, top = replace(reader, gathered=coarsest), reader.depth
-    while len(coarser := lattice.keep(top + 1, coarsest)) > max(k, _FEWEST_COARSE):
-        coarsest, top = coarser, top + 1
+    gathered, top = (
+        [lattice.points(*lattice.indices(found.ids[order]), found.variables[:, order])],
+        reader.depth,
+    )
+    while len(coarser := lattice.keep(top + 1, gathered[-1])) > max(k, _FEWEST_COARSE):
+        gathered, top = [*gathered, coarser], top + 1
+    reader, coarsest = replace(reader, gathered=tuple(gathered)), gathered[-1]
     if levels := list(range(reader.depth, top)):
         coarse = [Part(len(parts) + at, box, levels) for at, box in enumerate(reader.boxes(reader.depth))]
         found, parts = sum(run.map_local(partial(survey, reader), coarse), found), parts + coarse
@@ -126,9 +129,9 @@ def _with_loose_cells(parts: list[Part], found: Survey, budget: Budget) -> list[
 def _tables(patterns: Patterns, found: Survey) -> Tables | None:
     positions, packed = [], []
     for key, products in zip(map(Key._make, found.keys.tolist()), found.products, strict=True):
-        members = patterns.members(key)
-        for row, table in zip(patterns[key].nodes, products, strict=False):
+        pattern = patterns[key]
+        for row, table in zip(pattern.nodes, products, strict=False):
             if table.any():
-                positions.append(patterns.positions(key.level, row, members))
+                positions.append(patterns.positions(key.level, row, pattern.members))
                 packed.append(table)
     return Tables.of(np.array(positions), np.array(packed)) if packed else None

@@ -10,13 +10,11 @@ import numpy as np
 from snnpl_dask.data.dataset import Data, through
 from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.data.points import Points
-from snnpl_dask.estimate.vecchia.condensed.kernels import Bytes, mark_cells
-from snnpl_dask.estimate.vecchia.condensed.lattice import CENTRES, SIDES, Box, Lattice
-from snnpl_dask.estimate.vecchia.condensed.patterns import Key, Patterns
+from snnpl_dask.estimate.vecchia.condensed.kernels import COMPLETE, Bytes, mark_cells
+from snnpl_dask.estimate.vecchia.condensed.lattice import Box, Lattice
+from snnpl_dask.estimate.vecchia.condensed.patterns import Key, Pattern, Patterns
 from snnpl_dask.neighbours.levels import in_memory
 from snnpl_dask.numerics.arrays import Floats, Ints
-
-_KINDS = ((CENTRES, 1, 1), (SIDES, 0, 1), (SIDES, 1, 0))  # with the parity of the row and of the column
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +22,7 @@ class Marked:
     """Cells of an image that have one pattern: those in every other row and column from `start` on."""
 
     key: Key
+    pattern: Pattern
     rows: Ints  # on their lattice
     start: int
     pitch: int
@@ -79,13 +78,12 @@ class Image:
         return self.lattice.points((rows + top) << self.level, (columns + left) << self.level, variables)
 
     def holding(self, points: Points, variables: int) -> "Image":
-        """An image like this one, of those of some points that lie on it."""
+        """An image like this one, of those of some points of its lattice that lie on it."""
         (height, width), (top, left) = self.variables.shape[1:], self.corner
         result = replace(self, variables=np.full((variables, height, width), np.nan))
         i, j = self.lattice.indices(points.ids)
         rows, columns = (i >> self.level) - top, (j >> self.level) - left
         kept = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
-        kept &= (i | j) & (2**self.level - 1) == 0
         if kept.any():
             cells, points = (rows * width + columns)[kept], points.take(kept)
             result.flat[0, cells], result.flat[1:, cells] = points.values, points.covariates.T
@@ -93,19 +91,13 @@ class Image:
 
     def marked(self, patterns: Patterns) -> Iterator[Marked]:
         """The cells of this level in the box."""
-        box, (top, left), width = self.box, self.corner, self.variables.shape[2]
-        for band in range(len(patterns.edges) - 1):
-            span = patterns.rows(self.level, band)
-            first, last = max(span.start, box.top), min(span.stop, box.bottom)
-            for kind, odd_row, odd_column in _KINDS if first < last else ():
-                rows = np.arange(first + (first + odd_row) % 2, last, 2)
-                columns = range(box.left + (box.left + odd_column) % 2, box.right, 2)
-                if len(rows) and len(columns):
-                    key, start = Key(self.level, kind, band), int(rows[0] - top) * width + columns[0] - left
-                    marks = np.empty((len(rows), len(columns)), np.uint8)
-                    steps = self.steps(patterns[key].offsets[: patterns.neighbors])
-                    mark_cells(self.present, start, 2 * width, steps, marks)
-                    yield Marked(key, rows, start, 2 * width, marks)
+        (top, left), width, full = self.corner, self.variables.shape[2], self.present.all()
+        for key, rows, columns in patterns.zones(self.level, self.box):
+            pattern, start = patterns[key], (rows[0] - top) * width + columns[0] - left
+            marks = np.full((len(rows), len(columns)), COMPLETE, np.uint8)
+            if not full:
+                mark_cells(self.present, start, 2 * width, self.steps(pattern.members[:-1]), marks)
+            yield Marked(key, pattern, np.arange(rows.start, rows.stop, 2), start, 2 * width, marks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +108,7 @@ class Reader:
     layout: GridLayout
     patterns: Patterns
     depth: int
-    gathered: Points | None = None  # lattice `depth`, once the first pass has found it
+    gathered: tuple[Points, ...] = ()  # each lattice from `depth` on, once the first pass has found them
 
     @property
     def lattice(self) -> Lattice:
@@ -135,9 +127,9 @@ class Reader:
     def images(self, box: Box, levels: list[int]) -> list[Image]:
         """Of levels that are all gathered, or none. The one that is being gathered needs no margin."""
         margin, variables = self.patterns.reach + 1, len(self.data.summary.mean)
-        if self.gathered is not None and levels[0] >= self.depth:
+        if self.gathered and levels[0] >= self.depth:
             blanks = [Image.blank(self.lattice, level, box, margin, 0) for level in levels]
-            return [blank.holding(self.gathered, variables) for blank in blanks]
+            return [blank.holding(self.gathered[blank.level - self.depth], variables) for blank in blanks]
         images = [Image.blank(self.lattice, level, box, margin * (level < self.depth)) for level in levels]
         self._fill(images)
         if not self.data.steps:
@@ -146,8 +138,8 @@ class Reader:
 
     def level(self, level: int) -> Data:
         """One lattice, to search in."""
-        if self.gathered is not None and level >= self.depth:
-            return in_memory(self.data, self.lattice.keep(level, self.gathered))
+        if self.gathered and level >= self.depth:
+            return in_memory(self.data, self.gathered[level - self.depth])
         return self.data.thinned(partial(self.lattice.keep, level), 0.25**level) if level else self.data
 
     def _fill(self, images: list[Image]) -> None:

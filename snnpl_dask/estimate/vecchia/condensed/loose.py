@@ -63,6 +63,10 @@ class LooseSearch:
         return replace(self, share=share)
 
     @property
+    def work(self) -> "LooseSearch":
+        return replace(self, parts=[])
+
+    @property
     def pieces(self) -> list[Part]:
         """The parts, cut into bands if they are so few that cores would be idle at every pass."""
         size, pieces = max(SMALLEST_PIECE, self.expected / self.share / (4 * run.thread_count())), []
@@ -88,8 +92,7 @@ class LooseSearch:
             for image in reader.images(piece.box, piece.levels):
                 yield from self._within_reach(image)
             return
-        assert reader.gathered is not None
-        points = reader.lattice.keep(level, reader.gathered)
+        points = reader.gathered[-1]
         rows = reader.lattice.indices(points.ids)[0]
         wanted = (rows >= piece.box.top) & (rows < piece.box.bottom) & self._wanted(points, level)
         yield from self._from_anywhere(
@@ -102,7 +105,7 @@ class LooseSearch:
             cells = marked.cells(LOOSE)
             if self.budget.chances[level] < 1 or self.share < 1:
                 cells = cells[self._wanted(image.points(cells), level)]
-            index = walk(image.present, cells, image.steps(patterns[marked.key].offsets), patterns.neighbors)
+            index = walk(image.present, cells, image.steps(marked.pattern.offsets), patterns.neighbors)
             enough = index[:, -1] >= 0
             walks.append(index if enough.all() else index[enough])
             lonely += [] if enough.all() else [image.points(cells[~enough])]

@@ -8,7 +8,7 @@ import numpy as np
 from snnpl_dask.estimate.vecchia.condensed.images import Image, Marked, Reader
 from snnpl_dask.estimate.vecchia.condensed.kernels import COMPLETE, LOOSE, cross_products
 from snnpl_dask.estimate.vecchia.condensed.lattice import Box
-from snnpl_dask.estimate.vecchia.condensed.patterns import Patterns
+from snnpl_dask.estimate.vecchia.condensed.patterns import Key, Patterns
 from snnpl_dask.numerics.arrays import Floats, Ints
 
 
@@ -24,7 +24,7 @@ class Part(NamedTuple):
 class Survey:
     """Surveys add."""
 
-    keys: Ints  # (tables, 3): each a `Key`
+    keys: Ints  # (tables, 5): each a `Key`
     products: Floats  # (tables, nodes, entries), from `cross_products`
     loose: Ints  # (n, 3): a part's number, a level, and how many of its cells are loose
     ids: Ints  # of the gathered cells
@@ -50,7 +50,7 @@ def survey(reader: Reader, part: Part) -> Survey:
         if image.level == 0 and len(means) > 1:
             columns = np.insert(image.own() - means[:, None], 1, 1.0, axis=0)
             gram = columns @ columns.T
-        if image.level == reader.depth and reader.gathered is None:
+        if image.level == reader.depth and not reader.gathered:
             ids, variables = image.points().ids, image.own()
             continue
         count = 0
@@ -64,7 +64,7 @@ def survey(reader: Reader, part: Part) -> Survey:
 
 
 def _products(image: Image, marked: Marked, patterns: Patterns, means: Floats) -> Floats:
-    pattern, steps = patterns[marked.key], image.steps(patterns.members(marked.key))
+    pattern, steps = marked.pattern, image.steps(marked.pattern.members)
     weights = np.zeros((len(marked.rows), patterns.nodes))
     weights[:, : len(pattern.nodes)] = pattern.weights(marked.rows)
     return cross_products(image.flat, means, marked.start, marked.pitch, steps, marked.marks, weights)
@@ -75,4 +75,4 @@ def _merged(keys: list[list[int]], products: list[Floats]) -> tuple[Ints, Floats
     for key, table in zip(map(tuple, keys), products, strict=True):
         totals[key] = totals[key] + table if key in totals else table
     order = sorted(totals)
-    return np.array(order, np.int64).reshape(-1, 3), np.array([totals[key] for key in order])
+    return np.array(order, np.int64).reshape(-1, len(Key._fields)), np.array([totals[key] for key in order])
