@@ -73,7 +73,8 @@ class ConditionalDraw:
         table = np.empty((len(targets), self.conditional.fields.count), order="F")
         table[:] = known[:, None]
         for block in self.blocks(targets, known, counts):
-            table[block.rows, block.first : block.first + block.values.shape[1]] = block.values
+            for column, values in enumerate(block.values.T, block.first):
+                table[:, column][block.rows] = values
         return TileResult(targets.ids, table, counts)
 
     def known(self, targets: Points) -> Floats:

@@ -34,14 +34,16 @@ class Answers(NamedTuple):
 
     means: Floats  # c' C⁻¹ B
     variances: Floats  # 1 - c' C⁻¹ c; NaN until there is an answer
-    products: Floats  # B' C⁻¹ B, or its first rows, if wanted
+    products: Floats  # B' C⁻¹ B, if wanted
+    weights: Floats  # C⁻¹ c and then C⁻¹ B without its first column, by neighbour, if wanted
     deviances: Floats  # of the first column given the anchor, at its best sill, if wanted
 
     @classmethod
-    def empty(cls, systems: Systems, products: int = False, deviances: bool = False) -> "Answers":
-        """`products` is how many of their rows are wanted, or True for all."""
-        n, width = len(systems.targets), systems.columns.shape[1]
-        shapes = (n, width), n, (n, width if products is True else int(products), width), n * deviances
+    def empty(
+        cls, systems: Systems, products: bool = False, deviances: bool = False, weights: bool = False
+    ) -> "Answers":
+        (n, k), width = systems.neighbours.shape, systems.columns.shape[1]
+        shapes = (n, width), n, (n, width * products, width), (n, width * weights, k), n * deviances
         return cls(*(np.full(shape, np.nan) for shape in shapes))
 
     def unanswered(self) -> Ints:
@@ -319,13 +321,18 @@ def _answer(systems: Systems, work: Work, member: int, count: int, answers: Answ
     for side in range(systems.columns.shape[1]):
         value = _at_anchor(systems, work, side)
         answers.means[target, side] = value - own * value + _dot(work, member, SIDES + side, count)
-        for other in range(min(side + 1, answers.products.shape[1])):
+        for other in range(side + 1 if answers.products.size else 0):
             product = value * _at_anchor(systems, work, other) + _dot(
                 work, SIDES + side, SIDES + other, count
             )
-            answers.products[target, other, side] = product * (1 + noise)
-            if side < answers.products.shape[1]:
-                answers.products[target, side, other] = product * (1 + noise)
+            answers.products[target, side, other] = answers.products[target, other, side] = product * (
+                1 + noise
+            )
+    for side in range(answers.weights.shape[1]):
+        first = _at_anchor(systems, work, side) if side else 1 - own
+        found = work.scratch[work.stride : work.stride + count + 1]
+        _unwhiten(work, SIDES + side if side else member, first, found)
+        _by_neighbour(systems, work, target, found, 1 + noise if side else 1.0, answers.weights[target, side])
     if len(answers.deviances):
         logs = 0.0
         for j in range(count):
@@ -334,16 +341,35 @@ def _answer(systems: Systems, work: Work, member: int, count: int, answers: Answ
 
 
 @bare_kernel
+def _unwhiten(work: Work, slot: int, first: float, found: Floats) -> None:
+    """L⁻ᵀ of a slot's row, whose entry at the anchor is `first`: for the anchor, then for each column."""
+    factor, left, count = work.factor, work.scratch, len(found) - 1
+    for at in range(0, count, VECTOR_SIZE):
+        write(left, at, read(factor, slot * work.stride + at))
+    for j in range(count - 1, -1, -1):
+        row = work.slots[j] * work.stride
+        weight = found[j + 1] = left[j] / factor[row + j]
+        first -= weight * (1 - work.points[work.slots[j], 3])
+        for at in range(0, j, VECTOR_SIZE):  # whatever this spoils from j on is used already
+            write(left, at, read(left, at) - splat(weight) * read(factor, row + at))
+    found[0] = first * (1 - work.points[work.anchor, 3])
+
+
+@bare_kernel
+def _by_neighbour(
+    systems: Systems, work: Work, target: int, found: Floats, scale: float, out: Floats
+) -> None:
+    """What `_unwhiten` found, in the order of the target's neighbours."""
+    slot_of, neighbours = work.slot_of, systems.neighbours[target]
+    for j in range(1, len(found)):
+        slot_of[work.sources[work.slots[j - 1]]] = j
+    for rank, observation in enumerate(neighbours):
+        out[rank] = 0.0
+        if observation >= 0:
+            out[rank], slot_of[observation] = scale * found[slot_of[observation]], 0
+
+
+@bare_kernel
 def last_weights(work: Work, weights: Floats) -> None:
     """The weight of each neighbour, in their own order, of the one target that was solved last."""
-    count, later = len(weights) - 1, weights[1:]
-    for j in range(count):
-        later[j] = work.factor[j]
-    weights[0] = 1 - work.points[0, 3]
-    for j in range(count - 1, -1, -1):
-        row = work.factor[(work.anchor + 1 + j) * work.stride :]
-        weight = later[j] = later[j] / row[j]
-        for i in range(j):
-            later[i] -= weight * row[i]
-        weights[0] -= weight * (1 - work.points[work.anchor + 1 + j, 3])
-    weights[0] *= 1 - work.points[work.anchor, 3]
+    _unwhiten(work, np.int64(0), 1 - work.points[0, 3], weights)

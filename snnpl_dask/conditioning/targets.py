@@ -27,10 +27,10 @@ def _with_best_jitter(systems: Systems, rows: Ints, work: Work, answers: Answers
     """Try ever more until the likelihood of the neighbours' first column clearly falls, and keep the best."""
     best, regularised = np.full(len(answers.means), np.inf), np.zeros(len(answers.means), np.bool_)
     for rules in WITH_JITTER:
-        trial = Answers.empty(systems, products=answers.products.shape[1], deviances=True)
+        trial = Answers.empty(systems, answers.products.size > 0, True, answers.weights.size > 0)
         solve(systems, rows, rules, work, trial)
         better = rows[trial.deviances[rows] < best[rows] - CLEARLY_BETTER]
-        for kept, tried in zip(answers[:3], trial[:3], strict=True):
+        for kept, tried in zip(answers[:4], trial[:4], strict=True):
             kept[better] = tried[better]
         best[better], regularised[better] = trial.deviances[better], rules.jitter > 0
         rows = rows[~(trial.deviances[rows] >= best[rows] + CLEARLY_BETTER)]

@@ -75,19 +75,25 @@ class Stationary:
             yield batch, Systems(*observed, metric.embed(coords[batch.rows]), batch.index, self.table)
 
     def solve(
-        self, coords: Floats, batch: Neighbours, systems: Systems, products: int = False
+        self,
+        coords: Floats,
+        batch: Neighbours,
+        systems: Systems,
+        products: bool = False,
+        weights: bool = False,
     ) -> tuple[Answers, int]:
         """The answers for one batch of `systems`, and how many needed jitter."""
-        answers, work = Answers.empty(systems, products), workspace(systems)
+        answers, work = Answers.empty(systems, products, weights=weights), workspace(systems)
         exact = np.flatnonzero(batch.lags[:, 0] <= (-1 if self.field.params["nugget"] else self.same_place))
         if len(systems.noise):
             exact = exact[systems.noise[batch.index[exact, 0]] == 0]
         # With no noise of any kind, a target at an observation is that observation.
         answers.means[exact], answers.variances[exact] = systems.columns[batch.index[exact, 0]], 0
-        answers.products[exact] = 0
+        answers.products[exact] = answers.weights[exact] = 0
+        answers.weights[exact, :1, 0] = 1
         if (
             self.neighbourhoods.plain
-            and not (products or len(systems.noise))
+            and not (products or weights or len(systems.noise))
             and batch.index[:, -1].min() >= 0
         ):
             flat = Chart(systems.positions, systems.targets, True, self.same_place)

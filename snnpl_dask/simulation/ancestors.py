@@ -93,7 +93,7 @@ class _Search:
         window = halo.widen(box, metric, _RIM * halo.guess_halo(level, metric, box, self.k))
         if halo.crowded(level, window) or not len(coords := level.gather(window).coords):
             return
-        complete = window.contains(level.summary.boxes[level.tiles]).all()
+        complete = halo.holds_all(level, window)
         positions = metric.embed(coords)
         tree, pool = Tree.of(positions), np.append(self.register(coords), np.int32(-1))
         nodes, ranks = pool[tree.order], np.arange(self.k, dtype=np.int16)[None]

@@ -8,11 +8,11 @@ error is a score e = (u - kriged u) / SD, and the conditional field is each targ
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from snnpl_dask.conditioning.shared import Answers, Systems
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.hashing import Frame
 from snnpl_dask.data.points import Points, concatenate
@@ -20,8 +20,9 @@ from snnpl_dask.kriging.forecast import Forecast
 from snnpl_dask.kriging.kriger import Kriger
 from snnpl_dask.kriging.latent import drift_weights
 from snnpl_dask.kriging.neighbourhoods import distinct
-from snnpl_dask.neighbours.search import Neighbours
-from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.arrays import Floats, Ints, Mask
+from snnpl_dask.numerics.jit import kernel
+from snnpl_dask.numerics.simd import VECTOR_SIZE, read, splat, write
 from snnpl_dask.simulation.choose import choose_simulator
 from snnpl_dask.simulation.circulant import Circulant, NoEmbedding
 from snnpl_dask.simulation.normals import normals
@@ -31,8 +32,11 @@ from snnpl_dask.simulation.together import together
 from snnpl_dask.simulation.values import Fields, without_nugget
 
 # Memory is bounded by these, whatever the tiles and the number of realisations.
-_PART = 2**17  # targets and observations that are drawn together
-_WIDTH = 112  # realisations that are the right-hand sides of one solve
+_PART = 2**18  # targets and observations that are drawn together
+_WEIGHTS = 2**24  # of those targets
+_WIDTH = 64  # realisations that are drawn side by side
+
+_RUN = 4 * VECTOR_SIZE  # realisations whose sums stay in registers
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,28 +80,28 @@ class Conditional:
 
     def __call__(self, targets: Points) -> Iterator[Block]:
         """Blocks that hold each realisation of each target once. The targets carry the model's covariates."""
-        for part in self._parts(targets.coords):
-            points = targets.take(np.concatenate([batch.rows for batch, _ in part.batches]))
-            forecast, draw = (
-                self.kriger(points),
-                self.fields.at(concatenate([_bare(points), _bare(part.pool)])),
-            )
-            for first in range(0, self.fields.count, _WIDTH):
-                u = draw(first, min(_WIDTH, self.fields.count - first))
-                at_targets, columns = u[: len(points)], self._observed(part, u[len(points) :], first)
-                start, products = 0, (columns.shape[1] - u.shape[1]) * self.kriger.latent.unknown_mean
-                for batch, systems in part.batches:
+        for part in self._parts(targets):
+            points, pool, count = targets.take(part.rows), part.pool, self.fields.count
+            draw = self.fields.at(concatenate([_bare(points), _bare(pool)]))
+            forecast = self.kriger(points)
+            for first in range(0, count, _WIDTH):
+                u = np.ascontiguousarray(draw(first, min(_WIDTH, count - first)))
+                wanted, observed = u[: len(points)], u[len(points) :]
+                self._add_noise(
+                    wanted, points, first, "target", 0 if self.kriger.noise_free else self._nugget
+                )
+                noise = self._nugget + np.square(pool.attributes.get("error", 0.0))
+                self._add_noise(observed, pool, first, "observation", noise)
+                observed, start = np.pad(observed, ((0, 0), (0, -u.shape[1] % _RUN))), 0
+                for batch in part.batches:
                     rows = slice(start, start + len(batch.rows))
-                    answers, _ = self.kriger.stationary.solve(
-                        targets.coords, batch, systems._replace(columns=columns), products
-                    )
-                    scores = self._scores(points.take(rows), at_targets[rows], first, answers)
+                    _to_scores(wanted[rows], observed, batch.index, batch.weights, batch.variances)
                     some = forecast.take(rows)
                     if not start:
                         some = replace(
                             some, regularised=forecast.regularised, extrapolated=forecast.extrapolated
                         )
-                    yield Block(batch.rows, first, some, some.values(scores))
+                    yield Block(batch.rows, first, some, some.values(wanted[rows]))
                     start = rows.stop
 
     @property
@@ -105,84 +109,103 @@ class Conditional:
         field = self.kriger.stationary.field
         return field.params["nugget"] / field.variance
 
-    def _noise(self, points: Points, purpose: str, first: int, shape: tuple[int, ...]) -> Floats:
-        return normals(self.frame.hashes(points.identity, self.seed, purpose), first, np.empty(shape))
-
-    def _observed(self, part: "_Part", u: Floats, first: int) -> Floats:
-        """The right-hand sides: the real values, which decide on any jitter; any drift terms; and the noisy fields."""
-        pool, noise = part.pool, part.batches[0][1].noise
-        if self._nugget or len(noise):
-            sd = np.sqrt(self._nugget + (noise[:, None] if len(noise) else 0.0))
-            u = math.sqrt(1 - self._nugget) * u + sd * self._noise(pool, "observation noise", first, u.shape)
-        drift = [np.ones(len(pool)), pool.covariates] if self.kriger.latent.unknown_mean else []
-        return np.column_stack([pool.values, *drift, u])
-
-    def _scores(self, targets: Points, u: Floats, first: int, answers: Answers) -> Floats:
-        own = slice(-u.shape[1], None)
-        kriged, variances = answers.means[:, own], answers.variances
-        if self.kriger.latent.unknown_mean:
-            weights, more = drift_weights(answers, self.kriger.standardise.drift(targets))
-            kriged += np.einsum("na,naw->nw", weights, answers.products[:, 1:, own])
-            variances = variances + more
+    def _add_noise(self, u: Floats, points: Points, first: int, role: str, variances: Floats | float) -> None:
+        """Scale the fields to their share of the variance, and add independent noise."""
         if self._nugget:
-            u = math.sqrt(1 - self._nugget) * u
-            if self.kriger.noise_free:
-                variances = variances - self._nugget
-            else:
-                u += math.sqrt(self._nugget) * self._noise(targets, "target noise", first, u.shape)
-        errors = u - kriged
-        errors /= np.sqrt(np.where(variances > 0, variances, np.inf))[:, None]
-        return errors
+            u *= math.sqrt(1 - self._nugget)
+        if np.any(variances):
+            hashes = self.frame.hashes(points.identity, self.seed, f"{role} noise")
+            noise = normals(hashes, first, np.empty(u.shape))
+            noise *= np.sqrt(variances).reshape(-1, 1)
+            u += noise
 
-    def _parts(self, coords: Floats) -> Iterator["_Part"]:
-        found: list[tuple[Neighbours, Systems]] = []
-        size, pool, counted = 0, None, np.empty(0, np.bool_)
-        for batch, systems in self.kriger.stationary.systems(coords):
-            if batch.pool is not pool:
-                pool, counted = batch.pool, np.zeros(len(batch.pool) + 1, np.bool_)
-            size += len(batch.rows) - np.count_nonzero(counted)
-            counted[batch.index] = True
-            size += np.count_nonzero(counted)
-            found.append((replace(batch, lags=batch.lags[:, :1].copy()), systems))
-            if size >= _PART:
-                yield _Part.of(found)
-                found, size, pool = [], 0, None
+    def _weighed(self, targets: Points) -> Iterator["_Batch"]:
+        kriger, unknown = self.kriger, self.kriger.latent.unknown_mean
+        for batch, systems in kriger.stationary.systems(targets.coords, partial(_columns, unknown)):
+            answers, _ = kriger.stationary.solve(targets.coords, batch, systems, unknown, weights=True)
+            weights, variances = answers.weights[:, 0], answers.variances - self._nugget * kriger.noise_free
+            if unknown:
+                shares, more = drift_weights(answers, kriger.standardise.drift(targets.take(batch.rows)))
+                weights = weights + np.einsum("na,nak->nk", shares, answers.weights[:, 1:])
+                variances += more
+            yield _Batch(batch.rows, batch.pool, batch.index, weights, variances)
+
+    def _parts(self, targets: Points) -> Iterator["_Part"]:
+        found: list[_Batch] = []
+        used: dict[int, tuple[Points, Mask]] = {}
+        for batch in self._weighed(targets):
+            found.append(batch)
+            _, marks = used.setdefault(id(batch.pool), (batch.pool, np.zeros(len(batch.pool) + 1, np.bool_)))
+            marks[batch.index] = True
+            count = sum(len(each.rows) for each in found)
+            size = count + sum(np.count_nonzero(marks) for _, marks in used.values())
+            if size >= _PART or count * batch.index.shape[1] >= _WEIGHTS:
+                yield _Part.of(found, used)
+                found, used = [], {}
         if found:
-            yield _Part.of(found)
+            yield _Part.of(found, used)
+
+
+class _Batch(NamedTuple):
+    rows: Ints
+    pool: Points
+    index: Ints  # (rows, k) of the pool, or -1
+    weights: Floats  # (rows, k)
+    variances: Floats  # of the error that they leave
 
 
 @dataclass(frozen=True, eq=False)
 class _Part:
     """Batches of targets with one pool: the observations that any of them uses, each once."""
 
+    rows: Ints
     pool: Points
-    batches: list[tuple[Neighbours, Systems]]
+    batches: list[_Batch]
 
     @classmethod
-    def of(cls, found: list[tuple[Neighbours, Systems]]) -> Self:
-        """It renumbers the neighbours in place."""
-        sources = {id(batch.pool): (batch.pool, systems) for batch, systems in found}
-        marks = {key: np.zeros(len(pool) + 1, np.bool_) for key, (pool, _) in sources.items()}
-        for batch, _ in found:
-            marks[id(batch.pool)][batch.index] = True
-        used = {key: np.flatnonzero(marked[:-1]) for key, marked in marks.items()}
-        every = concatenate([pool.take(used[key]) for key, (pool, _) in sources.items()])
-        kept, rows = distinct(every.coords)
-        shared = {
-            name: np.concatenate([getattr(each, name)[used[key]] for key, (_, each) in sources.items()])[kept]
-            for name in ("positions", "noise")
-            if len(getattr(found[0][1], name))
-        }
-        numbers, start = {}, 0
-        for key, some in used.items():
-            numbers[key] = np.full(len(marks[key]), -1, np.int32)
+    def of(cls, found: list[_Batch], used: dict[int, tuple[Points, Mask]]) -> Self:
+        """`used` marks the rows of each pool, by its id, that a batch needs. It renumbers the batches in place."""
+        every = concatenate([pool.take(marks[:-1]) for pool, marks in used.values()])
+        (kept, rows), numbers, start = distinct(every.coords), {}, 0
+        for key, (_, marks) in used.items():
+            some, numbers[key] = np.flatnonzero(marks[:-1]), np.full(len(marks), -1, np.int32)
             numbers[key][some], start = rows[start : start + len(some)], start + len(some)
-        pool, batches = every.take(kept), []
-        for batch, systems in found:
-            batch.index[:] = numbers[id(batch.pool)][batch.index]
-            batches.append((replace(batch, pool=pool), systems._replace(neighbours=batch.index, **shared)))
-        return cls(pool, batches)
+        pool = every.take(kept)
+        for at, batch in enumerate(found):
+            found[at] = batch._replace(pool=pool, index=numbers[id(batch.pool)].take(batch.index))
+        return cls(np.concatenate([batch.rows for batch in found]), pool, found)
 
 
 def _bare(points: Points) -> Points:
     return Points.of(points.coords, ids=points.ids)
+
+
+def _columns(unknown_mean: bool, points: Points) -> Floats:
+    """The real values, which decide on any jitter, and then any drift terms."""
+    return np.column_stack(
+        [points.values, *([np.ones(len(points)), points.covariates] if unknown_mean else [])]
+    )
+
+
+@kernel
+def _to_scores(u: Floats, observed: Floats, index: Ints, weights: Floats, variances: Floats) -> None:
+    """Replace the fields at some targets with their kriging errors, in SDs. `observed` has whole runs of lanes."""
+    count, width = u.shape[1], observed.shape[1]
+    kriged = np.empty(width)
+    for row in range(len(u)):
+        for lane in range(0, width, _RUN):
+            a = b = c = d = splat(0.0)
+            for slot in range(index.shape[1]):
+                # A missing neighbour has no weight.
+                at, weight = max(index[row, slot], 0) * width + lane, splat(weights[row, slot])
+                a = a + weight * read(observed, at)
+                b = b + weight * read(observed, at + VECTOR_SIZE)
+                c = c + weight * read(observed, at + 2 * VECTOR_SIZE)
+                d = d + weight * read(observed, at + 3 * VECTOR_SIZE)
+            write(kriged, lane, a)
+            write(kriged, lane + VECTOR_SIZE, b)
+            write(kriged, lane + 2 * VECTOR_SIZE, c)
+            write(kriged, lane + 3 * VECTOR_SIZE, d)
+        scale = 1 / math.sqrt(variances[row]) if variances[row] > 0 else 0.0
+        for lane in range(count):
+            u[row, lane] = scale * (u[row, lane] - kriged[lane])

@@ -42,7 +42,7 @@ class _Together(Layout):
         coords = self.sites.read(tile, window).coords
         if len(coords) and not self.distinct:
             box, numbers = Window.around(coords), as_numbers(coords)
-            for other in np.flatnonzero(box.touches(self.observations.summary.boxes)).tolist():
+            for other in map(int, self.observations.summary.touching(box)):
                 observed = np.sort(as_numbers(self.observations.read(other, box).coords))
                 if len(observed):
                     numbers = numbers[

@@ -10,10 +10,15 @@ from scipy.spatial.distance import cdist
 
 import snnpl_dask as sn
 from snnpl_dask.cli.main import main
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.layout import Source
+from snnpl_dask.data.partition import MemoryPoints
+from snnpl_dask.data.points import Points
+from snnpl_dask.kriging.stationary import Stationary
 from snnpl_dask.simulation import conditional
 from tests.support.dense import matern, matern_field
 from tests.support.posterior import PARAMS, cells_of, covariance, fixed_fit, observations, posterior
-from tests.support.simulation import assert_covariance, blank_grid, on_sphere, stretched
+from tests.support.simulation import PLANE, assert_covariance, blank_grid, matern_model, on_sphere, stretched
 
 GRID = blank_grid(7, 8)
 CELLS = cells_of(GRID)
@@ -225,3 +230,20 @@ def test_refusals_name_the_cause(stations, capsys, words, cause):
 def test_a_model_fitted_in_memory_needs_its_data_again():
     with pytest.raises(sn.InputError, match="no data"):
         sn.simulate(fixed_fit(*observations())[0], conditional=True, like=GRID)
+
+
+@pytest.mark.parametrize("k", [1, 7, 30])
+def test_the_weights_are_those_of_a_dense_solve(k):
+    coords, values = observations(200, 20)
+    errors = np.linspace(0, 0.5, 200)
+    source = Source(MemoryPoints([Points.of(coords, values, error=errors)]), attribute_names=("error",))
+    solver = Stationary.of(matern_model(3, 1), PLANE, Data.scan(source), k)
+    batch, systems = next(
+        solver.systems(CELLS, lambda points: np.column_stack([points.values, points.coords]))
+    )
+    answers, _ = solver.solve(CELLS, batch, systems, weights=True)
+    for row, index, weights in zip(batch.rows, batch.index, answers.weights, strict=True):
+        used = batch.pool.take(index)
+        matrix = covariance(used.coords, used.coords) / 2 + np.diag(used.attributes["error"] ** 2)
+        sides = np.column_stack([covariance(used.coords, CELLS[row : row + 1]) / 2, used.coords])
+        np.testing.assert_allclose(weights, np.linalg.solve(matrix, sides).T, atol=1e-7)
