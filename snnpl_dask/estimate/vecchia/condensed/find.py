@@ -20,8 +20,8 @@ from snnpl_dask.neighbours.pairs import Design
 from snnpl_dask.runtime import run
 from snnpl_dask.runtime.resume import Resumable
 
-MOST_GATHERED_CELLS = 500_000
-LEVELS_A_READ = 4  # a level's margin is twice the last one's, so coarser levels are read in larger boxes
+MOST_GATHERED_CELLS = 150_000
+LEVELS_A_READ = 5  # a level's margin is twice the last one's, so coarser levels are read in larger boxes
 
 _MOST_ENTRIES = 512  # of a table's side; beyond that a cell costs about as much as its own factor
 _FEWEST_COARSE = 100  # cells in the coarsest lattice

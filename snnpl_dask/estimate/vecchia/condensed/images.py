@@ -10,7 +10,14 @@ import numpy as np
 from snnpl_dask.data.dataset import Data, through
 from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.data.points import Points
-from snnpl_dask.estimate.vecchia.condensed.kernels import COMPLETE, Bytes, mark_cells
+from snnpl_dask.estimate.vecchia.condensed.kernels import (
+    COMPLETE,
+    Bytes,
+    Placement,
+    from_grid,
+    mark_cells,
+    to_grid,
+)
 from snnpl_dask.estimate.vecchia.condensed.lattice import Box, Lattice
 from snnpl_dask.estimate.vecchia.condensed.patterns import Key, Pattern, Patterns
 from snnpl_dask.neighbours.levels import in_memory
@@ -29,8 +36,10 @@ class Marked:
     marks: Bytes
 
     def cells(self, mark: int) -> Ints:
-        rows, columns = np.divmod(np.flatnonzero(self.marks == mark), self.marks.shape[1])
-        return self.start + rows * self.pitch + 2 * columns
+        rows, columns = self.marks.shape
+        return np.add.outer(self.start + self.pitch * np.arange(rows), 2 * np.arange(columns))[
+            self.marks == mark
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,28 +79,36 @@ class Image:
     def steps(self, offsets: Ints) -> Ints:
         return offsets[:, 0] * self.variables.shape[2] + offsets[:, 1]
 
+    @property
+    def _placement(self) -> Placement:
+        (top, left), (row, column), (down, across) = self.corner, self.lattice.origin, self.lattice.signs
+        down, across, (height, width) = down << self.level, across << self.level, self.variables.shape[1:]
+        row, column = row + down * top, column + across * left
+        return Placement(row, column, down, across, height, width, int(self.lattice.grid.shape[1]))
+
     def points(self, cells: Ints | None = None) -> Points:
         """Some cells, or all that have a value."""
-        cells = np.flatnonzero(self.present) if cells is None else cells.astype(np.int64, copy=False)
-        (rows, columns), (top, left) = np.divmod(cells, self.variables.shape[2]), self.corner
+        cells = (
+            np.flatnonzero(self.present.view(np.bool_))
+            if cells is None
+            else cells.astype(np.int64, copy=False)
+        )
+        coords, ids = to_grid(cells, self._placement, np.array(self.lattice.grid.transform, np.float64))
         variables = self.flat.take(cells, axis=1)
-        return self.lattice.points((rows + top) << self.level, (columns + left) << self.level, variables)
+        return Points.of(coords, variables[0], variables[1:].T, ids)
 
     def holding(self, points: Points, variables: int) -> "Image":
         """An image like this one, of those of some points of its lattice that lie on it."""
-        (height, width), (top, left) = self.variables.shape[1:], self.corner
-        result = replace(self, variables=np.full((variables, height, width), np.nan))
-        i, j = self.lattice.indices(points.ids)
-        rows, columns = (i >> self.level) - top, (j >> self.level) - left
-        kept = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
-        if kept.any():
-            cells, points = (rows * width + columns)[kept], points.take(kept)
-            result.flat[0, cells], result.flat[1:, cells] = points.values, points.covariates.T
+        result = replace(self, variables=np.full((variables, *self.variables.shape[1:]), np.nan))
+        values, covariates = (
+            np.require(each, np.float64, ["C", "W"]) for each in (points.values, points.covariates)
+        )
+        from_grid(points.ids, values, covariates, self._placement, result.flat)
         return result
 
     def marked(self, patterns: Patterns) -> Iterator[Marked]:
         """The cells of this level in the box."""
-        (top, left), width, full = self.corner, self.variables.shape[2], self.present.all()
+        (top, left), width, full = self.corner, self.variables.shape[2], self.present.view(np.bool_).all()
         for key, rows, columns in patterns.zones(self.level, self.box):
             pattern, start = patterns[key], (rows[0] - top) * width + columns[0] - left
             marks = np.full((len(rows), len(columns)), COMPLETE, np.uint8)
@@ -115,7 +132,8 @@ class Reader:
         return self.patterns.lattice
 
     def boxes(self, level: int) -> list[Box]:
-        """Squares of 4^level tiles that cover the data, so that each holds about a tile of that lattice."""
+        """Squares of tiles that cover the data. On a coarser lattice each holds about a quarter of a tile."""
+        level = max(0, level - 1)
         (height, width), shape = self.layout.tile_shape, self.layout.grid.shape
         down, across = np.divmod(np.array(self.data.tiles), -(-shape[1] // width))
         height, width = height << level, width << level

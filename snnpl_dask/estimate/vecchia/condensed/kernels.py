@@ -4,6 +4,8 @@ An image is flat, and a step is the distance in it from a cell to a predecessor.
 column from `start` on, in rows that are `pitch` apart.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,6 +18,49 @@ Bytes = NDArray[np.uint8]
 LOOSE, COMPLETE = 1, 2  # a cell that lacks some of its pattern, and one that has it all
 
 _CHUNK = 96  # cells whose entries fit the fastest cache together
+
+
+class Placement(NamedTuple):
+    """Where an image lies on the grid."""
+
+    row: int  # of its first cell
+    column: int
+    down: int  # the grid's rows to one of its own: a power of two, with a sign
+    across: int
+    height: int
+    width: int
+    grid_width: int
+
+
+@kernel
+def to_grid(cells: Ints, place: Placement, t: Floats) -> tuple[Floats, Ints]:
+    """The coordinates and ids that the layout gives these cells."""
+    coords, ids, i = np.empty((len(cells), 2)), np.empty(len(cells), np.int64), 0
+    for at, cell in enumerate(cells):
+        if not 0 <= cell - i * place.width < place.width:  # a division costs more than all the rest
+            i = cell // place.width
+        row, column = place.row + i * place.down, place.column + (cell - i * place.width) * place.across
+        coords[at, 0] = t[0] * (column + 0.5) + t[1] * (row + 0.5) + t[2]
+        coords[at, 1] = t[3] * (column + 0.5) + t[4] * (row + 0.5) + t[5]
+        ids[at] = row * place.grid_width + column
+    return coords, ids
+
+
+@kernel
+def from_grid(ids: Ints, values: Floats, covariates: Floats, place: Placement, image: Floats) -> None:
+    """Write into the image those of some points of its lattice that lie on it."""
+    row, by_row, by_column = 0, 1 / place.down, 1 / place.across
+    for at, number in enumerate(ids):
+        if not 0 <= number - row * place.grid_width < place.grid_width:
+            row = number // place.grid_width
+        i, j = (
+            int((row - place.row) * by_row),
+            int((number - row * place.grid_width - place.column) * by_column),
+        )
+        if 0 <= i < place.height and 0 <= j < place.width:
+            image[0, i * place.width + j] = values[at]
+            for covariate in range(1, len(image)):
+                image[covariate, i * place.width + j] = covariates[at, covariate - 1]
 
 
 @kernel

@@ -9,7 +9,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -43,6 +43,11 @@ class Pattern:
     offsets: Ints  # (n, 2): of every predecessor within reach, nearest first
     members: Ints  # of a complete conditional: the first of those, then its target
     nodes: Floats  # rows
+
+    @cached_property
+    def extent(self) -> list[int]:
+        """How far the members reach: up, left, down and right."""
+        return [*(-self.members.min(axis=0)).tolist(), *self.members.max(axis=0).tolist()]
 
     def weights(self, rows: Ints) -> Floats:
         """(rows, nodes): Lagrange's polynomials."""
@@ -104,8 +109,7 @@ class Patterns:
                     yield from self._with_edges(Key(level, kind, band), rows, columns)
 
     def _with_edges(self, key: Key, rows: range, columns: range) -> Iterator[tuple[Key, range, range]]:
-        (height, width), members = self.shape(key.level), self[key].members
-        (up, left), (down, right) = (-members.min(axis=0)).tolist(), members.max(axis=0).tolist()
+        (height, width), (up, left, down, right) = self.shape(key.level), self[key].extent
         if width >= SHORTEST_LINE and height >= 2 * self.reach:
             rows, lines = _split(rows, up, height - down)
             yield from ((key._replace(row=row), range(row, row + 2, 2), columns) for row in lines)

@@ -51,7 +51,8 @@ def survey(reader: Reader, part: Part) -> Survey:
             columns = np.insert(image.own() - means[:, None], 1, 1.0, axis=0)
             gram = columns @ columns.T
         if image.level == reader.depth and not reader.gathered:
-            ids, variables = image.points().ids, image.own()
+            points = image.points()
+            ids, variables = points.ids, np.vstack([points.values, points.covariates.T])
             continue
         count = 0
         for marked in image.marked(patterns):
