@@ -33,7 +33,15 @@ _PATCHES, _PATCH, _TARGETS = 10, 1600, 4000
 _SHOWN = ("covariance", "nugget", "marginal", "anisotropic", "trend", "local", "kriging")
 _AFTER_THE_FIT = {"local", "kriging"}
 _GAP_NEIGHBOURS = 150
-_GAP_CHANGES: list[Changes] = [{"covariance": "two-matern"}]
+_FOR_GAPS: Changes = {
+    "covariance": "two-matern",
+    "nugget": False,
+    "anisotropic": False,
+    "trend": "none",
+    "kriging": "simple",
+}
+_GAP_CONDITIONALS, _GAP_CONDITIONING = 20_000, 15  # spread over all the data, so that they see long lags
+_GAP_DOUBT = 0.05  # of the CRPS: a few patches cannot tell less, as the errors in one go together
 _LEAST_GAIN = 0.005
 _FEW = 5000  # observations, below which the mean's own uncertainty matters
 
@@ -153,10 +161,18 @@ def _for_gaps(data: Data, metric: Metric, options: FitOptions, search: _Search) 
         else options
     )
     gaps.record(best, True, "the same")
-    for changes in _GAP_CHANGES:
-        if all(map(options.leaves_open, changes)):
-            best = gaps.improve(best, changes, 0.0)
-    return best.options
+    changes = {name: value for name, value in _FOR_GAPS.items() if options.leaves_open(name)}
+    if options.trend == "spline":
+        changes.pop("kriging", None)
+    try:
+        trial = gaps.trial(replace(best.options, **changes))
+    except InputError:
+        return best.options
+    gain = 1 - trial.crps / best.crps
+    kept = gain > -_GAP_DOUBT
+    verdict = f"{gain:.1%} better" if gain > 0 else "about as good" if kept else "worse"
+    gaps.record(trial, kept, f"{_flags(changes)}: {verdict}")
+    return (trial if kept else best).options
 
 
 def _varying_covariates(sample: Data) -> Data:
@@ -225,6 +241,9 @@ def _estimator(data: Data, options: FitOptions, final: bool) -> FitOptions:
         return options
     if options.fraction:
         return replace(options, likelihood="vecchia")
+    if options.covariance == "two-matern" and options.leaves_open("covariance"):
+        few = replace(options, neighbors=options.neighbors or _GAP_CONDITIONING)
+        return by_vecchia(data, few, _GAP_CONDITIONALS)
     return by_vecchia(data, options) if final else by_vecchia(data, options, _PATCHES * _PATCH)
 
 

@@ -143,9 +143,11 @@ def _estimate(problem: Problem, design: Design, options: FitOptions) -> Estimate
         from snnpl_dask.estimate.vecchia.fit import can_condense, fit_vecchia
 
         asked, n = options.evaluation == "condensed", problem.data.n
-        if not (asked or options.estimator_chosen) and n > _MOST_BESIDE_TABLES and can_condense(problem):
-            return fit_vecchia(problem, replace(design, fraction=_MOST_BESIDE_TABLES / n), True, journal)
-        return fit_vecchia(problem, design, asked, journal)
+        quick = options.auto or not options.estimator_chosen
+        many = design.fraction * n > _MOST_BESIDE_TABLES
+        if many and not (asked or options.estimator_chosen) and can_condense(problem):
+            design, asked = replace(design, fraction=_MOST_BESIDE_TABLES / n), True
+        return fit_vecchia(problem, design, asked, journal, quick)
     graph = PairGraph.draw(problem.data, problem.metric, design)
     if options.marginal == "censored":
         from snnpl_dask.estimate.censored import fit_censored

@@ -1,6 +1,6 @@
 """The keys of the results that are dictionaries. They are the keys that `--json` prints."""
 
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 
 class Info(TypedDict):
@@ -113,5 +113,6 @@ class Mapped(TypedDict):
     scores: Scores
     baselines: dict[str, dict[str, float]]
     verdict: list[str]
+    zones: NotRequired[str]
     warnings: list[str]
     seconds: float

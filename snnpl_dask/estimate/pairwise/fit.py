@@ -9,6 +9,7 @@ import numpy as np
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.diagnose import bound_warnings, lag_warnings, noise_warnings
 from snnpl_dask.estimate.pairwise.condensed import CondensedLikelihood
+from snnpl_dask.estimate.pairwise.grid_table import part_table
 from snnpl_dask.estimate.pairwise.maximise import Likelihood, maximise_condensed, maximise_raw
 from snnpl_dask.estimate.pairwise.pairset import Blocks, PairSet, join, pair_sets
 from snnpl_dask.estimate.pairwise.raw import RawLikelihood
@@ -44,7 +45,7 @@ def fit_pairwise(
     """One pass condenses the pairs. The table gives the estimate, or the start for a search on the pairs."""
     read = partial(pair_sets, graph, problem.centring, blocks, problem.family.anisotropic)
     width, held = len(problem.coefficients) + 2, None
-    condense = partial(_read_and_condense, read, width)
+    condense = partial(part_table, graph, problem.centring, blocks)
     if keep_pairs or not problem.family.condensable:
         held = run.Held(partial(_compact, read), graph.parts, "Finding neighbours")
         table = held.map_reduce(partial(_condense, width))
@@ -100,10 +101,6 @@ def _compact(read: Callable[[Part], Iterable[PairSet]], part: Part) -> list[Pair
 
 def _condense(width: int, sets: Iterable[PairSet]) -> CondensedPairs:
     return sum(map(CondensedPairs.of, sets), CondensedPairs.empty(width))
-
-
-def _read_and_condense(read: Callable[[Part], Iterable[PairSet]], width: int, part: Part) -> CondensedPairs:
-    return _condense(width, read(part))
 
 
 def _sample_of(likelihood: RawLikelihood, held: "run.Held[list[PairSet]]") -> RawLikelihood | None:
