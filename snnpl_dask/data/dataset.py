@@ -14,7 +14,7 @@ from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.data.summary import Summary, TileRecord
 from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError
-from snnpl_dask.runtime import run
+from snnpl_dask.runtime import run, scratch
 
 # Applied to whatever is read. It may drop points or change their values and covariates, each on its own.
 Step = Callable[[Points], Points]
@@ -118,6 +118,7 @@ def through(points: Points, window: Window | None, steps: tuple[Step, ...]) -> P
     return points
 
 
+@scratch.first_of_several_passes()
 def _record(source: Source, steps: tuple[Step, ...], tile: int) -> bytes:
     layout = source.layout
     if type(layout) is GridLayout and not (steps or layout.grid.rotated):

@@ -18,11 +18,8 @@ class BlockCache:
         self._loading: dict[Hashable, threading.Lock] = {}
         self._guard = threading.Lock()
 
-    def get(self, key: Hashable, load: Callable[[], Any], most: int | None = None) -> Any:
-        """The block under `key`, from `load` if need be. A block has `nbytes`, and nobody writes to it.
-
-        With `most`, the key is a tuple, and no more blocks than that are kept whose keys begin as it does.
-        """
+    def get(self, key: Hashable, load: Callable[[], Any]) -> Any:
+        """The block under `key`, from `load` if need be. A block has `nbytes`, and nobody writes to it."""
         with self._guard:
             if key in self._blocks:
                 self._blocks.move_to_end(key)
@@ -31,20 +28,21 @@ class BlockCache:
         with turn:
             try:
                 block = self._blocks.get(key)
-                return self._keep(key, load(), most) if block is None else block
+                return self._keep(key, load()) if block is None else block
             finally:
                 with self._guard:
                     self._loading.pop(key, None)
 
-    def _keep(self, key: Any, block: Any, most: int | None) -> Any:
+    def drop(self, key: Hashable) -> None:
+        with self._guard:
+            if key in self._blocks:
+                self._held -= self._blocks.pop(key).nbytes
+
+    def _keep(self, key: Hashable, block: Any) -> Any:
         with self._guard:
             if key not in self._blocks:
                 self._blocks[key] = block
                 self._held += block.nbytes
-            if most is not None:
-                family = [other for other in self._blocks if isinstance(other, tuple) and other[0] == key[0]]
-                for other in family[:-most]:
-                    self._held -= self._blocks.pop(other).nbytes
             while self._held > self._budget and len(self._blocks) > 1:
                 self._held -= self._blocks.popitem(last=False)[1].nbytes
         return block

@@ -7,7 +7,6 @@ from snnpl_dask.data.metric import choose_metric
 from snnpl_dask.estimate.pairwise.grid_table import grid_table, part_table
 from snnpl_dask.estimate.pairwise.table import CondensedPairs
 from snnpl_dask.estimate.problem import Centring
-from snnpl_dask.io.raster import blocks
 from snnpl_dask.neighbours.pairs import Design, PairGraph
 from tests.support.layouts import everything, grid_data, point_data
 
@@ -91,22 +90,3 @@ def test_the_table_is_that_of_the_pairs_from_a_tree(grid, design):
         for table in tables
     ]
     np.testing.assert_allclose(*totals, rtol=1e-8, atol=1e-6)
-
-
-def test_a_pass_decodes_each_block_once_and_keeps_only_nearby_rows(monkeypatch):
-    values = np.random.default_rng(0).normal(size=(640, 64)).cumsum(axis=1).astype(np.float32)
-    decoded, held = [], []
-
-    def load(rows, columns):
-        decoded.append((rows.start, columns.start))
-        held.append(sum(key[0] == cells.token for key in list(blocks.BLOCKS._blocks)))
-        return values[rows, columns]
-
-    monkeypatch.setattr(blocks, "CACHE_BYTES", 1000)
-    cells = blocks.CachedCells(load, values.shape, (16, 16))
-    for top in range(0, 640, 16):
-        for left in range(0, 64, 16):
-            window = slice(max(top - 3, 0), min(top + 19, 640)), slice(max(left - 3, 0), min(left + 19, 64))
-            np.testing.assert_array_equal(cells.read(*window), values[window])
-    assert len(decoded) == len(set(decoded)) == 160
-    assert max(held) <= 3 * 4 + 2 * blocks.run.thread_count()

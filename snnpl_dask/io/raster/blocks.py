@@ -1,8 +1,10 @@
 """Windows of a raster, cut from blocks that are each decoded once."""
 
 import math
+import threading
 import uuid
-from collections.abc import Callable
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,11 +13,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from snnpl_dask.runtime import run
-from snnpl_dask.runtime.cache import BLOCKS, CACHE_BYTES, QUICK_BLOCKS
+from snnpl_dask.runtime.cache import BLOCKS, CACHE_BYTES, QUICK_BLOCKS, BlockCache
+from snnpl_dask.runtime.scratch import Scratch
 
 Block = NDArray[Any]  # float32 or float64, NaN where there is no value
 
 BLOCK_CELLS = 2**18
+
+
+class _Large:
+    """What one process knows about its reads of a large raster."""
+
+    def __init__(self) -> None:
+        self.tallest, self.scratch = 0, Scratch()
+        self._used: OrderedDict[Hashable, None] = OrderedDict()
+        self._guard = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Large, ()
+
+    def note_use(self, key: Hashable) -> None:
+        with self._guard:
+            self._used[key] = None
+            self._used.move_to_end(key)
+
+    def beyond(self, count: int) -> list[Hashable]:
+        """Forget all but the `count` blocks that were used last, and give their keys."""
+        with self._guard:
+            return [self._used.popitem(last=False)[0] for _ in range(len(self._used) - count)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +52,12 @@ class CachedCells:
     block_shape: tuple[int, int]
     quick: bool = False
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
-    _tallest: list[int] = field(default_factory=lambda: [0], init=False)  # the rows of any read so far
+    _large: _Large = field(default_factory=_Large, init=False, repr=False)
 
     def read(self, rows: slice, columns: slice) -> Block:
         downs = spans(rows, self.block_shape[0], self.shape[0])
         acrosses = spans(columns, self.block_shape[1], self.shape[1])
-        self._tallest[0] = max(self._tallest[0], rows.stop - rows.start)
+        self._large.tallest = max(self._large.tallest, rows.stop - rows.start)
         result: Any = None
         for down, inner_rows in downs:
             for across, inner_columns in acrosses:
@@ -46,18 +71,27 @@ class CachedCells:
         return result
 
     def _block(self, rows: slice, columns: slice) -> Block:
-        cache = QUICK_BLOCKS if self.quick else BLOCKS
-        return cache.get(
-            (self.token, rows.start, columns.start), partial(self.load, rows, columns), self._useful()
-        )
-
-    def _useful(self) -> int | None:
-        """How many blocks are worth keeping. A pass over a raster too large for the cache reuses only nearby rows."""
+        cache, key = QUICK_BLOCKS if self.quick else BLOCKS, (self.token, rows.start, columns.start)
         if 4 * math.prod(self.shape) <= CACHE_BYTES:
-            return None
-        (height, width), tallest = self.block_shape, self._tallest[0]
-        rows = round(max(2 * tallest, tallest + 2 * height) / height)
-        return rows * math.ceil(self.shape[1] / width) + 2 * run.thread_count()
+            return cache.get(key, partial(self.load, rows, columns))
+        self._large.note_use(key)
+        return cache.get(key, partial(self._load_large, cache, key, rows, columns))
+
+    def _load_large(self, cache: BlockCache, key: Hashable, rows: slice, columns: slice) -> Block:
+        """A pass over a raster that is too large for the cache comes back only to the rows beside its tile."""
+        (height, width), large = self.block_shape, self._large
+        across, tallest = math.ceil(self.shape[1] / width), large.tallest
+        useful = round(max(2 * tallest, tallest + 2 * height) / height) * across + 3 * (
+            1 + run.thread_count()
+        )
+        for old in large.beyond(useful):
+            cache.drop(old)
+        block = large.scratch.read(key)
+        if block is None:
+            block = self.load(rows, columns)
+            if not self.quick:
+                large.scratch.offer(key, block)
+        return block
 
 
 def spans(wanted: slice, step: int, length: int) -> list[tuple[slice, slice]]:
