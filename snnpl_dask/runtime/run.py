@@ -19,6 +19,7 @@ from snnpl_dask.runtime.tasks import (
     FAN_IN,
     Graph,
     Job,
+    RunningTotal,
     add_tree,
     largest_power,
     map_graph,
@@ -146,6 +147,10 @@ class _Map:
         self._compute(graph, list(tiles), tiles, stage, receive_batch if size > 1 else receive)
 
     def total(self, combine: Callable[[Any, Any], Any], stage: str | None) -> Any:
+        if self._client is None:  # with the tree in its graph, Dask would take the tiles out of order
+            running = RunningTotal(len(self._items), combine)
+            self.stream(running.add, stage)
+            return running.result
         size, results = self._batch_size(kept=False), [None]
         # A batch gives whole branches of the tree, so its size does not change the total.
         branch = largest_power(FAN_IN, size)

@@ -140,9 +140,9 @@ def _keys(name: str, count: int) -> list[Any]:
 class RunningTotal:
     """The sum that the tree of `add_tree` gives, of parts that come in any order. It holds few of them."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, combine: Callable[[Any, Any], Any] = operator.add) -> None:
         self.result: Any = None
-        self._count = count
+        self._count, self._combine = count, combine
         self._groups: dict[tuple[int, int], dict[int, Any]] = {}
 
     def add(self, position: int, part: Any) -> None:
@@ -154,7 +154,7 @@ class RunningTotal:
             if len(group) < min(FAN_IN, count - position * FAN_IN):
                 return
             del self._groups[count, position]
-            part, count = reduce(operator.add, map(group.get, sorted(group))), math.ceil(count / FAN_IN)
+            part, count = reduce(self._combine, map(group.get, sorted(group))), math.ceil(count / FAN_IN)
         self.result = part
 
 

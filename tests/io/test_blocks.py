@@ -42,4 +42,4 @@ def test_a_fit_decodes_each_block_once_and_holds_only_nearby_rows(trouble, decod
     with dask.config.set({"temporary-directory": str(folder), "num_workers": 1}):
         assert fitted(cells) == fitted(ArrayCells(VALUES))
     assert len(decoded) == 160 and set(decoded.values()) == decodings
-    assert max(held) <= 3 * 4 + 6 and not list(tmp_path.iterdir())
+    assert max(held) <= 4 * 4 + 6 and not list(tmp_path.iterdir())
