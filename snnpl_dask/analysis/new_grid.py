@@ -89,7 +89,7 @@ def new_grid(
 def _round_size(width: float, height: float, n: int) -> float:
     """1, 2 or 5 times a power of ten, for roughly 25 cells to an observation."""
     cells = min(max(25 * n, _AUTO_CELLS[0]), _AUTO_CELLS[1])
-    size = max(math.sqrt(width * height / cells), max(width, height) / 10_000) or 1.0
+    size = max(math.sqrt(width * height / cells), max(width, height) / (3 * math.sqrt(cells))) or 1.0
     power = math.floor(math.log10(size))
     return min(
         (float(f"{digit}e{power}") for digit in (1, 2, 5, 10)), key=lambda each: abs(math.log(each / size))

@@ -69,7 +69,7 @@ class _MeshValues(Observed):
         shape, layout = self.targets.mesh.shape, self.targets.layout
         if len(shape) != 2:
             raise InputError("--holes-only needs data on a grid, and these are points.")
-        values = np.full(self.targets.n, np.nan, np.float32)
+        values = np.full(self.targets.n, np.nan)
         for cells in map(layout.read, range(layout.tile_count)):
             values[cells.ids] = self(cells)
         return GridLayout(Grid(shape, (1, 0, 0, 0, 1, 0)), ArrayCells(values.reshape(shape)), shape)

@@ -241,17 +241,16 @@ def _colour_bar(axes: Axes, paint: ScalarMappable, label: str, values: Floats) -
     figure, norm = axes.figure, paint.norm
     assert isinstance(figure, Figure)
     inch = 1 / figure.get_figheight()
-    beyond = [values.min() < norm.vmin, values.max() > norm.vmax]
+    low, high = paint.get_clim()
+    beyond = [values.min() < low, values.max() > high]
     extend = ("neither", "min", "max", "both")[int(np.dot(beyond, [1, 2]))]
     place = figure.add_axes((0.17, 0.48 * inch, 0.73, 0.13 * inch))
     bar = figure.colorbar(
         paint, cax=place, orientation="horizontal", extend=extend, label=drawing.plain(label)
     )
     bar.outline.set_visible(False)  # type: ignore[operator]
-    if isinstance(norm, LogNorm) and norm.vmax < 1e4 * norm.vmin:  # type: ignore[operator]
-        place.xaxis.set_major_locator(
-            ticker.LogLocator(subs=(1, 2, 5) if norm.vmax < 300 * norm.vmin else (1,))
-        )  # type: ignore[operator]
+    if isinstance(norm, LogNorm) and high < 1e4 * low:
+        place.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
         place.xaxis.set_major_formatter("{x:g}")
         place.xaxis.set_minor_locator(ticker.NullLocator())
 

@@ -1,5 +1,8 @@
 """Rasters as covariates: arrays in memory, finer grids, and classes."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,7 +60,9 @@ def test_downscaling_recovers_the_detail_that_a_finer_covariate_explains():
     fit = sn.fit("coarse.tif", covariate="height.tif", fix={"smoothness": 1.0})
     assert fit.coefficients["height"] == pytest.approx(3, abs=0.05)
     assert np.abs(sn.predict(fit, like="height.tif", krige_neighbors=20)["prediction"] - truth).mean() < 0.05
-    again = sn.predict(fit, like="coarse.tif", krige_neighbors=20)["prediction"]
+    fit.save("model.json")
+    assert json.loads(Path("model.json").read_text())["format_version"] == 2
+    again = sn.predict("model.json", like="coarse.tif", krige_neighbors=20)["prediction"]
     np.testing.assert_allclose(again, block_means(truth, 4), atol=1e-6)
 
 
@@ -66,6 +71,13 @@ def test_a_raster_is_sampled_for_a_model_that_did_not_average_it():
     with averaging_only([]):
         data = sn.open("coarse.tif", covariate="height.tif")
     np.testing.assert_allclose(data.read(0).covariates[:, 0], HEIGHT[1::3, 1::3].ravel())
+    sn.fit(data, fix=FIX | {"height": 1}).save("model.json")
+    content = json.loads(Path("model.json").read_text())
+    assert content["format_version"] == 1 and content["data"].pop("averaged") == []
+    Path("model.json").write_text(json.dumps(content))
+    for other in (None, "coarse.tif"):
+        again = sn.predict("model.json", other, like="coarse.tif", krige_neighbors=5)["prediction"]
+        np.testing.assert_allclose(again, block_means(HEIGHT, 3), atol=1e-9)
 
 
 def stations():

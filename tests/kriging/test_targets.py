@@ -218,3 +218,18 @@ def test_refusals_name_the_cause(folder, capsys, options, message):
     write_raster("empty.tif", np.full((4, 4), np.nan), Affine(500, 0, 500_000, 0, -500, 5_002_000), UTM)
     assert main(["predict", "model.json", "-o", "map.tif", *options.split()]) == 2
     assert re.search(message, capsys.readouterr().err) and not (folder / "map.tif").exists()
+
+
+def test_masks_holes_and_averaged_covariates_work_on_a_cluster(two_workers):
+    field, fine = rough_field(), np.random.default_rng(0).normal(size=(48, 64))
+    write_raster("fine.tif", fine, Affine(0.125, 0, 10, 0, -0.125, 50))
+    fit = sn.fit(write_raster("field.tif", field), covariate="fine.tif", fix=FIX | {"fine": 1}, tile_size=200)
+    options = {
+        "holes_only": True,
+        "mask": shapely.box(10, 44, 12, 50),
+        "max_distance": 30,
+        "krige_neighbors": 5,
+    }
+    remote = sn.predict(fit, scheduler=two_workers.scheduler_address, **options)
+    np.testing.assert_allclose(remote.to_array(), sn.predict(fit, **options).to_array(), rtol=1e-12)
+    assert np.isfinite(field).sum() < valued(remote).sum() < field.size

@@ -216,7 +216,8 @@ def choose_covariates(
     own, recorded = source.covariate_names, dict(getattr(source, "covariate_rasters", {}))
     held = columns_behind(own, source.categories)
     chosen: dict[str, Covariate] = {}
-    rasters, arrays, categories, means, taken = {}, {}, {}, [], set()
+    arrays: dict[str, Any] = {}
+    rasters, categories, means, taken = {}, {}, [], set()
     for entry in entries or dict.fromkeys([*own, *(name for name in recorded if name not in held)]):
         is_array = isinstance(entry, ArrayLayer)
         if entry in own and not is_array:

@@ -57,10 +57,11 @@ class Polygons(Area):
         if not len(rows):
             return inside
         for at in np.flatnonzero(Window.around(coords[rows], period).touches(self.boxes)):
-            near = rows[Window(*self.boxes[at], period).contains(coords[rows])]
+            west, south, east, north = self.boxes[at]
+            near = rows[Window(west, south, east, north, period).contains(coords[rows])]
             x, y = coords[near].T
             if period:
-                x = x - period * np.floor((x - self.boxes[at, 0]) / period)
+                x = x - period * np.floor((x - west) / period)
             shape = shapely.from_wkb(self.shapes[at])
             shapely.prepare(shape)
             inside[near] |= shapely.intersects_xy(shape, x, y)

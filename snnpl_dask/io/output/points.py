@@ -44,8 +44,8 @@ def write_points(
     elif kind == "geopackage":
         from snnpl_dask.io.output.geopackage import write_geopackage
 
-        parts = (_located(targets, table) for table in _rows(targets, names, results, "parquet"))
-        write_geopackage(build, parts, targets.crs, labels)
+        features = (_located(targets, table) for table in _rows(targets, names, results, "parquet"))
+        write_geopackage(build, features, targets.crs, labels)
     else:
         from snnpl_dask.io.output.labelled import write_mesh, write_rows
 

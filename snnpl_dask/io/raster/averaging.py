@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from snnpl_dask.io.raster.blocks import CachedCells
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.raster.resample import cell_values, resample
 from snnpl_dask.io.source.crs import reference_of, reprojector
-from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.arrays import Floats
 
 _FINER = 1.01
 _SAMPLES = 2**19  # taken at once
@@ -43,7 +44,7 @@ class _Footprints:
     parallel: bool
     sides: tuple[float, float]  # of a coarse cell, in fine cells
 
-    def _corners(self, rows: Ints, columns: Ints) -> list[Floats]:
+    def _corners(self, rows: Any, columns: Any) -> list[Floats]:
         """In the raster's CRS: the first corner, the next across, the next down, and the opposite one."""
         corners = [
             self.reproject(self.grid.centres(rows + down, columns + across))
