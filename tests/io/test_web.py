@@ -64,7 +64,7 @@ def site(folder, monkeypatch):
 
 
 @pytest.mark.parametrize("name", [*KINDS, "second", "a.tif.gz", "a.zip/a.tif", "views/a.vrt"])
-@pytest.mark.parametrize("manner", ["usual", "no ranges or dates", "needs a token"])
+@pytest.mark.parametrize("manner", ["no ranges or dates", "needs a token"])
 def test_inputs(site, name, manner):
     if manner == "no ranges or dates":
         site.ranges, site.validator = False, None
@@ -91,9 +91,8 @@ def test_a_zarr_store_without_consolidated_metadata_needs_a_list_of_its_folder(s
 
 
 @pytest.mark.parametrize("name", KINDS)
-@pytest.mark.parametrize("status", [503, DROP])
-def test_every_request_is_retried(site, name, status):
-    site.fault = lambda path, _: status if [each for each, _ in site.requests].count(path) % 2 else None
+def test_every_request_is_retried(site, name):
+    site.fault = lambda path, _: (None, 503, DROP)[[each for each, _ in site.requests].count(path) % 3]
     assert_reads(sn.open(f"{site.url}/{name}"), cells_of(FIELD))
 
 

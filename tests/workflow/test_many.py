@@ -1,5 +1,7 @@
 """A run over every file or layer that matches."""
 
+import gzip
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,3 +63,18 @@ def test_labels_stay_inside_the_output_and_stay_text_in_the_table(project):
         "a-2",
     }
     assert pd.read_csv(project.out / "estimates.csv").name[1] == "'-1+1"
+
+
+def test_workers_give_up_their_copy_of_a_file_that_is_done(project, cluster):
+    def copied():
+        from snnpl_dask.io.storage import copies
+
+        return [copy.path for copy in copies._copies.values() if "packed" in copy.path]
+
+    packed = project.folder / "packed.nc.gz"
+    as_labelled(rough_field()).to_netcdf(project.folder / "plain.nc")
+    packed.write_bytes(gzip.compress((project.folder / "plain.nc").read_bytes()))
+    sn.open(packed)
+    assert any(cluster.run(copied).values())
+    project.run(input="*.gz")
+    assert not any(cluster.run(copied).values()) and not copied()
