@@ -1,4 +1,4 @@
-# From the top of the repository: docker build -f deploy/Dockerfile -t snnpl-dask:0.1.0 .
+# From the top of the repository: docker build -f deploy/Dockerfile -t snnpl-dask:0.2.0 .
 FROM python:3.11-slim-bookworm AS build
 WORKDIR /source
 COPY LICENSE README.md constraints.txt pyproject.toml ./

@@ -9,7 +9,7 @@ resources:
 images:
   - name: snnpl-dask
     newName: registry.example.com/snnpl-dask
-    newTag: 0.1.0
+    newTag: 0.2.0
 labels:
   - pairs:
       app.kubernetes.io/name: snnpl

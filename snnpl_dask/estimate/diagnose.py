@@ -65,11 +65,12 @@ def range_warnings(problem: Problem, params: Params, trend: str = "none") -> lis
     extent = problem.metric.extent(problem.data.frame)
     if reach <= extent / 2:
         return []
+    reach, extent = float(f"{reach:.4g}"), float(f"{extent:.4g}")
     remedy = {"none": " If they matter to you, take the trend out with --trend linear or --trend spline."}
     remedy["linear"] = " If they matter to you, take more of the trend out with --trend spline."
     return [
-        f"The scale is beyond the data: the practical range is {reach:,.4g} {unit} and the data span "
-        f"{extent:,.4g}. Predictions can still be good, but scale and sill mean little.{remedy.get(trend, '')}"
+        f"The scale is beyond the data: the practical range is {reach:,.12g} {unit} and the data span "
+        f"{extent:,.12g}. Predictions can still be good, but scale and sill mean little.{remedy.get(trend, '')}"
     ]
 
 

@@ -96,7 +96,7 @@ def _method(fit: FittedModel, name: str) -> str:
     if name == "bootstrap" and settings.get("simulator"):
         held = ", thinning held" if settings.get("hold_thinning") else ""
         return f"score bootstrap of {settings['replicates']:,} {settings['simulator']} fields{held}"
-    return name
+    return "from the information matrix" if name == "information" else name
 
 
 def describe(fit: FittedModel) -> str:

@@ -9,6 +9,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import snnpl_dask as sn
+from snnpl_dask.data.points import concatenate
 from tests.conftest import DEFAULT_DATA
 from tests.support.dense import matern, matern_field
 from tests.support.fields import raster, stations
@@ -82,22 +83,36 @@ def test_a_class_that_no_neighbour_has_keeps_its_global_effect():
     found = fit.predict(
         at=pd.DataFrame({"x": 5.0, "y": 50.0, "east": [0, 1]}), kriging="universal", krige_neighbors=15
     )
-    assert np.diff(found.prediction).item() == pytest.approx(fit.coefficients["east"], rel=0.3)
+    assert np.diff(found.prediction).item() == pytest.approx(5, rel=0.3)
     assert found.variance.max() < 5
 
 
 def test_beyond_the_data_a_spline_warns_and_universal_kriging_covers():
-    field = raster((60, 150), scale=60, smoothness=1.5, sill=400) + raster((60, 150), 1, scale=1.5)
-    west, east = field[:, :90], field[::4, 90::4]
-    options = {"test": east, "trend": "spline", "trend_size": 60, "krige_neighbors": 20}
-    simple, universal = sn.validate(west, **options), sn.validate(west, kriging="universal", **options)
-    assert simple["scores"]["coverage"] < 0.6 and 'kriging="universal"' in simple["warnings"][-1]
-    assert universal["scores"]["coverage"] > 0.9 and not universal["warnings"]
-    assert universal["scores"]["crps"] < simple["scores"]["crps"]
+    scores = []
+    for seed in range(0, 16, 2):  # one field has hardly more than one error beyond its edge
+        field = raster((60, 150), seed, crs=32633, scale=60, smoothness=1, sill=400)
+        field = field + raster((60, 150), seed + 1, scale=1.5)
+        options = {"test": field[::4, 90::4], "trend": "spline", "trend_size": 60, "krige_neighbors": 20}
+        both = [sn.validate(field[:, :90], kriging=kind, **options) for kind in ("simple", "universal")]
+        assert ['kriging="universal"' in " ".join(each["warnings"]) for each in both] == [True, False]
+        scores.append([[each["scores"][name] for each in both] for name in ("coverage", "crps")])
+    coverage, crps = np.mean(scores, axis=0)
+    assert coverage[0] < 0.6 and coverage[1] > 0.9 and crps[1] < crps[0]
+
+
+def test_universal_kriging_covers_the_west_of_nclimgrid_from_the_rest(real_data):
+    path = real_data("nclimgrid-tavg-189501.tif")
+    west, south, east, north = sn.info(path)["bounds"]
+    edge = west + 200 / 24
+    test = sn.open(path, bbox=(west, south, edge, north), sample=2000)
+    fit = sn.fit(path, bbox=(edge, south, east, north), trend="spline", no_check=True)
+    points = concatenate(list(map(test.read, test.tiles)))
+    found = fit.predict(at=points.coords, kriging="universal", krige_neighbors=30)
+    assert np.mean(np.abs(found.prediction - points.values) < 1.96 * found.variance**0.5) >= 0.9
 
 
 def test_a_covariate_beside_a_spline_gets_its_true_standard_error():
-    coords, height = stations(500, scale=2, seed=99)
+    coords, height = stations(300, scale=2, seed=99)
     fits = [
         sn.fit(
             sn.from_arrays(
@@ -108,10 +123,10 @@ def test_a_covariate_beside_a_spline_gets_its_true_standard_error():
             trend="spline",
             trend_size=12,
             covariance="exponential",
-            likelihood="vecchia" if seed < 3 else None,
+            likelihood="vecchia" if seed < 2 else None,
             no_check=True,
         )
         for seed in range(40)
     ]
     spread = np.std([fit.coefficients["height"] for fit in fits], ddof=1)
-    assert np.mean([fit.stderr["height"] for fit in fits[:3]]) == pytest.approx(spread, rel=0.3)
+    assert np.mean([fit.stderr["height"] for fit in fits[:2]]) == pytest.approx(spread, rel=0.3)

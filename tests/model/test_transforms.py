@@ -96,9 +96,10 @@ def test_pair_terms_equal_the_bivariate_gaussian():
     loglik, by_g, by_rho = pair_terms(g, below, gaps)
     for at, rho in enumerate(1 - gaps):
         both, (a, b) = stats.multivariate_normal(cov=[[1, rho], [rho, 1]]), g[:, at]
-        given = lambda x, rho=rho, b=b: (
-            stats.norm.pdf(x) * stats.norm.cdf((b - rho * x) / np.sqrt(1 - rho**2))
-        )  # noqa: E731
+
+        def given(x, rho=rho, b=b):
+            return stats.norm.pdf(x) * stats.norm.cdf((b - rho * x) / np.sqrt(1 - rho**2))
+
         wanted = both.pdf([a, b]) if at == 0 else given(a) if at == 1 else integrate.quad(given, -10, a)[0]
         assert loglik[at] == pytest.approx(np.log(wanted))
     steps = [(np.array([[1e-6], [0]]), 0), (np.array([[0], [1e-6]]), 0), (0, -1e-6)]

@@ -66,12 +66,14 @@ def test_a_given_option_is_never_suggested():
         for trend in ("none", "linear")
     }
     assert 'trend="linear"' in advice["none"] and 'trend="linear"' not in advice["linear"]
-    assert not sn.fit(sloping, trend="spline", trend_size=60, likelihood="vecchia").warnings
+    reach = {trend: sn.fit(sloping, trend=trend, likelihood="vecchia") for trend in ("linear", "spline")}
+    assert reach["spline"].practical_range < reach["linear"].practical_range / 2
+    assert "trend=" not in " ".join(reach["spline"].warnings)
 
 
 def test_a_sound_fit_is_the_papers_estimator_with_no_warning():
     for seed in range(4):
-        field = raster((50, 60), seed)
+        field = raster((50, 60), seed, crs=32633)
         fit = sn.fit(field)
         assert (fit.params, fit.warnings, fit.check["passed"]) == (
             sn.fit(field, no_check=True).params,
@@ -92,7 +94,7 @@ def test_patches_of_a_large_input_do_not_depend_on_the_tiles(monkeypatch):
 def test_harmless_bounds_and_meuse_draw_no_false_warning(real_data):
     assert (
         sn.fit(
-            raster((40, 40), 3), covariance="nested", likelihood="vecchia", fix={"long_scale": 1e4}
+            raster((40, 40), 3, crs=32633), covariance="nested", likelihood="vecchia", fix={"long_scale": 1e4}
         ).warnings
         == []
     )
