@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+BENCHMARKS ?= fit raster first_run models kriging mapping stderr ingest application condensed vecchia
 LOWEST ?= build/lowest
 
 .PHONY: demo test test-lowest lint docs stub benchmark
@@ -26,8 +27,8 @@ docs: .venv/.test
 stub: .venv/.test
 	$(BIN)/python -m snnpl_dask.api.stub
 
-benchmark: .venv/.product
-	for name in fit models kriging stderr ingest application; do $(BIN)/python -m pipelines.benchmarks.$$name || exit; done
+benchmark: .venv/.benchmark
+	for name in $(BENCHMARKS); do $(BIN)/python -m pipelines.benchmarks.$$name || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -35,6 +36,10 @@ $(BIN)/python:
 .venv/.product: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable .
 	touch $@
+
+.venv/.benchmark: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable '.[benchmark]'
+	touch $@ .venv/.product
 
 .venv/.test: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[test]'

@@ -15,6 +15,7 @@ from typing import Any
 
 from snnpl_dask.cli import commands, terminal
 from snnpl_dask.cli.parser import Parser
+from snnpl_dask.cli.startup import starting_quickly
 from snnpl_dask.errors import InputError, RunError
 from snnpl_dask.version import VERSION
 
@@ -52,9 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options, unknown = build_parser().parse_known_args(arguments)
         given = {name: value for name, value in vars(options).items() if value is not None}
         given.pop("parser").refuse(unknown)
-        del given["command"]
-        run, as_json = given.pop("run"), given.pop("json")
-        with _stopping_cleanly(), terminal.reporting():
+        command, run, as_json = given.pop("command"), given.pop("run"), given.pop("json")
+        with _stopping_cleanly(), terminal.reporting(), starting_quickly(command, sys.stderr.isatty()):
             outcome = run(given)
         terminal.show(outcome, as_json)
         return outcome.status
