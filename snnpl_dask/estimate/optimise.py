@@ -27,6 +27,15 @@ def minimise(
     """`guide` is a cheap likeness of the function. It takes the early steps and lends its curvature."""
     if not len(start):
         return Minimum(start, function(start)[0], True)
+    if guide is None:
+        # After Fisher scoring, Newton steps alone usually finish, and SciPy takes longer to import than a small fit.
+        best = _polish(function, start, curvature(function, start, high), low, high)
+        if (
+            best.converged
+            and _is_flat(function, best.point, low, high)
+            and np.abs(best.point - start).max() < 1
+        ):
+            return best
     best = Minimum(start, np.inf, False)
     for leader in (guide or function, function):
         point = _descend(leader, best.point, low, high)
@@ -55,13 +64,17 @@ def approach(
     return point
 
 
+def _is_flat(function: Function, point: Floats, low: Floats, high: Floats) -> bool:
+    """Whether L-BFGS-B would stop here."""
+    return bool(np.abs(np.clip(point - function(point)[1], low, high) - point).max() <= _FLAT)
+
+
 def _descend(function: Function, start: Floats, low: Floats, high: Floats) -> Floats:
-    value, gradient = function(start)
-    if np.abs(np.clip(start - gradient, low, high) - start).max() <= _FLAT:  # L-BFGS-B would stop here too
+    if _is_flat(function, start, low, high):
         return start
     from scipy.optimize import minimize
 
-    ceiling = value + 1e3
+    ceiling = function(start)[0] + 1e3
 
     def tamed(point: Floats) -> tuple[float, Floats]:
         # One wild trial step would otherwise end the line search.
