@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.window import Window
@@ -68,7 +68,7 @@ class Mapper:
         return rows[whole], points.take(whole), counts
 
     def _answers(self, forecast: Forecast) -> Floats:
-        quantiles = map(forecast.quantile, ndtri(self.quantiles).tolist())
+        quantiles = map(forecast.quantile, map(NormalDist().inv_cdf, self.quantiles))
         return np.column_stack([*forecast.moments(), *quantiles, *map(forecast.exceedance, self.limits)])
 
     def _certain(self, values: Floats) -> Floats:

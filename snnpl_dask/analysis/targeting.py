@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from snnpl_dask.analysis import reopening
-from snnpl_dask.analysis.holes import Holes
 from snnpl_dask.analysis.new_grid import Box, in_unit, moved_bounds, new_grid
 from snnpl_dask.analysis.observed import Observed, observed_cells
 from snnpl_dask.analysis.options.targets import AUTO, FillOptions, TargetOptions
@@ -191,6 +190,8 @@ def _masked(
     filling = isinstance(options, FillOptions) and options.fill
     observed = observed_cells(_needed(data, "--fill"), targets) if filling else None
     if observed is not None and getattr(options, "holes_only", False):
+        from snnpl_dask.analysis.holes import Holes
+
         tests["--holes-only"] = Holes.of(observed.layout(), targets.geographic and targets.grid is not None)
     if area is not None:
         tests["--mask"] = partial(_inside, area, reprojector(targets.crs, area.crs))

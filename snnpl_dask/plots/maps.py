@@ -248,7 +248,7 @@ def _colour_bar(axes: Axes, paint: ScalarMappable, label: str, values: Floats) -
     bar = figure.colorbar(
         paint, cax=place, orientation="horizontal", extend=extend, label=drawing.plain(label)
     )
-    bar.outline.set_visible(False)  # type: ignore[operator]
+    bar.outline.set_visible(False)
     if isinstance(norm, LogNorm) and high < 1e4 * low:
         place.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
         place.xaxis.set_major_formatter("{x:g}")
