@@ -140,7 +140,7 @@ def _warnings(problem: Problem, state: State, space: SearchSpace | None) -> list
         warnings.append(
             f"Some conditioning matrices were numerically singular, so {state.jitter:g} of the local "
             "semivariance was added to every diagonal. The field is very smooth at this spacing, or some "
-            "locations nearly coincide." + (" Consider --nugget." if "nugget" in problem.fixed else "")
+            "locations nearly coincide."
         )
     return warnings
 
