@@ -1,77 +1,113 @@
-"""A projection, not a measurement: the cost of 10¹⁰ and 10¹¹ observations, from what small runs cost here.
+"""A projection, not a measurement: the cost of 10¹⁰ and 10¹¹ observations, from what can be measured here.
 
-    python -m pipelines.benchmarks.scale_projection FOLDER
+    python -m pipelines.benchmarks.scale_projection FOLDER [raster] [points]
 
-A stage takes at least its workers' CPU time over their number, and at least the scheduler's time for its tasks.
+The workers' time is that of a small fit, multiplied. The scheduler's is measured at full size, in a rehearsal: every
+tile goes through both passes, in tasks sized for 1,000 workers, but gives a stored answer in place of its work.
 """
 
-import pickle
+import math
 import sys
 import time
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
 import snnpl_dask as sn
-from pipelines.benchmarks.measure import best_seconds
 from pipelines.benchmarks.scale import made, run_case
-from snnpl_dask.data.window import Window
-from snnpl_dask.io.store.spill import RUN_ROWS
-from snnpl_dask.runtime import run
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.metric import choose_metric
+from snnpl_dask.data.summary import Summary, TileRecord
+from snnpl_dask.estimate.pairwise.grid_table import part_table
+from snnpl_dask.estimate.problem import Centring
+from snnpl_dask.io.store import spill
+from snnpl_dask.neighbours.pairs import Design, PairGraph
+from snnpl_dask.runtime import batches, pages, remote, run
 from snnpl_dask.runtime.cluster import ClusterOptions, connected
-from snnpl_dask.runtime.tasks import FAN_IN
 
+WORKERS = 1000
 _SIZES = {"raster": 10**8, "points": 10**7}
 
 
-def scheduler_seconds(tasks: int = 2000) -> float:
-    """CPU time of the scheduler and the driver together, for one task that does nothing."""
-    with connected(ClusterOptions(workers=2)):
-        run.map_each(abs, range(100))
-        start = time.process_time()
-        run.map_each(abs, range(tasks * FAN_IN), "Nothing")
-        return (time.process_time() - start) / tasks
+def _record(record: bytes, filled: float, tile: int) -> bytes:
+    return bytes(bytearray(record)) if tile % 1000 < 1000 * filled else b""
 
 
-def scan_seconds(tiles: int = 100_000) -> float:
-    """A task finds its halo by testing every tile's box. This is the time for one box."""
-    boxes = np.random.default_rng(0).uniform(size=(tiles, 4))
-    return best_seconds(lambda: Window(0.4, 0.4, 0.5, 0.5).touches(boxes)) / tiles
+def _table(table: Any, summary: Summary, part: tuple[int, int]) -> Any:
+    if part[1] % 64 == 0:  # as often as fetches every page
+        summary.counts[part[1]], summary.boxes[part[1]]
+    return table
 
 
-def project(folder: Path, kind: str, per_task: float) -> None:
+def _first(table: Any, _: Any) -> Any:
+    return table
+
+
+def rehearse(data: Data, tiles: int, steps: dict[str, float]) -> dict[str, float]:
+    """The driver's and scheduler's seconds and tasks in a fit of so many tiles, and the bytes sent to each worker."""
+    client, known = run.active_client(), data.source.layout.tile_count
+    graph = PairGraph.draw(data, choose_metric(data.source, data.frame), Design(10, 0.2))
+    table = part_table(graph, Centring(data.summary.mean, ()), None, graph.parts[0])
+    record = TileRecord.of(data.read(data.tiles[0]), False).packed()
+    costs = iter([steps["Reading"] / known, steps["Finding neighbours"] / len(data.tiles)])
+
+    def size(items: Any, *_: Any) -> int:
+        return batches.best_size(len(items), WORKERS, batches.Cost(next(costs), len(record)))
+
+    def counters() -> np.ndarray:
+        return np.array(
+            [time.process_time(), client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)]
+        )
+
+    with patch.object(batches, "size", size):
+        before = counters()
+        records = run.map_each(partial(_record, record, len(data.tiles) / known), range(tiles), "Reading")
+        large = replace(data, summary=Summary.of_packed(records, False))
+        parts = replace(graph, levels=((large, graph.levels[0][1]),)).parts
+        run.map_reduce(partial(_table, table, large.summary), parts, _first, "Finding neighbours")
+        seconds, tasks = counters() - before
+    with pages.publishing(client):
+        return {"seconds": seconds, "tasks": tasks, "job": len(remote.pack(large.summary).payload)}
+
+
+def project(folder: Path, kind: str) -> None:
     store = made(folder, kind, _SIZES[kind], ".zarr")
     data, stored = sn.open(store), sum(path.stat().st_size for path in store.rglob("*"))
-    tiles, job = data.source.layout.tile_count, len(pickle.dumps(data))
-    print(
-        f"{kind}: {stored / data.n:.1f} bytes an observation in the store, {job / tiles:.0f} a tile in the job"
-    )
-    for stage in ("ingest", "fit"):
-        facts = run_case(folder, f"{stage}-{kind}", _SIZES[kind])
-        if facts["tasks"] > tiles:  # so few tiles were sent one by one; many go in batches
-            facts["tasks"] /= FAN_IN
+    facts = run_case(folder, f"fit-{kind}", _SIZES[kind], no_check=True)
+    work = facts["worker_cpu"]
+    steps = {name: work * seconds / sum(facts["steps"].values()) for name, seconds in facts["steps"].items()}
+    with connected(ClusterOptions(workers=2)):
+        run.map_each(abs, range(8))
         for n in (1e10, 1e11):
             factor = n / data.n
-            work, tasks = facts["worker_cpu"] * factor, facts["tasks"] * factor
+            tiles = round(data.source.layout.tile_count * factor)
+            found = rehearse(data, tiles, steps)
             print(
-                f"  projected, {n:.0e}: {tiles * factor:,.0f} tiles, store {stored * factor / 1e9:,.0f} GB, job "
-                f"{job * factor / 1e6:.0f} MB; {tasks:,.0f} tasks, scheduler {tasks * per_task:,.0f} s; "
-                f"work {work / 100:,.0f} s on 100 workers, {work / 1000:,.0f} s on 1,000"
+                f"  projected, {n:.0e}: {tiles:,} tiles, store {stored * factor / 1e9:,.0f} GB, work "
+                f"{work * factor:,.0f} s; {found['tasks']:,.0f} tasks, scheduler and driver {found['seconds']:.1f} s, "
+                f"{found['job'] / 1e3:.0f} kB of tile lists with each job; "
+                f"the scheduler keeps {work * factor / found['seconds']:,.0f} workers busy",
+                flush=True,
             )
-        print(f"  the scheduler is the limit from {work / (tasks * per_task):,.0f} workers")
 
 
-def main(folder: Path) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    per_task = scheduler_seconds()
-    print(f"scheduler and driver: {1e3 * per_task:.2f} ms a task; a box test: {1e9 * scan_seconds():.1f} ns")
-    for kind in _SIZES:
-        project(folder, kind, per_task)
-    for n in (1e10, 1e11):  # each writing task reads an index and its rows from each sorted run
-        print(
-            f"projected, ingest of {n:.0e} points in no order: at least {2 * (n / RUN_ROWS) ** 2:.1e} reads"
-        )
+def shuffle_reads(n: float) -> None:
+    """For points in no order, where each run has a part for each range below it."""
+    group, runs = spill.RUN_ROWS // spill.DEFAULT_TILE_SIZE, n / spill.RUN_ROWS
+    spans = spill.range_spans(math.ceil(n / spill.DEFAULT_TILE_SIZE), group)
+    levels = len(spans) - 1
+    print(
+        f"projected, ingest of {n:.0e} points: {levels} levels, {runs * levels * spans[0] / spans[1]:.1e} reads"
+    )
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
+    for name in sys.argv[2:] or _SIZES:
+        project(Path(sys.argv[1]), name)
+    for count in (1e10, 1e11):
+        shuffle_reads(count)

@@ -84,7 +84,7 @@ def spill(cloud: Cloud, workspace: Workspace, tile_size: int | None, merge: bool
 
     first_ids = np.cumsum([0] + [tally.rows for tally in tallies])
     group, width = max(1, RUN_ROWS // size), PointArrays.of(cloud.source, 1).width + 1
-    spans = _spans(tile_count, group)
+    spans = range_spans(tile_count, group)
     sorter = _Sorter(splits, workspace, width, spans, 0)
     sort = partial(sorter.sort_piece, cloud.rows, first_ids)
     runs, _ = workspace.map_each("sort-0", sort, pieces, "Sorting rows")
@@ -121,7 +121,7 @@ def _survey(rows: Rows, share: float, put: Put, piece: int) -> dict[str, Any]:
     return {"tally": astuple(tally), "kept": kept}
 
 
-def _spans(tile_count: int, group: int) -> list[int]:
+def range_spans(tile_count: int, group: int) -> list[int]:
     """How many tiles a range holds at each level: all of them at the first, and one task's at the last."""
     groups, most = math.ceil(tile_count / group), max(_LEAST_FAN, RUN_ROWS // _PART_ROWS)
     levels = next(levels for levels in count(1) if most**levels >= groups)
