@@ -33,14 +33,23 @@ WORKERS = 1000
 _SIZES = {"raster": 10**8, "points": 10**7}
 
 
-def _record(record: bytes, filled: float, tile: int) -> bytes:
+def _record(record: bytes, filled: float, digests: Any, every: int, tile: int) -> bytes:
+    if tile % every == 0:
+        _fetch(digests.counts, 1)
     return bytes(bytearray(record)) if tile % 1000 < 1000 * filled else b""
 
 
-def _table(table: Any, summary: Summary, part: tuple[int, int]) -> Any:
-    if part[1] % 64 == 0:  # as often as fetches every page
-        summary.counts[part[1]], summary.boxes[part[1]]
+def _table(table: Any, summary: Summary, every: int, part: tuple[int, int]) -> Any:
+    if part[1] % every == 0:
+        _fetch(summary.boxes, 1)
+        _fetch(summary.counts, 3)
     return table
+
+
+def _fetch(array: Any, count: int) -> None:
+    """On a large cluster each task finds its worker with no page of the store's digests, the counts or the boxes."""
+    for page in range(count if isinstance(array, pages.Paged) else 0):
+        array._fetch(page)
 
 
 def _first(table: Any, _: Any) -> Any:
@@ -53,22 +62,31 @@ def rehearse(data: Data, tiles: int, steps: dict[str, float]) -> dict[str, float
     graph = PairGraph.draw(data, choose_metric(data.source, data.frame), Design(10, 0.2))
     table = part_table(graph, Centring(data.summary.mean, ()), None, graph.parts[0])
     record = TileRecord.of(data.read(data.tiles[0]), False).packed()
-    costs = iter([steps["Reading"] / known, steps["Finding neighbours"] / len(data.tiles)])
-
-    def size(items: Any, *_: Any) -> int:
-        return batches.best_size(len(items), WORKERS, batches.Cost(next(costs), len(record)))
+    filled = len(data.tiles) / known
+    sizes = [
+        batches.best_size(
+            round(tiles * share), WORKERS, batches.Cost(steps[step] / (known * share), len(record))
+        )
+        for step, share in (("Reading", 1.0), ("Finding neighbours", filled))
+    ]
+    digests = replace(data.summary, counts=np.ones(tiles, np.int64), boxes=np.zeros((tiles, 4)))
 
     def counters() -> np.ndarray:
         return np.array(
             [time.process_time(), client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)]
         )
 
-    with patch.object(batches, "size", size):
+    with patch.object(batches, "size", side_effect=sizes):
         before = counters()
-        records = run.map_each(partial(_record, record, len(data.tiles) / known), range(tiles), "Reading")
+        records = run.map_each(partial(_record, record, filled, digests, sizes[0]), range(tiles), "Reading")
         large = replace(data, summary=Summary.of_packed(records, False))
         parts = replace(graph, levels=((large, graph.levels[0][1]),)).parts
-        run.map_reduce(partial(_table, table, large.summary), parts, _first, "Finding neighbours")
+        run.map_reduce(
+            partial(_table, table, large.summary, round(sizes[1] / filled)),
+            parts,
+            _first,
+            "Finding neighbours",
+        )
         seconds, tasks = counters() - before
     with pages.publishing(client):
         return {"seconds": seconds, "tasks": tasks, "job": len(remote.pack(large.summary).payload)}
@@ -82,7 +100,7 @@ def project(folder: Path, kind: str) -> None:
     steps = {name: work * seconds / sum(facts["steps"].values()) for name, seconds in facts["steps"].items()}
     with connected(ClusterOptions(workers=2)):
         run.map_each(abs, range(8))
-        for n in (1e10, 1e11):
+        for n in (1e11, 1e10):
             factor = n / data.n
             tiles = round(data.source.layout.tile_count * factor)
             found = rehearse(data, tiles, steps)

@@ -41,7 +41,7 @@ def cost_of(work: Callable[[Any], Any], sample: Sequence[Any]) -> Cost:
 def size(
     items: Sequence[Any], threads: int, kept: bool, probe: Callable[[list[Sequence[Any]]], list[Cost]]
 ) -> int:
-    """A power of two. `probe` gives the `cost_of` some samples, and is only called for a long map."""
+    """A few whole branches of the tree. `probe` gives the `cost_of` some samples, and is only called for a long map."""
     count = len(items)
     if not threads:
         return 1
@@ -61,9 +61,7 @@ def best_size(count: int, threads: int, cost: Cost) -> int:
     Their sum is least at b = √(TASK_SECONDS · count / cost.seconds). Every thread still gets a task.
     """
     seconds = max(cost.seconds, 1e-6)
-    nearest = math.sqrt(
-        2 * TASK_SECONDS * count / seconds
-    )  # with the 2, rounding down gives the nearest power
-    return largest_power(
-        2, min(nearest, count / threads, _LONGEST_SECONDS / seconds, _LARGEST_BYTES / (cost.size or 1))
-    )
+    best = math.sqrt(TASK_SECONDS * count / seconds)
+    most = min(best, count / threads, _LONGEST_SECONDS / seconds, _LARGEST_BYTES / (cost.size or 1))
+    branch = largest_power(FAN_IN, most)
+    return branch * max(1, int(most / branch))

@@ -18,6 +18,7 @@ from snnpl_dask.runtime.cache import CACHE_BYTES, BlockCache
 
 PAGE_ROWS = 512
 _FEWEST_PAGES = 8  # a shorter array travels with its job
+_MOST_PAGES = 128  # so that a large task seldom needs a second one: each costs the scheduler a request
 
 _client: ContextVar[Any] = ContextVar("client", default=None)
 _published: dict[tuple[str, int], "Paged"] = {}  # by client and array, for as long as the array lives
@@ -44,6 +45,7 @@ def _publish(client: Any, array: Any) -> Any:
     rows = max(1, PAGE_ROWS // max(1, array[:1].size // 16))  # a row of a grid's tiles may fill a page
     if len(array) <= _FEWEST_PAGES * rows:
         return array
+    rows = max(rows, len(array) // _MOST_PAGES)
     key = client.id, id(array)
     if key not in _published:
         paged = Paged((client.id, uuid.uuid4().hex), array.shape, array.dtype, rows)

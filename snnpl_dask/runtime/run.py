@@ -153,16 +153,10 @@ class _Map:
             return running.result
         size, results = self._batch_size(kept=False), [None]
         # A batch gives whole branches of the tree, so its size does not change the total.
-        branch = largest_power(FAN_IN, size)
-        several = size // branch if size > branch else 0
-        work = (
-            partial(_branches, self._work, combine, branch)
-            if several
-            else partial(tree_total, self._work, combine)
-        )
+        work = partial(_branches, self._work, combine, largest_power(FAN_IN, size))
         graph, tiles = self._graph(work if size > 1 else self._work, size)
         self._compute(
-            graph, [add_tree(graph, list(tiles), combine, several)], tiles, stage, results.__setitem__
+            graph, [add_tree(graph, list(tiles), combine, size > 1)], tiles, stage, results.__setitem__
         )
         return results[0]
 

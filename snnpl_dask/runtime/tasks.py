@@ -99,19 +99,23 @@ def map_graph(
     return graph, keys
 
 
-def add_tree(graph: Graph, keys: Sequence[Any], combine: Callable[[Any, Any], Any], each: int = 0) -> Any:
+def add_tree(
+    graph: Graph, keys: Sequence[Any], combine: Callable[[Any, Any], Any], lists: bool = False
+) -> Any:
     """Add the tasks that reduce `keys`, and return the key of the total.
 
-    With `each`, a key's result is a list of that many nodes of the tree, and `each` divides FAN_IN.
+    With `lists`, each key gives a list of nodes of the tree: fewer than FAN_IN, and as many for all but the last.
     """
-    while len(keys) > 1 or each:
-        size = FAN_IN // (each or 1)
-        groups = [keys[start : start + size] for start in range(0, len(keys), size)]
+    while len(keys) > 1:
+        groups = [keys[start : start + FAN_IN] for start in range(0, len(keys), FAN_IN)]
         keys = _keys(f"reduce-{uuid.uuid4().hex}", len(groups))
         for key, group in zip(keys, groups, strict=True):
-            graph[key] = Task(key, _fold_lists if each else _fold, combine, *map(TaskRef, group))
-        each = 0
-    return keys[0]
+            graph[key] = Task(key, _fold_lists if lists else _fold, combine, *map(TaskRef, group))
+    if not lists:
+        return keys[0]
+    (total,) = _keys(f"reduce-{uuid.uuid4().hex}", 1)
+    graph[total] = Task(total, reduce, combine, TaskRef(keys[0]))
+    return total
 
 
 def tree_total(work: Callable[[Any], Any], combine: Callable[[Any, Any], Any], items: Sequence[Any]) -> Any:
@@ -166,8 +170,9 @@ def _fold(combine: Callable[[Any, Any], Any], *parts: Any) -> Any:
     return reduce(combine, parts)
 
 
-def _fold_lists(combine: Callable[[Any, Any], Any], *lists: list[Any]) -> Any:
-    return reduce(combine, chain.from_iterable(lists))
+def _fold_lists(combine: Callable[[Any, Any], Any], *lists: list[Any]) -> list[Any]:
+    nodes = list(chain.from_iterable(lists))
+    return [reduce(combine, nodes[at : at + FAN_IN]) for at in range(0, len(nodes), FAN_IN)]
 
 
 @cache

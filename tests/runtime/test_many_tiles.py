@@ -24,7 +24,7 @@ def tasks_so_far(client):
     return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
 
 
-@pytest.mark.parametrize("size", [2, 8, 32, 64, 256, 1024])
+@pytest.mark.parametrize("size", [3, 8, 40, 64, 192, 1024])
 def test_the_size_of_a_task_does_not_change_the_tree(client, size, monkeypatch):
     nest = "({} {})".format
     monkeypatch.setattr(batches, "size", lambda *_: size)
