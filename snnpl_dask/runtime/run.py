@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, Generic, TypeVar
 
+import cloudpickle
 import dask
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
@@ -184,7 +185,9 @@ class _Map:
         """The graph, and how many items each of its tasks takes."""
         items = self._items
         if size > 1:
-            items = [items[start : start + size] for start in range(0, len(items), size)]
+            # Pickled here, or else Dask would go through every item, in the client and in the scheduler.
+            work = partial(_unpickled, work)
+            items = [cloudpickle.dumps(items[start : start + size]) for start in range(0, len(items), size)]
         arguments = items if self._held and self._client else [DataNode(None, item) for item in items]
         if self._client is None:
             graph, keys = map_graph(Job(work), arguments, self._name)
@@ -196,7 +199,7 @@ class _Map:
                 job = remote.pack(work)
             inline = len(job.payload) * (1 if self._held else len(arguments)) < _SMALL_JOB_BYTES
             graph, keys = map_graph(job, arguments, self._name, inline)
-        return graph, {key: len(item) if size > 1 else 1 for key, item in zip(keys, items, strict=True)}
+        return graph, {key: min(size, len(self._items) - at * size) for at, key in enumerate(keys)}
 
     def _compute(
         self,
@@ -217,8 +220,16 @@ class _Map:
         remote.compute(self._client, graph, wanted, tiles, stage, receive)
 
 
+def _unpickled(work: Callable[[Any], Any], batch: bytes) -> Any:
+    return work(cloudpickle.loads(batch))
+
+
+class _Results(list[Any]):
+    """Dask would send each entry of a plain list as a message part of its own."""
+
+
 def _each_of(work: Callable[[Any], Any], batch: list[Any]) -> list[Any]:
-    return [work(item) for item in batch]
+    return _Results(map(work, batch))
 
 
 def _branches(
