@@ -1,7 +1,9 @@
 """The condensed evaluation against brute force, the general one and dense algebra."""
 
 from dataclasses import replace
+from functools import lru_cache
 
+import dask
 import numpy as np
 import pytest
 from scipy import linalg, optimize, stats
@@ -10,6 +12,9 @@ from scipy.spatial.distance import cdist
 import snnpl_dask as sn
 from snnpl_dask.analysis.options.fit import FitOptions
 from snnpl_dask.analysis.preparation import prepare
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.grid import Grid, GridLayout
+from snnpl_dask.data.layout import Source
 from snnpl_dask.data.sampling import draw_share
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.vecchia import conditionals
@@ -194,6 +199,24 @@ def test_tiles_direction_margins_and_memory_change_nothing(coast, fraction, monk
     monkeypatch.setattr(find, "MOST_GATHERED_CELLS", 200)
     monkeypatch.setattr(find, "LEVELS_A_READ", 1)
     assert_same(fit(grid_data(coast, tile_size=2000), fraction=fraction), expected)
+
+
+def test_a_wide_file_in_strips_is_decoded_only_a_few_times():
+    values, decoded = np.random.default_rng(0).normal(size=(320, 640)), []
+
+    @lru_cache(maxsize=4)
+    def strip(number):
+        decoded.append(number)
+        return values[16 * number : 16 * number + 16]
+
+    class Strips:
+        def read(self, rows, columns):
+            return strip(rows.start // 16)[rows.start % 16 :][: rows.stop - rows.start, columns]
+
+    with dask.config.set(num_workers=1):
+        data = Data.scan(Source(GridLayout(Grid(values.shape, NORTH_UP), Strips(), (16, 64))))
+        find.condense(*setting(data))
+    assert len(decoded) < 10 * 20
 
 
 def test_a_cluster_gives_the_same(coast, request):

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def condense(problem: Problem, design: Design, journal: Resumable | None = None)
     data, layout, k = problem.data, problem.data.source.layout, design.neighbors
     assert isinstance(layout, GridLayout)
     lattice = Lattice.of(data, layout.grid)
-    reader = Reader(data, layout, Patterns.of(lattice, problem.metric, k), _depth(lattice, data.n, k))
+    reader = Reader.of(data, layout, Patterns.of(lattice, problem.metric, k), _depth(lattice, data.n, k))
     parts = _fine_parts(reader)
     if journal is None:
         found = run.map_reduce(partial(survey, reader), parts, stage="Condensing")
@@ -80,7 +81,7 @@ def condense(problem: Problem, design: Design, journal: Resumable | None = None)
         gathered, top = [*gathered, coarser], top + 1
     reader, coarsest = replace(reader, gathered=tuple(gathered)), gathered[-1]
     if levels := list(range(reader.depth, top)):
-        coarse = [Part(len(parts) + at, box, levels) for at, box in enumerate(reader.boxes(reader.depth))]
+        coarse = [Part(len(parts) + at, box, levels) for at, box in enumerate(reader.boxes(levels))]
         found, parts = sum(run.map_local(partial(survey, reader), coarse), found), parts + coarse
 
     places = lattice.places(coarsest.coords)
@@ -108,11 +109,12 @@ def _depth(lattice: Lattice, n: int, neighbors: int) -> int:
 
 
 def _fine_parts(reader: Reader) -> list[Part]:
-    parts: list[Part] = []
-    for first in range(0, max(reader.depth, 1), LEVELS_A_READ):
-        end = first + LEVELS_A_READ
-        levels = list(range(first, end if end < reader.depth else reader.depth + 1))
-        parts += [Part(number, box, levels) for number, box in enumerate(reader.boxes(first), len(parts))]
+    """A tile takes the levels whose margins are at most half its height: no more rows are kept decoded."""
+    end = min(LEVELS_A_READ, max(1, (reader.layout.tile_shape[0] // (2 * reader.margin)).bit_length()))
+    starts, parts = [0, *range(end, reader.depth, LEVELS_A_READ)], list[Part]()
+    for first, end in pairwise([*starts, reader.depth + 1]):
+        levels = list(range(first, end))
+        parts += [Part(number, box, levels) for number, box in enumerate(reader.boxes(levels), len(parts))]
     return parts
 
 

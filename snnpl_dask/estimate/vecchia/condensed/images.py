@@ -21,7 +21,10 @@ from snnpl_dask.estimate.vecchia.condensed.kernels import (
 from snnpl_dask.estimate.vecchia.condensed.lattice import Box, Lattice
 from snnpl_dask.estimate.vecchia.condensed.patterns import Key, Pattern, Patterns
 from snnpl_dask.neighbours.levels import in_memory
+from snnpl_dask.neighbours.sparse import Sparse
 from snnpl_dask.numerics.arrays import Floats, Ints
+
+_TALLEST, _WIDEST = 1024, 4096  # an image of a group of tiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,27 +127,47 @@ class Reader:
     data: Data
     layout: GridLayout
     patterns: Patterns
-    depth: int
+    views: tuple[Data, ...]  # each lattice that is not gathered
     gathered: tuple[Points, ...] = ()  # each lattice from `depth` on, once the first pass has found them
+
+    @classmethod
+    def of(cls, data: Data, layout: GridLayout, patterns: Patterns, depth: int) -> "Reader":
+        views = [
+            data.thinned(partial(patterns.lattice.keep, level), 0.25**level) for level in range(1, depth)
+        ]
+        return cls(data, layout, patterns, (data, *views[:1], *map(Sparse.of, views[1:]))[:depth])
+
+    @property
+    def depth(self) -> int:
+        return len(self.views)
 
     @property
     def lattice(self) -> Lattice:
         return self.patterns.lattice
 
-    def boxes(self, level: int) -> list[Box]:
-        """Squares of tiles that cover the data. On a coarser lattice each holds about a quarter of a tile."""
-        level = max(0, level - 1)
+    @property
+    def margin(self) -> int:
+        """Of an image: a cell's reach, and one more that vectors read past it."""
+        return self.patterns.reach + 1
+
+    def boxes(self, levels: list[int]) -> list[Box]:
+        """The tiles with data, or for coarser levels wide groups of them, since a file in strips is read by rows."""
         (height, width), shape = self.layout.tile_shape, self.layout.grid.shape
-        down, across = np.divmod(np.array(self.data.tiles), -(-shape[1] // width))
-        height, width = height << level, width << level
+        tiles = np.column_stack(np.divmod(np.array(self.data.tiles), -(-shape[1] // width)))
+        rows, columns = min(2 * self.margin << levels[-1], _TALLEST << levels[0]), _WIDEST << levels[0]
+        group = [-(-rows // height), -(-columns // width)] if levels[0] else 1
+        numbers = np.unique(tiles // group, axis=0, return_inverse=True)[1].ravel()
+        first, last = np.full((numbers.max() + 1, 2), tiles.max()), np.zeros((numbers.max() + 1, 2), np.int64)
+        np.minimum.at(first, numbers, tiles)
+        np.maximum.at(last, numbers, tiles)
         return [
-            self.lattice.box(slice(i * height, (i + 1) * height), slice(j * width, (j + 1) * width))
-            for i, j in np.unique(np.column_stack([down, across]) >> level, axis=0).tolist()
+            self.lattice.box(slice(top * height, bottom * height), slice(left * width, right * width))
+            for top, left, bottom, right in np.hstack([first, last + 1]).tolist()
         ]
 
     def images(self, box: Box, levels: list[int]) -> list[Image]:
         """Of levels that are all gathered, or none. The one that is being gathered needs no margin."""
-        margin, variables = self.patterns.reach + 1, len(self.data.summary.mean)
+        margin, variables = self.margin, len(self.data.summary.mean)
         if self.gathered and levels[0] >= self.depth:
             blanks = [Image.blank(self.lattice, level, box, margin, 0) for level in levels]
             return [blank.holding(self.gathered[blank.level - self.depth], variables) for blank in blanks]
@@ -156,9 +179,11 @@ class Reader:
 
     def level(self, level: int) -> Data:
         """One lattice, to search in."""
-        if self.gathered and level >= self.depth:
-            return in_memory(self.data, self.gathered[level - self.depth])
-        return self.data.thinned(partial(self.lattice.keep, level), 0.25**level) if level else self.data
+        return (
+            self.views[level]
+            if level < self.depth
+            else in_memory(self.data, self.gathered[level - self.depth])
+        )
 
     def _fill(self, images: list[Image]) -> None:
         """Each tile is read once for all the images, and only as far as they reach."""
