@@ -23,6 +23,7 @@ from snnpl_dask.estimate.vecchia.condensed.kernels import LOOSE
 from snnpl_dask.estimate.vecchia.fit import can_condense, fit_vecchia
 from snnpl_dask.estimate.vecchia.maximise import Likelihood
 from snnpl_dask.io.storage import journal
+from snnpl_dask.runtime.run import one_blas_thread
 from tests.support.dense import matern
 from tests.support.layouts import grid_data
 from tests.support.simulation import blank_grid
@@ -145,6 +146,7 @@ def test_a_smooth_field_far_from_zero_keeps_its_digits(monkeypatch):
     assert tabled.converged and tabled.loglik == pytest.approx(fit(data, fix=tabled.params).loglik, abs=2e-3)
 
 
+@one_blas_thread()
 def test_the_estimate_is_within_a_fifth_of_the_exact_maximum():
     values = simulated(36, 36, scale=3.0)
     values[8:15, 10:22] = values[25:28, 25:30] = np.nan

@@ -11,6 +11,7 @@ from snnpl_dask.analysis.options.fit import FitOptions
 from snnpl_dask.analysis.preparation import prepare
 from snnpl_dask.estimate.vecchia.fit import fit_vecchia
 from snnpl_dask.estimate.vecchia.maximise import Likelihood
+from snnpl_dask.runtime.run import one_blas_thread
 from tests.vecchia.test_likelihood import MODELS, covariance, setting, some
 
 
@@ -72,6 +73,7 @@ def test_each_neighbour_keeps_its_own_error_across_tiles():
     assert fit(data, neighbors=7, fix=params).loglik == pytest.approx(total, abs=1e-8)
 
 
+@one_blas_thread()
 def test_the_estimate_is_the_dense_maximum():
     coords, values, data = measured(150)
 
