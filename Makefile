@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-BENCHMARKS ?= fit raster first_run models kriging mapping choosing local stderr ingest application condensed vecchia
+BENCHMARKS ?= fit raster first_run models kriging mapping choosing local stderr ingest application condensed vecchia conditional
 LOWEST ?= build/lowest
 
 .PHONY: demo test test-lowest lint docs stub benchmark

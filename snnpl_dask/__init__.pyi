@@ -8,7 +8,7 @@ import matplotlib.axes
 import xarray
 from numpy.typing import ArrayLike
 
-from snnpl_dask.api.types import Info, Ingested, Predicted, RunRecord, Scores, Simulated, Validated
+from snnpl_dask.api.types import Info, Ingested, Mapped, Predicted, RunRecord, Scores, Simulated, Validated
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError, RunError
 from snnpl_dask.results.fit import FittedModel
@@ -20,6 +20,7 @@ __all__ = [
     "Info",
     "Ingested",
     "InputError",
+    "Mapped",
     "Predicted",
     "RunError",
     "RunRecord",
@@ -33,6 +34,7 @@ __all__ = [
     "info",
     "ingest",
     "load",
+    "map",
     "open",
     "predict",
     "run",
@@ -58,7 +60,7 @@ def open(
     sample: int | None = None,
     seed: int = 0,
     covariate: Any = None,
-    categorical: str | Sequence[str] | None = None,
+    categorical: Any = None,
     error: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
@@ -98,7 +100,7 @@ def open(
     covariate
         A column or a raster on which the mean depends. A column of text holds categories.
     categorical
-        A covariate column whose numbers stand for categories, such as soil classes.
+        A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
     tile_size
@@ -138,7 +140,7 @@ def from_arrays(
     sample: int | None = None,
     seed: int = 0,
     covariate: Any = None,
-    categorical: str | Sequence[str] | None = None,
+    categorical: Any = None,
     error: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
@@ -184,7 +186,7 @@ def from_arrays(
     covariate
         A column or a raster on which the mean depends. A column of text holds categories.
     categorical
-        A covariate column whose numbers stand for categories, such as soil classes.
+        A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
     tile_size
@@ -222,7 +224,7 @@ def info(
     sample: int | None = None,
     seed: int = 0,
     covariate: Any = None,
-    categorical: str | Sequence[str] | None = None,
+    categorical: Any = None,
     error: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
@@ -262,7 +264,7 @@ def info(
     covariate
         A column or a raster on which the mean depends. A column of text holds categories.
     categorical
-        A covariate column whose numbers stand for categories, such as soil classes.
+        A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
     tile_size
@@ -302,7 +304,7 @@ def ingest(
     sample: int | None = None,
     seed: int = 0,
     covariate: Any = None,
-    categorical: str | Sequence[str] | None = None,
+    categorical: Any = None,
     error: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
@@ -344,7 +346,7 @@ def ingest(
     covariate
         A column or a raster on which the mean depends. A column of text holds categories.
     categorical
-        A covariate column whose numbers stand for categories, such as soil classes.
+        A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
     tile_size
@@ -409,7 +411,7 @@ def fit(
     bbox: Sequence[float] | None = None,
     sample: int | None = None,
     covariate: Any = None,
-    categorical: str | Sequence[str] | None = None,
+    categorical: Any = None,
     error: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
@@ -425,7 +427,8 @@ def fit(
     auto
         Choose whatever the other options leave open, by cross-validation.
     covariance
-        The covariance: matern, exponential, spherical, wendland or nested. The default is matern.
+        The covariance: matern, exponential, spherical, wendland, nested or two-matern. The default is
+        matern.
     anisotropic
         Let the range depend on direction, with an azimuth and a ratio.
     marginal
@@ -503,7 +506,7 @@ def fit(
     covariate
         A column or a raster on which the mean depends. A column of text holds categories.
     categorical
-        A covariate column whose numbers stand for categories, such as soil classes.
+        A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
     tile_size
@@ -583,6 +586,9 @@ class Fit(FittedModel):
         tile_size: int | None = None,
         fill: bool = False,
         holes_only: bool = False,
+        zones: Any = None,
+        realizations: int = 1000,
+        seed: int = 0,
         quantile: float | Sequence[float] | None = None,
         exceed: float | Sequence[float] | None = None,
         noise_free: bool = False,
@@ -598,8 +604,7 @@ class Fit(FittedModel):
         nodata: float | None = None,
         bbox: Sequence[float] | None = None,
         sample: int | None = None,
-        seed: int = 0,
-        categorical: str | Sequence[str] | None = None,
+        categorical: Any = None,
         error: Any = None,
         workers: int | None = None,
         memory_limit: str | int | None = None,
@@ -638,6 +643,12 @@ class Fit(FittedModel):
             The targets are the data's nodata cells. Its other cells are kept.
         holes_only
             Fill only the gaps that data encloses, and not those that reach the raster's edge.
+        zones
+            Give a row for each of these polygons, or each number in this raster: the mean of its targets.
+        realizations
+            The number of simulated fields behind the uncertainty of a zone's mean. The default is 1000.
+        seed
+            Of the fields that --zones simulates, and of --sample. The default is 0.
         quantile
             Also give this quantile of each prediction, such as 0.05.
         exceed
@@ -669,10 +680,8 @@ class Fit(FittedModel):
             A window in the input's coordinates: west, south, east and north.
         sample
             Use exactly this many observations, chosen at random.
-        seed
-            The seed of every random choice. The default is 0.
         categorical
-            A covariate column whose numbers stand for categories, such as soil classes.
+            A covariate whose numbers stand for categories, such as soil classes.
         error
             Each observation's known measurement error, as a standard deviation.
         workers
@@ -710,6 +719,9 @@ class Fit(FittedModel):
         tile_size: int | None = None,
         fill: bool = False,
         holes_only: bool = False,
+        zones: Any = None,
+        realizations: int = 1000,
+        seed: int = 0,
         quantile: float | Sequence[float] | None = None,
         exceed: float | Sequence[float] | None = None,
         noise_free: bool = False,
@@ -725,8 +737,7 @@ class Fit(FittedModel):
         nodata: float | None = None,
         bbox: Sequence[float] | None = None,
         sample: int | None = None,
-        seed: int = 0,
-        categorical: str | Sequence[str] | None = None,
+        categorical: Any = None,
         error: Any = None,
         workers: int | None = None,
         memory_limit: str | int | None = None,
@@ -765,6 +776,12 @@ class Fit(FittedModel):
             The targets are the data's nodata cells. Its other cells are kept.
         holes_only
             Fill only the gaps that data encloses, and not those that reach the raster's edge.
+        zones
+            Give a row for each of these polygons, or each number in this raster: the mean of its targets.
+        realizations
+            The number of simulated fields behind the uncertainty of a zone's mean. The default is 1000.
+        seed
+            Of the fields that --zones simulates, and of --sample. The default is 0.
         quantile
             Also give this quantile of each prediction, such as 0.05.
         exceed
@@ -796,10 +813,8 @@ class Fit(FittedModel):
             A window in the input's coordinates: west, south, east and north.
         sample
             Use exactly this many observations, chosen at random.
-        seed
-            The seed of every random choice. The default is 0.
         categorical
-            A covariate column whose numbers stand for categories, such as soil classes.
+            A covariate whose numbers stand for categories, such as soil classes.
         error
             Each observation's known measurement error, as a standard deviation.
         workers
@@ -875,6 +890,9 @@ def predict(
     tile_size: int | None = None,
     fill: bool = False,
     holes_only: bool = False,
+    zones: Any = None,
+    realizations: int = 1000,
+    seed: int = 0,
     quantile: float | Sequence[float] | None = None,
     exceed: float | Sequence[float] | None = None,
     noise_free: bool = False,
@@ -890,14 +908,13 @@ def predict(
     nodata: float | None = None,
     bbox: Sequence[float] | None = None,
     sample: int | None = None,
-    seed: int = 0,
-    categorical: str | Sequence[str] | None = None,
+    categorical: Any = None,
     error: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
 ) -> xarray.Dataset:
-    r"""Krige at points, on a raster's grid, or in the data's own gaps.
+    r"""Krige at points, on a grid, or in the data's own gaps.
 
     Parameters
     ----------
@@ -932,6 +949,12 @@ def predict(
         The targets are the data's nodata cells. Its other cells are kept.
     holes_only
         Fill only the gaps that data encloses, and not those that reach the raster's edge.
+    zones
+        Give a row for each of these polygons, or each number in this raster: the mean of its targets.
+    realizations
+        The number of simulated fields behind the uncertainty of a zone's mean. The default is 1000.
+    seed
+        Of the fields that --zones simulates, and of --sample. The default is 0.
     quantile
         Also give this quantile of each prediction, such as 0.05.
     exceed
@@ -963,10 +986,8 @@ def predict(
         A window in the input's coordinates: west, south, east and north.
     sample
         Use exactly this many observations, chosen at random.
-    seed
-        The seed of every random choice. The default is 0.
     categorical
-        A covariate column whose numbers stand for categories, such as soil classes.
+        A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
     workers
@@ -980,7 +1001,8 @@ def predict(
     -------
     xarray.Dataset or Predicted
         `prediction` and `variance` at the targets. With `output` they are written there instead, and the
-        result is a dictionary that says what was written.
+        result is a dictionary that says what was written. `quantile` and `exceed` add variables. With `zones`,
+        the results are those of each zone's mean.
 
     Examples
     --------
@@ -1007,6 +1029,9 @@ def predict(
     tile_size: int | None = None,
     fill: bool = False,
     holes_only: bool = False,
+    zones: Any = None,
+    realizations: int = 1000,
+    seed: int = 0,
     quantile: float | Sequence[float] | None = None,
     exceed: float | Sequence[float] | None = None,
     noise_free: bool = False,
@@ -1022,14 +1047,13 @@ def predict(
     nodata: float | None = None,
     bbox: Sequence[float] | None = None,
     sample: int | None = None,
-    seed: int = 0,
-    categorical: str | Sequence[str] | None = None,
+    categorical: Any = None,
     error: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
 ) -> Predicted:
-    r"""Krige at points, on a raster's grid, or in the data's own gaps.
+    r"""Krige at points, on a grid, or in the data's own gaps.
 
     Parameters
     ----------
@@ -1064,6 +1088,12 @@ def predict(
         The targets are the data's nodata cells. Its other cells are kept.
     holes_only
         Fill only the gaps that data encloses, and not those that reach the raster's edge.
+    zones
+        Give a row for each of these polygons, or each number in this raster: the mean of its targets.
+    realizations
+        The number of simulated fields behind the uncertainty of a zone's mean. The default is 1000.
+    seed
+        Of the fields that --zones simulates, and of --sample. The default is 0.
     quantile
         Also give this quantile of each prediction, such as 0.05.
     exceed
@@ -1095,10 +1125,8 @@ def predict(
         A window in the input's coordinates: west, south, east and north.
     sample
         Use exactly this many observations, chosen at random.
-    seed
-        The seed of every random choice. The default is 0.
     categorical
-        A covariate column whose numbers stand for categories, such as soil classes.
+        A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
     workers
@@ -1112,7 +1140,8 @@ def predict(
     -------
     xarray.Dataset or Predicted
         `prediction` and `variance` at the targets. With `output` they are written there instead, and the
-        result is a dictionary that says what was written.
+        result is a dictionary that says what was written. `quantile` and `exceed` add variables. With `zones`,
+        the results are those of each zone's mean.
 
     Examples
     --------
@@ -1124,15 +1153,30 @@ def predict(
 @overload
 def simulate(
     model: Fit | str | os.PathLike[str] | None = None,
+    data: Any = None,
     *,
     at: Any = None,
     like: Any = None,
+    resolution: float | str | None = None,
+    bounds: Sequence[float] | None = None,
+    mask: Any = None,
+    max_distance: float | str | None = None,
     output: None = None,
     x: str | None = None,
     y: str | None = None,
     crs: Any = None,
+    tile_size: int | None = None,
+    fill: bool = False,
+    holes_only: bool = False,
+    conditional: bool = False,
     seed: int = 0,
     realizations: int = 1,
+    stack: bool = False,
+    dtype: Literal["float32", "float64"] = "float64",
+    noise_free: bool = False,
+    krige_neighbors: int = 150,
+    kriging: Literal["simple", "ordinary", "universal"] | None = None,
+    covariate: Any = None,
     simulator: Literal["circulant", "sequential", "spectral"] | None = None,
     components: int | None = None,
     fix: Mapping[str, float] | None = None,
@@ -1140,21 +1184,41 @@ def simulate(
     marginal: str | None = None,
     anisotropic: bool | None = None,
     distance: Literal["chordal", "equirectangular", "planar"] | None = None,
-    tile_size: int | None = None,
+    value: str | None = None,
+    band: int | None = None,
+    variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    index: Mapping[str, int] | None = None,
+    nodata: float | None = None,
+    bbox: Sequence[float] | None = None,
+    sample: int | None = None,
+    categorical: Any = None,
+    error: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
 ) -> xarray.Dataset:
-    r"""Draw random fields from a model.
+    r"""Draw random fields from a model, which with `conditional` honour the observations.
 
     Parameters
     ----------
     model : Fit, str or os.PathLike, optional
         A fit, or its file. Without one, give the parameters with `fix`.
+    data : optional
+        The observations that conditional fields honour. The default is the input that the model records.
     at
         The targets are the rows of this table.
     like
         The targets are the cells of this raster, or of a table on a lattice.
+    resolution
+        The targets are a new grid with cells of this size: in the CRS's unit, or as in 1km, or auto.
+    bounds
+        The outer edges of the new grid. The default is the mask's, or else the data's.
+    mask
+        Only targets inside these polygons, or this raster's valid cells, get a value.
+    max_distance
+        Only targets this near to an observation get a value: in the model's unit, or as in 50km, or
+        auto.
     output
         Write the result here, tile by tile: .tif, .nc, .zarr, .csv, .gpkg or .parquet.
     x
@@ -1163,10 +1227,31 @@ def simulate(
         The targets' column of y or latitude.
     crs
         The CRS of the targets, such as EPSG:4326.
+    tile_size
+        About how many observations a tile holds. The default is 262,144.
+    fill
+        The targets are the data's nodata cells. Its other cells are kept.
+    holes_only
+        Fill only the gaps that data encloses, and not those that reach the raster's edge.
+    conditional
+        Draw fields that honour the observations.
     seed
         One seed gives one set of fields. The default is 0.
     realizations
         The number of independent fields. The default is 1.
+    stack
+        Hold the fields in one variable, along the dimension realization. For .nc and .zarr.
+    dtype : {'float32', 'float64'}
+        The type of a raster's cells. The default is float64.
+    noise_free
+        Draw the field itself, without the nugget.
+    krige_neighbors
+        The number of observations behind each conditional value. The default is 150.
+    kriging : {'simple', 'ordinary', 'universal'}
+        The mean is known, or is an unknown local constant, or has unknown coefficients. The default is
+        the model's choice, or simple.
+    covariate
+        A raster of one of the model's covariates, for the targets.
     simulator : {'circulant', 'sequential', 'spectral'}
         How fields are simulated. The default is the most accurate that applies.
     components
@@ -1174,7 +1259,7 @@ def simulate(
     fix
         A parameter's value, in place of the model's.
     covariance
-        The covariance: matern, exponential, spherical, wendland or nested.
+        The covariance: matern, exponential, spherical, wendland, nested or two-matern.
     marginal
         The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h.
     anisotropic
@@ -1182,8 +1267,26 @@ def simulate(
     distance : {'chordal', 'equirectangular', 'planar'}
         How distance is measured. The default is chordal for longitude and latitude, and otherwise
         planar.
-    tile_size
-        About how many observations a tile holds. The default is 262,144.
+    value
+        A table's column of values.
+    band
+        A raster's band, counted from 1.
+    variable
+        A variable of a NetCDF or Zarr file, a sheet or a layer.
+    select
+        One step of a dimension, by its label; or the rows of a table that have this in a column.
+    index
+        One step of a dimension, counted from 0.
+    nodata
+        A fill value that the file does not declare.
+    bbox
+        A window in the input's coordinates: west, south, east and north.
+    sample
+        Use exactly this many observations, chosen at random.
+    categorical
+        A covariate whose numbers stand for categories, such as soil classes.
+    error
+        Each observation's known measurement error, as a standard deviation.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1201,20 +1304,37 @@ def simulate(
     --------
     >>> sn.simulate(like="field.tif", fix={"scale": 300, "sill": 1, "smoothness": 0.5}).value.shape
     (40, 50)
+    >>> sn.simulate(sn.fit("field.tif"), conditional=True, fill=True, realizations=3, stack=True).value.shape
+    (3, 40, 50)
     """
 
 @overload
 def simulate(
     model: Fit | str | os.PathLike[str] | None = None,
+    data: Any = None,
     *,
     at: Any = None,
     like: Any = None,
+    resolution: float | str | None = None,
+    bounds: Sequence[float] | None = None,
+    mask: Any = None,
+    max_distance: float | str | None = None,
     output: str | os.PathLike[str],
     x: str | None = None,
     y: str | None = None,
     crs: Any = None,
+    tile_size: int | None = None,
+    fill: bool = False,
+    holes_only: bool = False,
+    conditional: bool = False,
     seed: int = 0,
     realizations: int = 1,
+    stack: bool = False,
+    dtype: Literal["float32", "float64"] = "float64",
+    noise_free: bool = False,
+    krige_neighbors: int = 150,
+    kriging: Literal["simple", "ordinary", "universal"] | None = None,
+    covariate: Any = None,
     simulator: Literal["circulant", "sequential", "spectral"] | None = None,
     components: int | None = None,
     fix: Mapping[str, float] | None = None,
@@ -1222,21 +1342,41 @@ def simulate(
     marginal: str | None = None,
     anisotropic: bool | None = None,
     distance: Literal["chordal", "equirectangular", "planar"] | None = None,
-    tile_size: int | None = None,
+    value: str | None = None,
+    band: int | None = None,
+    variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    index: Mapping[str, int] | None = None,
+    nodata: float | None = None,
+    bbox: Sequence[float] | None = None,
+    sample: int | None = None,
+    categorical: Any = None,
+    error: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
 ) -> Simulated:
-    r"""Draw random fields from a model.
+    r"""Draw random fields from a model, which with `conditional` honour the observations.
 
     Parameters
     ----------
     model : Fit, str or os.PathLike, optional
         A fit, or its file. Without one, give the parameters with `fix`.
+    data : optional
+        The observations that conditional fields honour. The default is the input that the model records.
     at
         The targets are the rows of this table.
     like
         The targets are the cells of this raster, or of a table on a lattice.
+    resolution
+        The targets are a new grid with cells of this size: in the CRS's unit, or as in 1km, or auto.
+    bounds
+        The outer edges of the new grid. The default is the mask's, or else the data's.
+    mask
+        Only targets inside these polygons, or this raster's valid cells, get a value.
+    max_distance
+        Only targets this near to an observation get a value: in the model's unit, or as in 50km, or
+        auto.
     output
         Write the result here, tile by tile: .tif, .nc, .zarr, .csv, .gpkg or .parquet.
     x
@@ -1245,10 +1385,31 @@ def simulate(
         The targets' column of y or latitude.
     crs
         The CRS of the targets, such as EPSG:4326.
+    tile_size
+        About how many observations a tile holds. The default is 262,144.
+    fill
+        The targets are the data's nodata cells. Its other cells are kept.
+    holes_only
+        Fill only the gaps that data encloses, and not those that reach the raster's edge.
+    conditional
+        Draw fields that honour the observations.
     seed
         One seed gives one set of fields. The default is 0.
     realizations
         The number of independent fields. The default is 1.
+    stack
+        Hold the fields in one variable, along the dimension realization. For .nc and .zarr.
+    dtype : {'float32', 'float64'}
+        The type of a raster's cells. The default is float64.
+    noise_free
+        Draw the field itself, without the nugget.
+    krige_neighbors
+        The number of observations behind each conditional value. The default is 150.
+    kriging : {'simple', 'ordinary', 'universal'}
+        The mean is known, or is an unknown local constant, or has unknown coefficients. The default is
+        the model's choice, or simple.
+    covariate
+        A raster of one of the model's covariates, for the targets.
     simulator : {'circulant', 'sequential', 'spectral'}
         How fields are simulated. The default is the most accurate that applies.
     components
@@ -1256,7 +1417,7 @@ def simulate(
     fix
         A parameter's value, in place of the model's.
     covariance
-        The covariance: matern, exponential, spherical, wendland or nested.
+        The covariance: matern, exponential, spherical, wendland, nested or two-matern.
     marginal
         The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h.
     anisotropic
@@ -1264,8 +1425,26 @@ def simulate(
     distance : {'chordal', 'equirectangular', 'planar'}
         How distance is measured. The default is chordal for longitude and latitude, and otherwise
         planar.
-    tile_size
-        About how many observations a tile holds. The default is 262,144.
+    value
+        A table's column of values.
+    band
+        A raster's band, counted from 1.
+    variable
+        A variable of a NetCDF or Zarr file, a sheet or a layer.
+    select
+        One step of a dimension, by its label; or the rows of a table that have this in a column.
+    index
+        One step of a dimension, counted from 0.
+    nodata
+        A fill value that the file does not declare.
+    bbox
+        A window in the input's coordinates: west, south, east and north.
+    sample
+        Use exactly this many observations, chosen at random.
+    categorical
+        A covariate whose numbers stand for categories, such as soil classes.
+    error
+        Each observation's known measurement error, as a standard deviation.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1283,6 +1462,8 @@ def simulate(
     --------
     >>> sn.simulate(like="field.tif", fix={"scale": 300, "sill": 1, "smoothness": 0.5}).value.shape
     (40, 50)
+    >>> sn.simulate(sn.fit("field.tif"), conditional=True, fill=True, realizations=3, stack=True).value.shape
+    (3, 40, 50)
     """
 
 def validate(
@@ -1335,7 +1516,7 @@ def validate(
     bbox: Sequence[float] | None = None,
     sample: int | None = None,
     covariate: Any = None,
-    categorical: str | Sequence[str] | None = None,
+    categorical: Any = None,
     error: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
@@ -1370,7 +1551,8 @@ def validate(
     auto
         Choose whatever the other options leave open, by cross-validation.
     covariance
-        The covariance: matern, exponential, spherical, wendland or nested. The default is matern.
+        The covariance: matern, exponential, spherical, wendland, nested or two-matern. The default is
+        matern.
     anisotropic
         Let the range depend on direction, with an azimuth and a ratio.
     marginal
@@ -1446,7 +1628,7 @@ def validate(
     covariate
         A column or a raster on which the mean depends. A column of text holds categories.
     categorical
-        A covariate column whose numbers stand for categories, such as soil classes.
+        A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
     tile_size
@@ -1492,7 +1674,7 @@ def variogram(
     bbox: Sequence[float] | None = None,
     sample: int | None = None,
     covariate: Any = None,
-    categorical: str | Sequence[str] | None = None,
+    categorical: Any = None,
     error: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
@@ -1545,7 +1727,7 @@ def variogram(
     covariate
         A column or a raster on which the mean depends. A column of text holds categories.
     categorical
-        A covariate column whose numbers stand for categories, such as soil classes.
+        A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
     tile_size
@@ -1565,6 +1747,235 @@ def variogram(
     --------
     >>> sn.variogram("stations.csv", bins=4, max_lag=20).upper.tolist()
     [5.0, 10.0, 15.0, 20.0]
+    """
+
+def map(
+    input: Any,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    resolution: float | str | None = None,
+    bounds: Sequence[float] | None = None,
+    like: Any = None,
+    at: Any = None,
+    fill: bool = False,
+    holes_only: bool = False,
+    mask: Any = None,
+    max_distance: float | str | None = None,
+    quantile: float | Sequence[float] | None = None,
+    exceed: float | Sequence[float] | None = None,
+    noise_free: bool = False,
+    dtype: Literal["float32", "float64"] = "float32",
+    krige_neighbors: int = 150,
+    zones: Any = None,
+    realizations: int = 1000,
+    holdout: float | None = None,
+    test: Any = None,
+    folds: int | None = None,
+    block_size: float | None = None,
+    leave_one_out: bool = False,
+    gaps: bool = False,
+    auto: bool = False,
+    covariance: str = "matern",
+    anisotropic: bool = False,
+    marginal: str = "gaussian",
+    censor_below: float | None = None,
+    local: Literal["none", "variance", "all"] | None = None,
+    parameter_map: str | os.PathLike[str] | None = None,
+    kriging: Literal["simple", "ordinary", "universal"] | None = None,
+    nugget: bool = False,
+    fix: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | None = None,
+    distance: Literal["chordal", "equirectangular", "planar"] | None = None,
+    trend: Literal["none", "linear", "spline"] = "none",
+    trend_size: int = 500,
+    likelihood: Literal["marginal", "conditional", "vecchia"] = "marginal",
+    neighbors: int | None = None,
+    pairs_per_obs: float | None = None,
+    fraction: float | None = None,
+    thinning: Literal["fixed", "bernoulli", "adaptive", "none"] = "fixed",
+    lag_power: float = 0.0,
+    evaluation: Literal["condensed", "pairs"] | None = None,
+    stderr: Literal["none", "bootstrap", "blocks"] = "none",
+    replicates: int = 100,
+    simulator: Literal["circulant", "sequential", "spectral"] | None = None,
+    hold_thinning: bool = False,
+    no_check: bool = False,
+    seed: int = 0,
+    x: str | None = None,
+    y: str | None = None,
+    value: str | None = None,
+    crs: Any = None,
+    band: int | None = None,
+    variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    index: Mapping[str, int] | None = None,
+    nodata: float | None = None,
+    bbox: Sequence[float] | None = None,
+    sample: int | None = None,
+    covariate: Any = None,
+    categorical: Any = None,
+    error: Any = None,
+    tile_size: int | None = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    scheduler: str | None = None,
+) -> Mapped:
+    r"""Choose a model, validate it, and write a map with its model and its report.
+
+    Parameters
+    ----------
+    input
+        Whatever `open` takes, or data that is open already.
+    output
+        The map: .tif, .nc, .zarr, .csv, .gpkg or .parquet. The model and the report are written beside
+        it.
+    resolution
+        The targets are a new grid with cells of this size: in the CRS's unit, or as in 1km, or auto.
+    bounds
+        The outer edges of the new grid. The default is the mask's, or else the data's.
+    like
+        The targets are the cells of this raster, or of a table on a lattice.
+    at
+        The targets are the rows of this table.
+    fill
+        The targets are the data's nodata cells. Its other cells are kept.
+    holes_only
+        Fill only the gaps that data encloses, and not those that reach the raster's edge.
+    mask
+        Only targets inside these polygons, or this raster's valid cells, get a value.
+    max_distance
+        Only targets this near to an observation get a value: in the model's unit, or as in 50km, or
+        auto.
+    quantile
+        Also give this quantile of each prediction, such as 0.05.
+    exceed
+        Also give the probability of a value above this one.
+    noise_free
+        Describe the field itself, without the nugget of a new observation.
+    dtype : {'float32', 'float64'}
+        The type of a raster's cells. The default is float32.
+    krige_neighbors
+        The number of observations behind each prediction. The default is 150.
+    zones
+        Also write the map's mean over each of these zones, in a table beside it.
+    realizations
+        The number of simulated fields behind the uncertainty of a zone's mean. The default is 1000.
+    holdout
+        Hold out this share of the input at random, such as 0.1.
+    test
+        Predict these other observations, which are read as the input is.
+    folds
+        Cross-validate in this many folds, fitting again for each.
+    block_size
+        Hold out whole squares of this side, in the distance unit. It implies 5 folds.
+    leave_one_out
+        Fit once, and predict each observation from all the others.
+    gaps
+        Hold out patches that are shaped like the raster's own gaps.
+    auto
+        Choose whatever the other options leave open, by cross-validation.
+    covariance
+        The covariance: matern, exponential, spherical, wendland, nested or two-matern. The default is
+        matern.
+    anisotropic
+        Let the range depend on direction, with an azimuth and a ratio.
+    marginal
+        The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h. The
+        default is gaussian.
+    censor_below
+        The floor of the censored marginal. The default is the detection limit, or the least value.
+    local : {'none', 'variance', 'all'}
+        Let the variance, or all the covariance's parameters, vary from place to place.
+    parameter_map
+        Write the local parameters here, one band each.
+    kriging : {'simple', 'ordinary', 'universal'}
+        Record the kind of kriging that predictions use. The default is simple.
+    nugget
+        Estimate the nugget, which is otherwise 0.
+    fix
+        Hold a parameter at a value.
+    start
+        Start the search for a parameter at a value.
+    distance : {'chordal', 'equirectangular', 'planar'}
+        How distance is measured. The default is chordal for longitude and latitude, and otherwise
+        planar.
+    trend : {'none', 'linear', 'spline'}
+        How the mean changes with location. The default is none.
+    trend_size
+        The number of basis functions in a spline trend. The default is 500.
+    likelihood : {'marginal', 'conditional', 'vecchia'}
+        One of the two pairwise likelihoods, or Vecchia's. The default is marginal.
+    neighbors
+        The nearest neighbours of each observation: 10, or 50 with a free nugget, or 30 for Vecchia.
+    pairs_per_obs
+        The pairs that are kept for each observation. The default is 2.
+    fraction
+        The same budget, as a share of all the pairs.
+    thinning : {'fixed', 'bernoulli', 'adaptive', 'none'}
+        How the kept pairs are drawn. The default is fixed.
+    lag_power
+        Weight Bernoulli thinning by the lag to this power. The default is 0.0.
+    evaluation : {'condensed', 'pairs'}
+        Sum the likelihood from a small table, where the model allows, or over the pairs themselves.
+    stderr : {'none', 'bootstrap', 'blocks'}
+        How a pairwise fit finds standard errors. The default is none.
+    replicates
+        The number of fields that the bootstrap simulates. The default is 100.
+    simulator : {'circulant', 'sequential', 'spectral'}
+        How fields are simulated. The default is the most accurate that applies.
+    hold_thinning
+        Bootstrap with the fit's own pairs.
+    no_check
+        Skip the fit's check of itself, and so never fit again.
+    seed
+        The seed of every random choice. The default is 0.
+    x
+        A table's column of x or longitude.
+    y
+        A table's column of y or latitude.
+    value
+        A table's column of values.
+    crs
+        The CRS of the coordinates, such as EPSG:4326.
+    band
+        A raster's band, counted from 1.
+    variable
+        A variable of a NetCDF or Zarr file, a sheet or a layer.
+    select
+        One step of a dimension, by its label; or the rows of a table that have this in a column.
+    index
+        One step of a dimension, counted from 0.
+    nodata
+        A fill value that the file does not declare.
+    bbox
+        A window in the input's coordinates: west, south, east and north.
+    sample
+        Use exactly this many observations, chosen at random.
+    covariate
+        A column or a raster on which the mean depends. A column of text holds categories.
+    categorical
+        A covariate whose numbers stand for categories, such as soil classes.
+    error
+        Each observation's known measurement error, as a standard deviation.
+    tile_size
+        About how many observations a tile holds. The default is 262,144.
+    workers
+        Start this many local worker processes. Without it, threads do the work.
+    memory_limit
+        The memory of each local worker, such as 2GiB.
+    scheduler
+        The address of a running Dask cluster to use.
+
+    Returns
+    -------
+    Mapped
+        Where the three files are, the fit, its scores, and the verdict that opens the report.
+
+    Examples
+    --------
+    >>> made = sn.map("stations.csv", resolution=2, output="stations.tif")
+    >>> made["report"].endswith("stations.report.html")
+    True
     """
 
 def run(

@@ -42,6 +42,8 @@ class Predicted(TypedDict):
     n: int
     predicted: int
     regularised: int
+    zones: NotRequired[int]
+    realizations: NotRequired[int]
     warnings: list[str]
 
 
@@ -51,6 +53,7 @@ class Simulated(TypedDict):
     output: str
     n: int
     realizations: int
+    conditional: bool
     simulator: str
     seed: int
     params: dict[str, float]

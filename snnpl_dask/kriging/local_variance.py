@@ -6,7 +6,8 @@ get the weights w = (1 - (lag / k-th lag)²)^power, which fall to 0 at the edge,
     variance = (Σ w z² + prior · wider) / (Σ w + prior)
 
 `wider` is the same estimate in a one-in-sixteen subsample, whose errors are at four times the lag, and so on up to
-the model's own variance. Deep in a gap all k lags are alike and the weights vanish, which leaves the wider levels.
+the model's own variance. Errors at short lags say little about long ones, so a level fades out as a target lies deeper
+in a gap. Depth is the nearest lag over the k-th.
 """
 
 from collections.abc import Sequence
@@ -27,6 +28,7 @@ _PREDICTORS = 12  # of each observation's error
 _FINE, _COARSE = 64, 40  # errors behind an estimate
 _COARSE_POWER = 2
 _SMALLEST_LEVEL = 60
+_FINE_FADE, _COARSE_FADE = (0.25, 0.65), (0.4, 1.0)  # depths; among the data it is about 1 / √k
 _LEAST = 1e-6  # of the model's variance, so that a lake's gaps keep some
 
 
@@ -44,7 +46,7 @@ def squared_errors(points: Points, latent: Latent) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Σ w and Σ w z², as (2, targets)."""
+    """Σ w, Σ w z² and the depth, as (3, targets)."""
 
     fine: dict[float, Floats]  # by the kernel's power
     coarse: list[Floats]  # from the widest level down
@@ -52,12 +54,19 @@ class Evidence:
     def variance(self, smoothing: Smoothing) -> Floats:
         """As a multiple of the model's. Where few errors stand behind it, its own uncertainty raises it."""
         wider: Floats | float = 1.0
-        for weight, total in self.coarse:
-            wider = (total + smoothing.coarse_prior * wider) / (weight + smoothing.coarse_prior)
-        weight, total = self.fine[smoothing.power]
-        variance = (total + smoothing.prior * wider) / (weight + smoothing.prior)
+        for weight, total, depth in self.coarse:
+            own = (total + smoothing.coarse_prior * wider) / (weight + smoothing.coarse_prior)
+            wider = _faded(own, wider, depth, *_COARSE_FADE)
+        weight, total, depth = self.fine[smoothing.power]
+        own = smoothing.factor * (total + smoothing.prior * wider) / (weight + smoothing.prior)
+        variance = _faded(own, wider, depth, *_FINE_FADE)
         # Student's t has the variance ν / (ν - 2). The wider levels count for a few observations at least.
-        return smoothing.factor * np.maximum(variance, _LEAST) * (1 + 2 / (weight + smoothing.prior + 4))
+        return np.maximum(variance, _LEAST) * (1 + 2 / (weight + smoothing.prior + 4))
+
+
+def _faded(own: Floats, wider: Floats | float, depth: Floats, start: float, end: float) -> Floats:
+    t = np.clip((depth - start) / (end - start), 0, 1)
+    return own + t * t * (3 - 2 * t) * (wider - own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +87,7 @@ class LocalErrors:
 
 
 def _sums(data: Data, kriger: LatentKriger, coords: Floats, k: int, powers: Sequence[float]) -> Floats:
-    sums, pool, errors = np.zeros((len(powers), 2, len(coords))), None, np.empty(0)
+    sums, pool, errors = np.zeros((len(powers), 3, len(coords))), None, np.empty(0)
     for batch in nearest(data, kriger.model.metric, coords if data.n > 2 else coords[:0], min(k, data.n)):
         if batch.pool is not pool:
             pool, errors = batch.pool, np.append(np.full(len(batch.pool), np.nan), 0.0)
@@ -87,9 +96,9 @@ def _sums(data: Data, kriger: LatentKriger, coords: Floats, k: int, powers: Sequ
         if len(new := np.flatnonzero(marks & np.isnan(errors))):
             some = pool.take(new)
             errors[new] = squared_errors(some, kriger(some, apart=True))
-        closeness = np.maximum(1 - (batch.lags / batch.lags.max(axis=1, keepdims=True)) ** 2, 0) * (
-            batch.index >= 0
-        )
+        depths = batch.lags / batch.lags.max(axis=1, keepdims=True)
+        closeness = np.maximum(1 - depths**2, 0) * (batch.index >= 0)
+        sums[:, 2, batch.rows] = depths[:, 0]
         nearby = errors[batch.index]
         for at, power in enumerate(powers):
             weights = _raised(closeness, power)
