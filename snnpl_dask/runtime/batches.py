@@ -10,7 +10,7 @@ import cloudpickle
 
 from snnpl_dask.runtime.tasks import FAN_IN, largest_power
 
-TASK_SECONDS = 0.002  # of the scheduler and the driver
+TASK_SECONDS = 0.005  # of the scheduler and the driver, with its share of the reduction and its pages
 FEWEST_ITEMS = 128  # with fewer, each is a task
 
 _FEWEST_TO_TIME = 4096  # items; the few that are timed are done twice
