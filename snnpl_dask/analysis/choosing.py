@@ -41,7 +41,7 @@ _FOR_GAPS: Changes = {
     "kriging": "simple",
 }
 _GAP_CONDITIONALS, _GAP_CONDITIONING = 20_000, 15  # spread over all the data, so that they see long lags
-_GAP_DOUBT = 0.05  # of the CRPS: a few patches cannot tell less, as the errors in one go together
+_GAP_DOUBT = 0.1  # of the CRPS: a few patches cannot tell less, as the errors in one go together
 _LEAST_GAIN = 0.005
 _FEW = 5000  # observations, below which the mean's own uncertainty matters
 

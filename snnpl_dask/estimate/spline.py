@@ -43,7 +43,7 @@ def fit_spline(data: Data, metric: Metric, size: int, seed: int, covariates: tup
         _check_covariates(gram[: width + flat, : width + flat], covariates, flat)
         solution, squares, freedom, penalty = _smooth(gram, width + flat, data.n)
         ridge = np.diag(penalty * (np.arange(1, len(gram)) >= width + flat))
-        rows = (
+        rows: Floats | list[Floats] = (
             np.linalg.solve(gram[1:, 1:] + ridge, np.eye(len(ridge))[:, 1 : width - 1]).T
             if covariates
             else []

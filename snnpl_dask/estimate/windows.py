@@ -149,7 +149,8 @@ def _fit_window(
     likelihood = Likelihood(problem, LIKELIHOOD_JITTERS[1])
     # A weak prior keeps the search sane. The sill needs none: it has a closed form, or is well known.
     prior = np.diag([1e-3 if name == "sill" else 1.0 for name in varying[1:]])
-    offset, step = np.zeros((2, len(origin)))
+    offset: Floats = np.zeros(len(origin))
+    step = offset.copy()
     best, found = -np.inf, nothing
     for _ in range(_STEPS):
         with np.errstate(all="ignore"):

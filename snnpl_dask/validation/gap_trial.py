@@ -18,7 +18,7 @@ from snnpl_dask.validation.splits import own_gaps
 _SIDE = 300  # cells
 _PLACES = 6
 _TARGETS = 1500
-_WIDE = 2.5  # the mean distance to an observation, in cells, from which a gap needs more than its rim
+_WIDE = 1.5  # the mean distance to an observation, in cells, from which a gap needs more than its rim
 
 
 def gap_trial(data: Data, metric: Metric, seed: int) -> tuple[Data, Points] | None:

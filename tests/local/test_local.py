@@ -143,3 +143,12 @@ def test_a_model_file_of_version_2_predicts_as_it_did():
 def test_parameter_maps_need_a_local_model():
     with pytest.raises(sn.InputError, match='local="variance"'):
         sn.fit(uneven(), parameter_map="a.tif")
+
+
+def test_a_smooth_field_keeps_its_variance_deep_in_a_gap():
+    """Errors between adjacent cells are far smaller than an exponential model expects, but those in the gap are not."""
+    field = raster((100, 100), scale=8, smoothness=2.5)
+    field[20:80, 20:80] = np.nan
+    fix = {"scale": 30, "sill": 1}
+    sd = sn.fit(field, covariance="exponential", fix=fix, local="variance").parameter_map()["sd"].values
+    assert sd[50, 50] > 5 * np.median(sd[:10]) and np.abs(np.diff(np.log(sd[50]))).max() < 1.5
