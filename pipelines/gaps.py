@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import rasterio
+import rioxarray  # noqa: F401
 import xarray as xr
 from rasterio.fill import fillnodata
 from scipy import ndimage
