@@ -23,7 +23,7 @@ def cell_areas(targets: Targets) -> Callable[[Points], Floats]:
     if grid is not None and targets.geographic:
         return partial(_on_sphere, grid)
     if grid is not None and targets.crs is not None:
-        rows, columns = np.meshgrid(*(np.linspace(0, size - 1, 9) for size in grid.shape))
+        rows, columns = np.meshgrid(*(np.arange(9) * (size - 1) // 8 for size in grid.shape))
         areas = _projected(targets.crs, Points.of(grid.centres(rows.ravel(), columns.ravel())))
         if areas.max() > (1 + _EVEN) * areas.min():
             return partial(_projected, targets.crs)
@@ -46,8 +46,8 @@ def _projected(crs: str, cells: Points) -> Floats:
 
     if not (len(cells) and pyproj.CRS(crs).is_projected):
         return _equal(cells)
-    projection = pyproj.Proj(crs)
-    scales = np.asarray(projection.get_factors(*projection(*cells.coords.T, inverse=True)).areal_scale)
+    projection, (x, y) = pyproj.Proj(crs), cells.coords.T
+    scales = np.asarray(projection.get_factors(*projection(x, y, inverse=True)).areal_scale)
     return np.divide(1, scales, out=np.zeros(len(cells)), where=scales > 0)
 
 

@@ -84,7 +84,7 @@ class _Members:
     def __call__(self, tile: int) -> tuple[Points, Ints, Ints]:
         points = self.targets.read(tile)
         if not len(points):
-            return points, *np.empty((2, 0), np.int64)
+            return points, points.ids, points.ids
         return points, *self.finder.members(self.reproject(points.coords))
 
     def zones_in(self, tile: int) -> Ints:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
@@ -88,7 +89,7 @@ def compact_parts(coords: Floats, metric: Metric, most: int) -> list[Ints]:
     return [rows[part] for rows in halves for part in compact_parts(coords[rows], metric, most)]
 
 
-def as_numbers(coords: Floats) -> Floats:
+def as_numbers(coords: Floats) -> NDArray[np.complex128]:
     """One complex number for each location, to sort and compare."""
     return np.ascontiguousarray(coords + 0.0).view(np.complex128).ravel()
 

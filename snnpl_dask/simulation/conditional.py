@@ -95,7 +95,7 @@ class Conditional:
                 observed, start = np.pad(observed, ((0, 0), (0, -u.shape[1] % _RUN))), 0
                 for batch in part.batches:
                     rows = slice(start, start + len(batch.rows))
-                    _to_scores(wanted[rows], observed, batch.index, batch.weights, batch.variances)
+                    _to_scores(wanted[rows], observed, batch.neighbours, batch.weights, batch.variances)
                     some = forecast.take(rows)
                     if not start:
                         some = replace(
@@ -136,10 +136,10 @@ class Conditional:
         for batch in self._weighed(targets):
             found.append(batch)
             _, marks = used.setdefault(id(batch.pool), (batch.pool, np.zeros(len(batch.pool) + 1, np.bool_)))
-            marks[batch.index] = True
+            marks[batch.neighbours] = True
             count = sum(len(each.rows) for each in found)
             size = count + sum(np.count_nonzero(marks) for _, marks in used.values())
-            if size >= _PART or count * batch.index.shape[1] >= _WEIGHTS:
+            if size >= _PART or count * batch.neighbours.shape[1] >= _WEIGHTS:
                 yield _Part.of(found, used)
                 found, used = [], {}
         if found:
@@ -149,7 +149,7 @@ class Conditional:
 class _Batch(NamedTuple):
     rows: Ints
     pool: Points
-    index: Ints  # (rows, k) of the pool, or -1
+    neighbours: Ints  # (rows, k) of the pool, or -1
     weights: Floats  # (rows, k)
     variances: Floats  # of the error that they leave
 
@@ -172,7 +172,7 @@ class _Part:
             numbers[key][some], start = rows[start : start + len(some)], start + len(some)
         pool = every.take(kept)
         for at, batch in enumerate(found):
-            found[at] = batch._replace(pool=pool, index=numbers[id(batch.pool)].take(batch.index))
+            found[at] = batch._replace(pool=pool, neighbours=numbers[id(batch.pool)].take(batch.neighbours))
         return cls(np.concatenate([batch.rows for batch in found]), pool, found)
 
 

@@ -101,7 +101,8 @@ class ZoneTotals:
 
     @classmethod
     def empty(cls, questions: Questions) -> Self:
-        return cls(questions, *np.empty((2, 0), np.int64), np.empty((0, _ERRORS + questions.count)))
+        none = np.empty(0, np.int64)
+        return cls(questions, none, none, np.empty((0, _ERRORS + questions.count)))
 
     def __add__(self, other: "ZoneTotals") -> "ZoneTotals":
         zones = np.union1d(self.zones, other.zones)

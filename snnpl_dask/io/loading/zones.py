@@ -58,7 +58,9 @@ class PolygonFinder(Finder):
         if period:
             y = np.minimum(y, np.nextafter(90, 0))
         found, zones = [rows[:0]], [rows[:0]]
-        near = Window.around(np.column_stack([x, y]), period).touches(self.boxes) if len(rows) else []
+        if not len(rows):
+            return rows, rows
+        near = Window.around(np.column_stack([x, y]), period).touches(self.boxes)
         for zone in np.flatnonzero(near):
             west, south, east, north = self.boxes[zone]
             shape = shapely.from_wkb(self.shapes[zone])
@@ -144,7 +146,7 @@ def _of_table(table: Table, geometry: str) -> Zones:
     parse = shapely.from_wkt if any(isinstance(cell, str) for cell in cells) else shapely.from_wkb
     shapes = parse(cells, on_invalid="ignore")
     for row in np.flatnonzero(shapely.is_missing(shapes) & cells.astype(bool)):
-        raise _invalid(row, "its outline is not closed, or cannot be read")
+        raise _invalid(int(row), "its outline is not closed, or cannot be read")
     return _of_polygons(shapes, rows.drop_columns([geometry]).replace_schema_metadata(), table.crs)
 
 
@@ -156,7 +158,7 @@ def _of_polygons(shapes: Any, attributes: pa.Table, crs: Any, index: Any = None)
     for row in np.flatnonzero(present & (shapely.get_dimensions(shapes) != 2)):
         raise InputError(f"--zones takes polygons, but zone {row + 1:,} is a {shapes[row].geom_type}.")
     for row in np.flatnonzero(present & ~shapely.is_valid(shapes)):
-        raise _invalid(row, shapely.is_valid_reason(shapes[row]))
+        raise _invalid(int(row), shapely.is_valid_reason(shapes[row]))
     boxes, stored = shapely.bounds(shapes), shapely.to_wkb(shapes)
     west, south, east, north = Window.around(boxes[present]).box.tolist()
     finder = PolygonFinder(stored, boxes, polygon_crs(boxes[present], crs), max(east - west, north - south))

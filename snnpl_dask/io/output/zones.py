@@ -85,6 +85,10 @@ def _as_geoparquet(table: pa.Table, shapes: Any, crs: str | None) -> pa.Table:
     import pyproj
 
     name = distinct_names([*table.column_names, "geometry"])[-1]
-    column = {"encoding": "WKB", "geometry_types": [], "crs": crs and pyproj.CRS(crs).to_json_dict()}
+    column: dict[str, Any] = {
+        "encoding": "WKB",
+        "geometry_types": [],
+        "crs": crs and pyproj.CRS(crs).to_json_dict(),
+    }
     geo = {"version": "1.1.0", "primary_column": name, "columns": {name: column}}
     return table.append_column(name, shapes).replace_schema_metadata({"geo": json.dumps(geo)})
