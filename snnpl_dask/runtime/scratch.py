@@ -1,6 +1,6 @@
 """Decoded blocks in a temporary file, for an input that is too large for the cache and will be read again.
 
-Reading one back takes a twentieth of the time of decoding it. A cluster's workers keep none, since the next pass
+Reading one back is far quicker than decoding it. A cluster's workers keep none, since the next pass
 gives each of them other tiles.
 """
 

@@ -17,7 +17,7 @@ from snnpl_dask.runtime import progress, run
 
 # What a first fit needs last, and the command would otherwise wait for longest.
 _AHEAD = ("kriging_kernel", "vecchia_kernel")
-_MOST_PROCESSES = 4  # each takes about half a gigabyte
+_MOST_PROCESSES = 4
 
 
 def compile_all(portable: bool = False) -> dict[str, Any]:
