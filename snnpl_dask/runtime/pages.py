@@ -83,6 +83,11 @@ class Paged(NDArrayOperatorsMixin):
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         return np.asarray(self[:], dtype)
 
+    def __array_ufunc__(self, ufunc: Any, method: Any, /, *inputs: Any, **settings: Any) -> Any:
+        return getattr(ufunc, method)(
+            *(each[:] if isinstance(each, Paged) else each for each in inputs), **settings
+        )
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)

@@ -52,7 +52,7 @@ class Scratch:
             start = self._reserve(block.nbytes)
             if (
                 start is not None
-                and os.pwrite(self._file.fileno(), np.ascontiguousarray(block), start) == block.nbytes
+                and os.pwrite(self._file.fileno(), np.ascontiguousarray(block).data, start) == block.nbytes
             ):
                 self._places[key] = start, block.shape, block.dtype
         except OSError:

@@ -40,6 +40,7 @@ def vecchia_kernel() -> None:
 
 
 def pairs() -> None:
+    options: dict[str, Any]
     for data in (_points(), _cells(), _cells(np.float32)):
         _fit(data, pairs_per_obs=2)
     for options in (
@@ -143,7 +144,7 @@ def _points() -> Data:
 
 def _cells(dtype: Any = np.float64) -> Data:
     """On the sphere, with a hole."""
-    values = _values(np.indices((64, 64)).reshape(2, -1).T * 1.0).reshape(64, 64).astype(dtype)
+    values = _values(np.indices((64, 64)).reshape(2, -1).T.astype(np.float64)).reshape(64, 64).astype(dtype)
     values[20:24, 30:35] = np.nan
     layout = GridLayout(Grid(values.shape, (0.01, 0, 0, 0, -0.01, 1)), ArrayCells(values), (32, 64))
     return Data.scan(InputSource(layout, "EPSG:4326", geographic=True))

@@ -252,7 +252,7 @@ def _add_pairs(
 
 @fused_kernel
 def _at(array: Ints, place: int) -> int:
-    return array[np.uint64(place)]  # type: ignore[no-any-return]
+    return array[np.uint64(place)]
 
 
 @fused_kernel
