@@ -59,6 +59,7 @@ def vecchia() -> None:
     _fit(_points(), likelihood="vecchia")
     for data in (_cells(), _cells(np.float32)):
         _fit(data, likelihood="vecchia", evaluation="condensed")
+    _fit(_cells(), likelihood="vecchia", evaluation="condensed", trend="linear")
 
 
 def kriging() -> None:
