@@ -60,6 +60,7 @@ def vecchia() -> None:
     for data in (_cells(), _cells(np.float32)):
         _fit(data, likelihood="vecchia", evaluation="condensed")
     _fit(_cells(), likelihood="vecchia", evaluation="condensed", trend="linear")
+    _fit(_cells().then(_unchanged), likelihood="vecchia", evaluation="condensed")
 
 
 def kriging() -> None:
@@ -124,6 +125,11 @@ def _fit(data: Data, **options: Any) -> Any:
     from snnpl_dask.analysis.fitting import fit
 
     return fit(data, no_check=True, **options)[0]
+
+
+def _unchanged(points: Points) -> Points:
+    """With any step, a grid is read as points and not as an image."""
+    return points
 
 
 def _table() -> LagTable:

@@ -117,7 +117,7 @@ def test_python_names_keywords_and_the_shell_names_flags(examples, capsys):
 
 
 def test_every_flag_that_a_message_names_exists():
-    known = {*declarations(*jobs.EVERY), "json", "help", "data", "version", "cells"}
+    known = {*declarations(*jobs.EVERY), "json", "help", "data", "version", "cells", "portable"}
     sources = [path for path in (ROOT / "snnpl_dask").rglob("*.py") if path != Path(stub.__file__)]
     named = {
         flag for path in sources for flag in re.findall(r"[ \"(]--([a-z][a-z-]*)", path.read_text("utf-8"))

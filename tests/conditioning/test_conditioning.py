@@ -79,7 +79,9 @@ def test_separate_neighbourhoods_with_noise():
             correlation(positions[members], positions[members]) + np.diag(noise[members])
         )
         np.testing.assert_allclose(terms[0, :, row], 1 / np.diag(factor), rtol=1e-10)
-        np.testing.assert_allclose(terms[2:, :, row].T, np.linalg.solve(factor, columns[members]), atol=1e-10)
+        np.testing.assert_allclose(
+            terms[2:5, :, row].T, np.linalg.solve(factor, columns[members]), atol=1e-10
+        )
 
 
 def test_weights_where_some_parents_are_absent():

@@ -6,6 +6,7 @@ A later release may add keys. It may change a number only to correct a wrong res
 import contextlib
 import json
 
+import numpy as np
 import pytest
 
 import snnpl_dask as sn
@@ -30,6 +31,11 @@ def differences(found, expected, where=""):
     if isinstance(expected, dict) and isinstance(found, dict):
         for key, item in expected.items():
             yield from differences(found.get(key, "absent"), item, f"{where}/{key}")
+    elif where.endswith("/matrix") and np.shape(found) == np.shape(expected) != ():
+        # A covariance near zero is a difference of large terms, so it is only as exact as the two variances.
+        scales = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+        if not (np.abs(np.subtract(found, expected)) <= 2e-5 * scales + 1e-8).all():
+            yield f"{where}: {found!r}, and the release gave {expected!r}"
     elif isinstance(expected, list) and isinstance(found, list) and len(found) == len(expected):
         for at, (mine, item) in enumerate(zip(found, expected, strict=True)):
             yield from differences(mine, item, f"{where}/{at}")

@@ -114,14 +114,16 @@ def test_a_gap_in_a_lake_keeps_some_variance(local):
     assert 0 < filled.variance[28:31, 10:13].min() <= filled.variance.max() < 0.02
 
 
-def test_points_with_a_trend_and_a_marginal_on_a_cluster(cluster, tmp_path):
+def test_points_with_a_trend_and_a_marginal_on_a_cluster(two_workers, tmp_path):
     field = np.exp(0.3 * uneven() + 0.01 * uneven().x)
     frame = field.to_dataframe("value").reset_index()[["x", "y", "value"]].sample(2500, random_state=0)
     frame.to_csv(tmp_path / "a.csv", index=False)
     options = {"local": "variance", "trend": "linear", "marginal": "log", "tile_size": 500}
-    sn.fit(tmp_path / "a.csv", parameter_map=tmp_path / "map.tif", **options).save(tmp_path / "model.json")
-    there = sn.predict(tmp_path / "model.json", at=[[5, 30], [145, 30]])
-    cluster.close()
+    away = {"scheduler": two_workers.scheduler_address}
+    sn.fit(tmp_path / "a.csv", parameter_map=tmp_path / "map.tif", **options, **away).save(
+        tmp_path / "model.json"
+    )
+    there = sn.predict(tmp_path / "model.json", at=[[5, 30], [145, 30]], **away)
     xr.testing.assert_allclose(there, sn.fit(tmp_path / "a.csv", **options).predict(at=[[5, 30], [145, 30]]))
     with rasterio.open(tmp_path / "map.tif") as file:
         assert (

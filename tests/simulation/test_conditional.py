@@ -187,10 +187,9 @@ def test_one_seed_gives_one_field_however_the_work_is_cut(form, monkeypatch):
     assert np.abs(draw(fit, data, 5, **options, seed=1) - whole).mean() > 0.2
 
 
-def test_workers_draw_the_same_fields(cluster):
+def test_workers_draw_the_same_fields(two_workers):
     fit, data = fixed_fit(*observations())
-    there = draw(fit, data, 3, like=GRID, tile_size=20)
-    cluster.close()
+    there = draw(fit, data, 3, like=GRID, tile_size=20, scheduler=two_workers.scheduler_address)
     np.testing.assert_allclose(there, draw(fit, data, 3, like=GRID), atol=1e-9)
 
 

@@ -91,10 +91,17 @@ def test_tiles_and_groups_of_zones_change_nothing(monkeypatch):
     xr.testing.assert_allclose(sn.predict(fit, data, **options, tile_size=16), whole, rtol=1e-8)
 
 
-def test_workers_give_the_same_zones(cluster):
+def test_workers_give_the_same_zones(two_workers):
     fit, data = fixed_fit(*observations(40, 13))
-    there = sn.predict(fit, data, like=GRID, zones=ZONES, realizations=20, tile_size=50)
-    cluster.close()
+    there = sn.predict(
+        fit,
+        data,
+        like=GRID,
+        zones=ZONES,
+        realizations=20,
+        tile_size=50,
+        scheduler=two_workers.scheduler_address,
+    )
     xr.testing.assert_allclose(
         there, sn.predict(fit, data, like=GRID, zones=ZONES, realizations=20), rtol=1e-8
     )

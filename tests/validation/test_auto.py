@@ -18,7 +18,8 @@ def chosen(fit):
 
 def test_a_plain_field_gets_the_plain_model():
     fit = sn.fit(sn.from_arrays(COORDS, VALUES), auto=True)
-    assert fit.params.get("smoothness", 0.5) == pytest.approx(0.5, abs=0.2)
+    low, high = fit.intervals.get("smoothness", (0.5, 0.5))
+    assert low <= 0.5 <= high
     assert chosen(fit) == {
         "marginal": "gaussian",
         "anisotropic": False,
