@@ -62,7 +62,7 @@ class Mapper:
         for at, (name, source) in enumerate(self.covariates.items()):
             table[:, at] = points.covariates[:, source] if isinstance(source, int) else source(points.coords)
             counts[f"{_LACKING}{name}"] = int((~np.isfinite(table[:, at])).sum())
-        whole = np.isfinite(table.sum(axis=1))
+        whole = np.asarray(np.isfinite(table.sum(axis=1)))
         counts.update(uncovered=int((~whole).sum()))
         points = replace(points, coords=self._checked(coords[rows]), covariates=table)
         return rows[whole], points.take(whole), counts

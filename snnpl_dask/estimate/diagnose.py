@@ -69,8 +69,8 @@ def range_warnings(problem: Problem, params: Params, trend: str = "none") -> lis
     remedy = {"none": " If they matter to you, take the trend out with --trend linear or --trend spline."}
     remedy["linear"] = " If they matter to you, take more of the trend out with --trend spline."
     return [
-        f"The scale is beyond the data: the practical range is {reach:,.12g} {unit} and the data span "
-        f"{extent:,.12g}. Predictions can still be good, but scale and sill mean little.{remedy.get(trend, '')}"
+        f"The scale is beyond the data: the practical range is {reach:,.12g} {unit}, over half of the data's span "
+        f"of {extent:,.12g}. Predictions can still be good, but scale and sill mean little.{remedy.get(trend, '')}"
     ]
 
 

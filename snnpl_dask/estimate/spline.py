@@ -43,11 +43,8 @@ def fit_spline(data: Data, metric: Metric, size: int, seed: int, covariates: tup
         _check_covariates(gram[: width + flat, : width + flat], covariates, flat)
         solution, squares, freedom, penalty = _smooth(gram, width + flat, data.n)
         ridge = np.diag(penalty * (np.arange(1, len(gram)) >= width + flat))
-        rows: Floats | list[Floats] = (
-            np.linalg.solve(gram[1:, 1:] + ridge, np.eye(len(ridge))[:, 1 : width - 1]).T
-            if covariates
-            else []
-        )
+        units = np.eye(len(ridge))[:, 1 : width - 1]
+        rows = np.asarray(np.linalg.solve(gram[1:, 1:] + ridge, units) if covariates else units, np.float64).T
 
     def as_trend(solution: Floats, offset: float = 0.0) -> Trend:
         slopes, weights = solution[1 : width - 1], transform @ solution[width - 1 :]

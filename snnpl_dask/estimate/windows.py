@@ -170,7 +170,7 @@ def _fit_window(
             space.jacobian(state.params, problem.free),
         )
         information, score = jacobian.T @ state.information @ jacobian, state.score @ jacobian
-        step = np.linalg.solve(information + prior, score - prior @ offset)
+        step = np.asarray(np.linalg.solve(information + prior, score - prior @ offset), np.float64)
         promise = step @ (score - prior @ offset) / 2
         step /= max(1.0, np.abs(step).max())
         found = information, (information + prior) @ (offset + step * (promise < 1))
