@@ -150,8 +150,10 @@ def choose_and_fit(data: Data, options: FitOptions) -> tuple[FittedModel, FitOpt
 
 def _for_gaps(data: Data, metric: Metric, options: FitOptions, search: _Search) -> FitOptions:
     """The model that is best between adjacent cells is seldom the best across a cloud."""
-    found = gap_trial(data, metric, options.seed) if options.leaves_open("covariance") else None
-    if found is None or options.marginal == "censored" or not (found[0].summary.sd > 0).all():
+    if options.marginal == "censored" or not options.leaves_open("covariance"):
+        return options
+    found = gap_trial(data, metric, options.seed)
+    if found is None or not (found[0].summary.sd > 0).all():
         return options
     gaps = _Search(*found, in_gaps=True, tried=search.tried)
     # Windows know nothing of long lags, and cost the most.

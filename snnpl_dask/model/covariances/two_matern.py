@@ -6,7 +6,8 @@ import numpy as np
 
 from snnpl_dask.model.covariances.base import Covariance
 from snnpl_dask.model.covariances.matern import SMOOTHNESS, Matern
-from snnpl_dask.model.parameter import Params, length, variance
+from snnpl_dask.model.covariances.nested import Nested
+from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats
 
 
@@ -18,11 +19,7 @@ class TwoMatern(Covariance):
 
     name = "two-matern"
     parameters = (
-        length("scale", starts=(0.01, 0.05, 0.25)),
-        variance("sill", starts=(0.3,)),
-        SMOOTHNESS,
-        length("long_scale", starts=(2.0, 10.0)),
-        variance("long_sill", starts=(0.7, 10.0)),
+        *Nested.parameters,
         replace(SMOOTHNESS, name="long_smoothness", search=(0.1, 2.5)),
     )
     multiscale = True
