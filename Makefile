@@ -1,16 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# uv installs the tests' 160 packages in seconds, and pip in minutes. Only pip reads pip's settings, such as a mirror.
+QUICK_INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt $(1) || $(INSTALL) $(1)
 BENCHMARKS ?= fit raster first_run models kriging mapping choosing local stderr ingest application condensed vecchia conditional
 LOWEST ?= build/lowest
 
-.PHONY: demo test test-lowest lint docs stub benchmark
+# uv leaves Python to write bytecode, and without it every process of a test would compile its imports.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo kernels test test-lowest lint docs stub benchmark
 
 demo: .venv/.product
 	$(BIN)/snnpl demo
 
-test: .venv/.test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+# Before the tests, whose processes would otherwise wait for each other to compile.
+kernels: .venv/.test
+	$(BIN)/snnpl compile
+
+# In the order of their names: xdist would keep the files with few tests for last, and those are the slowest.
+test: kernels
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # The same with the lowest versions that pyproject.toml allows. TESTS holds arguments for pytest.
 test-lowest: $(LOWEST)/.installed
@@ -42,8 +52,9 @@ $(BIN)/python:
 	touch $@ .venv/.product
 
 .venv/.test: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable '.[test]'
-	$(INSTALL) --no-deps --upgrade --target .venv/share/dask-operator dask-kubernetes==2026.3.0
+	$(INSTALL) uv
+	$(call QUICK_INSTALL,--editable '.[test]')
+	$(call QUICK_INSTALL,--no-deps --upgrade --target .venv/share/dask-operator dask-kubernetes==2026.3.0)
 	touch $@ .venv/.product
 
 $(LOWEST)/.installed: pyproject.toml
