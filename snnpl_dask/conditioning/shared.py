@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snnpl_dask.conditioning.covariance import anchor_loss, given_anchor, weakened
+from snnpl_dask.conditioning.joint import JointWork, look_up_joint
 from snnpl_dask.conditioning.singular import LARGEST_GROUP, Rules
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.jit import bare_kernel, fused_kernel
@@ -27,6 +28,7 @@ class Systems(NamedTuple):
     targets: Floats  # (targets, 3)
     neighbours: Ints  # (targets, k) observations, or -1
     table: LagTable  # of the decorrelation alone
+    joint: JointWork | None = None  # it takes the place of `table`, and positions then end with their keys
 
 
 class Answers(NamedTuple):
@@ -56,7 +58,7 @@ class Work(NamedTuple):
     factor: Floats
     stride: int
     anchor: int  # its slot
-    points: Floats  # by slot: position, γ to the anchor, and noise
+    points: Floats  # by slot: position, γ to the anchor, noise and key
     users: Ints  # by slot: a bit for each target that needs it
     sources: Ints  # by slot: its row in `Systems`
     slot_of: Ints  # by observation; 0 for none
@@ -77,7 +79,7 @@ def workspace(systems: Systems) -> Work:
         factor=_aligned_zeros(size * stride),
         stride=stride,
         anchor=anchor,
-        points=np.zeros((size, 5)),
+        points=np.zeros((size, 6)),
         users=users,
         sources=sources,
         slot_of=np.zeros(len(systems.positions), np.int32),
@@ -86,7 +88,7 @@ def workspace(systems: Systems) -> Work:
         members=members,
         ranges=np.empty((n + 1, 2), np.int64),
         branches=np.empty((LARGEST_GROUP + 1, 4), np.int64),
-        columns=_aligned_zeros(4 * stride).reshape(4, stride),
+        columns=_aligned_zeros(5 * stride).reshape(5, stride),
         scratch=_aligned_zeros(VECTOR_SIZE * (stride + VECTOR_SIZE)),
     )
 
@@ -202,8 +204,8 @@ def _condition_on_anchor(
         for axis in range(3):
             points[slot, axis] = positions[source, axis]
             square += (positions[source, axis] - systems.positions[anchor, axis]) ** 2
-        segment, place = locate(table.first, table.coefficients.shape[1], square)
-        points[slot, 3] = value_at(table.coefficients[0], segment, place)
+        points[slot, 5] = key = positions[source, -1]
+        points[slot, 3] = _decorrelation(table, systems.joint, square, key, systems.positions[anchor, -1])
         points[slot, 4] = systems.noise[source] if i < observed and len(systems.noise) else 0.0
         unit = max(unit, points[slot, 3] if i < observed else 0.0)
     added = jitter * unit / (1 - jitter * unit)  # the target has it too, and the total stays 1
@@ -215,6 +217,19 @@ def _condition_on_anchor(
     for side in range(work.anchor - SIDES):
         work.slots[observed + size + side] = SIDES + side
     return unit, observed + size + work.anchor - SIDES
+
+
+@fused_kernel
+def _decorrelation(
+    table: LagTable, joint: JointWork | None, square: float, key: float, other: float
+) -> float:
+    if joint is None:
+        segment, place = locate(table.first, table.coefficients.shape[1], square)
+        return value_at(table.coefficients[0], segment, place)
+    store(joint.squares, 0, splat(square))
+    store(joint.keys, 0, splat((key + joint.table.sign * other) ** 2))
+    look_up_joint(joint, np.int64(1), joint.squares)
+    return joint.squares[0]
 
 
 @bare_kernel
@@ -248,6 +263,7 @@ def _add_columns(
     for j in range(common):
         for part in range(4):
             columns[part, j] = points[slots[j], part]
+        columns[4, j] = points[slots[j], 5]
     for i in range(needed):
         rows[i] = slots[i] * work.stride
         row, point = factor[rows[i] + done :], points[slots[i]]
@@ -258,7 +274,7 @@ def _add_columns(
                     systems.columns[work.sources[slots[j]], slots[i] - SIDES] - value + value * columns[3, j]
                 )
         else:
-            _fill_row(row, min(i + 1, common), point, columns, systems.table, work.scratch)
+            _fill_row(row, min(i + 1, common), point, columns, systems.table, systems.joint, work.scratch)
         if i < common:
             row[i] = given_anchor(point[3], 1 - point[3], point[3], -point[4])
     if not extend(factor, rows[:needed], done, common, work.scratch):
@@ -278,7 +294,13 @@ def _at_anchor(systems: Systems, work: Work, side: int) -> float:
 
 @fused_kernel
 def _fill_row(
-    row: Floats, width: int, point: Floats, columns: Floats, table: LagTable, scratch: Floats
+    row: Floats,
+    width: int,
+    point: Floats,
+    columns: Floats,
+    table: LagTable,
+    joint: JointWork | None,
+    scratch: Floats,
 ) -> None:
     """The covariances of a point with the first `width` of `columns`, in whole vectors."""
     stride, count = columns.shape[1], (width + VECTOR_SIZE - 1) // VECTOR_SIZE
@@ -293,7 +315,14 @@ def _fill_row(
         at = vector * VECTOR_SIZE
         dx, dy, dz = read(columns, at) - x, read(columns, stride + at) - y, read(columns, 2 * stride + at) - z
         store(scratch, vector, dx * dx + dy * dy + dz * dz)
-    look_up(table, 1, scratch, count, scratch, count)
+    if joint is None:
+        look_up(table, 1, scratch, count, scratch, count)
+    else:
+        for vector in range(count):
+            lag = splat(point[5]) + splat(joint.table.sign) * read(columns, 4 * stride + vector * VECTOR_SIZE)
+            store(joint.keys, vector, lag * lag)
+            store(joint.squares, vector, load(scratch, vector))
+        look_up_joint(joint, count, scratch)
     for vector in range(count):
         at = vector * VECTOR_SIZE
         write(row, at, given_anchor(own, rest, read(columns, 3 * stride + at), load(scratch, vector)))

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from snnpl_dask.data.cube import CubeLayout
 from snnpl_dask.data.grid import Grid, GridLayout
 from snnpl_dask.data.hashing import Frame
-from snnpl_dask.data.layout import Source
+from snnpl_dask.data.layout import Layout, Source
 from snnpl_dask.data.points import Points, concatenate
+from snnpl_dask.data.slices import KeyCounts, Slices
 from snnpl_dask.data.summary import Summary, TileRecord
 from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError
+from snnpl_dask.numerics.arrays import Ints
 from snnpl_dask.runtime import run, scratch
 
 # Applied to whatever is read. It may drop points or change their values and covariates, each on its own.
@@ -38,13 +41,17 @@ class Data:
     def scan(
         cls, source: Source, steps: tuple[Step, ...] = (), origin: Mapping[str, Any] | None = None
     ) -> "Data":
-        tiles = range(source.layout.tile_count)
-        records = run.map_each(partial(_record, source, steps), tiles, "Reading")
+        tiles, slices = range(source.layout.tile_count), None
+        if source.clock is None:
+            records = run.map_each(partial(_record, source, steps), tiles, "Reading")
+        else:
+            records, slices = _scan_in_time(source, steps)
         if not any(records):
             raise EmptyData(
                 "The input has no valid observation: every value is missing, nodata or outside the window."
             )
-        return cls(source, Summary.of_packed(records, source.geographic), steps, origin or {})
+        summary = replace(Summary.of_packed(records, source.geographic), slices=slices)
+        return cls(source, summary, steps, origin or {})
 
     def then(self, step: Step, **changes: Any) -> "Data":
         """The data after one more step, scanned again. `changes` are to fields of the source."""
@@ -88,6 +95,27 @@ class Data:
         return layout.grid if isinstance(layout, GridLayout) else None
 
     @property
+    def cube(self) -> CubeLayout | None:
+        return self.source.layout if isinstance(self.source.layout, CubeLayout) else None
+
+    @property
+    def slices(self) -> Slices:
+        """Of data in time, or of two variables."""
+        assert self.summary.slices is not None
+        return self.summary.slices
+
+    def of_slices(self, numbers: Ints) -> "Data":
+        """A view of some slices, whose numbers rise. It counts a tile's observations in one of its slices."""
+        slices, summary = self.slices, self.summary
+        first, last = slices.numbers(np.asarray(slices.spans)).T
+        holds = np.searchsorted(numbers, first) < np.searchsorted(numbers, last, side="right")
+        tiles = np.flatnonzero(holds & (np.asarray(summary.counts) > 0))
+        counts = -(-summary.counts[tiles] // (last - first + 1)[tiles])
+        steps = () if (first == last)[tiles].all() else (partial(_in_slices, slices, numbers),)
+        some = replace(summary, counts=counts, boxes=summary.boxes[tiles], slices=None)
+        return Data(replace(self.source, layout=_SomeTiles(self, tiles)), some, steps)
+
+    @property
     def tiles(self) -> list[int]:
         """The tiles that hold an observation."""
         return np.flatnonzero(self.summary.counts).tolist()
@@ -104,8 +132,27 @@ class Data:
         )
 
     def __repr__(self) -> str:
-        kind = "points" if self.grid is None else "cells"
+        kind = "points" if self.grid is self.cube is None else "cells"
         return f"<Data {self.source.name!r}: {self.n:,} {kind} in {len(self.tiles):,} tiles>"
+
+
+@dataclass(frozen=True, eq=False)
+class _SomeTiles(Layout):
+    data: Data
+    tiles: Ints
+
+    @property
+    def tile_count(self) -> int:
+        return len(self.tiles)
+
+    def read(self, tile: int, window: Window | None = None) -> Points:
+        return self.data.read(int(self.tiles[tile]), window)
+
+
+def _in_slices(slices: Slices, numbers: Ints, points: Points) -> Points:
+    wanted = np.zeros(len(slices), np.bool_)
+    wanted[numbers] = True
+    return points.take(wanted[slices.numbers(points.keys)])
 
 
 def through(points: Points, window: Window | None, steps: tuple[Step, ...]) -> Points:
@@ -120,10 +167,39 @@ def through(points: Points, window: Window | None, steps: tuple[Step, ...]) -> P
 
 @scratch.first_of_several_passes()
 def _record(source: Source, steps: tuple[Step, ...], tile: int) -> bytes:
-    layout = source.layout
+    return _record_of(source.layout, source.geographic, steps, tile).packed()
+
+
+def _record_of(layout: Layout, geographic: bool, steps: tuple[Step, ...], tile: int) -> TileRecord:
     if type(layout) is GridLayout and not (steps or layout.grid.rotated):
         rows, columns = layout.block(tile)
         x, y = layout.grid.axes(rows, columns)
-        if not (source.geographic and np.abs(y).max() > 90 - 1e-9):
-            return TileRecord.of_cells(layout.cells.read(rows, columns), x, y, source.geographic).packed()
-    return TileRecord.of(through(layout.read(tile), None, steps), source.geographic).packed()
+        if not (geographic and np.abs(y).max() > 90 - 1e-9):
+            return TileRecord.of_cells(layout.cells.read(rows, columns), x, y, geographic)
+    return TileRecord.of(through(layout.read(tile), None, steps), geographic)
+
+
+def _scan_in_time(source: Source, steps: tuple[Step, ...]) -> tuple[list[bytes], Slices]:
+    count = source.layout.tile_count
+    records, spans, found = [b""] * count, np.full((count, 2), np.nan), [KeyCounts.of(np.empty(0))]
+
+    def receive(tile: int, result: tuple[bytes, KeyCounts]) -> None:
+        records[tile], times = result
+        if records[tile]:
+            spans[tile] = times.keys[0], times.keys[-1] + times.step
+            found[0] += times
+
+    run.map_stream(partial(_record_in_time, source, steps), range(count), receive, "Reading")
+    return records, Slices.of(found[0], spans)
+
+
+def _record_in_time(source: Source, steps: tuple[Step, ...], tile: int) -> tuple[bytes, KeyCounts]:
+    layout = source.layout
+    if steps or not isinstance(layout, CubeLayout):
+        points = through(layout.read(tile), None, steps)
+        times = points.keys if len(points) else np.empty(0)
+        return TileRecord.of(points, source.geographic).packed(), KeyCounts.of(times)
+    numbers, block = layout.parts(tile)
+    records = [_record_of(layout.step(number), source.geographic, (), block) for number in numbers]
+    times, counts = layout.times[numbers], np.array([each.count for each in records])
+    return TileRecord.of_steps(records, times).packed(), KeyCounts.of(times[counts > 0], counts[counts > 0])

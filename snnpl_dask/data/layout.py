@@ -3,8 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from snnpl_dask.data.points import Points
+from snnpl_dask.data.slices import Clock
 from snnpl_dask.data.window import Window
 
 DEFAULT_TILE_SIZE = 262_144
@@ -45,3 +47,5 @@ class Source:
     # The levels of each categorical column. All but the first are covariates, named "column=level".
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     error: str | None = None  # the column, variable or raster that gave the attribute "error"
+    clock: Clock | None = None  # of the attribute "time"
+    secondary: Any = None  # the `Data` of a second variable, in the same CRS

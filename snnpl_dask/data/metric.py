@@ -80,6 +80,11 @@ class Metric:
             sides[:, 0] = np.minimum(boxes[:, 2] - boxes[:, 0], 360) * self.km_per_degree * widest
         return sides
 
+    def same_place(self, frame: Frame) -> float:
+        """A lag below which observations at two times, or of two variables, are at one place."""
+        largest = 4e4 if self.period else max(map(abs, (frame.west, frame.south, frame.east, frame.north)))
+        return max(1e-9 * self.extent(frame), 1e-14 * largest, 1e-100)
+
     def extent(self, frame: Frame) -> float:
         """Roughly, the greatest distance within a frame."""
         sides = self.sides(np.array([[frame.west, frame.south, frame.east, frame.north]]))[0]

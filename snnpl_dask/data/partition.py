@@ -19,7 +19,7 @@ SAMPLE_PER_TILE = 1024
 
 @dataclass(frozen=True, eq=False)
 class Splits:
-    """A binary partition of the plane. A child below zero is the tile of that number's complement."""
+    """A binary partition of any times, then of the plane. A child below zero is the tile of its complement."""
 
     axes: Ints
     cuts: Floats
@@ -35,7 +35,11 @@ class Splits:
             if count == 1:
                 return ~first
             half = count // 2
-            if len(coords):
+            if len(coords) and coords.shape[1] > 2 and np.ptp(times := coords[:, 2]):
+                middle = np.partition(times, len(times) // 2)[len(times) // 2]
+                axes[node], cuts[node] = 2, max(middle, times[times > times.min()].min())
+                half = int(np.clip(round(count * np.mean(times < cuts[node])), 1, count - 1))
+            elif len(coords):
                 axes[node] = np.ptp(coords[:, 1]) > np.ptp(coords[:, 0])
                 at = len(coords) * half // count
                 cuts[node] = np.partition(coords[:, axes[node]], at)[at]
@@ -54,7 +58,7 @@ class Splits:
         if tile_size is None and n > 20_000:
             # Several tiles a core keep all of them busy to the end.
             count = max(count, min(2 * run.thread_count(), n // 10_000))
-        sample = points.coords
+        sample = points.identity
         if n > SAMPLE_PER_TILE * count:
             sample = sample.take(np.random.default_rng(0).integers(n, size=SAMPLE_PER_TILE * count), axis=0)
         return cls.of_sample(sample, count)
@@ -69,7 +73,7 @@ class Splits:
 
     def divide(self, points: Points, merge: bool = False) -> list[Points]:
         """The points of each tile, in their original order."""
-        order, starts = self.group(points.coords)
+        order, starts = self.group(points.identity)
         rows = np.split(order, starts[1:-1])
 
         def cut(tile: int) -> Points:
@@ -118,8 +122,7 @@ def merge_repeats(points: Points) -> Points:
     """
     identity = points.identity
     suspects = _suspects(identity.view(np.uint64))
-    # Adding zero turns -0.0 into 0.0, so that equal coordinates have equal bits.
-    earliest = suspects[_first_alike((identity.take(suspects, axis=0) + 0.0).view(np.uint64))]
+    earliest = suspects[first_alike(identity.take(suspects, axis=0))]
     if np.array_equal(earliest, suspects):
         return points
     first = np.arange(len(points))
@@ -134,6 +137,12 @@ def merge_repeats(points: Points) -> Points:
     if least is not None:
         merged = replace(merged, attributes={**merged.attributes, "error": least[kept] / np.sqrt(totals)})
     return replace(merged, values=means[:, 0].copy(), covariates=means[:, 1:].copy())
+
+
+def first_alike(identity: Floats) -> Ints:
+    """For each row, the first that equals it."""
+    # Adding zero turns -0.0 into 0.0, so that equal coordinates have equal bits.
+    return _first_alike((identity + 0.0).view(np.uint64))
 
 
 def _precisions(errors: Floats, group: Ints) -> tuple[Floats, Floats]:

@@ -48,6 +48,11 @@ class Points:
         return np.column_stack([self.coords, *more]) if more else self.coords
 
     @property
+    def keys(self) -> Floats:
+        """The times, or else the variables: what sorts the points into slices."""
+        return self.attributes["time" if "time" in self.attributes else "variable"]
+
+    @property
     def columns(self) -> list[Floats]:
         """x, y, the value, each covariate, and the attributes in order of name."""
         attributes = [self.attributes[name] for name in sorted(self.attributes)]

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from snnpl_dask.data.grid import as_image
-from snnpl_dask.data.hashing import Frame, mix
+from snnpl_dask.data.hashing import Frame, mix, salt
 from snnpl_dask.data.points import Points
+from snnpl_dask.data.slices import Slices
 from snnpl_dask.data.window import Window
 from snnpl_dask.numerics.arrays import Floats, Hashes, Ints
 from snnpl_dask.numerics.jit import kernel
@@ -72,6 +73,23 @@ class TileRecord:
         )
 
     @classmethod
+    def of_steps(cls, records: Sequence["TileRecord"], times: Floats) -> Self:
+        """One record from those of a block of cells at some times."""
+        factors = (2 * int(salt(0, repr(time))) + 1 for time in times.tolist())
+        checksum = sum(factor * each.checksum for factor, each in zip(factors, records, strict=True)) % 2**64
+        if not (filled := [each for each in records if each.count]):
+            return cls.empty()
+        whole = Summary.of(filled, False)
+        ranges, count = np.array([each.longitudes for each in filled]), int(whole.counts.sum())
+        return cls(
+            count,
+            Window.around(whole.boxes).box,
+            np.where([True, False, True, False], ranges.min(axis=0), ranges.max(axis=0)),
+            np.array([whole.mean, count * whole.sd**2, whole.least, whole.greatest]),
+            checksum,
+        )
+
+    @classmethod
     def empty(cls) -> Self:
         return cls(0, np.full(4, np.nan), np.full(4, np.nan), np.empty((4, 0)), 0)
 
@@ -96,6 +114,7 @@ class Summary:
     least: Floats
     greatest: Floats
     checksum: str  # of locations, values and covariates, in any order
+    slices: Slices | None = None
 
     @classmethod
     def of(cls, records: Sequence[TileRecord], geographic: bool) -> Self:

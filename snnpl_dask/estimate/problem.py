@@ -88,6 +88,8 @@ class Problem:
     @property
     def scalable(self) -> bool:
         """Whether all the variances may be multiplied by one factor, which then has a closed form."""
+        if self.family.joint is not None:
+            return False
         return "sill" not in self.fixed and not any(self.fixed.get(name) for name in self.family.variances)
 
 

@@ -18,9 +18,12 @@ class Units:
     length: float  # the scale of an exponential covariance that fits the nearest pairs
     variance: float
     nugget: float  # below this a nugget is searched linearly, so that it can reach 0; above, on the log scale
+    time: float = 1.0  # from one step to the next
+    second: float = 1.0  # the variance of a second variable, as a multiple of the first's
 
     def of(self, parameter: Parameter) -> float:
         sizes = {"length": self.length, "variance": self.variance, "value": math.sqrt(self.variance)}
+        sizes |= {"time": self.time, "second variance": self.second * self.variance}
         return sizes.get(parameter.unit, 1.0)
 
 
@@ -46,8 +49,9 @@ class SearchSpace:
                 continue
             parameter = problem.family.parameters[name]
             low[at], high[at] = np.multiply(limits.get(name, parameter.search), units.of(parameter))
-            self._logged[at] = parameter.positive or parameter.unit == "variance"
-            self._shift[at] = units.nugget if self._logged[at] and not parameter.positive else 0.0
+            self._logged[at] = parameter.positive or parameter.unit.endswith("variance")
+            least = units.nugget * (units.second if parameter.unit == "second variance" else 1)
+            self._shift[at] = least if self._logged[at] and not parameter.positive else 0.0
             self._matrix[at, at] = 180 / math.pi if parameter.unit == "degrees" else 1.0
         self._ends = low, high
         self.low, self.high = self._coordinates(low), self._coordinates(high)

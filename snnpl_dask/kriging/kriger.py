@@ -97,6 +97,7 @@ class Kriger:
 
     @property
     def stationary(self) -> Stationary:
+        assert isinstance(self.latent.stationary, Stationary)
         return self.latent.stationary
 
     def __call__(self, targets: Points) -> Forecast:
@@ -121,7 +122,7 @@ class Kriger:
         if self.errors is None or self.model.local is None:
             return np.ones(len(targets))
         smoothing = self.model.local.smoothing
-        return np.sqrt(self.errors.near(targets.coords, [smoothing.power]).variance(smoothing))
+        return np.sqrt(self.errors.near(targets.identity, [smoothing.power]).variance(smoothing))
 
     def _forecast(self, targets: Points, sd: Floats, apart: bool) -> Forecast:
         model, extrapolated = self.model, 0

@@ -9,6 +9,8 @@ import numpy as np
 from snnpl_dask.conditioning.shared import Answers, Systems
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points
+from snnpl_dask.data.variables import FIRST
+from snnpl_dask.kriging.joint import JointKriging
 from snnpl_dask.kriging.neighbourhoods import Neighbourhoods
 from snnpl_dask.kriging.stationary import Stationary
 from snnpl_dask.model.family import Family
@@ -34,7 +36,7 @@ class LatentKriger:
     """The points' covariates are drift terms, whose coefficients are unknown in each neighbourhood."""
 
     model: Model
-    stationary: Stationary
+    stationary: Stationary | JointKriging
     unknown_mean: bool
     windows: Windows | None
 
@@ -45,20 +47,36 @@ class LatentKriger:
             from snnpl_dask.kriging.censored import MOST_NEIGHBOURS
 
             neighbors = min(neighbors, MOST_NEIGHBOURS)
-        windows = model.windows
+        windows, second = model.windows, data.source.secondary
+        if model.field.family.joint is not None:
+            second = (
+                second.thinned(model.standardise_secondary, 1.0) if model.field.family.bivariate else None
+            )
+            return cls(
+                model,
+                JointKriging.of(model.field, model.metric, data, second, neighbors, seed),
+                unknown_mean,
+                None,
+            )
         stationary = Stationary.of(model.field, model.metric, data, neighbors, seed)
         # A window's short range would otherwise pull its predictions towards the mean of the whole domain.
         return cls(model, stationary, unknown_mean or windows is not None, windows)
 
     def from_nearest(self, data: Data, neighbors: int) -> "LatentKriger":
         """The same, from the plain nearest neighbours in other data."""
+        if isinstance(self.stationary, JointKriging):
+            return replace(self, stationary=self.stationary.from_nearest(data, neighbors))
         nearest = Neighbourhoods.nearest(data, self.model.metric, neighbors)
         return replace(self, stationary=replace(self.stationary, neighbourhoods=nearest))
 
     def __call__(self, targets: Points, apart: bool = False) -> Latent:
         """`apart` leaves out an observation at the target itself."""
         found, regularised = np.zeros((3, len(targets))), 0
-        for batch, systems in self.stationary.systems(targets.coords, self._columns, apart):
+        if self.model.field.family.bivariate:
+            targets = replace(
+                targets, covariates=np.column_stack([targets.covariates, np.zeros(len(targets))])
+            )
+        for batch, systems in self.stationary.systems(targets.identity, self._columns, apart):
             solve = self._blended if self.windows is not None else self._plain
             *some, count = solve(targets, batch, systems)
             found[:, batch.rows], regularised = some, regularised + count
@@ -68,11 +86,18 @@ class LatentKriger:
         if _censored(self.model):
             return np.column_stack([points.values, points.attributes["censored"]])
         if self.unknown_mean:
-            return np.column_stack([points.values, np.ones(len(points)), points.covariates])
+            second = (
+                [points.keys != FIRST] if self.model.field.family.bivariate else []
+            )  # it has a mean of its own
+            return np.column_stack([points.values, np.ones(len(points)), points.covariates, *second])
         return points.values.reshape(-1, 1)
 
     def _plain(
-        self, targets: Points, batch: Neighbours, systems: Systems, stationary: Stationary | None = None
+        self,
+        targets: Points,
+        batch: Neighbours,
+        systems: Systems,
+        stationary: Stationary | JointKriging | None = None,
     ) -> Latent:
         stationary = stationary or self.stationary
         nuggets = np.full(len(batch.rows), stationary.field.params["nugget"] / stationary.field.variance)

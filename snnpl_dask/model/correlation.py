@@ -7,6 +7,7 @@ from typing import Self
 from snnpl_dask.model import anisotropy
 from snnpl_dask.model.anisotropy import ISOTROPIC, Stretch
 from snnpl_dask.model.field import Field
+from snnpl_dask.model.joint.slopes import JointSlopes, JointTable
 from snnpl_dask.numerics.lookup import LagTable
 
 
@@ -21,6 +22,18 @@ class Correlation:
     table: LagTable
     stretch: Stretch
     turning: bool
+    joint: JointTable | None = None
+
+    @classmethod
+    def of_joint(cls, field: Field, lags: tuple[float, float], names: Sequence[str]) -> Self:
+        """Of a joint covariance. Below the first of two unstretched lags, two places are one."""
+        own, turning = tuple(name for name in names if name not in anisotropy.NAMES), False
+        stretch, ratio = ISOTROPIC, field.params.get("ratio", 1.0)
+        if field.family.anisotropic:
+            stretch, turning = Stretch.of(field.params["azimuth"], ratio), len(own) < len(names)
+        joint = JointSlopes(field, lags[0], own, turning).table(lags[1] / ratio)
+        table = joint.space._replace(coefficients=joint.space.coefficients[:0])
+        return cls(own + anisotropy.NAMES * turning, table, stretch, turning, joint)
 
     @classmethod
     def of(cls, field: Field, lags: tuple[float, float], names: Sequence[str]) -> Self:

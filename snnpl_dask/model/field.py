@@ -32,8 +32,14 @@ class Field:
         return metric.stretched(self.params["azimuth"], self.params["ratio"])
 
     def decorrelation(self, lags: Floats) -> Floats:
-        """1 - ρ(h) of the underlying Gaussian field, the nugget included."""
-        total = self.family.covariance.semivariance(lags, self.params) + self.params["nugget"]
+        """1 - ρ(h) of the underlying Gaussian field, the nugget included. In time, it is that within a step."""
+        covariance, joint = self.family.covariance, self.family.joint
+        if joint is not None and self.family.in_time:
+            terms = joint.terms(covariance, self.params)
+            total = sum((term.weight * term.space(lags) for term in terms if term.space), 0 * lags)
+        else:
+            total = covariance.semivariance(lags, self.params)
+        total = total + self.params["nugget"]
         return np.maximum(total / self.variance, _LEAST_DECORRELATION)
 
     def with_slopes(self, lags: Floats, names: Sequence[str]) -> Floats:
@@ -69,6 +75,8 @@ class Field:
     @property
     def practical_range(self) -> float:
         """The lag at which the correlation, nugget aside, has fallen to 0.05."""
+        if self.family.joint is not None:
+            return Field(self.family.spatial, self.params).practical_range
         lengths = [self.params[name] for name, p in self.family.parameters.items() if p.unit == "length"]
         low, high = min(lengths) * 1e-9, max(lengths) * 1e3
         wanted = 0.95 * (self.variance - self.params["nugget"])

@@ -17,7 +17,9 @@ class Parameter:
     """`search` and `starts` are in the data's own units of `unit`: multiples of a rough range or variance."""
 
     name: str
-    unit: Literal["length", "variance", "value", "degrees", "none"] = "none"
+    unit: Literal[
+        "length", "time", "variance", "value", "second variance", "second value", "degrees", "none"
+    ] = "none"
     valid: tuple[float, float] = (0.0, math.inf)
     ends: Literal["()", "[)", "(]", "[]"] = "()"  # which ends of `valid` are allowed
     search: tuple[float, float] = (-math.inf, math.inf)

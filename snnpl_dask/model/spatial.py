@@ -6,6 +6,7 @@ import numpy as np
 
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
+from snnpl_dask.data.slices import Clock
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.local import Local, Windows
 from snnpl_dask.model.transform import PowerTransform
@@ -26,6 +27,8 @@ class Model:
     local: Local | None = None
     kriging: str = "simple"  # unless a prediction asks for another
     inflation: float = 1.0  # of predictive variances, for the error in the parameters themselves
+    clock: Clock | None = None
+    secondary_transformed: bool = False  # the marginal's transform applies to a second variable too
 
     @property
     def windows(self) -> Windows | None:
@@ -48,6 +51,13 @@ class Model:
         """The (n, count) observations that as many values of g stand for."""
         values = self.mean_at(points)[:, None] + self.field.from_gaussian(g)
         return values if self.transform is None else self.transform.inverse(values)
+
+    def standardise_secondary(self, points: Points) -> Points:
+        """As a step: a second variable with the mean 0 and the variance 1."""
+        params, transform = self.field.params, self.transform
+        values = transform(points).values if transform and self.secondary_transformed else points.values
+        sd = np.sqrt(params["secondary_sill"] + params["secondary_nugget"])
+        return replace(points, values=(values - params["secondary_mean"]) / sd)
 
     def standardise(self, points: Points) -> Points:
         """As a step: the values of g, with no covariates."""

@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.partition import MemoryPoints
 from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.data.sampling import draw_share
+from snnpl_dask.data.slices import Slices, span_of
 from snnpl_dask.data.summary import Summary, TileRecord
 from snnpl_dask.neighbours.sparse import Sparse
 from snnpl_dask.runtime import run
@@ -43,4 +46,8 @@ def in_memory(data: Data, points: Points) -> Data:
     layout = MemoryPoints.partition(points, merge=False)
     records = [TileRecord.of(layout.read(tile), data.source.geographic) for tile in range(layout.tile_count)]
     summary = replace(Summary.of(records, data.source.geographic), frame=data.frame)
+    if data.summary.slices is not None:
+        counts = np.bincount(data.slices.numbers(points.keys), minlength=len(data.slices))
+        spans = np.array([span_of(tile) for tile in layout.tiles])
+        summary = replace(summary, slices=Slices(data.slices.keys, counts, spans))
     return Data(replace(data.source, layout=layout), summary)

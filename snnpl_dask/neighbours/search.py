@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points, concatenate
+from snnpl_dask.data.slices import Slices
 from snnpl_dask.data.window import Window
 from snnpl_dask.neighbours import halo
 from snnpl_dask.neighbours.kdquery import query_tree
@@ -18,6 +19,8 @@ from snnpl_dask.numerics.arrays import Floats, Hashes, Ints
 MOST_NEIGHBOURS = 2000
 BATCH_ENTRIES = 250_000  # larger arrays leave the cache, and come from the system afresh each time
 _FAR_TARGETS = 2**16  # searched for together; a compact part of a tile reads less of the coast
+_TOGETHER, _MOST_SLICES = 2**17, 1024  # observations and slices in one tree
+_NOWHERE = 1e100  # the lag to a neighbour that a slice lacks
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +40,19 @@ class _Query:
     ranks: Ints  # one row for each target, or one for all
     apart: bool
     order: Callable[[Floats], Hashes] | None
+    lift: Callable[[Floats], Floats] | None = (
+        None  # from keys to heights, which keep slices apart in one tree
+    )
 
     @cached_property
     def coords(self) -> Floats:
         return np.ascontiguousarray(self.identity[:, :2])
+
+    def positions(self, identity: Floats) -> Floats:
+        positions = self.metric.embed(identity[:, :2])
+        if self.lift is not None and len(identity):
+            positions[:, 2] += self.lift(identity[:, 2])
+        return positions
 
     def take(self, rows: Ints) -> "_Query":
         ranks = self.ranks if len(self.ranks) == 1 else self.ranks.take(rows, axis=0)
@@ -52,14 +64,14 @@ class _Pool:
 
     def __init__(self, points: Points, query: _Query) -> None:
         self.points = points
-        self._positions = query.metric.embed(points.coords)
+        self._positions = query.positions(points.identity)
         self._tree = Tree.of(self._positions)
         self._places = None if query.order is None else query.order(points.identity)[self._tree.order]
 
     def answer(self, query: _Query, targets_first: bool = False) -> Iterator[tuple[Neighbours, Floats]]:
         """The nearest in this pool, and the radius on which each answer depends."""
         n, tree, period = len(query.coords), self._tree, query.metric.period
-        positions = self._positions if targets_first else query.metric.embed(query.coords)
+        positions = self._positions if targets_first else query.positions(query.identity)
         guide = tree if targets_first else Tree.of(positions)
         walk, leaves = guide.order[guide.order < n], guide.leaves[guide.order < n]
         size = max(1, BATCH_ENTRIES // max(query.ranks.shape[1], 1))
@@ -96,6 +108,8 @@ def nearest(
 ) -> Iterator[Neighbours]:
     """The k nearest observations to each of (n, 2) locations, in batches that answer each target once.
 
+    In data with slices, a third column holds each target's key, and only that slice is searched.
+
     ranks: (n, width), to get only those places among the k, counted from 0; -1 asks for none.
     apart: leave out an observation at the target itself.
     order: gives each identity its place in an ordering; only earlier observations are then neighbours, and
@@ -106,7 +120,39 @@ def nearest(
         return
     wanted = np.arange(k)[None] if ranks is None else ranks
     query = _Query(metric, np.ascontiguousarray(coords), np.ascontiguousarray(wanted, np.int16), apart, order)
-    yield from _search(data, query, k, own)
+    if data.summary.slices is None or coords.shape[1] == 2:
+        yield from _search(data, query, k, own)
+    else:
+        yield from _search_slices(data, query, k)
+
+
+def _search_slices(data: Data, query: _Query, k: int) -> Iterator[Neighbours]:
+    """Small slices are searched together, each at a height of its own."""
+    slices = data.slices
+    numbers = slices.numbers(query.identity[:, 2])
+    wanted = np.flatnonzero(np.bincount(numbers))
+    sizes = np.maximum(slices.counts[wanted] * (data.n / slices.counts.sum()), _TOGETHER / _MOST_SLICES)
+    groups = np.zeros(len(slices), np.int64)
+    groups[wanted] = np.cumsum(np.where(sizes > _TOGETHER / 16, _TOGETHER, sizes)) // _TOGETHER
+    for group in np.unique(groups[wanted]).tolist():
+        own, rows = wanted[groups[wanted] == group], np.flatnonzero(groups[numbers] == group)
+        view, some = data.of_slices(own), query.take(rows)
+        if not len(view.summary.counts):
+            shape = len(rows), query.ranks.shape[1]
+            yield Neighbours(rows, concatenate([]), np.full(shape, -1, np.int32), np.full(shape, _NOWHERE))
+            continue
+        around = Window.around(np.vstack([view.summary.boxes, Window.around(some.coords).box]))
+        height = 8 * float(np.hypot(*query.metric.sides(around.box[None])[0])) / query.metric.ratio or 1.0
+        if len(own) > 1:
+            some = replace(some, lift=partial(_heights, slices, own, height))
+        for batch in _search(view, some, k, None):
+            absent = (batch.index < 0) | (batch.lags > height / 2)
+            batch.index[absent], batch.lags[absent] = -1, _NOWHERE
+            yield replace(batch, rows=rows[batch.rows])
+
+
+def _heights(slices: Slices, numbers: Ints, height: float, keys: Floats) -> Floats:
+    return height * np.searchsorted(numbers, slices.numbers(keys))
 
 
 def _search(data: Data, query: _Query, k: int, own: tuple[int, Points] | None) -> Iterator[Neighbours]:

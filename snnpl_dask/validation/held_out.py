@@ -88,7 +88,9 @@ class Scorer:
             self.frame.hashes(points.identity, self.kriger.seed, "pit").astype(np.float64), -64
         )
         scored = Scored.of(forecast, points.values, uniforms)
-        idw, roughness = surroundings(training, self.kriger.model.plain_metric, points.coords, self.left_out)
+        idw, roughness = surroundings(
+            training, self.kriger.model.plain_metric, points.identity, self.left_out
+        )
         from_mean = (points.values - training.summary.mean[0]) * (
             training.n / (training.n - 1) if self.left_out else 1
         )

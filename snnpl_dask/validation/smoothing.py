@@ -67,5 +67,5 @@ def _fold(model: Model, data: Data, sample: Points, inner: Points, fold: Fold) -
         return np.empty((1 + len(_CHOICES), 0))
     training = in_memory(data, rest)
     kriger = LatentKriger.of(model, training, NEIGHBOURS, fold.seed, False).from_nearest(training, NEIGHBOURS)
-    evidence = LocalErrors.of(kriger, training, fold.seed).near(held.coords, _POWERS)
+    evidence = LocalErrors.of(kriger, training, fold.seed).near(held.identity, _POWERS)
     return np.array([squared_errors(held, kriger(held)), *map(evidence.variance, _CHOICES)])

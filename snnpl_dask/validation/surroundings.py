@@ -14,7 +14,8 @@ def surroundings(data: Data, metric: Metric, coords: Floats, apart: bool = False
     """Inverse distance weighting with the power 2, and the standard deviation of the same neighbours."""
     weighted, roughness = np.empty((2, len(coords)))
     for batch in nearest(data, metric, coords, min(_NEIGHBOURS, data.n), apart=apart):
-        present, values = batch.index >= 0, batch.pool.values[batch.index]
+        present, values = batch.index >= 0, np.append(batch.pool.values, data.summary.mean[0])[batch.index]
+        present[:, 0] = True  # a step with no other value has the mean
         closest = np.maximum(batch.lags[:, :1], 1e-150)
         weights = present * (closest / np.maximum(batch.lags, closest)) ** 2
         weighted[batch.rows] = (weights * values).sum(axis=1) / weights.sum(axis=1)

@@ -21,7 +21,7 @@ class Block:
 
     positions: Floats  # (points, 3), before any stretching
     columns: Floats  # (points, width), as `Centring` gives them
-    index: Ints  # (rows, neighbours + 1): points, nearest first and then the target
+    index: Ints  # (rows, neighbours + 1): points, nearest first and then the target; -1 for none
     draws: Singles
     boosts: Singles
     first: int  # the entries of a row from here on are targets, each given all before it
@@ -53,7 +53,7 @@ class Block:
         return Block(
             self.positions.take(used, axis=0),
             self.columns.take(used, axis=0),
-            index.astype(np.uint16) if len(used) <= 2**16 else index,
+            index.astype(np.uint16) if len(used) <= 2**16 and index.min(initial=0) >= 0 else index,
             self.draws[rows],
             self.boosts[rows],
             self.first,
@@ -95,6 +95,9 @@ def renumber(index: Ints, points: int) -> tuple[Ints, Ints]:
     result, count = np.empty_like(index), 0
     for row in range(index.shape[0]):
         for slot in range(index.shape[1]):
+            if index[row, slot] < 0:
+                result[row, slot] = -1
+                continue
             point = np.uint32(index[row, slot])
             new = numbers[point] < 0
             result[row, slot] = numbers[point] = count if new else numbers[point]

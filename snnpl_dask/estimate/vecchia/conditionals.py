@@ -71,8 +71,12 @@ class Conditionals:
         positions, index = problem.metric.embed(first.coords), np.arange(len(first))[None]
         columns, errors = problem.centring.columns(first), error_variances(problem.data, first)
         head = Block(positions, columns, index, np.zeros(1), np.full(1, np.inf), 0, errors)
+        return cls.after(head, search, tables)
+
+    @classmethod
+    def after(cls, head: Block, search: Finder, tables: Tables | None = None) -> Self:
         pieces = _hold(search, head)
-        tally = pieces.map_reduce(_tally) + Tally.of(head, len(first), head.pairs)
+        tally = pieces.map_reduce(_tally) + Tally.of(head, head.index.size, head.pairs)
         if tables is not None:
             tally += Tally.of(tables.block, tables.count, tables.count * tables.block.first)
         # Locations that differ only in their last bits can have one position.

@@ -57,7 +57,7 @@ def fit_vecchia(
             check_columns(gram, problem.coefficients, problem.fixed)
         conditionals = on_grid or Conditionals.find(problem, design)
         if problem.free:
-            _check_enough(problem, conditionals.count)
+            check_enough(problem, conditionals.count)
             least = _QUICK_TOLERANCE if quick else _GRID_TOLERANCE if on_grid else _TOLERANCE
             likelihood, space, maximum = _search(
                 problem, conditionals, design.seed, quick or bool(on_grid), least
@@ -74,7 +74,7 @@ def fit_vecchia(
         "passes": likelihood.passes,
         "jitter": state.jitter,
     }
-    warnings = _warnings(problem, state, space)
+    warnings = state_warnings(problem, state, space)
     if on_grid:
         details |= {"evaluation": "condensed", "condensed": on_grid.count - on_grid.separate}
     elif condensed:
@@ -89,7 +89,7 @@ def fit_vecchia(
         maximum.promise < CONVERGED,
         warnings,
         details,
-        uncertainty=None if space is None else _uncertainty(state, space),
+        uncertainty=None if space is None else inverse_information(state, space),
     )
 
 
@@ -124,13 +124,13 @@ def _gram(problem: Problem, tile: int) -> Floats:
     return columns.T @ columns
 
 
-def _check_enough(problem: Problem, count: int) -> None:
+def check_enough(problem: Problem, count: int) -> None:
     if count <= len(problem.free):
         remedy = "Raise --fraction." if count < problem.data.n else "A fit needs more data."
         raise InputError(f"{count} observations are too few for {len(problem.free)} parameters. {remedy}")
 
 
-def _warnings(problem: Problem, state: State, space: SearchSpace | None) -> list[str]:
+def state_warnings(problem: Problem, state: State, space: SearchSpace | None) -> list[str]:
     warnings = (
         [] if space is None else bound_warnings(space.on_bounds(space.encode(state.params)), state.params)
     )
@@ -145,7 +145,7 @@ def _warnings(problem: Problem, state: State, space: SearchSpace | None) -> list
     return warnings
 
 
-def _uncertainty(state: State, space: SearchSpace) -> Uncertainty:
+def inverse_information(state: State, space: SearchSpace) -> Uncertainty:
     """The inverse of the information. A direction that the data say nothing of gets a huge, finite error."""
     jacobian = space.jacobian(space.encode(state.params))
     sizes, axes = np.linalg.eigh(jacobian.T @ state.information @ jacobian)

@@ -77,12 +77,4 @@ def _sum_block(correlation: Correlation, variance: float, jitter: float, block: 
         noise, weights = block.errors / variance, block.weights(share)
         terms = Terms.of(block, block.columns, correlation, jitter, noise)
         log_diagonal = np.log1p(noise[block.targets]) @ weights if len(noise) else 0.0
-        weighted = (terms.residuals * weights).T
-        arrays = (
-            np.array([weights.sum(), terms.log_variances @ weights, log_diagonal]),
-            terms.residuals @ weighted,
-            terms.variance_slopes @ weights,
-            2 * (terms.residual_slopes @ weighted),
-            terms.information @ weights,
-        )
-    return Sums(arrays, terms.least_pivot)
+    return terms.sums(weights, log_diagonal)

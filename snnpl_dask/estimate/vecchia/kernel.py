@@ -13,6 +13,7 @@ So after the factor, everything costs the square of the number of neighbours, no
 import numpy as np
 
 from snnpl_dask.conditioning.batched import Batch, Observations, assemble, factor_batch, new_batch
+from snnpl_dask.conditioning.joint import JointWork, assemble_joint
 from snnpl_dask.model.anisotropy import Stretch, log_lag_slopes
 from snnpl_dask.numerics import batch_cholesky
 from snnpl_dask.numerics.arrays import Floats, Ints
@@ -31,16 +32,20 @@ def conditional_terms(
     stretch: Stretch,
     turning: bool,
     jitter: float,
+    joint: JointWork | None = None,
 ) -> Floats:
     """Terms for entries `first` onward of each row of `index`, each given the entries before it.
 
     The result is (terms, entries, rows). The terms are 1 / σ, the least pivot as a share of the typical
     decorrelation, z for each column, then for each slope: the last of w, dz for each column, and information.
     The table is a `Correlation`'s, and the positions are stretched already. Observations with noise add a last
-    slope: that by the logarithm of the variance, of which their noise is a share.
+    slope: that by the logarithm of the variance, of which their noise is a share. A `joint`
+    covariance brings all of its own slopes, those of the diagonal too, and the table then has no function.
     """
     size, width, batches = index.shape[1], observations.columns.shape[1], -(-len(index) // VECTOR_SIZE)
     shaping, noisy = len(table.coefficients) - 1 + turning, len(observations.noise) > 0
+    if joint is not None:
+        shaping, noisy = joint.table.slopes + turning, False
     slopes = shaping + noisy
     result = np.empty((2 + width + slopes * (1 + width + slopes), size - first, batches * VECTOR_SIZE))
     batch = new_batch(size, width, shaping + 1)
@@ -49,11 +54,13 @@ def conditional_terms(
     noise = np.empty((size, VECTOR_SIZE))
     for at in range(batches):
         assemble(observations, index, at * VECTOR_SIZE, table, batch)
+        if joint is not None:
+            assemble_joint(joint, observations.positions, index, at * VECTOR_SIZE, batch)
         if turning:
             _turn_slopes(batch, stretch)
         for i in range(size * noisy):
             store(noise, i, load(batch.noise, i))
-        least = factor_batch(batch, _add_jitter(batch, jitter))
+        least = factor_batch(batch, _add_jitter(batch, jitter, splat(0.0 if joint is None else 1.0)))
         for last in range(first, size):
             if slopes:
                 batch_cholesky.inverse_row(factor, inverses, last, u)
@@ -87,17 +94,21 @@ def _turn_slopes(batch: Batch, stretch: Stretch) -> None:
 
 
 @bare_kernel
-def _add_jitter(batch: Batch, jitter: float) -> Vector:
-    """Return the mean decorrelation from the anchor. The others' noise, and its slopes, grow by `jitter` times it."""
+def _add_jitter(batch: Batch, jitter: float, kept: Vector) -> Vector:
+    """Return the mean decorrelation from the anchor. The others' noise, and its slopes, grow by `jitter` times it.
+
+    `kept` is 1 where the diagonals hold slopes already, and otherwise 0.
+    """
     triangles, size, mean = batch.triangles, len(batch.places), splat(0.0)
     for function in range(len(triangles) - 1, -1, -1):
         start, total = function * triangles.shape[1], splat(0.0)
         for i in range(1, size):
             total = total + load(triangles, start + i * (i + 1) // 2)
         mean = total * splat(1 / (size - 1))
-        store(triangles, start, splat(0.0))
+        store(triangles, start, kept * load(triangles, start))
         for i in range(1, size):
-            store(triangles, start + i * (i + 3) // 2, mean * splat(-jitter))
+            at = start + i * (i + 3) // 2
+            store(triangles, at, kept * load(triangles, at) - mean * splat(jitter))
     for i in range(1, size):
         store(batch.noise, i, load(batch.noise, i) + mean * splat(jitter))
     return mean

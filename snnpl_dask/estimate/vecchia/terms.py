@@ -6,8 +6,10 @@ from typing import Self
 import numpy as np
 
 from snnpl_dask.conditioning.batched import NO_NOISE, Observations
+from snnpl_dask.conditioning.joint import JointWork
 from snnpl_dask.estimate.vecchia.block import Block
 from snnpl_dask.estimate.vecchia.kernel import conditional_terms
+from snnpl_dask.estimate.vecchia.state import Sums
 from snnpl_dask.model.correlation import Correlation
 from snnpl_dask.numerics.arrays import Floats
 
@@ -29,15 +31,16 @@ class Terms:
     ) -> Self:
         """`noise` is each point's, as a share of the variance. It adds a last slope, by the log of that variance."""
         positions, width = block.positions, columns.shape[1]
-        slopes = len(correlation.names) + bool(len(noise))
+        slopes = len(correlation.names) + (len(noise) > 0 and correlation.joint is None)
         if len(correlation.stretch.matrix):
-            positions = np.column_stack([positions[:, :2] @ correlation.stretch.matrix.T, positions[:, 2]])
+            positions = np.column_stack([positions[:, :2] @ correlation.stretch.matrix.T, positions[:, 2:]])
         observations, index = (
             Observations(positions, columns, noise),
             block.index.astype(np.int32, copy=False),
         )
         model = (correlation.table, correlation.stretch, correlation.turning)
-        terms = conditional_terms(observations, index, block.first, *model, jitter)
+        joint = [JointWork.for_batches(correlation.joint, index.shape[1])] if correlation.joint else []
+        terms = conditional_terms(observations, index, block.first, *model, jitter, *joint)
         terms = terms.reshape(len(terms), -1)
         by_slope = terms[2 + width :].reshape(slopes, 1 + width + slopes, terms.shape[1])
         return cls(
@@ -48,3 +51,16 @@ class Terms:
             by_slope[:, 1 : 1 + width],
             by_slope[:, 1 + width :],
         )
+
+    def sums(self, weights: Floats, log_diagonal: float, log_scale: float = 0.0) -> Sums:
+        """What a Gaussian likelihood needs. `log_scale` is Σ log variance, where the columns were divided by SDs."""
+        with np.errstate(all="ignore"):
+            weighted = (self.residuals * weights).T
+            arrays = (
+                np.array([weights.sum(), self.log_variances @ weights + log_scale, log_diagonal]),
+                self.residuals @ weighted,
+                self.variance_slopes @ weights,
+                2 * (self.residual_slopes @ weighted),
+                self.information @ weights,
+            )
+        return Sums(arrays, self.least_pivot)

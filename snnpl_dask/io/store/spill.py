@@ -80,10 +80,14 @@ def spill(cloud: Cloud, workspace: Workspace, tile_size: int | None, merge: bool
     tile_count = max(1, math.ceil(sum(record["kept"] for record in surveys) / size))
     limits.check_tiles(tile_count)
     sample = b"".join(files.read_bytes(workspace.at(f"samples/{piece}")) for piece in pieces)
-    splits = Splits.of_sample(np.frombuffer(sample).reshape(-1, 2), tile_count)
+    splits = Splits.of_sample(
+        np.frombuffer(sample).reshape(-1, 2 + (cloud.source.clock is not None)), tile_count
+    )
 
     first_ids = np.cumsum([0] + [tally.rows for tally in tallies])
     group, width = max(1, RUN_ROWS // size), PointArrays.of(cloud.source, 1).width + 1
+    # Runs are tables, in which the time is the last column before the id.
+    splits = replace(splits, axes=np.where(splits.axes == 2, width - 2, splits.axes))
     spans = range_spans(tile_count, group)
     sorter = _Sorter(splits, workspace, width, spans, 0)
     sort = partial(sorter.sort_piece, cloud.rows, first_ids)
@@ -116,7 +120,7 @@ def _survey(rows: Rows, share: float, put: Put, piece: int) -> dict[str, Any]:
     for points, counted in rows.read(piece):
         tally, kept = tally + counted, kept + len(points)
         chosen = random.integers(max(1, len(points)), size=random.binomial(len(points), share))
-        sample.append(points.coords[chosen].tobytes())
+        sample.append(points.identity[chosen].tobytes())
     put(f"samples/{piece}", b"".join(sample))
     return {"tally": astuple(tally), "kept": kept}
 

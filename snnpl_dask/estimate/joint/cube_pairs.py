@@ -1,0 +1,146 @@
+"""The pairs of a large cube, straight from its images.
+
+On a grid the nearest cells need no search, and all the cells of a row may share their draws. Each row of each step
+draws an offset between cells and a later step, and is paired with the row that lies there. A pair that meets nodata
+is lost, so this suits cubes that are not sparse.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import Self
+
+import numpy as np
+
+from snnpl_dask.data.cube import CubeLayout
+from snnpl_dask.data.grid import as_image
+from snnpl_dask.data.hashing import salt
+from snnpl_dask.estimate.joint.pairs import GROUPS, LagTables, classes_of, offsets_of, per_octave
+from snnpl_dask.estimate.joint.setting import Setting
+from snnpl_dask.estimate.pairwise.table import CondensedPairs
+from snnpl_dask.neighbours.pairs import Design
+from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.jit import vector_kernel
+
+_FEWEST = 200_000  # observations; below that a search costs little
+_SPARSEST = 0.1
+_STRETCHES = np.array(
+    [1] * 10 + [4, 4, 4, 8, 16, 32]
+)  # of an offset, for the long lags that subsamples would give
+_STEP_SHARES = np.array([0, 0, 1, 2])  # its own step, the next one, and one other
+
+
+@dataclass(frozen=True, eq=False)
+class CubePairs:
+    setting: Setting
+    cube: CubeLayout
+    nearest: Ints  # (m + 1, 2) offsets in rows and columns, from (0, 0) outward
+    each: int  # pairs for each cell
+    seed: int
+
+    @classmethod
+    def of(cls, setting: Setting, design: Design) -> Self | None:
+        """None where the search must find the pairs."""
+        data, metric = setting.data, setting.problem.metric
+        cube, each = data.cube, design.fraction * design.neighbors * len(offsets_of(setting))
+        if cube is None or data.steps or design.thinning != "fixed" or abs(each - round(each)) > 1e-9:
+            return None
+        if data.n < _FEWEST or (cube.grid.rotated and metric.period) or len(data.slices) < 2:
+            return None
+        if data.slices.counts.max() < _SPARSEST * math.prod(cube.grid.shape):
+            return None
+        reach = math.isqrt(design.neighbors) + 1
+        offsets = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1).T
+        order = np.argsort(np.square(offsets).sum(axis=1), kind="stable")
+        return cls(setting, cube, offsets[order[: design.neighbors + 1]], round(each), design.seed)
+
+    def draws(self, step: int) -> tuple[Ints, Ints, Ints]:
+        """For each row and each of its pairs: the other step, or -1 for none, and the offset in rows and columns."""
+        cube, slices = self.cube, self.setting.data.slices
+        random, shape = (
+            np.random.default_rng([int(salt(self.seed, "cube pairs")), step]),
+            (cube.shape[1], self.each),
+        )
+        offsets, own = offsets_of(self.setting), int(slices.numbers(cube.times[step]))
+        later = np.array([0, 1, random.choice(offsets[2:] if len(offsets) > 2 else offsets[1:])])
+        others = own + later[random.choice(_STEP_SHARES, shape)]
+        # Between two steps, the very place is the best pair.
+        ranks = np.where(
+            (others > own) & (random.random(shape) < 0.3), 0, random.integers(1, len(self.nearest), shape)
+        )
+        stretches = np.minimum(random.choice(_STRETCHES, shape), max(1, min(cube.grid.shape) // 4))
+        down, across = self.nearest[ranks].transpose(2, 0, 1) * stretches
+        order = np.argsort(cube.times)
+        steps = order[np.searchsorted(cube.times, slices.keys.take(others, mode="clip"), sorter=order)]
+        return np.where(others < len(slices), steps, -1), down, across
+
+    def tables(self, tile: int) -> LagTables:
+        steps, block = self.cube.parts(tile)
+        found = np.vstack([self._sums(step, *self.cube.step(0).block(block)) for step in steps])
+        count, s, _, other, ss, dd, others, squares, key_lags = found[found[:, 0] > 0].T
+        zero, classes = np.zeros(len(count)), classes_of(key_lags, per_octave(self.setting))
+        products = np.stack(
+            [ss, 2 * s, 2 * s, 4 * count, dd, zero, zero, zero, others, other, other, count], axis=1
+        )
+        tables = [CondensedPairs.empty(2)]
+        for number in np.unique(classes).tolist():
+            table = CondensedPairs.of_sums(
+                squares[classes == number], products[classes == number].reshape(-1, 3, 2, 2)
+            )
+            tables.append(replace(table, cells=table.cells + np.array([number * GROUPS, 0])))
+        return LagTables.of(reduce(add, tables), classes, np.array([count, count * key_lags]))
+
+    def _sums(self, step: int, rows: slice, columns: slice) -> Floats:
+        """For each draw of a block's rows: Σ of 1, s, d, n, s², d² and n², the squared lag and the lag in time."""
+        cube, setting, (_, height, width) = self.cube, self.setting, self.cube.shape
+        if setting.data.slices.keys[setting.data.slices.numbers(cube.times[step])] != cube.times[step]:
+            return np.empty((0, 9))  # it is empty
+        others, down, across = (each[rows].ravel() for each in self.draws(step))
+        lines = np.repeat(np.arange(rows.start, rows.stop), self.each)
+        others = np.where((lines + down >= 0) & (lines + down < height), others, -1)
+        image, sums = as_image(cube.steps[step].read(rows, columns)), np.zeros((len(lines), 9))
+        for other in np.unique(others[others >= 0]).tolist():
+            some = np.flatnonzero(others == other)
+            there, shifts = lines[some] + down[some], across[some]
+            left, right = (
+                max(columns.start + min(shifts.min(), 0), 0),
+                min(columns.stop + max(shifts.max(), 0), width),
+            )
+            beyond = as_image(cube.steps[other].read(slice(there.min(), there.max() + 1), slice(left, right)))
+            places = np.column_stack(
+                [some, lines[some] - rows.start, there - there.min(), columns.start + shifts - left]
+            )
+            _add_rows(
+                image,
+                beyond.astype(image.dtype, copy=False),
+                places,
+                float(setting.problem.centring.means[0]),
+                sums,
+            )
+        ends = (
+            setting.problem.metric.embed(cube.grid.centres(*each))
+            for each in ((lines, 0 * lines + width // 2), (lines + down, across + width // 2))
+        )
+        sums[:, 7] = np.maximum(np.square(np.subtract(*ends)).sum(axis=1), (setting.lags[0] / 4) ** 2)
+        sums[:, 8] = np.abs(cube.times[others] - cube.times[step])
+        return sums
+
+
+@vector_kernel
+def _add_rows(image: Floats, beyond: Floats, places: Ints, mean: float, sums: Floats) -> None:
+    """A place is a row of `sums`, the rows of the two images, and the column of `beyond` under the first of `image`."""
+    for at in range(len(places)):
+        shift = places[at, 3]
+        start, stop = max(0, -shift), min(image.shape[1], beyond.shape[1] - shift)
+        if stop <= start:
+            continue
+        here, there = image[places[at, 1], start:stop], beyond[places[at, 2], start + shift : stop + shift]
+        count = s = d = n = ss = dd = nn = 0.0
+        for j in range(len(here)):
+            valid = (abs(here[j]) < np.inf) & (abs(there[j]) < np.inf)
+            first, second = (here[j] - mean, there[j] - mean) if valid else (0.0, 0.0)
+            count, s, d, n = count + valid, s + first + second, d + first - second, n + second
+            ss, dd, nn = ss + (first + second) ** 2, dd + (first - second) ** 2, nn + second * second
+        row = sums[places[at, 0]]
+        row[0], row[1], row[2], row[3], row[4], row[5], row[6] = count, s, d, n, ss, dd, nn
