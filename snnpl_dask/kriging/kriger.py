@@ -11,7 +11,7 @@ from snnpl_dask.data.folds import Fold
 from snnpl_dask.data.points import Points
 from snnpl_dask.errors import InputError
 from snnpl_dask.kriging.forecast import Forecast
-from snnpl_dask.kriging.latent import LatentKriger
+from snnpl_dask.kriging.latent import Latent, LatentKriger
 from snnpl_dask.kriging.local_variance import LocalErrors
 from snnpl_dask.kriging.spline_error import SplineError
 from snnpl_dask.kriging.stationary import Stationary
@@ -100,8 +100,9 @@ class Kriger:
         assert isinstance(self.latent.stationary, Stationary)
         return self.latent.stationary
 
-    def __call__(self, targets: Points) -> Forecast:
-        return self._forecast(targets, self.local_sd(targets), apart=False)
+    def __call__(self, targets: Points, latent: Latent | None = None) -> Forecast:
+        """`latent` is for a caller that has solved for it already."""
+        return self._forecast(targets, self.local_sd(targets), False, latent)
 
     def left_out(self, observations: Points) -> Forecast:
         """Each of some observations, predicted from all the others."""
@@ -124,9 +125,9 @@ class Kriger:
         smoothing = self.model.local.smoothing
         return np.sqrt(self.errors.near(targets.identity, [smoothing.power]).variance(smoothing))
 
-    def _forecast(self, targets: Points, sd: Floats, apart: bool) -> Forecast:
+    def _forecast(self, targets: Points, sd: Floats, apart: bool, latent: Latent | None = None) -> Forecast:
         model, extrapolated = self.model, 0
-        latent = self.latent(replace(targets, covariates=self.standardise.drift(targets)), apart)
+        latent = latent or self.latent(replace(targets, covariates=self.standardise.drift(targets)), apart)
         own = np.maximum(latent.variances - latent.nuggets, 0)
         variances = (own if self.noise_free else latent.variances) * sd**2 * model.inflation
         if self.spline_error is not None:

@@ -107,11 +107,8 @@ class LatentKriger:
             means, variances = latent_moments(systems)
             return Latent(means, np.clip(variances, nuggets, 1), nuggets, 0)
         answers, regularised = stationary.solve(targets.coords, batch, systems, self.unknown_mean)
-        means, variances = answers.means[:, 0], np.clip(answers.variances, nuggets, 1)
-        if self.unknown_mean:
-            weights, more = drift_weights(answers, targets.covariates[batch.rows])
-            means, variances = means + (weights * answers.products[:, 1:, 0]).sum(axis=1), variances + more
-        return Latent(means, variances, nuggets, regularised)
+        drift = targets.covariates[batch.rows] if self.unknown_mean else None
+        return latent_of(answers, nuggets, drift, regularised)
 
     def _blended(self, targets: Points, batch: Neighbours, systems: Systems) -> Latent:
         """The weighted mean of what each nearby window's own covariance predicts from the same neighbours."""
@@ -151,6 +148,15 @@ class LatentKriger:
             found[:, rows] += weights[rows, slots] * units * part
             regularised = max(regularised, count)
         return Latent(found[0], found[1], found[2], regularised)
+
+
+def latent_of(answers: Answers, nuggets: Floats, covariates: Floats | None, regularised: int) -> Latent:
+    """`covariates` are the targets' drift terms, or None where the mean is known."""
+    means, variances = answers.means[:, 0], np.clip(answers.variances, nuggets, 1)
+    if covariates is not None:
+        weights, more = drift_weights(answers, covariates)
+        means, variances = means + (weights * answers.products[:, 1:, 0]).sum(axis=1), variances + more
+    return Latent(means, variances, nuggets, regularised)
 
 
 def _censored(model: Model) -> bool:
