@@ -52,6 +52,10 @@ class Neighbourhoods:
         """Whether they are simply the nearest."""
         return len(self.layers) == 1
 
+    def common(self, batch: Neighbours) -> bool:
+        """Whether its targets all have the same neighbours."""
+        return False
+
     def around(self, coords: Floats, apart: bool = False) -> Iterator[Neighbours]:
         """Batches that answer each target once. The first neighbour is the nearest."""
         if self.plain:

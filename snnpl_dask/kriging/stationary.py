@@ -9,13 +9,12 @@ import numpy as np
 from snnpl_dask.conditioning.batched import NO_NOISE
 from snnpl_dask.conditioning.patterns import Chart, solve_repeats
 from snnpl_dask.conditioning.shared import Answers, Systems, workspace
-from snnpl_dask.conditioning.targets import solve_rest
+from snnpl_dask.conditioning.targets import solve_all_alike, solve_rest
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
 from snnpl_dask.kriging.neighbourhoods import Neighbourhoods
 from snnpl_dask.kriging.surroundings import Surroundings
-from snnpl_dask.model.covariances.two_matern import TwoMatern
 from snnpl_dask.model.field import Field
 from snnpl_dask.neighbours.search import Neighbours
 from snnpl_dask.numerics.arrays import Floats
@@ -39,8 +38,9 @@ def kriging_table(field: Field, same_place: float, longest: float) -> LagTable:
 def _neighbourhoods(
     field: Field, metric: Metric, data: Data, k: int, seed: int
 ) -> Neighbourhoods | Surroundings:
-    covariance = field.family.covariance
-    if isinstance(covariance, TwoMatern):
+    covariance, transform = field.family.covariance, field.family.marginal.transform(field.params)
+    # Censored neighbours are worked through for each target, which leaves nothing to share.
+    if covariance.for_gaps and (transform is None or transform.floor is None):
         return Surroundings.of(data, metric, k, seed) or Neighbourhoods.nearest(data, metric, k)
     if covariance.multiscale:
         return Neighbourhoods.at_several_scales(data, metric, k, seed)
@@ -83,7 +83,10 @@ class Stationary:
         weights: bool = False,
     ) -> tuple[Answers, int]:
         """The answers for one batch of `systems`, and how many needed jitter."""
-        answers, work = Answers.empty(systems, products, weights=weights), workspace(systems)
+        answers = Answers.empty(systems, products, weights=weights)
+        if self.neighbourhoods.common(batch):
+            return answers, solve_all_alike(systems, answers)
+        work = workspace(systems)
         exact = np.flatnonzero(batch.lags[:, 0] <= (-1 if self.field.params["nugget"] else self.same_place))
         if len(systems.noise):
             exact = exact[systems.noise[batch.index[exact, 0]] == 0]

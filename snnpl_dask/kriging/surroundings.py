@@ -1,13 +1,21 @@
-"""Neighbours that surround a gap: the observations nearest to the nodes of ever coarser lattices.
+"""Neighbours that surround a gap.
 
-Where there is data, a lattice picks an even sample of it. Each node inside a gap picks a point of the gap's
-edge, so the edge, which has most of the weight in exact kriging, is sampled far more densely than what lies
-behind it. The lattices are fixed by the data's bounds and count, and so are the same for every tile.
+A target near the data takes its nearest observations. Deeper in a gap, exact kriging draws on the values and the slopes
+along the gap's whole edge, which takes several times as many. So the targets in one square share them, and one factor.
+
+The nodes of ever coarser lattices around a square each pick the observation nearest to them. Where there is data, that
+is an even sample of it. A node in a gap picks a point of the gap's edge, and a few behind that point for the slope.
+The square keeps the picks of least cost
+
+    (distance from the square · penalty + 0.6 sides) / √(the lattice's step),
+
+where the penalty is 1 on an edge that faces the square, 3 on one that faces away, and 4 within the data. Squares and
+lattices are fixed by the data alone, and so are the same for every tile.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -15,109 +23,201 @@ import numpy as np
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points, concatenate
-from snnpl_dask.kriging.neighbourhoods import compact_parts, distinct
+from snnpl_dask.kriging.charts import Charts
+from snnpl_dask.kriging.neighbourhoods import distinct
 from snnpl_dask.neighbours.levels import IN_MEMORY, subsamples
-from snnpl_dask.neighbours.search import BATCH_ENTRIES, Neighbours, nearest
-from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.neighbours.search import MOST_NEIGHBOURS, Neighbours, nearest
+from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 from snnpl_dask.numerics.jit import kernel
 
-_FINEST = 1.5  # the first lattice's step, in mean spacings of the observations
-_MOST_LATTICES = 8
-_FEWEST = 6  # neighbours from a lattice: enough to surround a target
-_NEAREST_SHARE = 1 / 6  # of the neighbours, which are simply the nearest
-_REACH = 6  # in steps: the radius of the nodes that a lattice offers to a target, for every 150 neighbours
-_EXACT_LATTICES = 4  # coarser ones may pick from a subsample, so that a tile need not read far
-_OFFSET = (
-    0.37  # of the first step: no node or border lies on the centre of a cell, where rounding would decide
-)
-_PART = 2**15  # targets that are searched for together, for every 150 neighbours
+_WIDER = 4  # times as many neighbours as a target near the data has
+_DEEP = 4.3  # spacings from the nearest observation; more with over 150 neighbours
+_SHALLOW, _ONWARD = (
+    0.3,
+    1.5,
+)  # of that depth: a target this near is never deep; how far from the edge a gap is tried
+_SIDE = 24  # of a square, in steps of its finest lattice, at 150 neighbours
+_REACHES = (0.5, 1, 1.5, 3, 4, 4, 4)  # of each lattice beyond the square, in sides
+_BEHIND = (1, 2.4, 5)  # steps from a point of the edge
+_BEHIND_COSTS = np.array([1, 1, 1.2, 1.6])  # as multiples: of that point, and of those behind it
+_WAYS = 3  # directions from an edge are rounded to thirds
+_GROUP = 24  # squares along each side of those that are searched for together
+_OFFSET = 0.37  # of a spacing: no node or border lies on the centre of a cell, where rounding would decide
+_BATCH = 2**20  # targets times neighbours
 
 
 @dataclass(frozen=True, eq=False)
 class Surroundings:
-    plain = False
-
     metric: Metric
-    data: Data
     k: int
-    step: Floats  # of the first lattice, in x and y. Each next one has twice the step.
-    sources: tuple[Data, ...]  # what each lattice picks from
+    spacing: float  # of the observations, away from the gaps
+    sources: tuple[
+        Data, ...
+    ]  # the data, and one-in-four subsamples for large squares, whose tiles then read little
+
+    plain = True
 
     @classmethod
     def of(cls, data: Data, metric: Metric, k: int, seed: int) -> Self | None:
         """None where the nearest k would do as well."""
-        sides = metric.sides(np.array([data.bounds]))[0]
-        step = _FINEST * max(math.sqrt(sides.prod() / data.n), sides.max() / data.n)
-        if k >= data.n or not step:
+        if k >= min(data.n, MOST_NEIGHBOURS) or not (spacing := _spacing(data, metric)):
             return None
-        count = min(
-            int(math.log2(sides.max() / step)), _MOST_LATTICES, int(k * (1 - _NEAREST_SHARE)) // _FEWEST
-        )
-        if count < 1:
-            return None
-        deepest = min(count - _EXACT_LATTICES, math.ceil(math.log(data.n / IN_MEMORY, 4)))
+        deepest = math.ceil(math.log(data.n / IN_MEMORY, 4))
         levels = subsamples(data, seed, "levels", data.n // 4**deepest) if deepest > 0 else [data]
-        depths = np.clip(np.arange(count) + 1 - _EXACT_LATTICES, 0, len(levels) - 1)
-        return cls(metric, data, k, step / np.array(metric.axis_lengths), tuple(levels[at] for at in depths))
+        return cls(metric, k, spacing, tuple(levels))
+
+    def common(self, batch: Neighbours) -> bool:
+        """Whether its targets all have the same neighbours. Its `lags` then hold only that to the nearest."""
+        return batch.index.shape[1] > self.k
 
     def around(self, coords: Floats, apart: bool = False) -> Iterator[Neighbours]:
-        """Batches that answer each target once. The first neighbour is the nearest."""
-        if len(coords):
-            for rows in compact_parts(coords, self.metric, _PART * 150 // max(self.k, 150)):
-                yield from self._around(coords[rows], rows, apart)
+        """Batches that answer each target once."""
+        data = self.sources[0]
+        deep, depths = (np.zeros(len(coords), np.bool_), np.empty(0)) if apart else self._in_wide_gaps(coords)
+        near, far = np.flatnonzero(~deep), np.flatnonzero(deep)
+        for batch in nearest(data, self.metric, coords[near], self.k, apart=apart):
+            yield replace(batch, rows=near[batch.rows])
+        if not len(far):
+            return
+        squares = self._squares(coords[far], depths[far])
+        for group in _alike(squares // [1, 1, _GROUP, _GROUP]):
+            members = [group[rows] for rows in _alike(squares[group])]
+            pool, lists = self._picked(squares[[rows[0] for rows in members]])
+            for rows, index in zip(members, lists, strict=True):
+                for some in np.array_split(far[rows], -(-len(rows) * len(index) // _BATCH)):
+                    shared = np.broadcast_to(index, (len(some), len(index)))
+                    yield Neighbours(some, pool, shared, depths[some, None])
 
-    def _around(self, coords: Floats, rows: Ints, apart: bool) -> Iterator[Neighbours]:
-        found = _Found(self.metric)
-        order, closest = found.search(self.data, coords, math.ceil(self.k * _NEAREST_SHARE), apart)
-        cells, centres, links, nodes = zip(
-            *(self._lattice(coords, at) for at in range(len(self.sources))), strict=True
+    def _in_wide_gaps(self, coords: Floats) -> tuple[Mask, Floats]:
+        """Which targets lie deep in a gap, or on the way there from its edge; and the lag to each one's nearest."""
+        metric, data, depth = self.metric, self.sources[0], _DEEP * max(self._scale, 1) * self.spacing
+        found = _Found(metric)
+        closest, lags = found.search(data, coords)
+        deep = lags > depth
+        if len(rows := np.flatnonzero(~deep & (lags > _SHALLOW * depth))):
+            edges = metric.embed(found.points.coords[closest[rows]])
+            beyond = edges + (metric.embed(coords[rows]) - edges) * (_ONWARD * depth / lags[rows, None])
+            deep[rows] = _Found(metric).search(data, Charts(metric).locate(beyond))[1] > depth
+        return deep, lags
+
+    @property
+    def _scale(self) -> float:
+        return math.sqrt(self.k / 150)
+
+    @property
+    def _side(self) -> int:
+        return max(round(_SIDE * self._scale), 8)
+
+    def _squares(self, coords: Floats, depths: Floats) -> Ints:
+        """Each target's chart, how often its square is doubled to keep half its depth, and the column and row."""
+        frame, metric, side = self.sources[0].frame, self.metric, self._side * self.spacing
+        extent = metric.extent(frame) / metric.ratio
+        sizes = np.floor(np.log2(np.maximum(np.minimum(depths, extent / 2) / side, 1)))
+        # A target far beyond the data is surrounded like one just beyond it.
+        middle = np.array([frame.west + frame.east, frame.south + frame.north]) / 2
+        offsets, most = coords - middle, max(frame.east - frame.west, frame.north - frame.south)
+        if metric.period:
+            offsets[:, 0] -= metric.period * np.round(offsets[:, 0] / metric.period)
+        charts, places = Charts(metric).place(middle + np.clip(offsets, -most, most))
+        cells = np.floor((places - self._origin) / (side * 2**sizes)[:, None])
+        return np.column_stack([charts, sizes, cells]).astype(np.int64)
+
+    @property
+    def _origin(self) -> Floats:
+        frame = self.sources[0].frame
+        corner = self.metric.embed(np.array([[frame.west, frame.south]]))[0, :2]
+        return corner * self.metric.flat - _OFFSET * self.spacing
+
+    def _picked(self, squares: Ints) -> tuple[Points, Ints]:
+        """The neighbours of some squares of one chart and size: a pool, and a row of it for each."""
+        (chart, size), metric, side, charts = (
+            squares[0, :2].tolist(),
+            self.metric,
+            self._side,
+            Charts(self.metric),
         )
-        picks: list[Ints] = []
-        for source in dict.fromkeys(self.sources):
-            own = [each for each, other in zip(nodes, self.sources, strict=True) if other is source]
-            picked = found.search(source, np.concatenate(own), 1)[1][:, 0]
-            picks += np.split(picked, np.cumsum([len(each) for each in own[:-1]], dtype=np.int64))
+        step, thinned = self.spacing * 2**size, min(max(size - 1, 0), len(self.sources) - 1)
+        source, spacing = self.sources[thinned], self.spacing * 2**thinned
+
+        def located(nodes: Floats) -> Floats:
+            return charts.coords(chart, self._origin + nodes * step)
+
+        nodes, offers = _lattices(squares[:, 2:] * side, side)
+        places, found = located(nodes), _Found(metric)
+        picks = np.full((len(nodes), len(_BEHIND_COSTS)), -1)
+        picks[:, 0], lags = found.search(source, places)
+        edges = metric.embed(found.points.coords)[picks[:, 0]]
+        in_gap = lags > 0.75 * spacing
+        inward = np.zeros((len(nodes), 3))
+        inward[in_gap] = (edges - metric.embed(places))[in_gap] / lags[in_gap, None]
+        # Directions are rounded, so that the many nodes that pick one point of an edge ask for few behind it.
+        ways = np.rint(_WAYS * inward[in_gap]).astype(np.int64)
+        keys = picks[in_gap, 0] * 1000 + (ways + _WAYS) @ [100, 10, 1]
+        _, kept, rows = np.unique(keys, return_index=True, return_inverse=True)
+        behind = np.array([spacing, *np.multiply(_BEHIND[1:], step)])[:, None] / _WAYS
+        places = charts.locate((edges[in_gap][kept, None] + behind * ways[kept, None]).reshape(-1, 3))
+        picks[in_gap, 1:] = found.search(source, places)[0].reshape(-1, len(behind))[rows]
         pool, numbers = found.pool()
-        positions, targets = self.metric.embed(pool.coords), self.metric.embed(coords)
-        offers = np.concatenate([numbers[pick][link] for pick, link in zip(picks, links, strict=True)])
-        _nearest_first(offers, positions, self.metric.embed(np.concatenate(centres)))
-        starts = np.cumsum([0, *map(len, centres[:-1])])
-        lists, closest = np.column_stack(cells) + starts, numbers[closest]
-        for some in np.array_split(order, -(-len(order) * self.k // (2 * BATCH_ENTRIES))):
-            index, lags = _choose(closest[some], lists[some], offers, positions, targets[some], self.k, apart)
-            yield Neighbours(rows[some], pool, index, lags)
+        picks, centres = numbers[picks], metric.embed(located((squares[:, 2:] + 0.5) * side))
 
-    def _lattice(self, coords: Floats, level: int) -> tuple[Ints, Floats, Ints, Floats]:
-        """Each target's cell; the cells' centres; which nodes lie around each cell; and those nodes."""
-        frame, period, step = self.data.frame, self.metric.period, self.step * 2**level
-        low, high = np.array([frame.west, frame.south]), np.array([frame.east, frame.north])
-        origin, inside = low - _OFFSET * self.step, coords.copy()
-        if period:
-            inside[:, 0] -= period * np.round((inside[:, 0] - (frame.west + frame.east) / 2) / period)
-        offsets = _disc(round(_REACH * math.sqrt(max(self.k / 150, 1))))
-        margin, last = offsets.max(), np.floor((high - origin) / step).astype(np.int64) + 1
-        stride = np.array([last[1] + 2 * margin + 1, 1])
-
-        def each_once(places: Ints) -> tuple[Ints, Ints]:
-            keys, rows = np.unique((places + margin) @ stride, return_inverse=True)
-            return np.column_stack(np.divmod(keys, stride[0])) - margin, rows.reshape(places.shape[:-1])
-
-        # A target beyond the data's bounds is surrounded like the nearest place within them.
-        cells, rows = each_once(np.floor((np.clip(inside, low, high) - origin) / step).astype(np.int64))
-        wraps = margin if period and frame.east - frame.west > period / 2 else 0
-        nodes, links = each_once(np.clip(cells[:, None] + offsets, [-wraps, 0], np.add(last, [wraps, 0])))
-        centres, places = origin + (cells + 0.5) * step, origin + nodes * step
-        if period:
-            for each in (centres, places):
-                each[:, 1] = np.clip(each[:, 1], -90, 90)
-        return rows, centres, links, places
+        lists = np.full((len(squares), min(_WIDER * self.k, MOST_NEIGHBOURS)), -1, np.int32)
+        for row, centre, (offered, steps) in zip(lists, centres, offers, strict=True):
+            costs = np.full(len(pool), np.inf)
+            _lower_costs(costs, offered, steps, picks, edges, inward, in_gap, centre, side * step)
+            candidates = np.flatnonzero(costs < np.inf)
+            best = candidates[np.argsort(costs[candidates], kind="stable")[: len(row)]]
+            row[: len(best)] = best
+        return pool, lists
 
 
-def _disc(radius: int) -> Ints:
-    """The nodes around the cell whose least corner is node (0, 0), nearest first."""
-    offsets = np.mgrid[-radius : radius + 1, -radius : radius + 1].reshape(2, -1).T
-    lags = np.hypot(*(offsets - 0.5).T)
-    return offsets[np.argsort(lags, kind="stable")[: np.count_nonzero(lags <= radius)]]
+def _spacing(data: Data, metric: Metric) -> float:
+    """The median over 16 places of that among the closest observations there.
+
+    It is at least a quarter of the mean spacing, so that observations along tracks do not make squares tiny.
+    """
+    frame = data.frame
+    sides = metric.sides(np.array([data.bounds]))[0] / math.sqrt(metric.ratio)
+    mean, found = max(math.sqrt(sides.prod() / data.n), sides.max() / data.n), []
+    for share in (np.indices((4, 4)).reshape(2, -1).T + _OFFSET) / 4:
+        place = (1 - share) * [frame.west, frame.south] + share * [frame.east, frame.north]
+        (batch,) = nearest(data, metric, place[None], min(100, data.n))
+        positions = metric.embed(batch.pool.coords[batch.index[batch.index >= 0]])
+        lags = np.sort(np.linalg.norm(positions[:, None] - positions, axis=2), axis=1)
+        found.append(lags[:, :13][:, -1].min() / 2)  # on a square grid, twelve cells lie within two spacings
+    return max(float(np.median(found)), mean / 4)
+
+
+def _alike(keys: Ints) -> list[Ints]:
+    """The rows of each distinct key."""
+    order = np.lexsort(keys.T)
+    return np.split(order, np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)) + 1)
+
+
+def _lattices(corners: Ints, side: int) -> tuple[Ints, list[tuple[Ints, Ints]]]:
+    """The nodes around some squares, each once; and by square, the rows of its nodes and their lattices' steps."""
+    reaches = [round(reach * side) for reach in _REACHES]
+    first = corners.min(axis=0) - reaches[-1]
+    numbers = np.zeros(corners.max(axis=0) + side + reaches[-1] + 1 - first, np.int32)
+
+    def around(corner: Ints) -> Iterator[Ints]:
+        for level, reach in enumerate(reaches):
+            low, high = (
+                corner - reach + (reach - corner) % 2**level - first,
+                corner + side + reach + 1 - first,
+            )
+            yield numbers[low[0] : high[0] : 2**level, low[1] : high[1] : 2**level]
+
+    views = [list(around(corner)) for corner in corners]
+    for lattices in views:
+        for view in lattices:
+            view[:] = 1
+    nodes = np.argwhere(numbers)
+    numbers[tuple(nodes.T)] = np.arange(len(nodes))
+    steps = 2 ** np.arange(len(reaches))
+    return nodes + first, [
+        (np.concatenate(lattices, axis=None), np.repeat(steps, [view.size for view in lattices]))
+        for lattices in views
+    ]
 
 
 class _Found:
@@ -127,65 +227,51 @@ class _Found:
         self._metric = metric
         self._parts: list[Points] = []
 
-    def search(self, data: Data, coords: Floats, k: int, apart: bool = False) -> tuple[Ints, Ints]:
-        """The rows in an order that keeps close ones together, and each row's k nearest."""
-        order, index, start = [], np.empty((len(coords), k), np.int64), sum(map(len, self._parts))
-        for batch in nearest(data, self._metric, coords, k, apart=apart):
-            used = np.zeros(len(batch.pool) + 1, np.bool_)
+    @property
+    def points(self) -> Points:
+        return concatenate(self._parts)
+
+    def search(self, data: Data, coords: Floats) -> tuple[Ints, Floats]:
+        """The number of the nearest to each location, and its lag."""
+        index, lags, start = (
+            np.empty(len(coords), np.int64),
+            np.empty(len(coords)),
+            sum(map(len, self._parts)),
+        )
+        for batch in nearest(data, self._metric, coords, 1):
+            used = np.zeros(len(batch.pool), np.bool_)
             used[batch.index] = True
-            numbers = np.append(np.cumsum(used[:-1]) + start - 1, -1)
-            index[batch.rows] = numbers[batch.index]
-            order.append(batch.rows)
-            self._parts.append(batch.pool.take(used[:-1]))
+            index[batch.rows] = (np.cumsum(used) + start - 1)[batch.index[:, 0]]
+            lags[batch.rows] = batch.lags[:, 0]
+            self._parts.append(batch.pool.take(used))
             start += len(self._parts[-1])
-        return np.concatenate(order), index
+        return index, lags
 
     def pool(self) -> tuple[Points, Ints]:
-        """Each of them once, and its row there by number. The number -1 stays."""
-        every = concatenate(self._parts)
+        """Each of them once, in order of location, and its row there by number. The number -1 stays."""
+        every = self.points
         kept, rows = distinct(every.coords)
         return every.take(kept), np.append(rows, -1).astype(np.int32)
 
 
 @kernel
-def _lag(first: Floats, i: int, second: Floats, j: int) -> float:
-    x, y, z = first[i, 0] - second[j, 0], first[i, 1] - second[j, 1], first[i, 2] - second[j, 2]
-    return math.sqrt(x * x + y * y + z * z)
-
-
-@kernel
-def _nearest_first(offers: Ints, positions: Floats, centres: Floats) -> None:
-    """Sort each row by distance from its centre, with no repeats, and end it with -1. Ties keep their order."""
-    lags, seen = np.empty(offers.shape[1]), np.full(len(positions), -1)
-    for row in range(len(offers)):
-        count = 0
-        for column in range(offers.shape[1]):
-            offer, offers[row, column] = offers[row, column], -1
-            if offer < 0 or seen[offer] == row:
-                continue
-            lag, at, seen[offer] = _lag(positions, offer, centres, row), count, row
-            while at and lags[at - 1] > lag:
-                lags[at], offers[row, at] = lags[at - 1], offers[row, at - 1]
-                at -= 1
-            lags[at], offers[row, at], count = lag, offer, count + 1
-
-
-@kernel
-def _choose(
-    closest: Ints, lists: Ints, offers: Ints, positions: Floats, targets: Floats, k: int, apart: bool
-) -> tuple[Ints, Floats]:
-    """The closest, and then from each lattice in turn an even share of the places that are left."""
-    index, lags = np.full((len(targets), k), -1, np.int32), np.full((len(targets), k), np.inf)
-    seen, lattices = np.full(len(positions), -1), lists.shape[1]
-    for row in range(len(targets)):
-        count = 0
-        for level in range(-1, lattices):
-            end = k if level < 0 else count + (k - count) // (lattices - level)
-            for offer in closest[row] if level < 0 else offers[lists[row, level]]:
-                if offer < 0 or count == end:
-                    break
-                if seen[offer] != row:
-                    lag, seen[offer] = _lag(positions, offer, targets, row), row
-                    if lag > 0 or not apart:
-                        index[row, count], lags[row, count], count = offer, lag, count + 1
-    return index, lags
+def _lower_costs(
+    costs: Floats,
+    offered: Ints,
+    steps: Ints,
+    picks: Ints,
+    edges: Floats,
+    inward: Floats,
+    in_gap: Mask,
+    centre: Floats,
+    side: float,
+) -> None:
+    """Give each observation the least cost at which one of a square's nodes offers it."""
+    for at, node in enumerate(offered):
+        x, y, z = edges[node, 0] - centre[0], edges[node, 1] - centre[1], edges[node, 2] - centre[2]
+        lag = math.sqrt(x * x + y * y + z * z) + 1e-300
+        facing = (x * inward[node, 0] + y * inward[node, 1] + z * inward[node, 2]) / lag
+        penalty = 2 - facing if in_gap[node] else 4.0
+        cost = (max(lag / side - 0.55, 0.05 * lag / side) * penalty + 0.6) / math.sqrt(steps[at])
+        for slot in range(picks.shape[1] if in_gap[node] else 1):
+            costs[picks[node, slot]] = min(costs[picks[node, slot]], cost * _BEHIND_COSTS[slot])

@@ -7,8 +7,10 @@ import numpy as np
 from snnpl_dask.data.hashing import mix, uniform
 from snnpl_dask.numerics.arrays import Floats, Hashes
 from snnpl_dask.numerics.jit import inline, kernel
-from snnpl_dask.numerics.lookup import LagTable, locate, value_at
+from snnpl_dask.numerics.lookup import LagTable, look_up
+from snnpl_dask.numerics.simd import VECTOR_SIZE
 
+_RUN = 256  # draws that are worked on together
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 _ROOT_HALF = np.float64(0.5**0.5).view(np.int64)
 _COSINE = tuple(
@@ -20,8 +22,7 @@ _COSINE = tuple(
 
 def normals(hashes: Hashes, first: int, out: Floats) -> Floats:
     """Fill each row of `out` with its hash's draws from number `first` on."""
-    table = _quantiles()
-    _fill(hashes, first, table.coefficients[0], table.first, out)
+    _fill(hashes, first, _quantiles(), out)
     return out
 
 
@@ -34,12 +35,25 @@ def _quantiles() -> LagTable:
 
 
 @kernel
-def _fill(hashes: Hashes, first: int, quantiles: Floats, first_segment: int, out: Floats) -> None:
-    for i in range(len(hashes)):
-        for draw in range(out.shape[1]):
-            u = uniform(hashes[i], first + draw)
-            segment, place = locate(first_segment, len(quantiles), min(u, 1 - u))
-            out[i, draw] = np.copysign(value_at(quantiles, segment, place), u - 0.5)
+def _fill(hashes: Hashes, first: int, quantiles: LagTable, out: Floats) -> None:
+    """Each step has a loop of its own, which then vectorises."""
+    width = out.shape[1]
+    rows = max(_RUN // max(width, 1), 1)
+    uniforms, tails = np.full(rows * width + VECTOR_SIZE, 0.5), np.full(rows * width + VECTOR_SIZE, 0.5)
+    for start in range(0, len(hashes), rows):
+        count = min(rows, len(hashes) - start)
+        for i in range(count):
+            state, some = hashes[start + i], uniforms[i * width :]
+            for draw in range(width):
+                some[draw] = uniform(state, first + draw)
+        for at in range(len(tails)):
+            tails[at] = min(uniforms[at], 1 - uniforms[at])
+        vectors = (count * width + VECTOR_SIZE - 1) // VECTOR_SIZE
+        look_up(quantiles, 1, tails, vectors, tails, vectors)
+        for i in range(count):
+            row, some, sizes = out[start + i], uniforms[i * width :], tails[i * width :]
+            for draw in range(width):
+                row[draw] = np.copysign(sizes[draw], some[draw] - 0.5)
 
 
 @inline

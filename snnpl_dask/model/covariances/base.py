@@ -15,6 +15,8 @@ class Covariance(ABC):
     parameters: ClassVar[tuple[Parameter, ...]]
     # Whether it has structure that nearest neighbours cannot see, and so needs them at several scales.
     multiscale: ClassVar[bool] = False
+    # Whether a target deep in a gap is kriged from the gap's whole edge.
+    for_gaps: ClassVar[bool] = False
 
     @abstractmethod
     def semivariance(self, lags: Floats, params: Params) -> Floats:

@@ -26,7 +26,12 @@ class Nested(Covariance):
         return Matern().semivariance(lags, params) + long
 
     def frequencies(self, rng: np.random.Generator, count: int, params: Params) -> Floats:
-        short = Matern().frequencies(rng, count, params)
-        long = Matern().frequencies(rng, count, {"scale": params["long_scale"], "smoothness": 0.5})
+        short, long = (Matern().frequencies(rng, count, each) for each in (params, long_part(params)))
         share = params["sill"] / (params["sill"] + params["long_sill"])
         return np.where(rng.random((count, 1)) < share, short, long)
+
+
+def long_part(params: Params) -> Params:
+    """The long part's parameters as a Matérn's. With no smoothness of its own, it is exponential."""
+    smoothness = params.get("long_smoothness", 0.5)
+    return {"scale": params["long_scale"], "sill": params["long_sill"], "smoothness": smoothness}
