@@ -30,7 +30,7 @@ from snnpl_dask.validation.scores import Scored
 Changes = dict[str, Any]
 
 _PATCHES, _PATCH, _TARGETS = 10, 1600, 4000
-_SHOWN = ("covariance", "nugget", "marginal", "anisotropic", "trend", "local", "kriging")
+_SHOWN = ("covariance", "nugget", "marginal", "anisotropic", "trend", "local", "kriging", "time_model")
 _AFTER_THE_FIT = {"local", "kriging"}
 _GAP_NEIGHBOURS = 150
 _FOR_GAPS: Changes = {
@@ -78,7 +78,7 @@ class _Search:
         return _Trial(options, stationary, fit, Scored.of(scorer.forecast(self.targets), self.targets.values))
 
     def record(self, trial: _Trial, kept: bool, reason: str) -> None:
-        options = {name: getattr(trial.options, name) for name in _SHOWN}
+        options = _shown(trial.options)
         scores = {
             name: value if math.isfinite(value) else None
             for name, value in (("score", trial.crps), ("rmse", trial.rmse))
@@ -108,6 +108,10 @@ class _Search:
         return trial if kept else best
 
 
+def _shown(options: FitOptions) -> Changes:
+    return {name: getattr(options, name) for name in _SHOWN if name != "time_model" or options.time_model}
+
+
 def _earned(simpler: FittedModel, other: FittedModel) -> bool:
     """Left-out values helped to fit the parameters, so more of those must also pass Schwarz's criterion."""
     alike = (
@@ -126,7 +130,7 @@ def choose_and_fit(data: Data, options: FitOptions) -> tuple[FittedModel, FitOpt
         search.targets, covariates=search.targets.covariates[:, patches.data.summary.sd[1:] > 0]
     )
     best = search.trial(_simplest(data, options))
-    search.record(best, True, f"{_flags({name: getattr(best.options, name) for name in _SHOWN})}: the start")
+    search.record(best, True, f"{_flags(_shown(best.options))}: the start")
     for changes, caution in _changes(data, patches, options):
         if all(map(options.leaves_open, changes)) and any(
             getattr(best.options, name) != value for name, value in changes.items()
@@ -138,19 +142,19 @@ def choose_and_fit(data: Data, options: FitOptions) -> tuple[FittedModel, FitOpt
     else:
         fit = _finished(estimate_model(data, _estimator(data, chosen, final=True)), data, chosen)
     lines = [f"  CRPS {each['score'] or math.inf:<10.4g} {each['reason']}" for each in search.tried]
-    summary = _flags({name: getattr(chosen, name) for name in _SHOWN})
+    summary = _flags(_shown(chosen))
     notes = [f"Chosen by leaving out each of {len(search.targets):,} values: {summary}", *lines]
     return replace(
         fit,
         candidates=search.tried,
         notes=notes,
-        settings=fit.settings | {name: getattr(chosen, name) for name in _SHOWN},
+        settings=fit.settings | _shown(chosen),
     ), chosen
 
 
 def _for_gaps(data: Data, metric: Metric, options: FitOptions, search: _Search) -> FitOptions:
     """The model that is best between adjacent cells is seldom the best across a cloud."""
-    if options.marginal == "censored" or not options.leaves_open("covariance"):
+    if options.marginal == "censored" or not options.leaves_open("covariance") or options.family.joint:
         return options
     found = gap_trial(data, metric, options.seed)
     if found is None or not (found[0].summary.sd > 0).all():
@@ -190,7 +194,9 @@ def _varying_covariates(sample: Data) -> Data:
 
 def _simplest(data: Data, options: FitOptions) -> FitOptions:
     censored = data.source.detection_limit is not None or options.censor_below is not None
-    shaped = not {"smoothness", "long_scale", "long_sill"}.isdisjoint({*options.fix, *options.start})
+    shaped = not {"smoothness", "secondary_smoothness", "long_scale", "long_sill"}.isdisjoint(
+        {*options.fix, *options.start}
+    )
     start: Changes = {"nugget": data.n > 8, "covariance": "matern" if shaped else "exponential"}
     start |= {"marginal": "censored"} if censored else {}
     start = {name: value for name, value in start.items() if options.leaves_open(name)}
@@ -206,6 +212,8 @@ def _changes(data: Data, patches: Patches, options: FitOptions) -> Iterator[tupl
     n, values = patches.data.n, patches.points.values
     skew = float(np.mean((values - values.mean()) ** 3)) / max(values.std() ** 3, 1e-300)
     yield {"covariance": "matern"}, 0.7
+    if options.time_model is not None:
+        yield from (({"time_model": name}, 2.0) for name in ("separable", "gneiting"))
     if np.mean(values == data.summary.least[0]) > max(0.1, 3 / n):
         yield {"marginal": "censored"} | ({"kriging": "simple"} if options.kriging is None else {}), 1.0
     elif skew > 0.5 and data.summary.least[0] > 0:

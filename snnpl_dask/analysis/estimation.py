@@ -23,16 +23,22 @@ from snnpl_dask.results.fit import DataRecord, FittedModel
 _MOST_CONDITIONALS = 200_000  # of a fit that the user did not ask for by name
 _MOST_BESIDE_TABLES = 50_000  # on a grid, whose complete cells all go into tables
 _MOST_WITH_A_MARGINAL = 20_000  # those cost many more passes
+_MOST_IN_TIME = 20_000  # each has a dozen slopes
 
 
 def by_vecchia(data: Data, options: FitOptions, most: int = _MOST_CONDITIONALS) -> FitOptions:
     """The same model, by Vecchia's likelihood of a bounded share of the data."""
     most = most if options.family.transformed.gaussian else min(most, _MOST_WITH_A_MARGINAL)
+    most = most if data.source.clock is None else min(most, _MOST_IN_TIME)
     return replace(options, likelihood="vecchia", fraction=most / data.n if data.n > most else None)
 
 
+def for_data(data: Data, options: FitOptions) -> FitOptions:
+    return options.for_input(data.source.clock is not None, data.source.secondary is not None)
+
+
 def estimate_model(data: Data, options: FitOptions, prepared: Prepared | None = None) -> FittedModel:
-    started, options = time.perf_counter(), _for_errors(data, options)
+    started, options = time.perf_counter(), _for_vecchia(data, for_data(data, options))
     design = _design(data, options)
     prepared = prepared or prepare(data, options)
     problem = prepared.problem
@@ -91,6 +97,10 @@ def with_slope_errors(fit: FittedModel, data: Data, options: FitOptions) -> Fitt
     model = fit.model
     if fit.uncertainty is None or model.trend.spline is None or not model.trend.coefficients:
         return fit
+    if model.field.family.joint is not None:
+        return replace(
+            fit, notes=[*fit.notes, "Beside a spline, this model gives covariates no standard errors."]
+        )
     from snnpl_dask.estimate.spline import fit_spline
     from snnpl_dask.estimate.stderr.spline_slopes import with_slopes
 
@@ -103,9 +113,9 @@ def with_slope_errors(fit: FittedModel, data: Data, options: FitOptions) -> Fitt
     )
 
 
-def _for_errors(data: Data, options: FitOptions) -> FitOptions:
-    """Known errors give each observation its own variance, which pairs condensed by lag cannot hold."""
-    if "error" not in data.source.attribute_names:
+def _for_vecchia(data: Data, options: FitOptions) -> FitOptions:
+    """Pairs that are condensed by lag can hold neither each observation's own error nor, across slices, a direction."""
+    if "error" not in data.source.attribute_names and not (options.family.joint and options.anisotropic):
         return options
     if not options.family.transformed.gaussian or options.marginal == "censored":
         raise InputError(
@@ -113,17 +123,16 @@ def _for_errors(data: Data, options: FitOptions) -> FitOptions:
         )
     if options.likelihood == "vecchia":
         return options
-    for name in ("likelihood", "thinning", "pairs_per_obs", "lag_power", "evaluation", "stderr"):
-        if name in options.given():
-            raise InputError(
-                f"Data with --error is fitted by Vecchia's likelihood, and {flag_of(name)} is for pairs. Drop it."
-            )
+    if name := options.for_pairs:
+        raise InputError(
+            f"Data with --error is fitted by Vecchia's likelihood, and {flag_of(name)} is for pairs. Drop it."
+        )
     return replace(options, likelihood="vecchia") if options.fraction else by_vecchia(data, options)
 
 
 def _design(data: Data, options: FitOptions) -> Design:
     if options.marginal != "censored":
-        return options.design(data.n)
+        return options.design(data.n + (data.source.secondary.n if options.bivariate else 0))
     from snnpl_dask.estimate.censored import MOST_PAIRS
 
     # Censored pairs say little each, so a small table keeps all of them. Those at long lags place the scale.
@@ -138,6 +147,8 @@ def _design(data: Data, options: FitOptions) -> Design:
 
 
 def _estimate(problem: Problem, design: Design, options: FitOptions) -> Estimate:
+    if problem.family.joint is not None:
+        return _estimate_joint(problem, design, options)
     journal = Journal.about(asdict(problem.data.summary), problem.data.origin, options.as_json())
     if options.likelihood == "vecchia":
         from snnpl_dask.estimate.vecchia.fit import can_condense, fit_vecchia
@@ -162,6 +173,17 @@ def _estimate(problem: Problem, design: Design, options: FitOptions) -> Estimate
     if method is not None:
         estimate = with_errors(method, problem, estimate)
     return replace(estimate, details=estimate.details | {"neighbors": design.neighbors})
+
+
+def _estimate_joint(problem: Problem, design: Design, options: FitOptions) -> Estimate:
+    from snnpl_dask.estimate.joint import fit
+
+    setting = fit.setting_of(problem)
+    if options.likelihood == "vecchia":
+        return fit.fit_by_vecchia(setting, design, quick=options.auto or not options.estimator_chosen)
+    design = fit.pair_design(setting, design, options.pairs_per_obs, options.fraction)
+    bootstrap = {"replicates": options.replicates, "simulator": options.simulator}
+    return fit.fit_by_pairs(setting, design, options.likelihood == "conditional", options.stderr, **bootstrap)
 
 
 def _error_method(
@@ -193,4 +215,7 @@ def _model(prepared: Prepared, estimate: Estimate, options: FitOptions) -> Model
         estimate.params | prepared.transform,
     )
     params = {name: float(found[name]) for name in family.parameters}
-    return Model(Field(family, params), problem.metric, trend, kriging=options.kriging or "simple")
+    model = Model(Field(family, params), problem.metric, trend, kriging=options.kriging or "simple")
+    return replace(
+        model, clock=problem.data.source.clock, secondary_transformed=prepared.secondary_transformed
+    )

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from snnpl_dask.analysis.advice import advised
-from snnpl_dask.analysis.estimation import by_vecchia, estimate_model, with_local, with_slope_errors
+from snnpl_dask.analysis.estimation import by_vecchia, estimate_model, for_data, with_local, with_slope_errors
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.fit import FitOptions
 from snnpl_dask.analysis.preparation import Prepared
@@ -48,7 +48,7 @@ def fit(data: Any, **options: Any) -> tuple[FittedModel, Data]:
 
 def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) -> FittedModel:
     """The fit itself, on whatever cluster is current. It logs no warning: the result carries them."""
-    started, check = _clock(), None
+    started, check, options = _clock(), None, for_data(data, options)
     with run.one_blas_thread():
         if options.auto:
             from snnpl_dask.analysis.choosing import choose_and_fit
@@ -65,6 +65,15 @@ def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) 
             check = Check.of(result.model, sample)
             result, check = _mended(data, options, result, check, sample)
         result = with_slope_errors(result, data, options)
+        if (
+            check is not None
+            and check.steps_differ
+            and result.estimated
+            and options.leaves_open("local")
+            and not options.varies
+        ):
+            note = "The steps differ in how rough they are, so the variance is local. For one variance, give --local none."
+            options, result = replace(options, local="variance"), replace(result, notes=[*result.notes, note])
         if options.varies and result.model.local is None:
             result = with_local(result, data, options)
             check = None if sample is None else Check.of(result.model, sample)

@@ -60,7 +60,9 @@ class Mapper:
         points = targets.take(rows)
         table = np.empty((len(points), len(self.covariates)))
         for at, (name, source) in enumerate(self.covariates.items()):
-            table[:, at] = points.covariates[:, source] if isinstance(source, int) else source(points.coords)
+            table[:, at] = (
+                points.covariates[:, source] if isinstance(source, int) else source(points.identity)
+            )
             counts[f"{_LACKING}{name}"] = int((~np.isfinite(table[:, at])).sum())
         whole = np.asarray(np.isfinite(table.sum(axis=1)))
         counts.update(uncovered=int((~whole).sum()))

@@ -1,10 +1,12 @@
 """The input's own value at each cell of its grid, whether or not a sample kept that cell."""
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from snnpl_dask.data.cube import CubeLayout
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import ArrayCells, Grid, GridLayout
 from snnpl_dask.data.metric import Metric
@@ -30,6 +32,8 @@ def observed_cells(data: Data, targets: Targets) -> Observed:
     layout = data.source.layout
     if isinstance(layout, GridLayout):
         return _GridValues(layout)
+    if isinstance(layout, CubeLayout):
+        return _CubeValues(layout)
     if targets.mesh is None:
         return _GridValues(lattice_of(data))
     return _MeshValues(Data.scan(data.source) if data.steps else data, targets)
@@ -51,6 +55,25 @@ class _GridValues(Observed):
 
 
 @dataclass(frozen=True, eq=False)
+class _CubeValues(Observed):
+    cube: CubeLayout
+
+    def __call__(self, cells: Points) -> Floats:
+        values, (steps, ids) = np.empty(len(cells)), np.divmod(cells.ids, math.prod(self.cube.grid.shape))
+        # The cells of a tile come step by step.
+        starts = np.flatnonzero(np.diff(steps, prepend=-1))
+        for start, stop in zip(starts, [*starts[1:], len(steps)], strict=True):
+            some = replace(cells.take(slice(start, stop)), ids=ids[start:stop])
+            values[start:stop] = _GridValues(self.cube.step(steps[start]))(some)
+        return values
+
+    def layout(self) -> GridLayout:
+        raise InputError(
+            "--holes-only is for one raster. In a cube, --fill already leaves out what is never observed."
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class _MeshValues(Observed):
     """An uneven grid is held as points, so its cells are found by location."""
 
@@ -60,8 +83,10 @@ class _MeshValues(Observed):
     def __call__(self, cells: Points) -> Floats:
         metric = Metric("chordal", "km") if self.data.source.geographic else Metric("planar", "")
         values = np.full(len(cells), np.nan)
-        for batch in nearest(self.data, metric, cells.coords, 1):
+        for batch in nearest(self.data, metric, cells.identity, 1):
             same = batch.lags[:, 0] <= (1e-9 if metric.period else 0)
+            if self.data.source.clock is not None and same.any():
+                same &= batch.pool.keys[batch.index[:, 0]] == cells.keys[batch.rows]
             values[batch.rows[same]] = batch.pool.values[batch.index[same, 0]]
         return values
 

@@ -55,6 +55,7 @@ def predict(model: FittedModel | files.Address, data: Any = None, **options: Any
 def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     """The prediction itself, on whatever cluster is current. `data` has the model's covariates."""
     if options.zones is not None:
+        refuse_joint(fit, "--zones")
         from snnpl_dask.analysis.zoning import predict_zones
 
         return predict_zones(fit, data, options, partial(plan, fit, data))
@@ -75,11 +76,23 @@ def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     }
 
 
+def refuse_joint(fit: FittedModel, flag: str) -> None:
+    if (family := fit.model.field.family).joint is not None:
+        kind = "--time" if family.in_time else "--secondary"
+        raise InputError(
+            f"{flag} needs fields that honour the data, which a model with {kind} cannot draw. Fit without {kind}."
+        )
+
+
 def check_targets(data: Data, options: PredictOptions) -> None:
     """Refuse, with no need of a fit, what would stop the prediction: targets that miss the data or lack a covariate."""
     names = columns_behind(data.source.covariate_names, data.source.categories)
     rasters = covariate_rasters(data) | covariate_arrays(data) | _given_rasters(names, options)
     check_columns(options, [name for name in names if name not in rasters])
+    if options.zones is not None and (data.source.clock or data.source.secondary):
+        raise InputError(
+            "--zones needs fields that honour the data, so it goes with neither --time nor --secondary."
+        )
     # A table's columns are chosen as the model's were, and reading it twice would be slow.
     like = options.like
     if (
@@ -104,7 +117,15 @@ def plan(fit: FittedModel, data: Data, options: PredictOptions) -> Plan:
     mapper = Mapper(
         Kriger.of(fit.model, data, options.krige_neighbors, seed, options.kriging, options.noise_free),
         reprojector(targets.crs, data.crs or fit.data.crs),
-        target_covariates(names, categories, rasters, targets.crs, targets.grid, averaged_covariates(data)),
+        target_covariates(
+            names,
+            categories,
+            rasters,
+            targets.crs,
+            targets.grid,
+            averaged_covariates(data),
+            targets.clock and targets.clock.name,
+        ),
         Window(*data.bounds, fit.model.metric.period),
         observed_cells(data, targets) if options.fill else None,
         options.quantile,
@@ -141,7 +162,7 @@ def _resume_key(
     model = [model_file.encode(fit.model), fit.params, fit.coefficients, fit.settings.get("seed", 0)]
     unchecked = [files.split_layer(address)[0] for address in rasters.values()]
     if options.fill and data.steps and data.origin:  # it keeps cells that the checksum leaves out
-        unchecked.append(data.origin["input"])
+        unchecked.extend(files.files_behind([data.origin["input"]]))
     stamps = [files.stamp(address) for address in unchecked]
     return [
         model,
@@ -153,18 +174,20 @@ def _resume_key(
         options.fill,
         rasters,
         stamps,
+        *([data.source.secondary.summary.checksum] if data.source.secondary else []),
     ]
 
 
 def observations(fit: FittedModel, data: Any, options: PredictOptions, read: ReadOptions) -> Data:
     read = replace(read, x=None, y=None, crs=None, covariate=(), categorical=())
     if data is None:
-        shared = {"tile_size"} if options.zones is None else {"tile_size", "seed"}
+        shared = {"tile_size", "time", "date_order", *["seed"] * (options.zones is not None)}
         read.refuse(set(read.given()) - shared, "the data that the model records, only to --data")
         return reopening.fitted_data(fit, read.tile_size)
     columns: dict[str, Any] = reopening.coordinate_columns(reopening.as_table(data), vars(options))
     rasters = model_rasters(fit, options, categories_of(fit, data if isinstance(data, Data) else None))
-    return reopening.other_data(data, fit, replace(read, **columns), rasters)
+    read = replace(read, **columns)
+    return reopening.with_secondary_of(fit, reopening.other_data(data, fit, read, rasters), data, read)
 
 
 def model_rasters(fit: FittedModel, options: PredictOptions, categories: Categories) -> dict[str, str]:

@@ -8,7 +8,9 @@ from typing import IO, Any
 import numpy as np
 
 from snnpl_dask.data.points import Points
+from snnpl_dask.data.slices import Clock
 from snnpl_dask.errors import InputError
+from snnpl_dask.io.source.dates import texts_of
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.workspace import building
 from snnpl_dask.validation.held_out import COLUMNS
@@ -17,7 +19,9 @@ _BLOCK_ROWS = 2**19  # a table of up to this many keeps the order of the input
 
 
 @contextmanager
-def prediction_table(output: files.Address | None) -> Iterator[Callable[[int, Points], None] | None]:
+def prediction_table(
+    output: files.Address | None, clock: Clock | None = None
+) -> Iterator[Callable[[int, Points], None] | None]:
     """Gives a function that takes a fold's number and some of its predictions. They wait in a temporary file."""
     if output is None:
         yield None
@@ -30,17 +34,21 @@ def prediction_table(output: files.Address | None) -> Iterator[Callable[[int, Po
     with building(output, None) as build, tempfile.TemporaryFile() as waiting:
 
         def keep(fold: int, rows: Points) -> None:
-            waiting.write(np.column_stack([rows.covariates, np.full(len(rows), fold), rows.ids]).tobytes())
+            times = np.zeros(len(rows)) if clock is None else rows.keys
+            waiting.write(
+                np.column_stack([rows.covariates, np.full(len(rows), fold), times, rows.ids]).tobytes()
+            )
 
         yield keep
-        write_table(build, _tables(waiting), "csv" if ".csv" in name[-7:] else "parquet")
+        write_table(build, _tables(waiting, clock), "csv" if ".csv" in name[-7:] else "parquet")
 
 
-def _tables(waiting: IO[bytes]) -> Iterator[Any]:
+def _tables(waiting: IO[bytes], clock: Clock | None) -> Iterator[Any]:
     import pyarrow as pa
 
     waiting.seek(0)
-    while block := waiting.read(8 * (len(COLUMNS) + 2) * _BLOCK_ROWS):
-        rows = np.frombuffer(block).reshape(-1, len(COLUMNS) + 2)
-        *columns, folds, _ = rows[np.argsort(rows[:, -1], kind="stable")].T
-        yield pa.table([*map(np.ascontiguousarray, columns), folds.astype(np.int64)], [*COLUMNS, "fold"])
+    while block := waiting.read(8 * (len(COLUMNS) + 3) * _BLOCK_ROWS):
+        rows = np.frombuffer(block).reshape(-1, len(COLUMNS) + 3)
+        *columns, folds, times, _ = rows[np.argsort(rows[:, -1], kind="stable")].T
+        table = pa.table([*map(np.ascontiguousarray, columns), folds.astype(np.int64)], [*COLUMNS, "fold"])
+        yield table if clock is None else table.add_column(2, "time", pa.array(texts_of(times, clock)))

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.second_variable import prepare_secondary
 from snnpl_dask.analysis.transforms import transform_params
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric, choose_metric
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.problem import Problem
+from snnpl_dask.io.source.dates import text_of
 from snnpl_dask.model.trend import PLANE_NAMES, Plane, Trend
 from snnpl_dask.runtime import run
 
@@ -27,10 +29,12 @@ class Prepared:
     details: dict[str, Any]
     warnings: list[str]
     transform: dict[str, float] = field(default_factory=dict)  # those of its parameters that are settled
+    secondary_transformed: bool = False
 
 
 def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None = None) -> Prepared:
     """`transform` is from an earlier call."""
+    options = options.for_input(data.source.clock is not None, data.source.secondary is not None)
     family, covariates = options.family, data.source.covariate_names
     if options.local == "all" and data.source.geographic and options.distance in (None, "chordal"):
         family = replace(
@@ -53,8 +57,19 @@ def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None 
         for name, sd in zip(covariates, data.summary.sd[1:], strict=True)
         if not sd and _is_class(data, name)
     }
+    if family.in_time and len(data.slices) < 2:
+        raise InputError(
+            f"The data has one time step only ({text_of(data.slices.keys[0], data.source.clock)}), and a model "  # type: ignore[arg-type]
+            "in time needs several. Leave out --time."
+        )
     transform = transform_params(data, metric, options) if transform is None else transform
     fixed = {**absent, **options.fixed, **transform}
+    transformed = False
+    if family.bivariate:
+        data, transformed = prepare_secondary(
+            data, metric, family.marginal.transform(transform), options.seed
+        )
+        fixed.setdefault("secondary_mean", float(data.source.secondary.summary.mean[0]))
     if options.marginal != "censored":
         if (step := family.marginal.transform(transform)) is not None:
             data = data.then(step)
@@ -70,7 +85,12 @@ def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None 
         trend, details = _spline_trend(data, metric, options, names, warnings)
         data, names = data.then(trend.remove, covariate_names=()), ()
     return Prepared(
-        Problem(data, metric, family, names, fixed, options.start), trend, details, warnings, transform
+        Problem(data, metric, family, names, fixed, options.start),
+        trend,
+        details,
+        warnings,
+        transform,
+        transformed,
     )
 
 

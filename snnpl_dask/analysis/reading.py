@@ -7,16 +7,19 @@ from typing import Any
 import numpy as np
 
 from snnpl_dask.analysis.options import jobs
+from snnpl_dask.data.cube import CubeLayout
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.data.layout import Source
-from snnpl_dask.errors import announce
+from snnpl_dask.errors import InputError, announce
 from snnpl_dask.io.loading import opening
 from snnpl_dask.io.loading.inputs import is_address
 from snnpl_dask.io.loading.retile import tile_cloud
 from snnpl_dask.io.source.arrays import as_coordinates, read_arrays
+from snnpl_dask.io.source.dates import text_of
 from snnpl_dask.io.source.facts import Repeats
 from snnpl_dask.io.source.options import ReadOptions, is_data_array
+from snnpl_dask.io.source.rows import Cloud
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.table.names import are_swapped
 from snnpl_dask.options import split_options
@@ -45,14 +48,38 @@ def from_arrays(coords: Any, values: Any, covariates: Mapping[str, Any] | None, 
     error: Any = options.get("error")
     is_raster = is_address(error) or (is_data_array(error) and np.ndim(error) > 1)
     errors = None if is_raster else options.pop("error", None)
+    times, second = (
+        options.pop(name) if np.ndim(options.get(name)) == 1 else None for name in ("time", "secondary")
+    )
     read, cluster = split_options(options, *jobs.READ)
     coords, notes = _in_axis_order(coords, read)
     cloud = read_arrays(coords, values, {} if covariates is None else covariates, errors, read)
     cloud = replace(cloud, source=replace(cloud.source, warnings=notes))
+    if times is not None:
+        cloud = _with_times(cloud, times, read.date_order)
+    if second is not None:
+        other = read_arrays(coords, second, {}, None, read)
+        read = replace(read, secondary=Data.scan(tile_cloud(other, read.tile_size)))  # type: ignore[arg-type]
     own = cloud.source.covariate_names
     read = replace(read, covariate=(*own, *(name for name in read.covariate if name not in own)))
     with connected(cluster):
         return _announced(opening.scan(tile_cloud(cloud, read.tile_size), read))
+
+
+def _with_times(cloud: Cloud, times: Any, order: str | None) -> Cloud:
+    import xarray as xr
+
+    from snnpl_dask.io.raster.times import time_axis
+
+    rows: Any = cloud.rows
+    if len(times) != len(rows.points):
+        raise InputError(
+            f"The times must have shape ({len(rows.points)},), one for each location, not {np.shape(times)}."
+        )
+    axis = time_axis(xr.Dataset({"time": ("row", np.asarray(times))}), "row", "time", order)
+    points = replace(rows.points, attributes={**rows.points.attributes, "time": axis.times})
+    source = replace(cloud.source, clock=axis.clock, attribute_names=tuple(sorted(points.attributes)))
+    return Cloud(replace(rows, points=points), source)
 
 
 def _in_axis_order(coords: Any, options: ReadOptions) -> tuple[Any, tuple[str, ...]]:
@@ -96,6 +123,23 @@ def _statistics(data: Data) -> dict[str, Any]:
         "bounds": list(data.bounds),
         "n_read": data.n + repeats.count,
         "mean_read": float(mean + (repeats.total - repeats.count * mean) / (data.n + repeats.count)),
+    } | _more(data)
+
+
+def _more(data: Data) -> dict[str, Any]:
+    clock, second = data.source.clock, data.source.secondary
+    if clock is None:
+        return {} if second is None else {"secondary": {"name": second.source.name, "n": second.n}}
+    spans = data.slices.spans
+    first, last = (text_of(float(each), clock) for each in (np.nanmin(spans), np.nanmax(spans)))
+    return {
+        "time": {
+            "name": clock.name,
+            "steps": len(data.slices),
+            "first": first,
+            "last": last,
+            "calendar": clock.calendar,
+        }
     }
 
 
@@ -106,7 +150,7 @@ def _describe(source: Source) -> dict[str, Any]:
         "value_unit": source.value_unit,
         "crs": source.crs,
         "distance_unit": "km" if source.geographic else source.coordinate_unit,
-        "shape": list(layout.grid.shape) if isinstance(layout, GridLayout) else None,
+        "shape": list(layout.shape) if isinstance(layout, GridLayout | CubeLayout) else None,
         "tiles": layout.tile_count,
         "covariates": list(source.covariate_names),
         "warnings": list(source.warnings),

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 
 from snnpl_dask.analysis.reading import as_data
+from snnpl_dask.analysis.second_variable import layer_of, with_second
 from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.slices import Clock
 from snnpl_dask.errors import InputError, UnclearChoice
 from snnpl_dask.io.loading.covariates import SetCovariates, averaging_only
 from snnpl_dask.io.loading.inputs import is_address, open_input
 from snnpl_dask.io.loading.levels import with_levels
-from snnpl_dask.io.loading.opening import warned
+from snnpl_dask.io.loading.opening import warned, with_secondary
+from snnpl_dask.io.loading.retile import moved
+from snnpl_dask.io.loading.stack import members
 from snnpl_dask.io.source.categories import columns_behind, columns_of
 from snnpl_dask.io.source.crs import nearest_code, reference_of, same_crs
 from snnpl_dask.io.source.facts import READING, NoErrorLayer
@@ -30,7 +34,9 @@ def data_for(fit: FittedModel, input: Any = None) -> Data:
     return (
         fitted_data(fit)
         if input is None
-        else other_data(input, fit, ReadOptions(), fit.data.covariate_rasters)
+        else with_secondary_of(
+            fit, other_data(input, fit, ReadOptions(), fit.data.covariate_rasters), input, ReadOptions()
+        )
     )
 
 
@@ -53,6 +59,12 @@ def fitted_data(fit: FittedModel, tile_size: int | None = None) -> Data:
             "Give the observations with --data, or fit again."
         ) from None
     if data.summary.checksum == fit.data.checksum and data.source.geographic == fit.data.geographic:
+        second = fit.data.secondary
+        if second and second["checksum"] != getattr(data.source.secondary, "summary", fit.data).checksum:
+            raise InputError(
+                f"The second variable ({second['name']}) has changed since the model was fitted. "
+                "Fit again, or give the observations with --data to krige from them as they are now."
+            )
         return data
     if _read_earlier(fit):
         raise InputError(
@@ -66,7 +78,7 @@ def fitted_data(fit: FittedModel, tile_size: int | None = None) -> Data:
     )
 
 
-def _reopened(input: str, options: ReadOptions, name: str) -> Data:
+def _reopened(input: Any, options: ReadOptions, name: str) -> Data:
     """The value that was the only choice at the time may have a rival now."""
     try:
         return as_data(input, options)
@@ -102,6 +114,7 @@ def _difference(fit: FittedModel, data: Data) -> str:
 def check_crs(fit: FittedModel, data: Data) -> None:
     """Refuse data in another CRS than the model's. The same coordinates may since have got a truer name for theirs."""
     record = fit.data
+    check_clock(fit.model.clock, data.source.clock)
     if not (data.crs and record.crs) or same_crs(data.crs, record.crs):
         return
     if _read_earlier(fit) and data.source.geographic == record.geographic:
@@ -112,6 +125,37 @@ def check_crs(fit: FittedModel, data: Data) -> None:
         f"The data is in the CRS {data.crs[:60]}, but the model was fitted in {record.crs[:60]}. "
         "Reproject the data, or fit it."
     )
+
+
+def check_clock(own: Clock | None, other: Clock | None) -> None:
+    if own is None and other is not None:
+        raise InputError(
+            "The data has times, but the model was fitted without. Choose one step, or fit with --time."
+        )
+    if own is not None and other is None:
+        raise InputError("The model was fitted in time, but the data has no times. Name them with --time.")
+    if own is not None and other is not None and (own.calendar is None) != (other.calendar is None):
+        raise InputError(
+            "Of the model and the data, one has dates and the other has plain numbers as its times."
+        )
+
+
+def with_secondary_of(fit: FittedModel, data: Data, input: Any, options: ReadOptions) -> Data:
+    """Other observations with the model's second variable: their own, or else the one that was fitted."""
+    record = fit.data.secondary
+    if record is None and options.secondary is not None:
+        raise InputError("The model has no second variable. Fit it with --secondary.")
+    if record is None or data.source.secondary is not None:
+        return data
+    origin, own = record["origin"], None if isinstance(input, Data) else fit.data.origin.get("options", {})
+    found = None if own is None else layer_of(input, record["name"], own | options.given())
+    if found is not None:
+        return with_second(data, moved(found, data.crs, data.source.geographic))
+    if origin is None:
+        raise InputError(
+            f"The model's second variable ({record['name']}) is missing. Give it with --secondary."
+        )
+    return with_secondary(replace(data, source=replace(data.source, secondary_origin=origin)), ReadOptions())  # type: ignore[call-arg]
 
 
 def other_data(input: Any, fit: FittedModel, options: ReadOptions, rasters: Mapping[str, str]) -> Data:
@@ -128,7 +172,11 @@ def other_data(input: Any, fit: FittedModel, options: ReadOptions, rasters: Mapp
     else:
         table = as_table(input)
         held = tuple(name for name in names if table and name not in rasters and find_column(table, name))
-        known = _inherited(input, table, fit.data) | options.given()
+        known = (
+            _inherited(input, table, fit.data)
+            | ({"time": fit.model.clock.name} if fit.model.clock else {})
+            | options.given()
+        )
         # A store brings its own covariates, so only a table is sure to lack one.
         entries = (
             _entries(names, held, rasters) if table else tuple(rasters.get(name, name) for name in names)
@@ -171,6 +219,8 @@ def _entries(names: tuple[str, ...], held: tuple[str, ...], rasters: Mapping[str
 
 def as_table(input: Any) -> Table | None:
     """The header of an input that is a table."""
+    input = members(input) if is_address(input) else input
+    input = input[0] if isinstance(input, list) and input and is_address(input[0]) else input
     if not (is_address(input) or hasattr(input, "columns")):
         return None
     opened = open_input(input, ReadOptions(), any_layer=True)
@@ -189,7 +239,7 @@ def _inherited(input: Any, table: Table | None, record: DataRecord) -> dict[str,
     if table is None:
         alike = (
             is_address(input)
-            and record.origin
+            and is_address(record.origin.get("input"))
             and files.suffix(input) == files.suffix(record.origin["input"])
         )
         return {name: earlier[name] for name in _LAYER if alike and name in earlier}
@@ -202,4 +252,4 @@ def _inherited(input: Any, table: Table | None, record: DataRecord) -> dict[str,
         name: label for name, label in earlier.get("select", {}).items() if find_column(table, name)
     }:
         options["select"] = select
-    return options | {name: earlier[name] for name in ["nodata"] if name in earlier}
+    return options | {name: earlier[name] for name in ["nodata", "date_order"] if name in earlier}

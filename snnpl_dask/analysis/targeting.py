@@ -16,6 +16,7 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.layout import EARTH_RADIUS_KM
 from snnpl_dask.data.metric import Metric, choose_metric
 from snnpl_dask.data.points import Points
+from snnpl_dask.data.slices import Clock
 from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading import targets as loading
@@ -23,6 +24,7 @@ from snnpl_dask.io.loading.covariates import open_raster
 from snnpl_dask.io.loading.inputs import is_address
 from snnpl_dask.io.loading.masks import Area, ValidCells, grid_bounds, read_area
 from snnpl_dask.io.loading.targets import Targets
+from snnpl_dask.io.raster.raster import TimeAxis
 from snnpl_dask.io.source.categories import Categories, columns_behind
 from snnpl_dask.io.source.crs import reference_of, reprojector
 from snnpl_dask.io.source.options import ArrayLayer
@@ -43,23 +45,69 @@ def choose_targets(
     data: Data | None = None,
     columns: Sequence[str] = (),
     spread: bool = False,
+    whole_series: bool = False,
 ) -> Targets:
     """`Targets.read` gives only those that the masks leave, while the layout keeps them all.
 
     data: the observations, which --fill and --max-distance need.
     columns: covariates that the targets themselves must hold.
     spread: cut few targets into tiles enough for every core, for work that costs far more than reading.
+    whole_series: a tile of a cube holds all its times.
     """
     place = _Place.of(fit, data)
     area = None if options.mask is None else read_area(options.mask)
     if area is not None and place.bounds is not None:
         _check_overlap(area, place)
     read = _reader(options, fit, data, place, area, columns)
+    clock = (fit and fit.model.clock) or (data.source.clock if data else None)
+    if clock is not None or options.time is not None:
+        read = _in_time(read, options, fit, data, clock, whole_series)
     targets = read(tile_size=options.tile_size)
     few = targets.layout.tile_count < _FEWEST_TILES / 2 and targets.n > _SMALLEST_TILE
     if spread and few and options.tile_size is None:
         targets = read(tile_size=max(targets.n // _FEWEST_TILES + 1, _SMALLEST_TILE))
     return _masked(targets.in_crs(place.crs), options, fit, data, area)
+
+
+def _in_time(
+    read: Callable[..., Targets],
+    options: TargetOptions,
+    fit: FittedModel | None,
+    data: Data | None,
+    clock: Clock | None,
+    whole: bool,
+) -> Callable[..., Targets]:
+    """Rows have times of their own. A grid gets those of a cube that it is like, or else those of the data."""
+    if clock is None and fit is not None:
+        raise InputError("--time needs a model that was fitted in time. Fit with --time, or leave it out.")
+    name = options.time or clock.name  # type: ignore[union-attr]
+    if getattr(options, "holes_only", False):
+        raise InputError(
+            "--holes-only is for one raster. In a cube, --fill leaves out the places that are never observed."
+        )
+    if getattr(options, "fill", False):
+        return read
+    if options.at is not None:
+        if options.output and files.suffix(options.output) in (".tif", ".tiff"):
+            raise InputError(
+                "A GeoTIFF cannot hold rows with times. Write .csv, or use --resolution or --like."
+            )
+        return partial(read, time=name, date_order=options.date_order, clock=clock)
+    axis = None if options.like is None else loading.times_like(options.like, name)
+    if axis is None:
+        if data is None and fit is None:
+            raise InputError(
+                f"The targets have no times. Give --like a cube with the dimension {name!r}, or use --at."
+            )
+        data = data or reopening.fitted_data(fit)  # type: ignore[arg-type]
+        axis = getattr(data.source, "time_axis", None)
+        if axis is None or len(np.unique(axis.times)) < len(axis.times):
+            axis = TimeAxis.of(data.source.clock, data.slices.keys)  # type: ignore[arg-type]
+    elif clock is not None and (axis.clock.calendar is None) != (clock.calendar is None):
+        raise InputError(
+            "Of the model and the targets, one has dates and the other has plain numbers as its times."
+        )
+    return lambda tile_size: read(tile_size=None).at_times(axis, tile_size, whole)
 
 
 def categories_of(fit: FittedModel | None, data: Data | None) -> Categories:
@@ -117,7 +165,7 @@ def _reader(
     if options.at is None:
         check_columns(options, columns_behind(columns, categories))
     if is_raster_entry(options.like):
-        raster = open_raster(options.like)
+        raster = open_raster(options.like, options.time or (fit and fit.model.clock and fit.model.clock.name))
         return partial(loading.targets_on, raster.grid, raster.reference.crs, axes=raster.axes)
     if table is not None:
         named: dict[str, Any] = {"x": options.x, "y": options.y}
@@ -152,8 +200,8 @@ def _extent(
         return options.bounds, True
     if area is not None:
         return moved_bounds(area.bounds, area.crs, crs), area.crs in (None, crs)
-    if data is not None and data.grid is not None:
-        return moved_bounds(grid_bounds(data.grid), place.crs, crs), place.crs == crs
+    if data is not None and (grid := data.grid or (data.cube and data.cube.grid)) is not None:
+        return moved_bounds(grid_bounds(grid), place.crs, crs), place.crs == crs
     if place.bounds is None:
         raise InputError("With no model, a new grid needs --bounds or --mask beside --resolution R.")
     return moved_bounds(place.bounds, place.crs, crs), False
@@ -195,6 +243,15 @@ def _masked(
         tests["--holes-only"] = Holes.of(observed.layout(), targets.geographic and targets.grid is not None)
     if area is not None:
         tests["--mask"] = partial(_inside, area, reprojector(targets.crs, area.crs))
+    elif (
+        observed is not None
+        and data is not None
+        and targets.time_axis is not None
+        and len(getattr(targets.mesh, "shape", "..")) > 1
+    ):
+        from snnpl_dask.analysis.ever_observed import EverObserved
+
+        tests["--fill"] = EverObserved.of(data)
     if options.max_distance is not None:
         data = _needed(data, "--max-distance")
         metric = fit.model.plain_metric if fit else choose_metric(data.source, data.frame)
@@ -242,7 +299,7 @@ def _near(
 ) -> Mask:
     coords, near = reproject(targets.coords), np.zeros(len(targets), bool)
     rows = np.flatnonzero(np.isfinite(coords).all(axis=1))
-    for batch in nearest(data, metric, coords[rows], 1):
+    for batch in nearest(data, metric, np.column_stack([coords, targets.identity[:, 2:]])[rows], 1):
         near[rows[batch.rows]] = batch.lags[:, 0] <= reach * (1 + 1e-9)
     return near
 
@@ -262,7 +319,7 @@ def _usual_reach(data: Data, metric: Metric) -> float:
     some = draw_exactly(data, 2000, 0, "sample") if data.n > 2000 else None
     count, lags = max(min(6, data.n - 1), 1), []
     for points in map(data.read, data.tiles):
-        coords = (some(points) if some else points).coords
+        coords = (some(points) if some else points).identity
         lags += [batch.lags[:, -1] for batch in nearest(data, metric, coords, count, apart=True)]
     return max(
         float(np.quantile(np.concatenate(lags), 0.9, method="lower")), 0.02 * metric.extent(data.frame)

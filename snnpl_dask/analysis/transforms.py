@@ -5,6 +5,7 @@ from dataclasses import replace
 from snnpl_dask.analysis.options.fit import FitOptions
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
+from snnpl_dask.data.steps import fullest_step
 from snnpl_dask.errors import InputError
 from snnpl_dask.model.transform import PowerTransform
 
@@ -45,7 +46,8 @@ def _best_power(data: Data, metric: Metric, options: FitOptions) -> float:
     from snnpl_dask.neighbours.pairs import Design
     from snnpl_dask.validation.patches import Patches
 
-    patches, family = Patches.of(data, metric, 12, 400, options.seed), options.family
+    data = data if data.source.clock is None else fullest_step(data)
+    patches, family = Patches.of(data, metric, 12, 400, options.seed), options.family.spatial
     values, variances = patches.points.values, family.variances
     # A fixed variance or mean is of one transform only.
     fixed = {

@@ -2,12 +2,10 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
-
-import numpy as np
 
 from snnpl_dask.analysis import parameter_map, reopening
 from snnpl_dask.analysis.fitting import fit_data
@@ -17,16 +15,16 @@ from snnpl_dask.analysis.options.validate import ValidateOptions
 from snnpl_dask.analysis.prediction_table import prediction_table
 from snnpl_dask.analysis.preparation import metric_for
 from snnpl_dask.analysis.reading import as_data
+from snnpl_dask.analysis.second_variable import with_values_of
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.data.points import Points
 from snnpl_dask.errors import InputError, announce, wording
 from snnpl_dask.io.loading.covariates import covariate_arrays, covariate_rasters
 from snnpl_dask.io.loading.opening import Inside
+from snnpl_dask.io.loading.retile import Moved
 from snnpl_dask.io.source.crs import reprojector
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.kriging.kriger import Kriger, kriging_warnings
-from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.options import split_options
 from snnpl_dask.results.fit import FittedModel
 from snnpl_dask.results.validation import Validation
@@ -68,7 +66,7 @@ def validate_data(
         files.refuse_overwrite(
             options.output, [data.origin.get("input"), options.test, *covariate_rasters(data).values()]
         )
-    with prediction_table(options.output) as keep:
+    with prediction_table(options.output, data.source.clock) as keep:
         for fold, (fitted, training, test) in enumerate(_fits(data, settings, options, read, fit), start=1):
             kriger = Kriger.of(
                 fitted.model, training, options.krige_neighbors, settings.seed, options.kriging
@@ -108,6 +106,8 @@ def _fits(
     if options.test is not None or options.leave_one_out:
         if data.n < 2:
             raise InputError("There is only one observation. A validation needs more data.")
+        if options.test is not None:
+            data = with_values_of(options.test, data, read or ReadOptions())
         fit = fit or fit_data(data, settings)
         yield (
             fit,
@@ -125,7 +125,8 @@ def _fits(
             replace(settings, stderr="none", simulator=None, hold_thinning=False),
             options.folds or 5,
         )
-        parts = splits.random_folds(data, count, settings.seed)
+        stations = data.source.clock is not None and data.cube is None
+        parts = (splits.station_folds if stations else splits.random_folds)(data, count, settings.seed)
         if options.block_size is not None:
             metric = metric_for(data, settings.distance)[0]
             parts = splits.block_folds(data, metric, options.block_size, count, settings.seed)
@@ -140,17 +141,9 @@ def _test_data(test: Any, fit: FittedModel, fitted: Data, read: ReadOptions) -> 
     data = reopening.other_data(
         test, replace(fit, data=record), ReadOptions(), record.covariate_rasters | covariate_arrays(fitted)
     )
+    reopening.check_clock(fit.model.clock, data.source.clock)
     if data.crs and record.crs and data.crs != record.crs:
-        moved = _Moved(reprojector(data.crs, record.crs))
+        moved = Moved(reprojector(data.crs, record.crs))
         data = data.then(moved, crs=record.crs, geographic=record.geographic)
     window = ReadOptions(bbox=origin["options"].get("bbox")).window(record.geographic)
     return data if window is None else data.then(Inside(window))
-
-
-@dataclass(frozen=True)
-class _Moved:
-    reproject: Callable[[Floats], Floats]
-
-    def __call__(self, points: Points) -> Points:
-        coords = self.reproject(points.coords)
-        return replace(points, coords=coords).take(np.isfinite(coords.sum(axis=1)))

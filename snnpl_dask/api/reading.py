@@ -41,7 +41,8 @@ def from_arrays(
 ) -> Data:
     """Make observations from arrays. They are on a plane unless `crs` says otherwise.
 
-    Here `error` may also be an array of shape (n,), or one number.
+    Here `error` may also be an array of shape (n,), or one number. `time` is such an array of dates
+    or numbers, and `secondary` may be one of values, with NaN where there is none.
 
     Parameters
     ----------

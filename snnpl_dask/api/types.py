@@ -21,6 +21,8 @@ class Info(TypedDict):
     shape: list[int] | None
     tiles: int
     covariates: list[str]
+    time: NotRequired[dict[str, Any]]
+    secondary: NotRequired[dict[str, Any]]
     warnings: list[str]
 
 

@@ -1,6 +1,6 @@
 """Flags from the declarations of the options. Each has the name of its Python keyword."""
 
-from argparse import ArgumentParser
+from argparse import Action, ArgumentParser, Namespace
 from collections.abc import Collection
 from typing import Any
 
@@ -18,6 +18,23 @@ def add_options(parser: ArgumentParser, *classes: type[Options], required: Colle
                 added.add(name)
                 flags = ["-o"] * (name == "output") + [flag_of(name)]
                 group.add_argument(*flags, required=name in required, help=_help(each), **_settings(each))
+
+
+def add_input(parser: ArgumentParser, help: str) -> None:
+    parser.add_argument(
+        "input",
+        nargs="+",
+        action=_OneOrSeveral,
+        metavar="INPUT",
+        help=f"{help}; with --time, several dated files",
+    )
+
+
+class _OneOrSeveral(Action):
+    def __call__(
+        self, parser: ArgumentParser, namespace: Namespace, values: Any, option_string: str | None = None
+    ) -> None:
+        setattr(namespace, self.dest, values[0] if len(values) == 1 else values)
 
 
 def _help(option: Option) -> str:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from snnpl_dask.data.grid import Cells, Grid, GridLayout
 from snnpl_dask.data.layout import Layout
 from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.data.window import Window
-from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.numerics.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +24,31 @@ class CubeLayout(Layout):
     tile_shape: tuple[int, int]
     period: int  # steps in a tile
 
+    @classmethod
+    def of(
+        cls, grid: Grid, steps: Sequence[Cells], times: Floats, tile_shape: tuple[int, int], tile_size: int
+    ) -> Self:
+        """A tile has as many steps as bring it to `tile_size`."""
+        return cls(
+            grid, steps, times, tile_shape, int(np.clip(tile_size // math.prod(tile_shape), 1, len(times)))
+        )
+
+    def values(self, tile: int) -> Floats:
+        steps, rows, columns = self.block(tile)
+        return np.array([cells.read(rows, columns) for cells in self.steps[steps]])
+
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.times), *self.grid.shape
+
+    @property
+    def chunk_shape(self) -> tuple[int, int, int]:
+        return self.period, *self.tile_shape
+
+    def by_chunk(self, by_tile: Ints) -> Ints:
+        """Numbers that are in order of tile, by period, row and column of tiles."""
+        down = math.ceil(self.grid.shape[0] / self.tile_shape[0])
+        return np.ascontiguousarray(by_tile.reshape(down, -1, self.periods).transpose(2, 0, 1))
 
     @property
     def periods(self) -> int:
@@ -55,8 +78,3 @@ class CubeLayout(Layout):
         points = self.step(number).read(block, window)
         ids = points.ids + number * math.prod(self.grid.shape)
         return replace(points, ids=ids, attributes={"time": np.full(len(points), self.times[number])})
-
-
-def period_for(tile_shape: tuple[int, int], steps: int, tile_size: int) -> int:
-    """As many steps as fill a tile."""
-    return int(np.clip(tile_size // math.prod(tile_shape), 1, steps))

@@ -88,6 +88,21 @@ class GridLayout(Layout):
     tile_shape: tuple[int, int]
 
     @property
+    def shape(self) -> tuple[int, int]:
+        return self.grid.shape
+
+    @property
+    def chunk_shape(self) -> tuple[int, int]:
+        return self.tile_shape
+
+    def by_chunk(self, by_tile: Ints) -> Ints:
+        """Numbers that are in order of tile, by row and column of tiles."""
+        return by_tile.reshape(-1, self._tiles_across)
+
+    def values(self, tile: int) -> Floats:
+        return self.cells.read(*self.block(tile))
+
+    @property
     def _tiles_across(self) -> int:
         return math.ceil(self.grid.shape[1] / self.tile_shape[1])
 

@@ -21,6 +21,7 @@ class Clock:
     name: str  # of the dimension or the column
     calendar: str | None  # None for plain numbers
     unit: str = "day"
+    day_first: bool | None = None  # in dates such as 01/07/2020, where the data had any
 
 
 @dataclass(frozen=True, eq=False)

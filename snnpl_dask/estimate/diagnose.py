@@ -27,6 +27,16 @@ NO_CORRELATION = NoCorrelation(
 
 # At these ends the model is only a simpler one: no nugget, no anisotropy, no second scale, a logarithm.
 _HARMLESS = {"nugget": 0.0, "ratio": 1.0, "tail": 0.0, "lambda": 0.0}
+# A joint model is a simpler one at either end of these, and may lose a whole term.
+_PARTS = (
+    "long_",
+    "persistent_",
+    "level_",
+    "time_scale",
+    "interaction",
+    "secondary_nugget",
+    "nugget_correlation",
+)
 
 
 def lag_warnings(problem: Problem, lags: Floats, counts: Floats) -> list[str]:
@@ -53,7 +63,7 @@ def bound_warnings(names: Sequence[str], params: Params) -> list[str]:
             f"{name} ended on a bound of its search, at {params[name]:.4g}: the data do not place it inside."
         )
         for name in names
-        if params[name] != _HARMLESS.get(name) and not name.startswith("long_")
+        if params[name] != _HARMLESS.get(name) and not name.startswith(_PARTS)
     ]
 
 

@@ -3,8 +3,10 @@
 import math
 import uuid
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
+from snnpl_dask.data.cube import CubeLayout
 from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.data.layout import DEFAULT_TILE_SIZE, Layout
 from snnpl_dask.data.partition import MemoryPoints, Splits
@@ -29,17 +31,26 @@ _REREAD = BlockCache(2 * CACHE_BYTES)
 
 
 def tile_raster(raster: Raster, options: ReadOptions) -> InputSource:
-    window = options.window(raster.reference.geographic)
-    part = raster if window is None else crop(raster, window)
+    part = cropped(raster, options)
     if part is None:
         return InputSource(NO_POINTS, **asdict(raster.reference), warnings=raster.warnings)
-    return grid_source(merge_shared_places(part), options.tile_size)
+    return grid_source(part.by_step(merge_shared_places) or part, options.tile_size)
+
+
+def cropped(raster: Raster, options: ReadOptions) -> Raster | None:
+    window = options.window(raster.reference.geographic)
+    return raster if window is None else raster.by_step(partial(crop, window=window))
 
 
 def grid_source(part: Raster, tile_size: int | None) -> InputSource:
-    limits.check_tiles(math.prod(part.grid.shape) // (tile_size or DEFAULT_TILE_SIZE))
+    size, tile_shape = tile_size or DEFAULT_TILE_SIZE, part.tile_shape(tile_size)
+    limits.check_tiles(math.prod(part.grid.shape) * max(len(part.steps), 1) // size)
+    layout: Layout = GridLayout(part.grid, part.cells, tile_shape)
+    if part.time is not None:
+        size = part.period * math.prod(tile_shape) if part.period and not tile_size else size
+        layout = CubeLayout.of(part.grid, part.steps, part.time.times, tile_shape, size)
     return InputSource(
-        GridLayout(part.grid, part.cells, part.tile_shape(tile_size)),
+        layout,
         **asdict(part.reference),
         name=part.name,
         value_unit=part.value_unit,
@@ -55,6 +66,10 @@ def grid_source(part: Raster, tile_size: int | None) -> InputSource:
         class_rasters=part.class_rasters,
         error=part.error,
         error_raster=part.error_raster,
+        secondary_origin=part.secondary_origin,
+        attribute_names=("time",) * (part.time is not None),
+        clock=part.time and part.time.clock,
+        time_axis=part.time,
     )
 
 
@@ -83,7 +98,7 @@ def tiled(cloud: Cloud, layout: Layout, tally: Tally, repeats: Repeats) -> Input
         source,
         layout=layout,
         repeats=source.repeats + repeats,
-        warnings=(*source.warnings, *tally.warnings, *repeats.merged_to(mean)),
+        warnings=(*source.warnings, *tally.warnings, *repeats.merged_to(mean, source.clock is not None)),
         detection_limit=greatest_limit([source.detection_limit, tally.limit]),
     )
 

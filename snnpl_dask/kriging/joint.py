@@ -15,6 +15,7 @@ from snnpl_dask.conditioning.singular import TOGETHER
 from snnpl_dask.conditioning.targets import solve_rest
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
+from snnpl_dask.data.partition import first_alike
 from snnpl_dask.data.points import concatenate
 from snnpl_dask.data.variables import FIRST, as_variable, both
 from snnpl_dask.kriging.neighbourhoods import compact_parts
@@ -145,8 +146,11 @@ class JointKriging:
         data = self.across.data
         pool = concatenate([data.read(tile) for tile in data.tiles])
         index = np.tile(np.arange(len(pool), dtype=np.int32), (len(rows), 1))
-        if apart:
-            index[(identity[:, None] == pool.identity).all(axis=2)] = -1
+        itself = first_alike(np.vstack([pool.identity, identity]))[len(pool) :]
+        some = np.flatnonzero(itself < len(pool))
+        index[some, itself[some]] = 0 - apart
+        if not apart:  # the nearest comes first
+            index[some, 0] = itself[some]
         return Neighbours(rows, pool, index, np.empty((len(rows), 0)))
 
     def _around(self, rows: Ints, identity: Floats, apart: bool) -> Neighbours:
@@ -181,15 +185,12 @@ class JointKriging:
 
     def _answer_observed(self, batch: Neighbours, systems: Systems, answers: Answers) -> None:
         """With no noise of any kind, a target at an observation is that observation."""
-        index = batch.index if self.across.k >= self.across.data.n else batch.index[:, :1]
-        same = (
-            np.abs(systems.positions[index] - systems.targets[:, None])
-            <= [*[self.across.same_place] * 3, 1e-9]
-        ).all(axis=2)
-        rows, columns = np.nonzero(
-            same & (index >= 0) & (systems.noise[index] == 0 if len(systems.noise) else True)
+        nearest, tolerance = batch.index[:, 0], [*[self.across.same_place] * 3, 1e-9]
+        same = (np.abs(systems.positions[nearest] - systems.targets) <= tolerance).all(axis=1) & (
+            nearest >= 0
         )
-        answers.means[rows], answers.variances[rows] = systems.columns[index[rows, columns]], 0
+        rows = np.flatnonzero(same & (systems.noise[nearest] == 0) if len(systems.noise) else same)
+        answers.means[rows], answers.variances[rows] = systems.columns[nearest[rows]], 0
         answers.products[rows] = 0
 
 

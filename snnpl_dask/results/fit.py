@@ -37,10 +37,17 @@ class DataRecord:
     error: str | None = None  # the column, variable or raster of the measurement errors
     reading: int = 1  # the revision of the readers that gave the checksum
     averaged: list[str] = field(default_factory=list)  # covariates that are means over each cell
+    secondary: dict[str, Any] | None = None  # of a second variable: its name, origin, count and checksum
 
     @classmethod
     def of(cls, data: Data) -> Self:
         source = data.source
+        second = source.secondary and {
+            "name": source.secondary.source.name,
+            "origin": getattr(source, "secondary_origin", None),
+            "n": source.secondary.n,
+            "checksum": source.secondary.summary.checksum,
+        }
         place = (source.crs, source.geographic, list(data.bounds))
         return cls(
             dict(data.origin),
@@ -53,13 +60,15 @@ class DataRecord:
             source.error,
             READING,
             list(averaged_covariates(data)),
+            second,
         )
 
     @property
-    def inputs(self) -> list[str]:
+    def inputs(self) -> list[Any]:
         """The files that the fit read."""
         errors = [self.error] if self.error and names_file(self.error) else []
-        return [*([self.origin["input"]] if self.origin else []), *self.covariate_rasters.values(), *errors]
+        origins = filter(None, [self.origin, self.secondary and self.secondary["origin"]])
+        return [*(origin["input"] for origin in origins), *self.covariate_rasters.values(), *errors]
 
     @property
     def fits_version_1(self) -> bool:
@@ -155,11 +164,13 @@ class FittedModel:
         >>> sn.fit("stations.csv").save("saved.json")
         """
         files.refuse_overwrite(path, self.data.inputs)
-        version = (
-            1 if model_file.fits_version_1(self.model) and self.data.fits_version_1 else model_file.VERSION
-        )
+        if self.model.field.family.joint is not None:
+            version = model_file.VERSION
+        else:
+            version = 1 if model_file.fits_version_1(self.model) and self.data.fits_version_1 else 2
         head = {"format": model_file.FORMAT, "format_version": version, "written_by": VERSION}
-        content = head | self.to_dict() | {"data": asdict(self.data), "model": model_file.encode(self.model)}
+        record = {name: value for name, value in asdict(self.data).items() if name != "secondary" or value}
+        content = head | self.to_dict() | {"data": record, "model": model_file.encode(self.model)}
         with files.atomic_write(path) as file:
             file.write(json.dumps(content, indent=1, allow_nan=False).encode() + b"\n")
 

@@ -1,23 +1,26 @@
 """The stored form of a model. Every version that was ever released must keep opening."""
 
 import json
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from snnpl_dask.data.layout import EARTH_RADIUS_KM
 from snnpl_dask.data.metric import DISTANCES, Metric
+from snnpl_dask.data.slices import Clock
 from snnpl_dask.errors import InputError, check_choice, check_number
 from snnpl_dask.io.storage import files
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
+from snnpl_dask.model.joint.bivariate import check_valid
 from snnpl_dask.model.local import Local
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.model.spline import Basis, Spline
 from snnpl_dask.model.trend import PLANE_NAMES, Plane, Trend
 
 FORMAT = "snnpl-model"
-VERSION = 2  # the newest. A model that version 1 can hold is still written as that.
+VERSION = 3  # the newest. A model is written as the oldest version that can hold it.
 
 _VERSION_1_NAMES = {"matern", "wendland", "nested", "gaussian", "sinh-arcsinh", "tukey-h"}
 _LARGEST = 64 * 2**20  # bytes; a spline of 5,000 knots takes under 1 MiB
@@ -58,6 +61,13 @@ def encode(model: Model) -> dict[str, Any]:
         "spacing": list(trend.spline.basis.spacing),
         "weights": trend.spline.weights.tolist(),
     }
+    joint: dict[str, Any] = {}
+    if family.joint is not None:
+        joint = {
+            "joint": family.joint.name,
+            "clock": model.clock and asdict(model.clock),
+            "secondary_transformed": model.secondary_transformed,
+        }
     return {
         "covariance": family.covariance.name,
         "marginal": family.marginal.name,
@@ -75,11 +85,14 @@ def encode(model: Model) -> dict[str, Any]:
         "local": model.local and model.local.encode(),
         "kriging": model.kriging,
         "inflation": model.inflation,
+        **joint,
     }
 
 
 def decode(stored: dict[str, Any], params: dict[str, Any], coefficients: dict[str, Any]) -> Model:
-    family = Family.named(stored["covariance"], stored["marginal"], stored["anisotropic"])
+    family = Family.named(
+        stored["covariance"], stored["marginal"], stored["anisotropic"], stored.get("joint")
+    )
     distance, plane, spline = stored["distance"], stored["plane"], stored["spline"]
     check_choice("distance", distance["name"], DISTANCES)
     x, y = map(float, distance["centre"])
@@ -106,4 +119,10 @@ def decode(stored: dict[str, Any], params: dict[str, Any], coefficients: dict[st
     local, kriging = stored.get("local"), stored.get("kriging", "simple")
     check_choice("kriging", kriging, ("simple", "ordinary", "universal"))
     inflation = check_number("inflation", stored.get("inflation", 1.0))
-    return Model(field, metric, trend, local and Local.decode(local), kriging, inflation)
+    if family.bivariate:
+        check_valid(field.params, metric.flat)
+    clock, transformed = (
+        Clock(**stored["clock"]) if family.in_time else None,
+        bool(stored.get("secondary_transformed")),
+    )
+    return Model(field, metric, trend, local and Local.decode(local), kriging, inflation, clock, transformed)

@@ -26,18 +26,19 @@ def _mean_digits(mean: float, variance: float) -> int:
 def title(fit: FittedModel) -> str:
     family = fit.model.field.family
     words = ["anisotropic"] * family.anisotropic + [family.marginal.name] * (not family.gaussian)
+    words += [] if family.joint is None else [family.joint.name]
+    second = f" with {fit.data.secondary['name']}" if fit.data.secondary else ""
     likelihood = {"vecchia": "Vecchia", "conditional": "conditional pairwise"}.get(
         fit.settings["likelihood"], "pairwise"
     )
-    return (
-        f"{fit.data.name}: {' '.join([*words, family.covariance.name])} covariance, {likelihood} likelihood"
-    )
+    return f"{fit.data.name}{second}: {' '.join([*words, family.covariance.name])} covariance, {likelihood} likelihood"
 
 
 def rows(fit: FittedModel) -> list[Row]:
     value_unit = "" if fit.model.transform else fit.data.value_unit or ""
     squared = value_unit and (f"{value_unit}²" if value_unit.isalpha() else f"({value_unit})²")
     units = {"length": fit.distance_unit, "value": value_unit, "variance": squared, "degrees": "degrees"}
+    units["time"] = fit.model.clock.unit.removesuffix("unit") if fit.model.clock else ""
     parameters, errors, intervals = fit.model.field.family.parameters, fit.stderr or {}, fit.intervals or {}
     table = []
     for name, value in (fit.params | fit.coefficients).items():
@@ -48,7 +49,13 @@ def rows(fit: FittedModel) -> list[Row]:
                 number(value, _mean_digits(value, fit.model.field.variance) if name == "mean" else 5),
                 units.get(parameters[name].unit, "") if name in parameters else "",
                 number(errors[name], 3) if name in errors else "",
-                "fixed" if fixed else " to ".join(map(number, intervals.get(name, []))),
+                (
+                    "sample mean"
+                    if name == "secondary_mean" and name not in fit.settings.get("fix", ())
+                    else "fixed"
+                )
+                if fixed
+                else " to ".join(map(number, intervals.get(name, []))),
             )
         )
     return table

@@ -11,6 +11,7 @@ from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
 from snnpl_dask.kriging.kriger import Kriger
 from snnpl_dask.model.spatial import Model
+from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.validation.held_out import Scorer
 from snnpl_dask.validation.patches import Patches
 
@@ -37,6 +38,16 @@ class Sample:
         return cls(patches, patches.some(_TARGETS if patches.whole else 40 * count, seed), seed)
 
 
+def _differ(steps: Ints, squares: Floats) -> bool:
+    """Bartlett's statistic, far beyond what one variance gives even with a single value in each step."""
+    usable = np.isfinite(squares) & (squares > 0)
+    _, groups, counts = np.unique(steps[usable], return_inverse=True, return_counts=True)
+    if len(counts) < 2:
+        return False
+    statistic = counts @ np.log(squares[usable].mean() * counts / np.bincount(groups, squares[usable]))
+    return bool(statistic > 1.3 * len(counts) + 4 * math.sqrt(5 * len(counts)))
+
+
 @dataclass(frozen=True, eq=False)
 class Check:
     n: int
@@ -48,6 +59,7 @@ class Check:
     coverage_by_fifth: list[float]
     inaccurate: bool  # it predicts worse than a baseline
     overconfident: bool
+    steps_differ: bool = False  # in the size of their standardised errors
 
     @classmethod
     def of(cls, model: Model, sample: Sample) -> Self:
@@ -71,6 +83,8 @@ class Check:
             total.by_roughness.by_fifth,
             bool(inaccurate),
             scores["coverage"] < least,
+            model.clock is not None
+            and _differ(data.slices.numbers(sample.targets.keys), scored.errors**2 / scored.variances),
         )
 
     @property

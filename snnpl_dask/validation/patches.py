@@ -16,6 +16,7 @@ from snnpl_dask.neighbours.levels import in_memory
 from snnpl_dask.neighbours.search import nearest
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.runtime import run
+from snnpl_dask.validation.time_patches import patches_in_time
 
 _CANDIDATES = 4  # places tried for each patch on a grid, as many may be nodata
 _PLASTIC = 1.324717957244746  # its reciprocal powers step evenly over a square (Roberts 2018)
@@ -34,6 +35,11 @@ class Patches:
             points = concatenate([data.read(tile) for tile in data.tiles])
             return cls(in_memory(data, points), points, True)
         places = even_places(data, count, seed)
+        if data.source.clock is not None:
+            everything, cores = map(
+                concatenate, zip(*patches_in_time(data, metric, places, size, seed), strict=True)
+            )
+            return cls(in_memory(data, _distinct(everything)), _distinct(cores), False)
         groups = np.array_split(
             places, min(len(places), run.thread_count() if run.active_client() is None else 16)
         )

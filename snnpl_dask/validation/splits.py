@@ -8,14 +8,16 @@ from itertools import pairwise
 
 import numpy as np
 
+from snnpl_dask.data.cube import CubeLayout
 from snnpl_dask.data.dataset import Data, EmptyData
+from snnpl_dask.data.folds import Fold
 from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.data.hashing import Frame, salt
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.sampling import RandomSubset, draw_exactly
 from snnpl_dask.errors import InputError
-from snnpl_dask.numerics.arrays import Mask
+from snnpl_dask.numerics.arrays import Ints, Mask
 from snnpl_dask.runtime import run
 
 Split = tuple[Data, Data]  # training and test
@@ -129,12 +131,71 @@ def _count_hidden(data: Data, rules: list[_MovedGaps], tile: int) -> np.ndarray:
     return np.array([rule(points).sum() for rule in rules])
 
 
+@dataclass(frozen=True, eq=False)
+class _BorrowedGaps:
+    """The cells that another step's nodata would hide."""
+
+    cube: CubeLayout
+    lenders: Ints  # by step, or -1
+
+    def __call__(self, points: Points) -> Mask:
+        steps, rows, columns = np.unravel_index(points.ids, self.cube.shape)
+        hidden = np.zeros(len(points), np.bool_)
+        for step in np.unique(steps[self.lenders[steps] >= 0]).tolist():
+            i, j = rows[steps == step], columns[steps == step]
+            block = self.cube.steps[self.lenders[step]].read(
+                slice(i.min(), i.max() + 1), slice(j.min(), j.max() + 1)
+            )
+            hidden[steps == step] = ~np.isfinite(block[i - i.min(), j - j.min()])
+        return hidden
+
+
+def _borrowed_gaps(data: Data, cube: CubeLayout, seed: int) -> Split:
+    """Every third step gets the gaps of another that is partly cloudy, so the steps beside it stay as they are."""
+    order, counts = np.argsort(cube.times), data.slices.counts
+    steps = order[np.searchsorted(cube.times, data.slices.keys, sorter=order)]
+    shares, random = counts / counts.max(), np.random.default_rng(salt(seed, "gaps"))
+    choices = (
+        np.flatnonzero((shares > least) & (shares < most)) for least, most in ((0.4, 0.95), (0.1, 1), (0, 2))
+    )
+    cloudy = next(each for each in choices if len(each))
+    lenders = np.full(len(cube.times), -1)
+    for own in range(random.integers(min(3, len(steps))), len(steps), 3):
+        if len(others := cloudy[cloudy != own]):
+            lenders[steps[own]] = steps[random.choice(others)]
+    training, test = _split(data, _BorrowedGaps(cube, lenders))
+    if not test.n:
+        raise InputError(
+            "--gaps holds out the gaps of other steps, and they hide nothing here. Use --block-size."
+        )
+    return training, test
+
+
+def station_folds(data: Data, count: int, seed: int) -> Iterator[Split]:
+    """Each place is held out at all its times."""
+    for number in range(count):
+        try:
+            training, test = _split(
+                data, partial(_at_places, Fold(data.frame, seed, "stations", number, count))
+            )
+        except EmptyData:
+            raise InputError("There are too few stations to hold some out. Use --holdout.") from None
+        if test.n:
+            yield training, test
+
+
+def _at_places(fold: Fold, points: Points) -> Mask:
+    return fold.contains(points.coords)
+
+
 def own_gaps(data: Data, seed: int, part: Data | None = None) -> Split:
     """The farthest move that hides no great share: a coast can only move a little, and clouds any distance.
 
     With `part`, some of the data's points, only those are split.
     """
     layout, data = data.source.layout, part or data
+    if isinstance(layout, CubeLayout):
+        return _borrowed_gaps(data, layout, seed)
     if not isinstance(layout, GridLayout):
         raise InputError("--gaps needs a raster, and these are points. Use --folds with --block-size.")
     shape, signs = np.array(layout.grid.shape), np.random.default_rng(salt(seed, "gaps")).choice([-1, 1], 2)

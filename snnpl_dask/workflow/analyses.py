@@ -10,9 +10,9 @@ from typing import Any
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.layers import list_layers
+from snnpl_dask.io.loading.stack import members
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
-from snnpl_dask.io.storage.addresses import is_within, with_slashes
 from snnpl_dask.io.storage.download import needs_copy
 from snnpl_dask.workflow.plan import Plan
 
@@ -36,12 +36,19 @@ def list_analyses(plan: Plan) -> Iterable[list[Analysis]]:
 
     Files that must be copied to list their layers are listed as their turn comes, except the first.
     """
-    pattern = len(plan.inputs) == 1 and _is_pattern(plan.inputs[0])
-    sources = _matches(plan.inputs[0], plan.output) if pattern else [("", plan.inputs)]
+    pattern = len(plan.inputs) == 1 and files.is_pattern(plan.inputs[0])
+    sources = [("", plan.inputs)]
+    if pattern:  # each file has a name that stays the same when more arrive
+        sources = [
+            (_stem(name), (each,)) for name, each in files.matching(plan.inputs[0], plan.output).items()
+        ]
+    if plan.read.time is not None:  # together they are one cube
+        steps = members([each for _, inputs in sources for each in inputs])
+        sources, pattern = [("", tuple(steps) if isinstance(steps, list) else (steps,))], False
     for address in (*(each for _, inputs in sources for each in inputs), *plan.side_inputs):
         _check_input(address, plan.output)
     if not pattern and plan.each is None:
-        return [[Analysis(_stem(files.base_name(plan.inputs[0])), plan.inputs, plan.read, plan.output)]]
+        return [[Analysis(_stem(files.base_name(plan.inputs[0])), sources[0][1], plan.read, plan.output)]]
     taken = set(_TAKEN)
 
     def named(label: str, inputs: tuple[str, ...], read: ReadOptions, refusal: str | None = None) -> Analysis:
@@ -63,28 +70,6 @@ def list_analyses(plan: Plan) -> Iterable[list[Analysis]]:
     if any(needs_copy(inputs[0]) for _, inputs in sources):
         return chain([of_file(*sources[0])], starmap(in_turn, sources[1:]))
     return list(starmap(of_file, sources))
-
-
-def _is_pattern(address: str) -> bool:
-    """Only a star makes one: a question mark starts a URL's query, and brackets turn up in plain names."""
-    return "*" in files.scrub(address) and not os.path.exists(address)
-
-
-def _matches(pattern: str, output: str) -> list[tuple[str, tuple[str, ...]]]:
-    """Each file, with a name that stays the same when more files arrive."""
-    with files.reading(pattern):
-        fs, path = files.filesystem(pattern)
-        path, pattern = with_slashes(path), with_slashes(pattern)
-        root, rest = path[: path.rfind("/", 0, path.index("*")) + 1], path[path.index("*") :]
-        literal = re.sub(r"([\[?])", r"[\1]", path.removesuffix(rest))
-        found = sorted(name.rstrip("/") for name in fs.glob(literal + rest))
-    prefix = pattern[: pattern.rfind("/", 0, pattern.index("*")) + 1]
-    relative = [name.removeprefix(root) for name in found if not re.search(r"(^|/)\.", name[len(root) :])]
-    if is_within(output, prefix):  # earlier results are not new inputs
-        relative = [name for name in relative if not is_within(prefix + name, output)]
-    if not relative:
-        raise InputError(f"No file matches {files.public_address(pattern)}. Check the pattern.")
-    return [(_stem(name), (files.locate(prefix + name),)) for name in relative]
 
 
 def _check_input(address: str, output: str) -> None:

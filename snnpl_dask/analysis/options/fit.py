@@ -1,7 +1,7 @@
 """The options of a fit, checked before any data is read."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from snnpl_dask.errors import InputError, check_choice
@@ -57,6 +57,10 @@ class FitOptions(Options):
     censor_below: float | None = option(
         number("L"),
         "The floor of the censored marginal. The default is the detection limit, or the least value.",
+    )
+    time_model: str | None = option(
+        one_of("persistent", "separable", "gneiting"),
+        "The covariance in space and time. With --time, the default is persistent.",
     )
     local: str | None = option(
         one_of("none", "variance", "all"),
@@ -115,6 +119,20 @@ class FitOptions(Options):
     no_check: bool = option(switch(), "Skip the fit's check of itself, and so never fit again.")
     seed: int = same_as(ReadOptions, "seed")
     chosen: frozenset[str] = None  # type: ignore[assignment]  # the names that the user gave
+    bivariate: bool = False  # the data has a second variable
+
+    def for_input(self, time: bool, secondary: bool) -> "FitOptions":
+        """With the joint model that an input of this kind needs."""
+        if self.time_model is not None and not time:
+            raise InputError(
+                "--time-model is for data in time. Name its dimension or its column with --time."
+            )
+        model = self.time_model or ("persistent" if time else None)
+        return (
+            self
+            if (model, secondary) == (self.time_model, self.bivariate)
+            else replace(self, time_model=model, bivariate=secondary)
+        )
 
     def __post_init__(self) -> None:
         if self.chosen is None:
@@ -135,6 +153,8 @@ class FitOptions(Options):
         family = self.family
         if self.likelihood == "vecchia":
             self._check_vecchia()
+        if family.joint is not None:
+            self._check_joint()
         if self.marginal == "censored":
             self._check_censored()
         elif self.censor_below is not None and not (self.auto and self.leaves_open("marginal")):
@@ -171,6 +191,49 @@ class FitOptions(Options):
         for values in (self.fix, self.start):
             family.checked({name: value for name, value in values.items() if name in family.parameters})
         family.covariance.limits(self.fixed)
+
+    def _check_joint(self) -> None:
+        flag, pairs = "--secondary" if self.bivariate else "--time", self.likelihood != "vecchia"
+        vecchia = "Use --likelihood vecchia"
+        refused = (
+            (
+                "--local all",
+                self.local == "all",
+                "a window holds too few values for so many parameters. Use --local variance",
+            ),
+            (
+                "--parameter-map",
+                self.parameter_map is not None and not self.bivariate,
+                "each step would need its own. Drop it",
+            ),
+            ("--evaluation pairs", self.evaluation == "pairs", "their pairs are always condensed. Drop it"),
+            (
+                "--evaluation condensed",
+                self.evaluation and not pairs,
+                "their conditionals share no pattern. Drop it",
+            ),
+            ("--thinning adaptive", self.thinning == "adaptive", "it weighs lags in space alone. Drop it"),
+            ("--lag-power", self.lag_power, "it weighs lags in space alone. Drop it"),
+            (
+                "--stderr bootstrap",
+                self.stderr == "bootstrap" and self.bivariate,
+                f"two fields cannot be simulated. {vecchia}, or --stderr blocks",
+            ),
+            (
+                "--anisotropic by pairs",
+                self.anisotropic and pairs and self.for_pairs,
+                f"their pairs are kept by lag, with no direction. {vecchia}",
+            ),
+        )
+        for option_, given, reason in refused:
+            if given:
+                raise InputError(f"{option_} does not apply to models with {flag}: {reason}.")
+
+    @property
+    def for_pairs(self) -> str | None:
+        """An option that was given, and that only a pairwise fit takes."""
+        names = ("likelihood", "thinning", "pairs_per_obs", "lag_power", "evaluation", "stderr")
+        return next((name for name in names if name in self.given()), None)
 
     def _check_censored(self) -> None:
         refused = {
@@ -219,12 +282,17 @@ class FitOptions(Options):
     def family(self) -> "Family":
         from snnpl_dask.model.family import Family
 
-        return Family.named(self.covariance, self.marginal, self.anisotropic)
+        return Family.named(
+            self.covariance,
+            self.marginal,
+            self.anisotropic,
+            "bivariate" if self.bivariate else self.time_model,
+        )
 
     @property
     def fixed(self) -> dict[str, float]:
         """What the user fixed, and what is held by default and not freed by `nugget` or a starting value."""
-        freed = {*self.start, *(["nugget"] if self.nugget else [])}
+        freed = {*self.start, *(["nugget", "secondary_nugget", "nugget_correlation"] if self.nugget else [])}
         return {**{name: value for name, value in self.family.held.items() if name not in freed}, **self.fix}
 
     def check_names(self, coefficients: Sequence[str]) -> None:
@@ -239,6 +307,13 @@ class FitOptions(Options):
             if n < 2:
                 raise InputError("There is only one observation. A fit needs more data.")
             return Design(min(self.neighbors or 30, n - 1), self.fraction or 1.0, seed=self.seed)
+        if self.time_model or self.bivariate:  # the budget is settled with the slices
+            return Design(
+                self.neighbors or 10,
+                1.0 if self.thinning == "none" else self.fraction or 1.0,
+                self.thinning,
+                self.seed,
+            )
         # Ten neighbours span too few lags to tell a nugget from roughness.
         neighbors = self.neighbors or (10 if "nugget" in self.fixed else max(10, min(50, n - 1)))
         if n <= neighbors:
@@ -259,4 +334,5 @@ class FitOptions(Options):
 
     def as_json(self) -> dict[str, Any]:
         """All that the estimate depends on."""
-        return asdict(self) | {"chosen": sorted(self.chosen - {"parameter_map"}), "parameter_map": None}
+        fields = {name: value for name, value in asdict(self).items() if name != "bivariate"}
+        return fields | {"chosen": sorted(self.chosen - {"parameter_map"}), "parameter_map": None}

@@ -90,6 +90,10 @@ class TargetOptions(Options):
     )
     x: str | None = same_as(ReadOptions, "x", help="The targets' column of x or longitude.")
     y: str | None = same_as(ReadOptions, "y", help="The targets' column of y or latitude.")
+    time: str | None = same_as(
+        ReadOptions, "time", help="The targets' column or dimension of time. The default is the model's."
+    )
+    date_order: str | None = same_as(ReadOptions, "date_order")
     crs: Any = same_as(ReadOptions, "crs", help="The CRS of the targets, such as EPSG:4326.")
     tile_size: int | None = same_as(ReadOptions, "tile_size")
 

@@ -9,7 +9,7 @@ from snnpl_dask.cli.terminal import Outcome
 
 
 def add(parser: ArgumentParser) -> None:
-    parser.add_argument("input", metavar="INPUT", help="a store or any readable file")
+    flags.add_input(parser, "a store or any readable file")
     parser.add_argument("-o", "--output", metavar="MODEL.json", help="write the model file")
     flags.add_options(parser, *jobs.FIT)
 
@@ -24,7 +24,13 @@ def run(options: dict[str, Any]) -> Outcome:
     if output is not None:
         refuse_overwrite(
             output,
-            [source, options.get("error"), options.get("parameter_map"), *options.get("covariate", [])],
+            [
+                source,
+                options.get("error"),
+                options.get("secondary"),
+                options.get("parameter_map"),
+                *options.get("covariate", []),
+            ],
         )
     with keeping(output):
         result, _ = fit(source, **options)

@@ -9,7 +9,7 @@ from snnpl_dask.cli.terminal import Outcome
 
 
 def add(parser: ArgumentParser) -> None:
-    parser.add_argument("input", metavar="INPUT", help="a table, a raster or a store")
+    flags.add_input(parser, "a table, a raster or a store")
     flags.add_options(parser, *jobs.MAP, required=["output"])
 
 

@@ -18,7 +18,7 @@ _LABELS = {
 
 
 def add(parser: ArgumentParser) -> None:
-    parser.add_argument("input", metavar="INPUT", help="a store or any readable file")
+    flags.add_input(parser, "a store or any readable file")
     flags.add_options(parser, *jobs.VALIDATE)
 
 

@@ -9,7 +9,7 @@ from snnpl_dask.cli.terminal import Outcome
 
 
 def add(parser: ArgumentParser) -> None:
-    parser.add_argument("input", metavar="INPUT", help="a store or any readable file")
+    flags.add_input(parser, "a store or any readable file")
     parser.add_argument("-o", "--output", metavar="FILE", help="a plot (.png, .svg, .pdf) or a table (.csv)")
     flags.add_options(parser, *jobs.VARIOGRAM)
 

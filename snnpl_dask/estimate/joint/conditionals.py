@@ -25,7 +25,7 @@ from snnpl_dask.neighbours import found
 from snnpl_dask.neighbours.across import Across
 from snnpl_dask.neighbours.pairs import Design
 from snnpl_dask.neighbours.predecessors import Ordering
-from snnpl_dask.numerics.arrays import Ints
+from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.runtime import run
 
 _BLOCK_ENTRIES = 2**20
@@ -46,7 +46,15 @@ def find_conditionals(setting: Setting, design: Design, rough: Field) -> Conditi
     last = int(data.slices.numbers(first.keys)[-1]), ordering.places(first.identity)[-1]
     across = replace(across_for(rough, problem.metric, data, design.neighbors), earlier=True)
     search = _Search(
-        ordering, problem.metric, problem.centring, design, np.uint64(0), 1.0, setting, rough, across, last
+        ordering,
+        problem.metric,
+        problem.centring,
+        design,
+        np.uint64(0),
+        setting=setting,
+        rough=rough,
+        across=across,
+        last=last,
     )
     return Conditionals.after(head, search)
 
@@ -60,21 +68,19 @@ def _earliest(data: Data, ordering: Ordering, count: int, *parts: Points) -> Poi
     )
 
 
-def _block(
-    setting: Setting, points: Points, index: Ints, draws: np.ndarray, boosts: np.ndarray, first: int
-) -> Block:
+def _block(setting: Setting, points: Points, index: Ints, draws: Floats, boosts: Floats, first: int) -> Block:
     positions = np.column_stack([setting.problem.metric.embed(points.coords), points.keys])
     return Block(
         positions, setting.columns(points), index, draws, boosts, first, error_variances(setting.data, points)
     )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Search(Search):
-    setting: Setting = None  # type: ignore[assignment]
-    rough: Field = None  # type: ignore[assignment]
-    across: Across = None  # type: ignore[assignment]
-    last: tuple[int, np.uint64] = (0, np.uint64(0))  # the slice and the place at which the head ends
+    setting: Setting
+    rough: Field
+    across: Across
+    last: tuple[int, np.uint64]  # the slice and the place at which the head ends
 
     @property
     def expected(self) -> float:
@@ -124,9 +130,9 @@ class _Search(Search):
                 yield _block(self.setting, concatenate([pool, targets]), index, *chances, k).take(slice(None))
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class JointLikelihood(Likelihood):
-    setting: Setting = None  # type: ignore[assignment]
+    setting: Setting
 
     def __call__(self, conditionals: Conditionals, params: Params) -> State:
         self.passes += conditionals.share == 1
@@ -138,7 +144,7 @@ class JointLikelihood(Likelihood):
 
 
 def _sum_block(
-    correlation: Correlation, sds: np.ndarray, logs: np.ndarray, jitter: float, block: Block, share: float
+    correlation: Correlation, sds: Floats, logs: Floats, jitter: float, block: Block, share: float
 ) -> Sums:
     """`sds` and `logs` are of the second variable and the first. In time they are alike."""
     with np.errstate(all="ignore"):  # a wild trial step is the optimiser's to reject

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from snnpl_dask.data.points import Points, concatenate
+from snnpl_dask.data.steps import fullest_step
 from snnpl_dask.estimate.joint.pair_likelihood import PairLikelihood
 from snnpl_dask.estimate.joint.pairs import JointPairs
 from snnpl_dask.estimate.joint.setting import Setting
@@ -42,10 +43,7 @@ class Groups:
         if problem.family.bivariate:
             sample, periods = sample_locations(data, seed), 1
         else:
-            fullest = data.of_slices(np.array([np.argmax(data.slices.counts)]))
-            sample = sample_locations(
-                type(data).scan(replace(fullest.source, clock=None), fullest.steps), seed
-            )
+            sample = sample_locations(fullest_step(data), seed)
             periods = int(np.clip(len(data.slices) // 3, 1, _MOST_PERIODS))
         tree = BlockTree.of_sample(sample, data.frame, problem.metric)
         return cls(setting, tree, min(tree.count, _MOST_BLOCKS // (1 + (periods > 1))), periods)

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from snnpl_dask.data.cube import CubeLayout
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import Cells, Grid, GridLayout
 from snnpl_dask.data.layout import Layout, Source
@@ -21,6 +22,7 @@ from snnpl_dask.io.loading.inputs import is_address, open_input
 from snnpl_dask.io.raster.averaging import averaged
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.raster.resample import blocks_of, cell_values, resample
+from snnpl_dask.io.raster.steps import at_times
 from snnpl_dask.io.source.categories import Categories, columns_behind, expanded, in_order, never_seen
 from snnpl_dask.io.source.crs import reprojector
 from snnpl_dask.io.source.facts import FirstBandWarning
@@ -52,7 +54,8 @@ def raster_name(address: str) -> str:
     return stem if layer is None else f"{stem}_{layer}" if layer.isdigit() else layer
 
 
-def open_raster(entry: Any) -> Raster:
+def open_raster(entry: Any, time: str | None = None) -> Raster:
+    """With the name of the data's `time`, it may be a cube."""
     if isinstance(entry, ArrayLayer):
         input, layer, label = (
             entry.array,
@@ -62,7 +65,13 @@ def open_raster(entry: Any) -> Raster:
     else:
         (input, layer), label = files.split_layer(files.locate(entry)), files.public_address(entry)
     band = int(layer) if layer and layer.isdigit() else None
-    raster = open_input(input, ReadOptions(band=band, variable=None if band else layer))
+    options = ReadOptions(band=band, variable=None if band else layer)
+    try:
+        raster = open_input(input, options)
+    except UnclearChoice:
+        if time is None:
+            raise
+        raster = open_input(input, replace(options, time=time))
     if not isinstance(raster, Raster):
         raise InputError(
             f"The covariate {label} is not a regular raster. A covariate is a raster, or a column of the input."
@@ -71,26 +80,36 @@ def open_raster(entry: Any) -> Raster:
 
 
 class RasterCovariate:
-    """Called with (n, 2) coordinates in `crs`, it gives the raster's values there, or NaN. It pickles."""
+    """Called with coordinates in `crs`, and any times, it gives the raster's values there, or NaN. It pickles."""
 
-    def __init__(self, entry: Any, crs: str | None, grid: Grid | None = None) -> None:
+    def __init__(
+        self, entry: Any, crs: str | None, grid: Grid | None = None, time: str | None = None
+    ) -> None:
         """`entry` is an address or an `ArrayLayer`. The coordinates may be the centres of a `grid`, whose cells
         then get the mean of a finer raster."""
-        self._own, self._crs, self._grid = open_raster(entry), crs, grid
+        self._own, self._crs = open_raster(entry, time), crs
+        self._grid = None if self._own.time else grid
         self.took_first_band = any(isinstance(warning, FirstBandWarning) for warning in self._own.warnings)
         self._read_from(self._own, resample)
 
     def _read_from(self, raster: Raster, sample: Callable[[Raster, Floats], Floats]) -> None:
         means = None if self._grid is None else averaged(raster, self._grid, self._crs)
         self.averaged = means is not None
-        self._sample = partial(sample, raster) if means is None else partial(cell_values, means)
+        self._sample = (
+            partial(at_times, sample, raster) if means is None else partial(at_times, cell_values, means)
+        )
         self._reproject = reprojector(self._crs, (means or raster).reference.crs)
 
-    def __call__(self, coords: Floats) -> Floats:
-        return self._sample(self._reproject(coords)) if len(coords) else np.empty(0)
+    def __call__(self, identity: Floats) -> Floats:
+        if not len(identity):
+            return np.empty(0)
+        coords = self._reproject(np.ascontiguousarray(identity[:, :2]))
+        return self._sample(np.column_stack([coords, identity[:, 2:]]))
 
     def share_of(self, classes: Sequence[float], invert: bool = False) -> Self:
         """1 in these classes and 0 in the others; over a coarser cell, their share of it."""
+        if self._own.time is not None:
+            raise InputError("A raster of classes cannot change with time. Give one layer of it.")
         share = copy(self)
         share._read_from(replace(self._own, cells=_Among(self._own.cells, classes, invert)), cell_values)
         return share
@@ -176,8 +195,8 @@ class _KnownClass:
 
     def __call__(self, coords: Floats) -> Floats:
         if len(strange := coords[self.strangers(coords) > 0][:1]):
-            found = self.strangers.classes_near(strange) - set(_numbers(self.column, self.levels))
-            where = "the raster at ({:.8g}, {:.8g})".format(*strange[0])
+            found = self.strangers.classes_near(strange[:, :2]) - set(_numbers(self.column, self.levels))
+            where = "the raster at ({:.8g}, {:.8g})".format(*strange[0, :2])
             raise never_seen(self.column, _level(min(found)), self.levels, where)
         return self.share(coords)
 
@@ -200,7 +219,7 @@ class SetCovariates:
         table = np.empty((len(points), len(self.covariates)))
         for at, covariate in enumerate(self.covariates):
             table[:, at] = (
-                points.covariates[:, covariate] if isinstance(covariate, int) else covariate(points.coords)
+                points.covariates[:, covariate] if isinstance(covariate, int) else covariate(points.identity)
             )
         return replace(points, covariates=table).take(np.isfinite(table.sum(axis=1)))
 
@@ -230,11 +249,11 @@ def choose_covariates(
         while name in chosen or name in taken:
             name += "_2"
         taken.add(name)
-        grid = source.layout.grid if isinstance(source.layout, GridLayout) else None
+        grid = source.layout.grid if isinstance(source.layout, GridLayout | CubeLayout) else None
         grid = grid if (only := _AVERAGED.get()) is None or name in only else None
         if is_file or is_array or entry in recorded:
             layer = entry if is_array else files.locate(entry) if is_file else recorded[entry]
-            raster = RasterCovariate(layer, source.crs, grid)
+            raster = RasterCovariate(layer, source.crs, grid, source.clock and source.clock.name)
         else:
             layer, raster = _other_layer(input, entry, source, grid)
         (arrays if isinstance(layer, ArrayLayer) else rasters)[name] = layer
@@ -255,7 +274,7 @@ def _other_layer(input: Any, name: str, source: Source, grid: Grid | None) -> tu
         raise InputError(problem)
     layer = f"{files.locate(input)}#{name}" if is_address(input) else ArrayLayer.of(name, input)
     try:
-        return layer, RasterCovariate(layer, source.crs, grid)
+        return layer, RasterCovariate(layer, source.crs, grid, source.clock and source.clock.name)
     except UnclearChoice as error:
         raise InputError(f"{problem} {error}") from None
     except InputError:
@@ -274,6 +293,7 @@ def target_covariates(
     crs: str | None,
     grid: Grid | None = None,
     averaged: Collection[str] = (),
+    time: str | None = None,
 ) -> dict[str, Covariate]:
     """Where targets in `crs` find each of a model's covariates. They hold `own_covariates`, in order.
 
@@ -283,7 +303,7 @@ def target_covariates(
         name: at for at, name in enumerate(own_covariates(names, categories, rasters))
     }
     for column in set(columns_behind(names, categories)).intersection(rasters):
-        raster = RasterCovariate(rasters[column], crs, grid if column in averaged else None)
+        raster = RasterCovariate(rasters[column], crs, grid if column in averaged else None, time)
         if column not in categories:
             found[column] = raster
             continue

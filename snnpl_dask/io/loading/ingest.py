@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from snnpl_dask.data.cube import CubeLayout
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.data.layout import Layout
@@ -20,10 +21,10 @@ from snnpl_dask.io.loading.inputs import is_address, read_input
 from snnpl_dask.io.loading.measurement import choose_errors
 from snnpl_dask.io.loading.mosaic import combine
 from snnpl_dask.io.loading.retile import as_cloud
-from snnpl_dask.io.raster.crop import crop
+from snnpl_dask.io.loading.stack import members, read_whole
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.source.categories import columns_of
-from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.options import ReadOptions, names_file
 from snnpl_dask.io.source.packing import fill_warnings
 from snnpl_dask.io.source.rows import Cloud
 from snnpl_dask.io.storage import files
@@ -32,16 +33,18 @@ from snnpl_dask.io.store.describe import Written, describe
 from snnpl_dask.io.store.grids import write_cells
 from snnpl_dask.io.store.points import FOLDER, PointArrays
 from snnpl_dask.io.store.spill import spill, tile_on_disk
-from snnpl_dask.io.tiling import grid_source, tile_in_memory, tile_raster
+from snnpl_dask.io.tiling import cropped, grid_source, tile_in_memory, tile_raster
 
 
 def write_store(inputs: Sequence[Any], output: files.Address, options: ReadOptions) -> dict[str, Any]:
     if not inputs:
         raise InputError("Name at least one input to ingest.")
+    if options.time is not None and not isinstance(inputs[0], Data):
+        inputs = steps if isinstance(steps := members(list(inputs)), list) else [steps]
     files.refuse_overwrite(output, [*inputs, *options.layers])
     check_folder_output(output)
     opened = len(inputs) == 1 and isinstance(inputs[0], Data)
-    layer = None if opened else combine([read_input(input, options) for input in inputs], options)
+    layer = None if opened else _read(inputs, options)
     with building(output, _key(inputs, options)) as build:
         if layer is None:
             written = _write_data(build.workspace, opening.narrow(inputs[0], options), options)
@@ -62,6 +65,16 @@ def write_store(inputs: Sequence[Any], output: files.Address, options: ReadOptio
         "crs": written.source.crs,
         "warnings": list(dict.fromkeys([*written.source.warnings, *written.notes, *fills])),
     }
+
+
+def _read(inputs: Sequence[Any], options: ReadOptions) -> Raster | Cloud:
+    if options.time is not None:
+        return read_whole(list(inputs), options)
+    if options.secondary is not None and len(inputs) > 1 and not names_file(options.secondary):
+        raise InputError(
+            "With several inputs, --secondary must be one file. Ingest that variable first, and name its store."
+        )
+    return combine([read_input(input, options) for input in inputs], options)
 
 
 def _key(inputs: Sequence[Any], options: ReadOptions) -> list[Any] | None:
@@ -104,20 +117,29 @@ def _write_layer(workspace: Workspace, layer: Raster | Cloud, input: Any, option
         else _write_cloud(workspace, layer, options)
     )
     source = replace(written.source, covariate_rasters=covariates.rasters, class_rasters=classes)
+    if options.secondary is not None:
+        source = replace(source, secondary_origin=_secondary_origin(input, options))
     if errors is not None:
         source = replace(source, error=errors.name, error_raster=errors.recipe)
     return replace(written, source=source)
 
 
+def _secondary_origin(input: Any, options: ReadOptions) -> dict[str, Any]:
+    from snnpl_dask.io.loading.secondary import origin_of, secondary_input
+
+    if (origin := origin_of(*secondary_input(input, options))) is None:
+        raise _not_recorded()
+    return origin
+
+
 def _not_recorded() -> InputError:
     return InputError(
-        "A store records a raster of covariates or of errors by its address. Save that raster as a file."
+        "A store records a raster of covariates or errors, or a second variable, by its address. Save it as a file."
     )
 
 
 def _write_raster(workspace: Workspace, raster: Raster, options: ReadOptions) -> Written:
-    window = options.window(raster.reference.geographic)
-    part = raster if window is None else crop(raster, window)
+    part = cropped(raster, options)
     merged = tile_raster(raster, options)
     if part is None:
         raise opening.NoObservations(merged, True)
@@ -148,7 +170,9 @@ def _write_tile(layout: Layout, arrays: PointArrays, put: Put, tile: int) -> dic
 def _write_data(workspace: Workspace, data: Data, options: ReadOptions) -> Written:
     cloud = as_cloud(data)
     layout = data.source.layout
-    if not isinstance(layout, GridLayout):
+    if data.source.secondary is not None and cloud.source.secondary_origin is None:
+        raise _not_recorded()
+    if not isinstance(layout, GridLayout | CubeLayout):
         return _write_cloud(workspace, cloud, options)
     source = replace(cloud.source, layout=layout, covariate_names=(), attribute_names=())
     source = replace(source, categories={}, class_rasters=tuple(source.categories))

@@ -13,6 +13,7 @@ from snnpl_dask.errors import InputError, UnclearChoice
 from snnpl_dask.io.loading.inputs import is_address, open_input
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.raster.resample import resample
+from snnpl_dask.io.raster.steps import at_times
 from snnpl_dask.io.source.crs import reprojector
 from snnpl_dask.io.source.facts import NoErrorLayer
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
@@ -21,7 +22,7 @@ from snnpl_dask.io.storage import files
 from snnpl_dask.numerics.arrays import Floats
 
 # Another layer of the input lies on its coordinates, at its step.
-_SHARED = ("x", "y", "crs", "select", "index", "nodata")
+_SHARED = ("x", "y", "crs", "select", "index", "nodata", "time")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,8 @@ class SetErrors:
     recipe: Mapping[str, Any] | None  # what opens the raster again; None if it is in memory
 
     def __call__(self, points: Points) -> Points:
-        errors = resample(self.raster, self.reproject(points.coords))
+        places = np.column_stack([self.reproject(points.coords), points.identity[:, 2:]])
+        errors = at_times(resample, self.raster, places)
         check_errors(errors, lambda at: "the raster at ({:.8g}, {:.8g})".format(*points.coords[at]))
         return replace(points, attributes={**points.attributes, "error": errors}).take(np.isfinite(errors))
 
@@ -64,7 +66,7 @@ def choose_errors(source: Source, options: ReadOptions, input: Any = None) -> Se
             return _opened(input, layer, entry, source)
         # The errors may be the same at every step.
         return _opened(
-            input, {key: layer[key] for key in layer if key not in ("select", "index")}, entry, source
+            input, {key: layer[key] for key in layer if key not in ("select", "index", "time")}, entry, source
         )
     except InputError as error:
         raise NoErrorLayer(f"{problem} {error}" if isinstance(error, UnclearChoice) else problem) from None

@@ -79,6 +79,10 @@ def _check_alike(clouds: Sequence[Cloud], options: ReadOptions) -> None:
         )
     if len({cloud.source.covariate_names for cloud in clouds}) > 1:
         raise InputError("A covariate is a column in some of the inputs but not in all.")
+    if len({cloud.source.clock and cloud.source.clock.calendar for cloud in clouds}) > 1:
+        raise InputError(
+            "The inputs count their times differently: in other calendars, or as dates and as numbers."
+        )
     if len({cloud.source.attribute_names for cloud in clouds}) > 1:
         raise InputError("Some of the inputs have measurement errors and some have none.")
 

@@ -10,17 +10,18 @@ from snnpl_dask.data.layout import Source
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.sampling import draw_exactly
 from snnpl_dask.data.window import Window
-from snnpl_dask.errors import InputError
+from snnpl_dask.errors import InputError, UnclearChoice
 from snnpl_dask.io.loading.covariates import choose_covariates, raster_name
-from snnpl_dask.io.loading.inputs import is_address, read_input
+from snnpl_dask.io.loading.inputs import is_address
 from snnpl_dask.io.loading.levels import present_levels, with_levels
 from snnpl_dask.io.loading.measurement import choose_errors
-from snnpl_dask.io.loading.retile import retile, tile_cloud
+from snnpl_dask.io.loading.retile import moved, retile, tile_cloud
+from snnpl_dask.io.loading.stack import members, read_whole
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.source.categories import columns_of, expanded
 from snnpl_dask.io.source.crs import reference_of
 from snnpl_dask.io.source.facts import InputSource, Repeats
-from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
+from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
 from snnpl_dask.io.source.packing import fill_warnings, likely_fills, undeclared_fill
 from snnpl_dask.io.source.rows import NO_POINTS, is_outlandish
 from snnpl_dask.io.storage import files
@@ -51,7 +52,8 @@ class Inside:
 
 
 def open_data(input: Any, options: ReadOptions) -> Data:
-    layer = read_input(input, options)
+    input = input if options.time is None else members(input)
+    layer = read_whole(input, options)
     steps: tuple[Step, ...] = ()
     if isinstance(layer, Raster):
         source = tile_raster(layer, options)
@@ -63,7 +65,9 @@ def open_data(input: Any, options: ReadOptions) -> Data:
     if is_address(input):
         source = replace(source, stamp=_file_stamp(input))
     data = scan(source, options, steps, input)
-    in_files = is_address(input) and not options.holds_arrays
+    in_files = (
+        all(map(is_address, input if isinstance(input, list) else [input])) and not options.holds_arrays
+    )
     return replace(data, origin=_origin(input, options, data)) if in_files else data
 
 
@@ -86,7 +90,7 @@ def _coordinate_fills(data: Data) -> list[str]:
     return [
         f"The coordinate {fill} looks like a fill, and was read as a place. If it means none, give --nodata={fill}."
         for fill in sorted(fills)
-        if data.grid is None and not data.source.geographic
+        if data.grid is data.cube is None and not data.source.geographic
     ]
 
 
@@ -110,7 +114,46 @@ def _completed(data: Data, options: ReadOptions, input: Any = None) -> Data:
         for column, own in levels.items()
         if len(own) == 1
     ]
-    return warned(with_levels(data, levels), notes)
+    return with_secondary(warned(with_levels(data, levels), notes), options, input)
+
+
+def with_secondary(data: Data, options: ReadOptions, input: Any = None) -> Data:
+    """The data with the second variable that the options name, or that its store records."""
+    origin = getattr(data.source, "secondary_origin", None)
+    if options.secondary is None and (origin is None or data.source.secondary is not None):
+        return data
+    from snnpl_dask.io.loading.secondary import origin_of, secondary_input
+
+    if options.secondary is not None:
+        if data.source.clock is not None:
+            ReadOptions(time=data.source.clock.name, secondary=options.secondary)  # which refuses the two
+        source, reading = secondary_input(input, options)
+        origin = origin_of(source, reading)
+    else:
+        source, reading = origin["input"], origin["options"]  # type: ignore[index]
+    try:
+        second = source if isinstance(source, Data) else open_data(source, ReadOptions(**reading))
+        if second.crs is None and data.crs is not None and not isinstance(source, Data):
+            second = open_data(source, ReadOptions(**reading, crs=data.crs))
+    except InputError as error:
+        hint = " Name its column or layer as FILE#NAME." * (
+            isinstance(error, UnclearChoice) and source is not input
+        )
+        kind = UnclearChoice if isinstance(error, UnclearChoice) else InputError
+        raise kind(f"In the second variable: {error}{hint}") from None
+    if second.source.clock is not None:
+        raise InputError("The second variable has times. Choose one of its steps.")
+    notes = [f"In the second variable: {each}" for each in second.warnings if each not in data.warnings]
+    second = moved(second, data.crs, data.source.geographic)
+    if second.source.covariate_names or second.source.attribute_names:
+        second = second.then(_bare, covariate_names=(), attribute_names=())
+    return warned(
+        replace(data, source=replace(data.source, secondary=second, secondary_origin=origin)), notes
+    )  # type: ignore[call-arg]
+
+
+def _bare(points: Points) -> Points:
+    return Points.of(points.coords, points.values, ids=points.ids)
 
 
 def check_categorical(options: ReadOptions, found: Collection[str]) -> None:
@@ -140,12 +183,14 @@ def narrow(data: Data, options: ReadOptions) -> Data:
         new.pop("error", None)
     if options.crs is not None and reference_of(options.crs).crs == data.crs:
         new.pop("crs", None)
+    if data.source.clock is not None and options.time == data.source.clock.name:
+        new.pop("time", None)
     if not new:
         return data
     fixed = [
         field.name
         for field in fields(options)
-        if field.name not in ("bbox", "sample", "covariate", "categorical", "error", "tile_size")
+        if field.name not in ("bbox", "sample", "covariate", "categorical", "error", "secondary", "tile_size")
     ]
     ReadOptions(**new).refuse(fixed, "data that is open already: give it to open()")
     options = ReadOptions(**new, seed=options.seed)
@@ -161,7 +206,7 @@ def _can_reopen(data: Data) -> bool:
     """Whether the origin still gives this data: a file may have changed, and a URL has lost its credentials."""
     address, stamp = data.origin["input"], getattr(data.source, "stamp", None)
     if stamp is None:
-        return not address.startswith(("http", "ftp", "sftp"))
+        return isinstance(address, str) and not address.startswith(("http", "ftp", "sftp"))
     return _file_stamp(address) == stamp
 
 
@@ -253,7 +298,7 @@ def _sampled(data: Data, options: ReadOptions) -> Data:
     return data.then(draw_exactly(data, options.sample, options.seed, "sample"), repeats=Repeats())
 
 
-def _origin(input: files.Address, options: ReadOptions, data: Data) -> dict[str, Any]:
+def _origin(input: Any, options: ReadOptions, data: Data) -> dict[str, Any]:
     given = options.given()
     if options.sample is None:
         given.pop("seed", None)
@@ -264,4 +309,16 @@ def _origin(input: files.Address, options: ReadOptions, data: Data) -> dict[str,
         given["error"] = data.source.error
     if options.bbox is not None:
         given["bbox"] = list(options.bbox)
-    return {"input": files.public_address(input), "options": given}
+    if (
+        options.secondary is not None
+        and names_file(options.secondary)
+        and (origin := data.source.secondary_origin)
+    ):  # type: ignore[attr-defined]
+        own = (
+            origin["input"] == files.public_address(input) and options.secondary in origin["options"].values()
+        )
+        given["secondary"] = options.secondary if own else files.public_address(options.secondary)
+    address = (
+        list(map(files.public_address, input)) if isinstance(input, list) else files.public_address(input)
+    )
+    return {"input": address, "options": given}

@@ -1,15 +1,20 @@
 """Cut points into tiles, in memory or on disk, and cut tiled data again."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 
+import numpy as np
+
+from snnpl_dask.data.cube import CubeLayout
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import GridLayout, square_tiles
 from snnpl_dask.data.partition import MemoryPoints
 from snnpl_dask.data.points import Points
+from snnpl_dask.io.source.crs import reprojector
 from snnpl_dask.io.source.facts import InputSource
 from snnpl_dask.io.source.rows import NO_POINTS, Cloud, Tally
 from snnpl_dask.io.tiling import tile_in_memory
+from snnpl_dask.numerics.arrays import Floats
 
 
 def tile_cloud(cloud: Cloud, tile_size: int | None, merge: bool = True) -> InputSource:
@@ -40,9 +45,33 @@ def as_cloud(data: Data) -> Cloud:
     return Cloud(_DataRows(data), replace(source, layout=NO_POINTS), in_files)
 
 
+def moved(data: Data, crs: str | None, geographic: bool) -> Data:
+    """The data in another CRS, cut into tiles there."""
+    if not (data.crs and crs) or data.crs == crs:
+        return data
+    cloud = as_cloud(data.then(Moved(reprojector(data.crs, crs)), crs=crs, geographic=geographic))
+    return Data.scan(tile_cloud(replace(cloud, source=replace(cloud.source, axes=None, mesh=None)), None))
+
+
+@dataclass(frozen=True)
+class Moved:
+    """A step into another CRS. It drops the points that have no place there."""
+
+    reproject: Callable[[Floats], Floats]
+
+    def __call__(self, points: Points) -> Points:
+        coords = np.ascontiguousarray(self.reproject(points.coords))
+        return replace(points, coords=coords).take(np.isfinite(coords.sum(axis=1)))
+
+
 def retile(data: Data, tile_size: int) -> Data:
     layout = data.source.layout
-    if not isinstance(layout, GridLayout):
+    if isinstance(layout, CubeLayout):
+        layout = CubeLayout.of(
+            layout.grid, layout.steps, layout.times, square_tiles(layout.grid.shape, tile_size), tile_size
+        )
+    elif isinstance(layout, GridLayout):
+        layout = replace(layout, tile_shape=square_tiles(layout.grid.shape, tile_size))
+    else:
         return Data.scan(tile_cloud(as_cloud(data), tile_size, merge=False))
-    layout = replace(layout, tile_shape=square_tiles(layout.grid.shape, tile_size))
     return Data.scan(replace(data.source, layout=layout), data.steps)

@@ -5,15 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from snnpl_dask.data.cube import CubeLayout
 from snnpl_dask.data.dataset import Data, Step
 from snnpl_dask.data.grid import EveryCell, Grid, GridLayout, square_tiles
 from snnpl_dask.data.layout import DEFAULT_TILE_SIZE, Layout
 from snnpl_dask.data.points import Points, concatenate
+from snnpl_dask.data.slices import Clock
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.inputs import is_address, open_input
 from snnpl_dask.io.loading.lattice import LatticeLayout, lattice_layout
 from snnpl_dask.io.loading.retile import tile_cloud
-from snnpl_dask.io.raster.raster import Axes, Raster
+from snnpl_dask.io.raster.raster import Axes, Raster, TimeAxis
 from snnpl_dask.io.source.arrays import ArrayRows, as_coordinates
 from snnpl_dask.io.source.categories import Categories, columns_behind
 from snnpl_dask.io.source.crs import reference_of, reprojector
@@ -51,6 +53,8 @@ class Targets:
     options: ReadOptions | None = None
     select: Step | None = None  # keeps the targets that get a value
     selection_key: Any = ()  # JSON of all that `select` depends on; None where that cannot be told
+    clock: Clock | None = None
+    time_axis: TimeAxis | None = None  # of a cube
 
     def read(self, tile: int) -> Points:
         """The targets of a tile that get a value."""
@@ -59,7 +63,25 @@ class Targets:
 
     @property
     def grid(self) -> Grid | None:
-        return self.layout.grid if isinstance(self.layout, GridLayout) else None
+        return self.layout.grid if isinstance(self.layout, GridLayout | CubeLayout) else None
+
+    def at_times(self, axis: TimeAxis, tile_size: int | None, whole: bool = False) -> "Targets":
+        """The cells of a grid at each of some times. With `whole`, a tile holds them all."""
+        if isinstance(self.layout, CubeLayout):
+            return replace(self, layout=self.layout.step(0), n=self.n // len(self.layout.times)).at_times(
+                axis, tile_size, whole
+            )
+        if not isinstance(self.layout, GridLayout) or self.covariate_names:
+            raise InputError(
+                "A model in time predicts on a regular grid, or with --at at rows that have times."
+            )
+        grid, size, count = self.layout.grid, tile_size or DEFAULT_TILE_SIZE, len(axis.times)
+        tile_shape = square_tiles(grid.shape, max(size // count, 64) if whole else size)
+        steps = [self.layout.cells] * count
+        layout = CubeLayout.of(
+            grid, steps, axis.times, tile_shape, count * math.prod(tile_shape) if whole else size
+        )
+        return replace(self, layout=layout, n=self.n * count, clock=axis.clock, time_axis=axis)
 
     def in_crs(self, crs: str | None) -> "Targets":
         """Targets that name no CRS are taken to be in this one, which their results then carry."""
@@ -75,14 +97,19 @@ def targets_at(
     covariates: Sequence[str] = (),
     categories: Categories | None = None,
     tile_size: int | None = None,
+    time: str | None = None,
+    date_order: str | None = None,
+    clock: Clock | None = None,
 ) -> Targets:
     """The rows of a file or a frame, or of an (n, 2) array.
 
-    `covariates` are columns that it must have.
+    `covariates` are columns that it must have, and so is `time`, which is read by a model's `clock`.
     """
-    options = ReadOptions(x=x, y=y, crs=crs, tile_size=tile_size)
+    options = ReadOptions(x=x, y=y, crs=crs, time=time, date_order=date_order, tile_size=tile_size)
     if is_address(points) or hasattr(points, "columns"):
-        cloud = _table_targets(points, options, covariates, categories)
+        cloud = _table_targets(points, options, covariates, categories, clock)
+    elif time is not None:
+        raise InputError(f"The targets need times. Give a frame with the column {time!r}, not an array.")
     else:
         cloud = _array_targets(points, options, covariates)
     source = tile_cloud(cloud, tile_size, merge=False)
@@ -92,16 +119,28 @@ def targets_at(
         raise InputError("There are no targets: the table has no rows.")
     address = files.locate(points) if is_address(points) else None
     facts = (source.crs, source.geographic, tuple(covariates), source.warnings)
-    return Targets(layout, n, *facts, rows=cloud.rows, address=address, options=options)
+    return Targets(layout, n, *facts, rows=cloud.rows, address=address, options=options, clock=source.clock)
 
 
 def _table_targets(
-    points: Any, options: ReadOptions, covariates: Sequence[str], categories: Categories | None
+    points: Any,
+    options: ReadOptions,
+    covariates: Sequence[str],
+    categories: Categories | None,
+    clock: Clock | None,
 ) -> Cloud:
+    from snnpl_dask.io.table.columns import find_column
     from snnpl_dask.io.table.observations import read_table
 
     table = target_table(points, columns_behind(covariates, categories), options)
-    return read_table(table, options, covariates, targets=True, categories=categories)
+    if options.time is not None and not find_column(table, options.time):
+        usual = [name for name in ("time", "date", "datetime") if find_column(table, name)]
+        if len(usual) != 1:
+            raise InputError(
+                f"The targets need times, and {table.label} has no column {options.time!r}. Name it with --time."
+            )
+        options = replace(options, time=usual[0])
+    return read_table(table, options, covariates, targets=True, categories=categories, clock=clock)
 
 
 def target_table(points: Any, covariates: Sequence[str], options: ReadOptions | None = None) -> "Table":
@@ -165,6 +204,17 @@ def targets_like(
     return replace(_mesh_targets(layer.source, tile_size), address=address)
 
 
+def times_like(raster: Any, name: str) -> TimeAxis | None:
+    """The times of a cube, or None for anything else."""
+    if isinstance(raster, Data):
+        return getattr(raster.source, "time_axis", None)
+    try:
+        layer = open_input(getattr(raster, "array", raster), ReadOptions(time=name), any_layer=True)
+    except InputError:
+        return None
+    return layer.time if isinstance(layer, Raster) else None
+
+
 def lattice_targets(points: Any, demand: str, *, tile_size: int | None = None, **reading: Any) -> Targets:
     """The rows that `targets_at` reads, as cells of a grid. `demand` says why they must be."""
     rows = targets_at(points, **reading)
@@ -200,6 +250,12 @@ def targets_of_grid(data: Data, tile_size: int | None = None) -> Targets:
     layout, source = data.source.layout, data.source
     if isinstance(source, InputSource) and source.mesh is not None:
         return _mesh_targets(source, tile_size)
+    if isinstance(layout, CubeLayout):
+        return targets_on(layout.grid, data.crs, axes=source.axes).at_times(source.time_axis, tile_size)  # type: ignore[attr-defined]
+    if source.clock is not None:
+        raise InputError(
+            "--fill needs a cube, and these are points. Give the places and times with --at, or use --resolution."
+        )
     if not isinstance(layout, GridLayout):
         return targets_on(lattice_of(data).grid, data.crs, tile_size=tile_size)
     targets = targets_on(layout.grid, data.crs, axes=getattr(source, "axes", None), tile_size=tile_size)
@@ -222,8 +278,16 @@ def _mesh_targets(source: InputSource, tile_size: int | None) -> Targets:
     mesh = source.mesh
     cloud = Cloud(
         mesh.every_cell(),
-        replace(source, layout=NO_POINTS, covariate_names=(), attribute_names=()),
+        replace(source, layout=NO_POINTS, covariate_names=(), attribute_names=("time",) * bool(source.clock)),
         mesh.in_files,
     )
     layout = tile_cloud(cloud, tile_size, merge=False).layout
-    return Targets(layout, mesh.size, source.crs, source.geographic, mesh=mesh)
+    return Targets(
+        layout,
+        mesh.size,
+        source.crs,
+        source.geographic,
+        mesh=mesh,
+        clock=source.clock,
+        time_axis=source.time_axis,
+    )

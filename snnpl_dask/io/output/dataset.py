@@ -1,6 +1,7 @@
 """Results as an xarray Dataset on the coordinates of their targets."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from snnpl_dask.data.grid import Grid
 from snnpl_dask.io.loading.targets import Targets
 from snnpl_dask.io.output.labels import STACKED, Labels
 from snnpl_dask.io.raster.georeference import GRID_MAPPING, coordinate_attrs, grid_axes, grid_mapping_attrs
+from snnpl_dask.io.raster.raster import Axis, TimeAxis
 from snnpl_dask.io.source.arrays import ArrayRows
 from snnpl_dask.numerics.arrays import Floats
 
@@ -23,6 +25,10 @@ def as_dataset(targets: Targets, columns: Mapping[str, Floats], labels: Labels) 
         sizes, coords = targets.mesh.coordinates()
     else:
         sizes, coords = {"point": targets.n}, _point_coordinates(targets)
+    space = list(sizes)
+    if targets.time_axis is not None:
+        time = targets.time_axis.axis
+        sizes, coords = {time.name: len(time.values), **sizes}, {**coords, time.name: _decoded(time)}
     shape = tuple(sizes.values())
     if targets.rows is None:
         columns = {name: column.astype(labels.dtype, copy=False) for name, column in columns.items()}
@@ -30,10 +36,18 @@ def as_dataset(targets: Targets, columns: Mapping[str, Floats], labels: Labels) 
         {name: (tuple(sizes), column.reshape(shape)) for name, column in columns.items()}, coords
     )
     if targets.axes is not None and targets.axes.x_first:
-        dataset = dataset.transpose(*reversed(sizes))
+        dataset = dataset.transpose(..., *reversed(space))
     if targets.mesh is not None:
         dataset = dataset.transpose(*(dim for dim in targets.mesh.original_dims if dim in sizes))
     return with_crs(labelled(dataset, labels), targets.crs, targets.grid)
+
+
+def _decoded(time: Axis) -> xr.Variable:
+    encoded = xr.Variable(time.name, time.values, dict(time.attrs))
+    try:
+        return xr.coders.CFDatetimeCoder().decode(encoded).load()
+    except (ValueError, OverflowError):  # such as "months since"
+        return encoded
 
 
 def labelled(dataset: xr.Dataset, labels: Labels) -> xr.Dataset:
@@ -79,9 +93,14 @@ def _point_coordinates(targets: Targets) -> dict[str, Any]:
         names, locations = ("x", "y"), targets.rows.points.coords.copy()
     else:
         names = targets.rows.columns.place if len(targets.rows.columns.place) == 2 else ("x", "y")
-        locations = np.empty((targets.n, 2))
+        locations, times = np.empty((targets.n, 2)), np.empty(targets.n)
         for points in map(targets.layout.read, range(targets.layout.tile_count)):
             locations[points.ids] = points.coords
+            times[points.ids] = points.attributes.get("time", 0)
+        if targets.clock is not None:
+            coords[targets.clock.name] = _decoded(
+                replace(TimeAxis.of(targets.clock, times).axis, name="point")
+            )
         frame = getattr(targets.rows.table.pieces, "frame", None)
         if frame is not None and frame.index.nlevels == 1:
             coords["point"] = frame.index.to_numpy()

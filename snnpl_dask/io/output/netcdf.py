@@ -9,7 +9,7 @@ from snnpl_dask.io.storage.zarr_store import zarr_store
 
 
 def zarr_to_netcdf(build: Build, store: str) -> None:
-    dataset = xr.open_zarr(zarr_store(store)).drop_encoding()
+    dataset = xr.open_zarr(zarr_store(store), decode_times=False, decode_timedelta=False).drop_encoding()
     encoding = {
         name: {"zlib": True, "complevel": 1, "chunksizes": variable.data.chunksize}
         for name, variable in dataset.data_vars.items()

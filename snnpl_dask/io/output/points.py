@@ -15,6 +15,7 @@ from snnpl_dask.io.output.grids import TileWork
 from snnpl_dask.io.output.labels import STACKED, Labels
 from snnpl_dask.io.output.tables import write_table
 from snnpl_dask.io.source.arrays import ArrayRows
+from snnpl_dask.io.source.dates import texts_of
 from snnpl_dask.io.storage.workspace import Build, Put
 from snnpl_dask.io.store.runs import encode_run, read_run
 from snnpl_dask.io.table.original_columns import carried_columns
@@ -136,6 +137,15 @@ def name_apart(name: str, results: Sequence[str], others: Sequence[str]) -> str:
 def _input_columns(targets: Targets, kind: str) -> Iterator[pa.Table]:
     names = ["lon", "lat"] if targets.geographic else ["x", "y"]
     batches: Any
+    if targets.mesh is not None and targets.clock is not None:
+        pieces = targets.mesh.identities()
+        return (
+            pa.table(
+                [*each[:, :2].T.copy(), texts_of(each[:, 2], targets.clock)],
+                names=[*names, targets.clock.name],
+            )
+            for each in pieces
+        )
     if targets.mesh is not None:
         batches = targets.mesh.locations()
     elif isinstance(targets.rows, ArrayRows):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from snnpl_dask.data.cube import CubeLayout
 from snnpl_dask.data.dataset import Step
 from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.data.layout import Layout
@@ -154,8 +155,9 @@ def _identity(targets: Targets) -> list[Any] | None:
         repr(targets.options),
         targets.covariate_names,
     ]
-    if isinstance(layout, GridLayout):
-        identity += [layout.grid.shape, layout.grid.transform, layout.tile_shape]
+    if isinstance(layout, GridLayout | CubeLayout):
+        identity += [layout.shape, layout.grid.transform, layout.chunk_shape]
+        identity += [layout.times.tolist()] if isinstance(layout, CubeLayout) else []
         if targets.options is None:
             return identity
     if targets.address is None:

@@ -22,7 +22,7 @@ from snnpl_dask.io.raster.conventions import (
 from snnpl_dask.io.raster.groups import InGroups, find_loans, joined
 from snnpl_dask.io.raster.layers import NETCDF_LOCK, Container, InFile, InMemory, Layer
 from snnpl_dask.io.raster.mesh import Mesh
-from snnpl_dask.io.raster.raster import Axes, Axis, Raster, no_crs_warnings
+from snnpl_dask.io.raster.raster import Axes, Axis, Raster, TimeAxis, no_crs_warnings
 from snnpl_dask.io.raster.regular import even_spacing
 from snnpl_dask.io.raster.selection import (
     Placing,
@@ -31,6 +31,8 @@ from snnpl_dask.io.raster.selection import (
     layers_of,
     scalar_coordinates,
 )
+from snnpl_dask.io.raster.steps import CubeBlocks, cube_blocks
+from snnpl_dask.io.raster.times import time_axis, time_dimension
 from snnpl_dask.io.source import limits
 from snnpl_dask.io.source.crs import Reference, longitude_latitude_of, reference_of, settle_reference
 from snnpl_dask.io.source.facts import InputSource
@@ -108,7 +110,13 @@ def _choose_group(
 def _read(container: Container, label: str, options: ReadOptions, any_layer: bool) -> Raster | Cloud:
     with container.open() as dataset:
         name, placing = choose_variable(dataset, label, options, any_layer)
-        positions, notes = choose_positions(dataset, name, placing, options, any_layer)
+        along = () if options.time is None else (time_dimension(dataset, name, options.time),)
+        if set(along) & {*(options.select or ()), *(options.index or ())}:
+            raise InputError(
+                f"--time reads every step, but one {along[0]} is chosen too. Drop one of the two."
+            )
+        spanned = replace(placing, dims=(*(dim for dim in along if dim not in placing.dims), *placing.dims))
+        positions, notes = choose_positions(dataset, name, spanned, options, any_layer)
         shape = tuple(dataset.sizes[dim] for dim in placing.dims)
         limits.check_cells(label, (*shape, 1)[:2])  # type: ignore[arg-type]
         reference, replaced = _reference(dataset, name, placing, options)
@@ -118,8 +126,18 @@ def _read(container: Container, label: str, options: ReadOptions, any_layer: boo
         chosen = replace(chosen, warnings=(*chosen.warnings, *chosen.doubts()))
         if not isinstance(container, InMemory):
             _check_blocks(dataset, label, [name, placing.x, placing.y, *options.layers])
-        placed = chosen.grid()
-        return chosen.as_cloud(shape) if placed is None else chosen.as_raster(*placed)
+        placed = chosen.grid() if not set(along) & set(placing.dims) else None
+        if options.time is None:
+            return chosen.as_cloud(shape) if placed is None else chosen.as_raster(*placed)
+        time = time_axis(dataset, along[0], options.time, options.date_order)
+        if spanned.dims != placing.dims:
+            time.check(label)
+        if placed is not None:
+            return replace(chosen, placing=spanned).as_cube(chosen.as_raster(*placed), time)
+        if placing.x is None:
+            raise InputError(f"{name!r} has no two dimensions of space beside {options.time!r}.")
+        shape = tuple(dataset.sizes[dim] for dim in spanned.dims)
+        return replace(chosen, placing=spanned).as_cloud(shape, time, spanned.dims.index(along[0]))
 
 
 def _check_blocks(dataset: xr.Dataset, label: str, names: Sequence[Any]) -> None:
@@ -288,10 +306,23 @@ class _Chosen:
             **self._facts,
         )
 
+    def as_cube(self, raster: Raster, time: TimeAxis) -> Raster:
+        """The placing's dimensions are time, y and x."""
+        variable, shape = self.dataset.variables[self.name], (len(time.times), *raster.grid.shape)
+        chunks = {dim: max(sizes) for dim, sizes in variable.chunksizes.items()}
+        chunks = chunks or variable.encoding.get("preferred_chunks", {})
+        period, height, width = (
+            chunks.get(dim, usual) for dim, usual in zip(self.placing.dims, (1, 512, 512), strict=True)
+        )
+        steps = CubeBlocks(
+            self._layer(self.name, self.options.nodata), shape, cube_blocks(shape, (period, height, width))
+        ).steps
+        return replace(raster, cells=steps[0], steps=steps, time=time)
+
     def _holds(self, entry: str | None) -> bool:
         return entry in self.dataset.variables and not isinstance(entry, ArrayLayer)
 
-    def as_cloud(self, shape: Sequence[int]) -> Cloud:
+    def as_cloud(self, shape: Sequence[int], time: TimeAxis | None = None, along: int = 0) -> Cloud:
         geographic = self.reference.geographic
         covariates = tuple(filter(self._holds, self.options.covariate))
         error = self.options.error if self._holds(self.options.error) else None
@@ -306,10 +337,17 @@ class _Chosen:
             [self._layer(name, self.options.nodata) for name in (self.name, *covariates)],
             self.dataset.variables[self.name].dims,
             None if error is None else self._layer(error, self.options.nodata),
+            time and np.expand_dims(time.times, [axis for axis in range(len(shape)) if axis != along]),
         )
         facts = {**asdict(self.reference), **self._facts, "warnings": self.warnings}
         if error is not None:
             facts |= {"attribute_names": ("error",), "error": error}
+        if time is not None:
+            facts |= {
+                "attribute_names": (*facts.get("attribute_names", ()), "time"),
+                "clock": time.clock,
+                "time_axis": time,
+            }
         return Cloud(
             mesh, InputSource(NO_POINTS, covariate_names=covariates, mesh=mesh, **facts), mesh.in_files
         )

@@ -1,7 +1,7 @@
 """Labelled arrays off a regular grid (uneven axes, two-dimensional coordinates, stations), as points."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,6 +28,7 @@ class Mesh:
     columns: Sequence[Layer]  # the value, then covariates; none for targets
     original_dims: tuple[Any, ...]
     errors: Layer | None = None
+    times: Floats | None = None  # with an axis for each dimension
 
     @property
     def size(self) -> int:
@@ -48,7 +49,7 @@ class Mesh:
     def piece_count(self) -> int:
         return math.ceil(self.shape[0] / self._step)
 
-    def _flat(self, layer: Layer, piece: int) -> Floats:
+    def _flat(self, layer: Callable[..., Floats], piece: int) -> Floats:
         rows = slice(piece * self._step, min((piece + 1) * self._step, self.shape[0]))
         block = layer(rows, *[slice(None)] * (len(self.shape) - 1))
         return np.broadcast_to(block, (rows.stop - rows.start, *self.shape[1:])).astype(np.float64).ravel()
@@ -59,12 +60,24 @@ class Mesh:
     def locations(self) -> Iterator[Floats]:
         return map(self._locations, range(self.piece_count))
 
+    def _times(self, piece: int) -> Floats:
+        times = np.broadcast_to(self.times, self.shape)  # type: ignore[arg-type]
+        return self._flat(lambda *window: times[window], piece)
+
+    def identities(self) -> Iterator[Floats]:
+        """The locations with their times."""
+        return (
+            np.column_stack([self._locations(piece), self._times(piece)]) for piece in range(self.piece_count)
+        )
+
     def read(self, piece: int) -> Iterator[tuple[Points, Tally]]:
         coords = self._locations(piece)
         values, *covariates = [self._flat(layer, piece) for layer in self.columns] or [np.zeros(len(coords))]
         points = Points.of(coords, values, np.column_stack(covariates) if covariates else None)
         if self.errors is not None:
             points = replace(points, attributes={"error": self._flat(self.errors, piece)})
+        if self.times is not None:
+            points = replace(points, attributes={**points.attributes, "time": self._times(piece)})
         first = piece * self._step * self.size // self.shape[0]
         kept, tally = self.cleaner(points, lambda at: f"cell {first + at:,}", np.isnan(coords.sum(axis=1)))
         # A grid's nodata cells are not news.

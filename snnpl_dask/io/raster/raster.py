@@ -1,7 +1,7 @@
 """One layer of a regular grid, from whichever reader."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,12 @@ from numpy.typing import NDArray
 
 from snnpl_dask.data.grid import Cells, Grid, square_tiles
 from snnpl_dask.data.layout import DEFAULT_TILE_SIZE
+from snnpl_dask.data.slices import Clock
+from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.crs import Reference
+from snnpl_dask.io.source.dates import STANDARD, text_of
 from snnpl_dask.io.source.facts import NoCrsWarning, Repeats
+from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.runtime.cache import CACHE_BYTES
 
 
@@ -31,7 +35,35 @@ class Axes:
 
 
 @dataclass(frozen=True, eq=False)
+class TimeAxis:
+    clock: Clock
+    times: Floats
+    axis: Axis  # the same as the input has them, in CF's encoding
+
+    @classmethod
+    def of(cls, clock: Clock, times: Floats) -> "TimeAxis":
+        """For times that no file has encoded."""
+        if clock.calendar is None:
+            return cls(
+                clock, times, Axis(clock.name, times, {} if clock.unit == "unit" else {"units": clock.unit})
+            )
+        calendar = "proleptic_gregorian" if clock.calendar == STANDARD else clock.calendar
+        attrs = {"units": "milliseconds since 1970-01-01", "calendar": calendar}
+        return cls(clock, times, Axis(clock.name, np.rint(times * 86_400_000).astype(np.int64), attrs))
+
+    def check(self, label: str) -> None:
+        if not np.isfinite(self.times).all():
+            raise InputError(f"A step of {label} has no time: {self.clock.name} is missing there.")
+        distinct, counts = np.unique(self.times, return_counts=True)
+        if counts.max() > 1:
+            twice = text_of(float(distinct[counts.argmax()]), self.clock)
+            raise InputError(f"Several steps of {label} have the time {twice}. Keep one of them.")
+
+
+@dataclass(frozen=True, eq=False)
 class Raster:
+    """In a cube, `cells` are those of the first of the `steps`."""
+
     grid: Grid
     cells: Cells
     reference: Reference
@@ -51,6 +83,28 @@ class Raster:
     class_rasters: tuple[str, ...] = ()
     error: str | None = None
     error_raster: Mapping[str, Any] | None = None
+    secondary_origin: Mapping[str, Any] | None = None
+    # Of a cube:
+    time: TimeAxis | None = None
+    steps: tuple[Cells, ...] = ()
+    period: int | None = None  # the steps in a tile of a store
+
+    def by_step(self, change: "Callable[[Raster], Raster | None]") -> "Raster | None":
+        """After a change to one layer, which a cube makes to each."""
+        parts = [
+            change(replace(self, cells=cells, steps=(), repeats=Repeats(), warnings=()))
+            for cells in self.steps or [self.cells]
+        ]
+        if not (kept := [part for part in parts if part is not None]):
+            return None
+        repeats = sum((part.repeats for part in kept), Repeats())
+        return replace(
+            max(kept, key=lambda part: part.float_type.itemsize),
+            cells=kept[0].cells,
+            steps=tuple(part.cells for part in kept) if self.steps else (),
+            repeats=self.repeats + repeats,
+            warnings=(*self.warnings, *repeats.warnings),
+        )
 
     def tile_shape(self, tile_size: int | None) -> tuple[int, int]:
         if tile_size is None and self.tiled_as is not None:

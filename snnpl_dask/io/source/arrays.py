@@ -54,6 +54,8 @@ def read_arrays(
     coords: Any, values: Any, covariates: Mapping[str, Any], errors: Any, options: ReadOptions
 ) -> Cloud:
     options.refuse(("x", "y", "value", "band", "variable", "select", "index"), "arrays")
+    if options.time is not None:
+        raise InputError("For arrays, --time is an array of dates or numbers, with one for each location.")
     if not isinstance(covariates, Mapping):
         raise InputError("covariates must map each name to an array.")
     locations = as_coordinates(coords)

@@ -15,6 +15,10 @@ class NoErrorLayer(UnclearChoice):
     """The input has no column or variable of the name that --error gives."""
 
 
+class NoTimeAxis(UnclearChoice):
+    """An array has no dimension of the name that --time gives."""
+
+
 class NoCrsWarning(str):
     """A warning that giving a CRS answers."""
 
@@ -41,11 +45,12 @@ class Repeats:
     def warnings(self) -> list[str]:
         return self.merged_to("their mean")
 
-    def merged_to(self, result: str) -> list[str]:
+    def merged_to(self, result: str, timed: bool = False) -> list[str]:
         if not self.count:
             return []
         subject = "1 observation repeats" if self.count == 1 else f"{self.count:,} observations repeat"
-        return [f"{subject} a location; the values at each location were merged to {result}."]
+        place = "location and time" if timed else "location"
+        return [f"{subject} a {place}; the values at each {place} were merged to {result}."]
 
 
 @dataclass(frozen=True)
@@ -64,3 +69,5 @@ class InputSource(Source):
     class_rasters: tuple[str, ...] = ()  # those of `covariate_rasters` that hold categories
     # Where measurement errors that the layout does not hold are read: "input" and "options".
     error_raster: Mapping[str, Any] | None = None
+    time_axis: Any = None  # the `TimeAxis` of a cube
+    secondary_origin: Mapping[str, Any] | None = None  # "input" and "options" of a second variable in a file

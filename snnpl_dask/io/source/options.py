@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from snnpl_dask.errors import InputError, check_integer, check_number
-from snnpl_dask.options import Kind, Options, count, flag_of, option, text, whole
+from snnpl_dask.options import Kind, Options, count, flag_of, one_of, option, text, whole
 
 if TYPE_CHECKING:
     from snnpl_dask.data.window import Window
@@ -88,6 +88,15 @@ def _layer(subject: str, entry: Any, unnamed: str) -> str:
     return os.fspath(entry)
 
 
+def _secondary(flag: str, entry: Any) -> str:
+    in_memory = hasattr(entry, "columns") or hasattr(entry, "summary") or hasattr(entry, "data_vars")
+    return (
+        ArrayLayer.of("secondary", entry)
+        if in_memory and not is_data_array(entry)
+        else _layer(flag, entry, "secondary")
+    )
+
+
 def _covariates(_: str, value: Any) -> tuple[str, ...]:
     if isinstance(value, Mapping) and all(map(is_data_array, value.values())):
         value = [array.rename(name) for name, array in value.items()]
@@ -149,9 +158,27 @@ class ReadOptions(Options):
         Kind(Any, lambda flag, value: _layer(flag, value, "error"), "COLUMN_OR_RASTER"),
         "Each observation's known measurement error, as a standard deviation.",
     )
+    time: str | None = option(
+        text("NAME"), "The dimension or the column of time. For a stack of dated rasters, any name for it."
+    )
+    date_order: str | None = option(
+        one_of("day-first", "month-first"),
+        "How to read a date such as 01/07/2020, where no other date settles it.",
+    )
+    secondary: str | None = option(
+        Kind(Any, _secondary, "COLUMN_OR_FILE"),
+        "A second, correlated variable, observed at the same places or at others.",
+    )
     tile_size: int | None = option(
         whole(1), "About how many observations a tile holds. The default is 262,144."
     )
+
+    def check(self) -> None:
+        if self.time is not None and self.secondary is not None:
+            raise InputError(
+                "--time and --secondary do not go together: no model here has both. Give the second variable "
+                "as a --covariate, or choose one step with --select."
+            )
 
     @property
     def all_covariates(self) -> tuple[str, ...]:
@@ -162,7 +189,7 @@ class ReadOptions(Options):
     @property
     def layers(self) -> tuple[str, ...]:
         """What is read beside the value, and may be a file of its own."""
-        return self.all_covariates if self.error is None else (*self.all_covariates, self.error)
+        return (*self.all_covariates, *(each for each in (self.error, self.secondary) if each is not None))
 
     @property
     def holds_arrays(self) -> bool:

@@ -129,9 +129,13 @@ class Cleaner:
     ) -> tuple[Points, Tally]:
         """`indicators` are the covariates of categories, whose 0 and 1 are never the fill."""
         present = self._present(points.values)
-        for at, column in enumerate([*points.covariates.T, *points.attributes.values()]):
+        for at, column in enumerate([] if self.targets else points.covariates.T):
+            present &= np.isfinite(column) if at in indicators else self._present(column)
+        for name, column in points.attributes.items():
             if not self.targets:
-                present &= np.isfinite(column) if at in indicators else self._present(column)
+                present &= np.isfinite(column) if name == "time" else self._present(column)
+            elif not np.isfinite(column).all():
+                raise InputError(f"The {name} in {name_row(int(np.argmin(np.isfinite(column))))} is missing.")
         if self.targets and np.isinf(points.covariates).any():
             points = replace(
                 points, covariates=np.where(np.isinf(points.covariates), np.nan, points.covariates)

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
@@ -24,6 +25,7 @@ from snnpl_dask.io.storage.addresses import (
     split_layer,
     split_query,
     suffix,
+    with_slashes,
     with_suffix,
 )
 from snnpl_dask.io.storage.addresses import (
@@ -169,6 +171,28 @@ def _folder_facts(address: str) -> list[Any]:
     return [(name, remote.marks(facts)) for name, facts in sorted(fs.find(path, detail=True).items())]
 
 
+def is_pattern(address: str) -> bool:
+    """Only a star makes one: a question mark starts a URL's query, and brackets turn up in plain names."""
+    return "*" in scrub(address) and not os.path.exists(address)
+
+
+def matching(pattern: str, output: str | None = None) -> dict[str, str]:
+    """The address of each file, by its name below the pattern's fixed part. Those in `output` are left out."""
+    with reading(pattern):
+        fs, path = filesystem(pattern)
+        path, pattern = with_slashes(path), with_slashes(pattern)
+        root, rest = path[: path.rfind("/", 0, path.index("*")) + 1], path[path.index("*") :]
+        literal = re.sub(r"([\[?])", r"[\1]", path.removesuffix(rest))
+        found = sorted(name.rstrip("/") for name in fs.glob(literal + rest))
+    prefix = pattern[: pattern.rfind("/", 0, pattern.index("*")) + 1]
+    relative = [name.removeprefix(root) for name in found if not re.search(r"(^|/)\.", name[len(root) :])]
+    if output is not None and is_within(output, prefix):  # earlier results are not new inputs
+        relative = [name for name in relative if not is_within(prefix + name, output)]
+    if not relative:
+        raise InputError(f"No file matches {public_address(pattern)}. Check the pattern.")
+    return {name: locate(prefix + name) for name in relative}
+
+
 def refuse_overwrite(output: Address, inputs: Iterable[Any]) -> None:
     """Raise if writing `output` would change one of `inputs`.
 
@@ -188,7 +212,9 @@ def refuse_overwrite(output: Address, inputs: Iterable[Any]) -> None:
 def files_behind(inputs: Iterable[Any]) -> Iterator[str]:
     """The files that reading `inputs` opens, with a local VRT's sources and a shapefile's other parts."""
     for item in inputs:
-        if isinstance(item, str | os.PathLike) and os.fspath(item):
+        if isinstance(item, list):  # the steps of a cube
+            yield from files_behind(item)
+        elif isinstance(item, str | os.PathLike) and os.fspath(item):
             address = split_archive(split_layer(locate(item))[0])[0]
             yield address
             if suffix(address) == ".shp":

@@ -26,6 +26,17 @@ def chunk_name(array: str, *position: int) -> str:
     return "/".join([array, "c", *map(str, position)])
 
 
+def chunk_position(window: tuple[slice, ...], chunk_shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(span.start // size for span, size in zip(window, chunk_shape, strict=True))
+
+
+def filled_block(layout: Any, tile: int, ids: Ints, values: NDArray[Any], dtype: Any) -> NDArray[Any]:
+    """A whole chunk of a grid or a cube, with values at some cells of its tile and NaN at the rest."""
+    block, places = np.full(layout.chunk_shape, np.nan, dtype), np.unravel_index(ids, layout.shape)
+    block[tuple(place - span.start for place, span in zip(places, layout.block(tile), strict=True))] = values
+    return block
+
+
 def write_chunk(put: Put, name: str, block: NDArray[Any], shape: tuple[int, ...]) -> int:
     """Write a block, padded with NaN to the shape of a chunk, and give its digest."""
     if block.shape != shape:
@@ -61,22 +72,22 @@ def read_chunk(store: str, name: str, digest: int, dtype: Any, shape: tuple[int,
 
 @dataclass(frozen=True, eq=False)
 class GridChunks:
-    """The loader, for `CachedCells`, of one two-dimensional array."""
+    """The loader of one array's chunks, for `CachedCells` or `CubeBlocks`."""
 
     store: str
     array: str
     dtype: str
-    chunk_shape: tuple[int, int]
-    digests: Ints  # by row and column of chunks
+    chunk_shape: tuple[int, ...]
+    digests: Ints  # by position of chunk
 
     def __getstate__(self) -> dict[str, Any]:
         return pages.state(self, "digests")
 
-    def __call__(self, rows: slice, columns: slice) -> NDArray[Any]:
-        position = rows.start // self.chunk_shape[0], columns.start // self.chunk_shape[1]
-        shape = rows.stop - rows.start, columns.stop - columns.start
+    def __call__(self, *window: slice) -> NDArray[Any]:
+        position = chunk_position(window, self.chunk_shape)
+        shape = tuple(span.stop - span.start for span in window)
         if self.digests[position] == ABSENT:
             return np.broadcast_to(np.array(np.nan, self.dtype), shape)
         name = chunk_name(self.array, *position)
         block = read_chunk(self.store, name, self.digests[position], self.dtype, self.chunk_shape)
-        return block[: shape[0], : shape[1]]
+        return block[tuple(map(slice, shape))]

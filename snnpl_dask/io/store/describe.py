@@ -1,6 +1,6 @@
 """The metadata and the manifest of a store whose chunks are written."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, astuple, dataclass
 from typing import Any
 
 from snnpl_dask.io.raster.georeference import GRID_MAPPING, coordinate_attrs
@@ -12,7 +12,7 @@ from snnpl_dask.io.store.manifest import Manifest
 from snnpl_dask.io.store.metadata import Metadata
 from snnpl_dask.io.store.points import FOLDER, PointArrays
 
-_RECORDED_APART = ("covariate", "categorical", "error")
+_RECORDED_APART = ("covariate", "categorical", "error", "secondary")
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +59,8 @@ def describe(workspace: Workspace, written: Written, options: ReadOptions) -> No
             for name, value in (("long_name", source.long_name), ("scalars", source.scalars))
             if value
         },
+        source.clock and asdict(source.clock),
+        None if source.secondary_origin is None else dict(source.secondary_origin),
     )
     metadata.write(manifest.attrs)
 
@@ -66,11 +68,17 @@ def describe(workspace: Workspace, written: Written, options: ReadOptions) -> No
 def _describe_grid(metadata: Metadata, source: InputSource, attrs: dict[str, Any]) -> dict[str, Any]:
     layout: Any = source.layout
     sizes, digests = metadata.add_grid(layout.grid, source.axes, source.crs)
+    time = {}
+    if source.time_axis is not None:
+        axis = source.time_axis.axis
+        sizes = {axis.name: len(axis.values), **sizes}
+        digest = metadata.add_vector(axis.name, axis.values, axis.attrs)
+        time["time"] = _described(axis, digest) | {"times": layout.times.tolist(), "period": layout.period}
     metadata.declare(
-        "value", sizes, layout.tile_shape, source.float_type, {**attrs, "coordinates": GRID_MAPPING}
+        "value", sizes, layout.chunk_shape, source.float_type, {**attrs, "coordinates": GRID_MAPPING}
     )
     axes = [
-        {"name": axis.name, "attrs": dict(axis.attrs), "dtype": axis.values.dtype.name, "digest": digest}
+        _described(axis, digest)
         for axis, digest in (zip((source.axes.y, source.axes.x), digests, strict=True) if source.axes else ())
     ]
     return {
@@ -80,7 +88,12 @@ def _describe_grid(metadata: Metadata, source: InputSource, attrs: dict[str, Any
         "dtype": source.float_type,
         "axes": axes,
         "x_first": bool(source.axes and source.axes.x_first),
+        **time,
     }
+
+
+def _described(axis: Any, digest: int) -> dict[str, Any]:
+    return {"name": axis.name, "attrs": dict(axis.attrs), "dtype": axis.values.dtype.name, "digest": digest}
 
 
 def _describe_points(

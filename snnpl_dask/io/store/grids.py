@@ -1,4 +1,4 @@
-"""Write a grid to a store: one array, one chunk a tile."""
+"""Write a grid or a cube to a store: one array, one chunk a tile."""
 
 import math
 from collections.abc import Callable
@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from snnpl_dask.data.cube import CubeLayout
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.io.raster.blocks import Block
 from snnpl_dask.io.storage.workspace import Put, Workspace
-from snnpl_dask.io.store.chunks import ABSENT, chunk_name, write_chunk
+from snnpl_dask.io.store.chunks import ABSENT, chunk_name, chunk_position, filled_block, write_chunk
 from snnpl_dask.io.store.points import FOLDER
 
 _TASK_CELLS = 2**22
@@ -20,7 +21,7 @@ _TASK_CELLS = 2**22
 
 @dataclass(frozen=True, eq=False)
 class _Chunks:
-    layout: GridLayout
+    layout: GridLayout | CubeLayout
     block_of: Callable[[int], Block]
     dtype: str
     group: int
@@ -39,32 +40,27 @@ class _Chunks:
         extremes = [float(np.fmin.reduce(block, None)), float(np.fmax.reduce(block, None))]
         if not np.isfinite(extremes).all():
             extremes = [float(block[finite].min()), float(block[finite].max())]
-        (rows, columns), shape = self.layout.block(tile), self.layout.tile_shape
-        name = chunk_name("value", rows.start // shape[0], columns.start // shape[1])
+        shape = self.layout.chunk_shape
+        name = chunk_name("value", *chunk_position(self.layout.block(tile), shape))
         digest = write_chunk(put, f"{FOLDER}/{name}", block, shape)
         return {"count": count, "digests": [digest], "extremes": extremes}
 
 
 def write_cells(
-    workspace: Workspace, layout: GridLayout, dtype: str, striped: bool, kept: Data | None = None
+    workspace: Workspace, layout: GridLayout | CubeLayout, dtype: str, striped: bool, kept: Data | None = None
 ) -> tuple[list[dict[str, Any]], int]:
     """Every cell, or only those of `kept`. Gives a record for each tile, and how many were done already."""
     across = math.ceil(layout.grid.shape[1] / layout.tile_shape[1])
     # A task takes a whole row of tiles from a striped file, so that no other decodes its strips.
     group = across if striped else min(across, max(1, _TASK_CELLS // math.prod(layout.tile_shape)))
-    block_of = partial(_block, layout) if kept is None else partial(_kept_block, layout, kept)
+    if isinstance(layout, CubeLayout):
+        group = max(1, _TASK_CELLS // math.prod(layout.chunk_shape))
+    block_of = layout.values if kept is None else partial(_kept_block, layout, kept)
     task = _Chunks(layout, block_of, dtype, group)
     groups, done = workspace.map_each("tiles", task, range(0, layout.tile_count, group), "Writing tiles")
     return [record for written in groups for record in written], sum(len(groups[at]) for at in done)
 
 
-def _block(layout: GridLayout, tile: int) -> Block:
-    return layout.cells.read(*layout.block(tile))
-
-
-def _kept_block(layout: GridLayout, data: Data, tile: int) -> Block:
-    (rows, columns), points = layout.block(tile), data.read(tile)
-    block = np.full((rows.stop - rows.start, columns.stop - columns.start), np.nan)
-    down, across = np.divmod(points.ids, layout.grid.shape[1])
-    block[down - rows.start, across - columns.start] = points.values
-    return block
+def _kept_block(layout: GridLayout | CubeLayout, data: Data, tile: int) -> Block:
+    points = data.read(tile)
+    return filled_block(layout, tile, points.ids, points.values, np.float64)

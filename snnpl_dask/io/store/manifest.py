@@ -9,7 +9,7 @@ from snnpl_dask.io.source.facts import NoCrsWarning
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.workspace import ROOT_METADATA
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # A store that has none of these is of version 1.
 _SINCE_VERSION_2 = (
@@ -20,6 +20,7 @@ _SINCE_VERSION_2 = (
     "error",
     "error_raster",
 )
+_SINCE_VERSION_3 = ("clock", "secondary")
 
 _UNLISTED_NO_CRS = "The input has no CRS"
 
@@ -48,6 +49,8 @@ class Manifest:
     error: str | None = None
     error_raster: dict[str, Any] | None = None
     labels: dict[str, Any] = field(default_factory=dict)  # long_name and scalars, which any reader may ignore
+    clock: dict[str, Any] | None = None  # of a cube, or of points with times
+    secondary: dict[str, Any] | None = None  # where a second variable is read on opening
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -56,11 +59,15 @@ class Manifest:
         content = {
             name: value
             for name, value in asdict(self).items()
-            if name not in _SINCE_VERSION_2 or value not in (None, [], {})
+            if name not in _SINCE_VERSION_2 + _SINCE_VERSION_3 or value not in (None, [], {})
         }
         labels = content.pop("labels")
         return {
-            "snnpl_format_version": 2 if content.keys() & _SINCE_VERSION_2 else 1,
+            "snnpl_format_version": 3
+            if content.keys() & _SINCE_VERSION_3
+            else 2
+            if content.keys() & _SINCE_VERSION_2
+            else 1,
             "snnpl_store": json.dumps(content),
             "snnpl_crs_warnings": json.dumps(about_crs),
         } | ({"snnpl_labels": json.dumps(labels)} if labels else {})

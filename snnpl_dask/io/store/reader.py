@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from snnpl_dask.data.grid import Grid
+from snnpl_dask.data.cube import CubeLayout
+from snnpl_dask.data.grid import Cells, EveryCell, Grid, GridLayout
 from snnpl_dask.data.points import Points
+from snnpl_dask.data.slices import Clock
 from snnpl_dask.io.raster.blocks import Block, CachedCells
-from snnpl_dask.io.raster.raster import Axes, Axis, Raster
+from snnpl_dask.io.raster.raster import Axes, Axis, Raster, TimeAxis
+from snnpl_dask.io.raster.steps import CubeBlocks
 from snnpl_dask.io.source.categories import expanded
 from snnpl_dask.io.source.crs import Reference, reference_of, settle_reference
 from snnpl_dask.io.source.facts import InputSource, NoCrsWarning, Repeats
@@ -22,7 +25,7 @@ from snnpl_dask.io.store.chunks import GridChunks, chunk_name, read_chunk
 from snnpl_dask.io.store.manifest import Manifest, read_manifest
 from snnpl_dask.io.store.points import PointArrays, StoredPoints
 
-_LAYER_OPTIONS = ("x", "y", "value", "band", "variable", "select", "index")
+_LAYER_OPTIONS = ("x", "y", "value", "band", "variable", "select", "index", "time", "date_order")
 
 
 def read_store(address: str, options: ReadOptions) -> Raster | Cloud:
@@ -33,6 +36,8 @@ def read_store(address: str, options: ReadOptions) -> Raster | Cloud:
     for name in ("variable", "value"):
         if given.get(name) in ("value", manifest.name):
             del given[name]
+    if manifest.clock and given.get("time") == manifest.clock["name"]:
+        del given["time"]
     options = ReadOptions(**given)
     options.refuse(_LAYER_OPTIONS, "a store, which holds the one layer that was ingested")
     reference = Reference(manifest.crs, manifest.geographic, manifest.coordinate_unit)
@@ -52,6 +57,7 @@ def read_store(address: str, options: ReadOptions) -> Raster | Cloud:
         "class_rasters": tuple(manifest.class_rasters),
         "error": manifest.error,
         "error_raster": manifest.error_raster,
+        "secondary_origin": manifest.secondary,
         "repeats": Repeats(*manifest.repeats) if options.bbox is None else Repeats(),
         "warnings": tuple(warnings),
     }
@@ -64,15 +70,22 @@ def _grid(address: str, manifest: Manifest, reference: Reference, options: ReadO
         Grid(tuple(geometry["shape"]), tuple(geometry["transform"])),
         tuple(geometry["chunks"]),
     )
-    digests = np.array(manifest.digests, np.int64).reshape(math.ceil(grid.shape[0] / chunk_shape[0]), -1)
-    load: Any = GridChunks(address, "value", geometry["dtype"], chunk_shape, digests)
+    digests, time = np.array(manifest.digests, np.int64), geometry.get("time")
+    layout: Any = GridLayout(grid, EveryCell(), chunk_shape)
+    if time is not None:
+        layout = CubeLayout(grid, [EveryCell()], np.array(time["times"]), chunk_shape, time["period"])
+    load: Any = GridChunks(address, "value", geometry["dtype"], layout.chunk_shape, layout.by_chunk(digests))
     if options.nodata is not None:
         load = _WithoutFill(load, _physical(options.nodata, manifest))
     axes = None
     if geometry["axes"]:
         y, x = (_axis(address, axis, size) for axis, size in zip(geometry["axes"], grid.shape, strict=True))
         axes = Axes(y, x, geometry["x_first"])
-    cells = CachedCells(load, grid.shape, chunk_shape, quick=not files.is_url(address))
+    cells: Cells = CachedCells(load, grid.shape, chunk_shape, quick=not files.is_url(address))
+    if time is not None and manifest.clock is not None:
+        steps = CubeBlocks(load, layout.shape, layout.chunk_shape).steps
+        axis = TimeAxis(Clock(**manifest.clock), layout.times, _axis(address, time, len(steps)))
+        cells, facts = steps[0], facts | {"time": axis, "steps": steps, "period": layout.period}
     return Raster(
         grid, cells, reference, np.dtype(geometry["dtype"]), axes=axes, tiled_as=chunk_shape, **facts
     )
@@ -92,8 +105,8 @@ class _WithoutFill:
     load: GridChunks
     fill: float
 
-    def __call__(self, rows: slice, columns: slice) -> Block:
-        block = self.load(rows, columns)
+    def __call__(self, *window: slice) -> Block:
+        block = self.load(*window)
         return np.where(is_fill(block, self.fill), np.nan, block)
 
 
@@ -105,6 +118,7 @@ def _points(
         **asdict(reference),
         covariate_names=tuple(manifest.covariate_names),
         attribute_names=tuple(manifest.attribute_names),
+        clock=Clock(**manifest.clock) if manifest.clock else None,
         detection_limit=manifest.detection_limit,
         categories={column: tuple(levels) for column, levels in manifest.categories.items()},
         **facts,

@@ -39,10 +39,13 @@ class Columns:
     error: str | None
     select: Mapping[str, Any]
     signs: tuple[int, int]  # of x and y
+    time: str | None = None
 
     @property
     def used(self) -> list[str]:
-        return list(dict.fromkeys([*self.place, *filter(None, [self.value, self.error]), *self.covariates]))
+        return list(
+            dict.fromkeys([*self.place, *filter(None, [self.value, self.error, self.time]), *self.covariates])
+        )
 
 
 def find_column(table: Table, name: str) -> str | None:
@@ -86,12 +89,18 @@ def choose_columns(table: Table, options: ReadOptions, covariates: Sequence[str]
     named = tuple(_named(table, name) for name in covariates)
     select = {_named(table, name): label for name, label in (options.select or {}).items()}
     error = _error(table, options.error) if valued else None
-    value = _value(table, options, {*place, *named, *select, error}, notes) if valued else None
+    time = None if options.time is None else _named(table, options.time)
+    second = None if options.secondary is None else find_column(table, options.secondary)
+    value = _value(table, options, {*place, *named, *select, error, time, second}, notes) if valued else None
+    if value is not None and value in (time, second):
+        raise InputError(
+            f"The column {value!r} cannot be both the value and {'--time' if value == time else '--secondary'}."
+        )
     if value is not None and value in (*named, error):
         other = "its error" if value == error else "a covariate"
         raise InputError(f"The column {value!r} cannot be both the value and {other}.")
     notes += [doubt for name, doubt in table.doubts.items() if name in (*place, value, error, *named)]
-    return Columns(place, value, named, reference, (*notes, *replaced), error, select, signs)
+    return Columns(place, value, named, reference, (*notes, *replaced), error, select, signs, time)
 
 
 def _with_degrees(

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from snnpl_dask.data.points import Points
+from snnpl_dask.data.slices import Clock
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source import limits
 from snnpl_dask.io.source.categories import Categories, columns_behind, expanded, in_order, never_seen
@@ -27,6 +28,7 @@ from snnpl_dask.io.table.numbers import (
     without_limits,
 )
 from snnpl_dask.io.table.table import Batch, Table, first_cells
+from snnpl_dask.io.table.times import TimeColumn
 from snnpl_dask.numerics.arrays import Floats, Mask
 
 
@@ -36,6 +38,7 @@ class TableRows:
     columns: Columns
     cleaner: Cleaner
     categories: Categories  # by the table's own name for the column
+    time: TimeColumn | None = None
 
     @property
     def piece_count(self) -> int:
@@ -49,10 +52,11 @@ class TableRows:
             coords, unplaced = self.coordinates(batch)
             values, censored = (None, None) if columns.value is None else self._values(batch, columns.value)
             covariates = [self._covariate(batch, name) for name in columns.covariates]
-            errors = {} if columns.error is None else {"error": self.numbers(batch, columns.error)[0]}
+            attributes = {} if columns.error is None else {"error": self.numbers(batch, columns.error)[0]}
+            attributes |= {} if self.time is None else {"time": self.time.read(self.table, batch)}
             ids = np.arange(first, first + len(coords))
             points = Points.of(
-                coords, values, np.column_stack(covariates) if covariates else None, ids, **errors
+                coords, values, np.column_stack(covariates) if covariates else None, ids, **attributes
             )
             first += len(points)
             yield self.cleaner(points, partial(self.table.name_row, batch), unplaced, censored, indicators)
@@ -124,8 +128,9 @@ def read_table(
     covariates: Sequence[str],
     targets: bool = False,
     categories: Categories | None = None,
+    clock: Clock | None = None,
 ) -> Cloud:
-    """For `targets`, the covariates and the categories are a model's. Otherwise the levels are found here."""
+    """For `targets`, the covariates, the categories and the clock are a model's. Otherwise they are found here."""
     options.refuse(("band", "index"), "a table")
     classes = options.all_covariates[len(options.covariate) :]
     entries = [*covariates, *(name for name in classes if find_column(table, name) or not names_file(name))]
@@ -138,6 +143,7 @@ def read_table(
         found = {name: _levels(selected, own_names[name], name, options) for name in entries}
         known = {name: levels for name, levels in found.items() if levels}
     geographic = columns.reference.geographic
+    time = None if columns.time is None else TimeColumn.of(selected, columns.time, options.date_order, clock)
     cleaner = Cleaner(geographic, options.nodata, options.window(geographic), targets)
     source = InputSource(
         NO_POINTS,
@@ -145,11 +151,14 @@ def read_table(
         name=columns.value or "value",
         covariate_names=expanded(entries, known),
         warnings=columns.warnings,
-        attribute_names=("error",) * (columns.error is not None),
+        attribute_names=("error",) * (columns.error is not None) + ("time",) * (time is not None),
+        clock=time and time.clock,
         categories=known,
         error=options.error if columns.error is not None else None,
     )
-    rows = TableRows(table, columns, cleaner, {own_names[name]: levels for name, levels in known.items()})
+    rows = TableRows(
+        table, columns, cleaner, {own_names[name]: levels for name, levels in known.items()}, time
+    )
     return Cloud(rows, source, table.in_files)
 
 
