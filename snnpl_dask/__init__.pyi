@@ -62,6 +62,9 @@ def open(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
+    time: str | None = None,
+    date_order: Literal["day-first", "month-first"] | None = None,
+    secondary: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
@@ -103,6 +106,12 @@ def open(
         A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
+    time
+        The dimension or the column of time. For a stack of dated rasters, any name for it.
+    date_order : {'day-first', 'month-first'}
+        How to read a date such as 01/07/2020, where no other date settles it.
+    secondary
+        A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
     workers
@@ -142,6 +151,9 @@ def from_arrays(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
+    time: str | None = None,
+    date_order: Literal["day-first", "month-first"] | None = None,
+    secondary: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
@@ -149,7 +161,8 @@ def from_arrays(
 ) -> Data:
     r"""Make observations from arrays. They are on a plane unless `crs` says otherwise.
 
-    Here `error` may also be an array of shape (n,), or one number.
+    Here `error` may also be an array of shape (n,), or one number. `time` is such an array of dates
+    or numbers, and `secondary` may be one of values, with NaN where there is none.
 
     Parameters
     ----------
@@ -189,6 +202,12 @@ def from_arrays(
         A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
+    time
+        The dimension or the column of time. For a stack of dated rasters, any name for it.
+    date_order : {'day-first', 'month-first'}
+        How to read a date such as 01/07/2020, where no other date settles it.
+    secondary
+        A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
     workers
@@ -226,6 +245,9 @@ def info(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
+    time: str | None = None,
+    date_order: Literal["day-first", "month-first"] | None = None,
+    secondary: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
@@ -267,6 +289,12 @@ def info(
         A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
+    time
+        The dimension or the column of time. For a stack of dated rasters, any name for it.
+    date_order : {'day-first', 'month-first'}
+        How to read a date such as 01/07/2020, where no other date settles it.
+    secondary
+        A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
     workers
@@ -306,6 +334,9 @@ def ingest(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
+    time: str | None = None,
+    date_order: Literal["day-first", "month-first"] | None = None,
+    secondary: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
@@ -349,6 +380,12 @@ def ingest(
         A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
+    time
+        The dimension or the column of time. For a stack of dated rasters, any name for it.
+    date_order : {'day-first', 'month-first'}
+        How to read a date such as 01/07/2020, where no other date settles it.
+    secondary
+        A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
     workers
@@ -377,6 +414,7 @@ def fit(
     anisotropic: bool = False,
     marginal: str = "gaussian",
     censor_below: float | None = None,
+    time_model: Literal["persistent", "separable", "gneiting"] | None = None,
     local: Literal["none", "variance", "all"] | None = None,
     parameter_map: str | os.PathLike[str] | None = None,
     kriging: Literal["simple", "ordinary", "universal"] | None = None,
@@ -413,6 +451,9 @@ def fit(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
+    time: str | None = None,
+    date_order: Literal["day-first", "month-first"] | None = None,
+    secondary: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
@@ -436,6 +477,8 @@ def fit(
         default is gaussian.
     censor_below
         The floor of the censored marginal. The default is the detection limit, or the least value.
+    time_model : {'persistent', 'separable', 'gneiting'}
+        The covariance in space and time. With --time, the default is persistent.
     local : {'none', 'variance', 'all'}
         Let the variance, or all the covariance's parameters, vary from place to place.
     parameter_map
@@ -509,6 +552,12 @@ def fit(
         A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
+    time
+        The dimension or the column of time. For a stack of dated rasters, any name for it.
+    date_order : {'day-first', 'month-first'}
+        How to read a date such as 01/07/2020, where no other date settles it.
+    secondary
+        A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
     workers
@@ -582,6 +631,8 @@ class Fit(FittedModel):
         output: None = None,
         x: str | None = None,
         y: str | None = None,
+        time: str | None = None,
+        date_order: Literal["day-first", "month-first"] | None = None,
         crs: Any = None,
         tile_size: int | None = None,
         fill: bool = False,
@@ -606,6 +657,7 @@ class Fit(FittedModel):
         sample: int | None = None,
         categorical: Any = None,
         error: Any = None,
+        secondary: Any = None,
         workers: int | None = None,
         memory_limit: str | int | None = None,
         scheduler: str | None = None,
@@ -635,6 +687,10 @@ class Fit(FittedModel):
             The targets' column of x or longitude.
         y
             The targets' column of y or latitude.
+        time
+            The targets' column or dimension of time. The default is the model's.
+        date_order : {'day-first', 'month-first'}
+            How to read a date such as 01/07/2020, where no other date settles it.
         crs
             The CRS of the targets, such as EPSG:4326.
         tile_size
@@ -684,6 +740,8 @@ class Fit(FittedModel):
             A covariate whose numbers stand for categories, such as soil classes.
         error
             Each observation's known measurement error, as a standard deviation.
+        secondary
+            A second, correlated variable, observed at the same places or at others.
         workers
             Start this many local worker processes. Without it, threads do the work.
         memory_limit
@@ -715,6 +773,8 @@ class Fit(FittedModel):
         output: str | os.PathLike[str],
         x: str | None = None,
         y: str | None = None,
+        time: str | None = None,
+        date_order: Literal["day-first", "month-first"] | None = None,
         crs: Any = None,
         tile_size: int | None = None,
         fill: bool = False,
@@ -739,6 +799,7 @@ class Fit(FittedModel):
         sample: int | None = None,
         categorical: Any = None,
         error: Any = None,
+        secondary: Any = None,
         workers: int | None = None,
         memory_limit: str | int | None = None,
         scheduler: str | None = None,
@@ -768,6 +829,10 @@ class Fit(FittedModel):
             The targets' column of x or longitude.
         y
             The targets' column of y or latitude.
+        time
+            The targets' column or dimension of time. The default is the model's.
+        date_order : {'day-first', 'month-first'}
+            How to read a date such as 01/07/2020, where no other date settles it.
         crs
             The CRS of the targets, such as EPSG:4326.
         tile_size
@@ -817,6 +882,8 @@ class Fit(FittedModel):
             A covariate whose numbers stand for categories, such as soil classes.
         error
             Each observation's known measurement error, as a standard deviation.
+        secondary
+            A second, correlated variable, observed at the same places or at others.
         workers
             Start this many local worker processes. Without it, threads do the work.
         memory_limit
@@ -886,6 +953,8 @@ def predict(
     output: None = None,
     x: str | None = None,
     y: str | None = None,
+    time: str | None = None,
+    date_order: Literal["day-first", "month-first"] | None = None,
     crs: Any = None,
     tile_size: int | None = None,
     fill: bool = False,
@@ -910,6 +979,7 @@ def predict(
     sample: int | None = None,
     categorical: Any = None,
     error: Any = None,
+    secondary: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -941,6 +1011,10 @@ def predict(
         The targets' column of x or longitude.
     y
         The targets' column of y or latitude.
+    time
+        The targets' column or dimension of time. The default is the model's.
+    date_order : {'day-first', 'month-first'}
+        How to read a date such as 01/07/2020, where no other date settles it.
     crs
         The CRS of the targets, such as EPSG:4326.
     tile_size
@@ -990,6 +1064,8 @@ def predict(
         A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
+    secondary
+        A second, correlated variable, observed at the same places or at others.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1025,6 +1101,8 @@ def predict(
     output: str | os.PathLike[str],
     x: str | None = None,
     y: str | None = None,
+    time: str | None = None,
+    date_order: Literal["day-first", "month-first"] | None = None,
     crs: Any = None,
     tile_size: int | None = None,
     fill: bool = False,
@@ -1049,6 +1127,7 @@ def predict(
     sample: int | None = None,
     categorical: Any = None,
     error: Any = None,
+    secondary: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -1080,6 +1159,10 @@ def predict(
         The targets' column of x or longitude.
     y
         The targets' column of y or latitude.
+    time
+        The targets' column or dimension of time. The default is the model's.
+    date_order : {'day-first', 'month-first'}
+        How to read a date such as 01/07/2020, where no other date settles it.
     crs
         The CRS of the targets, such as EPSG:4326.
     tile_size
@@ -1129,6 +1212,8 @@ def predict(
         A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
+    secondary
+        A second, correlated variable, observed at the same places or at others.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1164,6 +1249,8 @@ def simulate(
     output: None = None,
     x: str | None = None,
     y: str | None = None,
+    time: str | None = None,
+    date_order: Literal["day-first", "month-first"] | None = None,
     crs: Any = None,
     tile_size: int | None = None,
     fill: bool = False,
@@ -1194,6 +1281,7 @@ def simulate(
     sample: int | None = None,
     categorical: Any = None,
     error: Any = None,
+    secondary: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -1225,6 +1313,10 @@ def simulate(
         The targets' column of x or longitude.
     y
         The targets' column of y or latitude.
+    time
+        The targets' column or dimension of time. The default is the model's.
+    date_order : {'day-first', 'month-first'}
+        How to read a date such as 01/07/2020, where no other date settles it.
     crs
         The CRS of the targets, such as EPSG:4326.
     tile_size
@@ -1287,6 +1379,8 @@ def simulate(
         A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
+    secondary
+        A second, correlated variable, observed at the same places or at others.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1322,6 +1416,8 @@ def simulate(
     output: str | os.PathLike[str],
     x: str | None = None,
     y: str | None = None,
+    time: str | None = None,
+    date_order: Literal["day-first", "month-first"] | None = None,
     crs: Any = None,
     tile_size: int | None = None,
     fill: bool = False,
@@ -1352,6 +1448,7 @@ def simulate(
     sample: int | None = None,
     categorical: Any = None,
     error: Any = None,
+    secondary: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -1383,6 +1480,10 @@ def simulate(
         The targets' column of x or longitude.
     y
         The targets' column of y or latitude.
+    time
+        The targets' column or dimension of time. The default is the model's.
+    date_order : {'day-first', 'month-first'}
+        How to read a date such as 01/07/2020, where no other date settles it.
     crs
         The CRS of the targets, such as EPSG:4326.
     tile_size
@@ -1445,6 +1546,8 @@ def simulate(
         A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
+    secondary
+        A second, correlated variable, observed at the same places or at others.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1483,6 +1586,7 @@ def validate(
     anisotropic: bool = False,
     marginal: str = "gaussian",
     censor_below: float | None = None,
+    time_model: Literal["persistent", "separable", "gneiting"] | None = None,
     local: Literal["none", "variance", "all"] | None = None,
     parameter_map: str | os.PathLike[str] | None = None,
     nugget: bool = False,
@@ -1518,6 +1622,9 @@ def validate(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
+    time: str | None = None,
+    date_order: Literal["day-first", "month-first"] | None = None,
+    secondary: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
@@ -1560,6 +1667,8 @@ def validate(
         default is gaussian.
     censor_below
         The floor of the censored marginal. The default is the detection limit, or the least value.
+    time_model : {'persistent', 'separable', 'gneiting'}
+        The covariance in space and time. With --time, the default is persistent.
     local : {'none', 'variance', 'all'}
         Let the variance, or all the covariance's parameters, vary from place to place.
     parameter_map
@@ -1631,6 +1740,12 @@ def validate(
         A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
+    time
+        The dimension or the column of time. For a stack of dated rasters, any name for it.
+    date_order : {'day-first', 'month-first'}
+        How to read a date such as 01/07/2020, where no other date settles it.
+    secondary
+        A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
     workers
@@ -1676,6 +1791,9 @@ def variogram(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
+    time: str | None = None,
+    date_order: Literal["day-first", "month-first"] | None = None,
+    secondary: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
@@ -1730,6 +1848,12 @@ def variogram(
         A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
+    time
+        The dimension or the column of time. For a stack of dated rasters, any name for it.
+    date_order : {'day-first', 'month-first'}
+        How to read a date such as 01/07/2020, where no other date settles it.
+    secondary
+        A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
     workers
@@ -1779,6 +1903,7 @@ def map(
     anisotropic: bool = False,
     marginal: str = "gaussian",
     censor_below: float | None = None,
+    time_model: Literal["persistent", "separable", "gneiting"] | None = None,
     local: Literal["none", "variance", "all"] | None = None,
     parameter_map: str | os.PathLike[str] | None = None,
     kriging: Literal["simple", "ordinary", "universal"] | None = None,
@@ -1815,6 +1940,9 @@ def map(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
+    time: str | None = None,
+    date_order: Literal["day-first", "month-first"] | None = None,
+    secondary: Any = None,
     tile_size: int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
@@ -1884,6 +2012,8 @@ def map(
         default is gaussian.
     censor_below
         The floor of the censored marginal. The default is the detection limit, or the least value.
+    time_model : {'persistent', 'separable', 'gneiting'}
+        The covariance in space and time. With --time, the default is persistent.
     local : {'none', 'variance', 'all'}
         Let the variance, or all the covariance's parameters, vary from place to place.
     parameter_map
@@ -1957,6 +2087,12 @@ def map(
         A covariate whose numbers stand for categories, such as soil classes.
     error
         Each observation's known measurement error, as a standard deviation.
+    time
+        The dimension or the column of time. For a stack of dated rasters, any name for it.
+    date_order : {'day-first', 'month-first'}
+        How to read a date such as 01/07/2020, where no other date settles it.
+    secondary
+        A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
     workers

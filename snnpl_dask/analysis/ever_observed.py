@@ -7,6 +7,7 @@ from functools import partial
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points
@@ -45,7 +46,7 @@ class EverObserved:
         return result
 
 
-def _bits(packed: bytes) -> Ints:
+def _bits(packed: bytes) -> NDArray[np.uint8]:
     return np.frombuffer(zlib.decompress(packed), np.uint8)
 
 

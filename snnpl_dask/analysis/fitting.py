@@ -22,6 +22,9 @@ from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.validation.check import Check, Sample
 
 _CLEARLY_BETTER = 0.98  # in CRPS, to replace a fit that passed its check
+_STEPS_DIFFER = (
+    "The steps differ in how rough they are, so the variance is local. For one variance, give --local none."
+)
 
 
 def _clock() -> float:
@@ -65,15 +68,10 @@ def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) 
             check = Check.of(result.model, sample)
             result, check = _mended(data, options, result, check, sample)
         result = with_slope_errors(result, data, options)
-        if (
-            check is not None
-            and check.steps_differ
-            and result.estimated
-            and options.leaves_open("local")
-            and not options.varies
-        ):
-            note = "The steps differ in how rough they are, so the variance is local. For one variance, give --local none."
-            options, result = replace(options, local="variance"), replace(result, notes=[*result.notes, note])
+        open_to_it = result.estimated and options.leaves_open("local") and not options.varies
+        if open_to_it and check is not None and check.steps_differ:
+            options = replace(options, local="variance")
+            result = replace(result, notes=[*result.notes, _STEPS_DIFFER])
         if options.varies and result.model.local is None:
             result = with_local(result, data, options)
             check = None if sample is None else Check.of(result.model, sample)

@@ -124,7 +124,7 @@ def plan(fit: FittedModel, data: Data, options: PredictOptions) -> Plan:
             targets.crs,
             targets.grid,
             averaged_covariates(data),
-            targets.clock and targets.clock.name,
+            targets.clock.name if targets.clock else None,
         ),
         Window(*data.bounds, fit.model.metric.period),
         observed_cells(data, targets) if options.fill else None,

@@ -49,7 +49,7 @@ def from_arrays(coords: Any, values: Any, covariates: Mapping[str, Any] | None, 
     is_raster = is_address(error) or (is_data_array(error) and np.ndim(error) > 1)
     errors = None if is_raster else options.pop("error", None)
     times, second = (
-        options.pop(name) if np.ndim(options.get(name)) == 1 else None for name in ("time", "secondary")
+        options.pop(name) if np.ndim(options.get(name, 0)) == 1 else None for name in ("time", "secondary")
     )
     read, cluster = split_options(options, *jobs.READ)
     coords, notes = _in_axis_order(coords, read)
@@ -59,7 +59,7 @@ def from_arrays(coords: Any, values: Any, covariates: Mapping[str, Any] | None, 
         cloud = _with_times(cloud, times, read.date_order)
     if second is not None:
         other = read_arrays(coords, second, {}, None, read)
-        read = replace(read, secondary=Data.scan(tile_cloud(other, read.tile_size)))  # type: ignore[arg-type]
+        read = replace(read, secondary=Data.scan(tile_cloud(other, read.tile_size)))
     own = cloud.source.covariate_names
     read = replace(read, covariate=(*own, *(name for name in read.covariate if name not in own)))
     with connected(cluster):

@@ -172,7 +172,7 @@ def other_data(input: Any, fit: FittedModel, options: ReadOptions, rasters: Mapp
     else:
         table = as_table(input)
         held = tuple(name for name in names if table and name not in rasters and find_column(table, name))
-        known = (
+        known: dict[str, Any] = (
             _inherited(input, table, fit.data)
             | ({"time": fit.model.clock.name} if fit.model.clock else {})
             | options.given()

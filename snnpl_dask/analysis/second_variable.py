@@ -42,7 +42,8 @@ def prepare_secondary(
     if gap > _NEAR * span:
         raise InputError(
             f"The second variable ({second.source.name}) nowhere comes near the first: the nearest two places are "
-            f"{gap:,.4g} {metric.unit} apart, and the first spans {span:,.4g}. Check the CRS and the coordinates of both."
+            f"{gap:,.4g} {metric.unit} apart, and the first spans {span:,.4g}. "
+            "Check the CRS and the coordinates of both."
         )
     if transform is None or second.summary.least[0] <= 0:
         return data, False

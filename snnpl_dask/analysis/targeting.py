@@ -165,7 +165,8 @@ def _reader(
     if options.at is None:
         check_columns(options, columns_behind(columns, categories))
     if is_raster_entry(options.like):
-        raster = open_raster(options.like, options.time or (fit and fit.model.clock and fit.model.clock.name))
+        clock = fit.model.clock if fit else None
+        raster = open_raster(options.like, options.time or (clock.name if clock else None))
         return partial(loading.targets_on, raster.grid, raster.reference.crs, axes=raster.axes)
     if table is not None:
         named: dict[str, Any] = {"x": options.x, "y": options.y}
@@ -200,7 +201,7 @@ def _extent(
         return options.bounds, True
     if area is not None:
         return moved_bounds(area.bounds, area.crs, crs), area.crs in (None, crs)
-    if data is not None and (grid := data.grid or (data.cube and data.cube.grid)) is not None:
+    if data is not None and (grid := data.cube.grid if data.cube else data.grid) is not None:
         return moved_bounds(grid_bounds(grid), place.crs, crs), place.crs == crs
     if place.bounds is None:
         raise InputError("With no model, a new grid needs --bounds or --mask beside --resolution R.")

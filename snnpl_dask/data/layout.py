@@ -49,3 +49,7 @@ class Source:
     error: str | None = None  # the column, variable or raster that gave the attribute "error"
     clock: Clock | None = None  # of the attribute "time"
     secondary: Any = None  # the `Data` of a second variable, in the same CRS
+
+    @property
+    def time_name(self) -> str | None:
+        return None if self.clock is None else self.clock.name

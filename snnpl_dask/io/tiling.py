@@ -68,7 +68,7 @@ def grid_source(part: Raster, tile_size: int | None) -> InputSource:
         error_raster=part.error_raster,
         secondary_origin=part.secondary_origin,
         attribute_names=("time",) * (part.time is not None),
-        clock=part.time and part.time.clock,
+        clock=None if part.time is None else part.time.clock,
         time_axis=part.time,
     )
 

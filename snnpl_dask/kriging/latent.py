@@ -143,6 +143,7 @@ class LatentKriger:
                 some.index,
                 table,
             )
+            assert isinstance(self.stationary, Stationary)  # a joint model has no windows
             *part, count = self._plain(targets, some, own, replace(self.stationary, field=field, table=table))
             units = np.array([[np.sqrt(field.variance)], [field.variance], [field.variance]])
             found[:, rows] += weights[rows, slots] * units * part

@@ -152,7 +152,7 @@ def _search_slices(data: Data, query: _Query, k: int) -> Iterator[Neighbours]:
 
 
 def _heights(slices: Slices, numbers: Ints, height: float, keys: Floats) -> Floats:
-    return height * np.searchsorted(numbers, slices.numbers(keys))
+    return height * np.searchsorted(numbers, slices.numbers(keys)).astype(np.float64)
 
 
 def _search(data: Data, query: _Query, k: int, own: tuple[int, Points] | None) -> Iterator[Neighbours]:

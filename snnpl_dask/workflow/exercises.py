@@ -14,10 +14,12 @@ import numpy as np
 from snnpl_dask.conditioning.batched import NO_NOISE, Observations
 from snnpl_dask.conditioning.shared import Answers, Systems, workspace
 from snnpl_dask.conditioning.targets import solve_rest
+from snnpl_dask.data.cube import CubeLayout
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import ArrayCells, Grid, GridLayout
 from snnpl_dask.data.partition import MemoryPoints
 from snnpl_dask.data.points import Points
+from snnpl_dask.data.slices import Clock
 from snnpl_dask.estimate.vecchia.kernel import conditional_terms
 from snnpl_dask.io.source.facts import InputSource
 from snnpl_dask.model.anisotropy import Stretch
@@ -97,6 +99,16 @@ def standard_errors() -> None:
             _fit(data, stderr="bootstrap", replicates=10, **options)
 
 
+def joint() -> None:
+    """In time, which has the same kernels as two variables."""
+    from snnpl_dask.analysis.predicting import predict
+
+    _fit(_cube(3), likelihood="vecchia", fraction=0.05, time_model="separable")
+    predict(_fit(_cube(3), time_model="separable"), _cube(3), fill=True, krige_neighbors=8)
+    for dtype in (np.float64, np.float32):
+        _fit(_cube(50, dtype), time_model="separable")
+
+
 def the_rest() -> None:
     from snnpl_dask.analysis.variography import variogram
 
@@ -112,6 +124,7 @@ EXERCISES: dict[str, Callable[[], None]] = {
         pairs,
         kriging_kernel,
         vecchia_kernel,
+        joint,
         simulation,
         standard_errors,
         kriging,
@@ -155,6 +168,15 @@ def _cells(dtype: Any = np.float64) -> Data:
     values[20:24, 30:35] = np.nan
     layout = GridLayout(Grid(values.shape, (0.01, 0, 0, 0, -0.01, 1)), ArrayCells(values), (32, 64))
     return Data.scan(InputSource(layout, "EPSG:4326", geographic=True))
+
+
+def _cube(steps: int, dtype: Any = np.float64) -> Data:
+    cells = _cells(dtype).source.layout
+    assert isinstance(cells, GridLayout)
+    noise = np.random.default_rng(2).random((steps, 64, 64), dtype)
+    images = [ArrayCells(image) for image in cells.cells.read(slice(0, 64), slice(0, 64)) + noise]
+    layout = CubeLayout(cells.grid, images, np.arange(float(steps)), (64, 64), steps)
+    return Data.scan(InputSource(layout, attribute_names=("time",), clock=Clock("time", None)))
 
 
 if __name__ == "__main__":

@@ -47,14 +47,11 @@ print(json.dumps({f"{kernel.__module__}.{kernel.__name__}": len(kernel.signature
 """
 
 
-def test_the_exercises_reach_every_kernel_and_the_solvers_have_one_form():
+def test_the_exercises_reach_every_kernel_and_the_solvers_have_two_forms():
     forms = json.loads(subprocess.check_output([sys.executable, "-c", REACHED]))
     assert len(forms) > 40 and [name for name, count in forms.items() if not count] == []
-    # Otherwise what a first run compiles ahead is not what it goes on to call.
-    assert [forms[f"{kernel.__module__}.{kernel.__name__}"] for kernel in (solve, conditional_terms)] == [
-        1,
-        1,
-    ]
+    # One is for joint models. With more, what a first run compiles ahead is not what it goes on to call.
+    assert {forms[f"{kernel.__module__}.{kernel.__name__}"] for kernel in (solve, conditional_terms)} == {2}
 
 
 def test_the_command_runs_exercises_and_reports_one_that_fails(monkeypatch, capsys):

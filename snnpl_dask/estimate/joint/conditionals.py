@@ -35,11 +35,8 @@ def find_conditionals(setting: Setting, design: Design, rough: Field) -> Conditi
     """The slices that condition a target are those that correlate best with it in a `rough` model."""
     problem, data = setting.problem, setting.data
     ordering = Ordering.draw(data, design.seed)
-    opening = data.of_slices(
-        np.arange(
-            min(np.searchsorted(np.cumsum(data.slices.counts), design.neighbors + 1) + 1, len(data.slices))
-        )
-    )
+    enough = int(np.searchsorted(np.cumsum(data.slices.counts), design.neighbors + 1)) + 1
+    opening = data.of_slices(np.arange(min(enough, len(data.slices))))
     keep = partial(_earliest, data, ordering, design.neighbors + 1)
     first = run.map_reduce(lambda tile: keep(opening.read(tile)), opening.tiles, keep)
     head = _block(setting, first, np.arange(len(first))[None], np.zeros(1), np.full(1, np.inf), 0)
@@ -126,8 +123,10 @@ class _Search(Search):
                 sites, _ = seen.search(level, targets.identity, shares.sites, order=self.ordering.places)
                 pool, index = self.across.extend(seen, targets.identity, sites, shares)
                 index = np.column_stack([index, np.arange(len(pool), len(pool) + len(some), dtype=np.int32)])
-                chances = self._chances(targets.identity)
-                yield _block(self.setting, concatenate([pool, targets]), index, *chances, k).take(slice(None))
+                draws, boosts = (np.asarray(each, np.float64) for each in self._chances(targets.identity))
+                yield _block(self.setting, concatenate([pool, targets]), index, draws, boosts, k).take(
+                    slice(None)
+                )
 
 
 @dataclass(eq=False, kw_only=True)

@@ -43,7 +43,9 @@ def pair_design(
 
 def _targets(setting: Setting) -> int:
     data = setting.data
-    return round(data.slices.counts @ [second_share(data), 1]) if setting.problem.family.bivariate else data.n
+    if not setting.problem.family.bivariate:
+        return data.n
+    return round(float(data.slices.counts @ [second_share(data), 1]))
 
 
 def fit_by_pairs(
@@ -61,7 +63,8 @@ def fit_by_pairs(
         )
     with run.one_blas_thread(), np.errstate(all="ignore"):
         likelihood, _, space, maximum = _maximise_pairs(setting, tables, conditional)
-        state, uncertainty, warnings = maximum.state, None, []
+        state, uncertainty = maximum.state, None
+        warnings: list[str] = []
         details: dict[str, Any] = {"evaluation": "condensed", "neighbors": design.neighbors}
         if groups is not None and space.names:
             uncertainty, warnings = by_blocks(
@@ -139,7 +142,7 @@ def fit_by_vecchia(setting: Setting, design: Design, quick: bool = False) -> Est
     estimate = Estimate(
         state.params, state.loglik, conditionals.pairs, maximum.promise < CONVERGED, warnings, details
     )
-    return _reported(setting, estimate, space and inverse_information(state, space))
+    return _reported(setting, estimate, None if space is None else inverse_information(state, space))
 
 
 def _pairwise_starts(setting: Setting, seed: int) -> tuple[Units, list[dict[str, float]]]:

@@ -68,7 +68,8 @@ class LagTables:
 
     def whole(self) -> "LagTables":
         """All the groups as one."""
-        cells = self.table.cells - self.table.cells % [GROUPS, 1]
+        cells = self.table.cells.copy()
+        cells[:, 0] -= cells[:, 0] % GROUPS
         return replace(self, table=replace(self.table, cells=cells) + CondensedPairs.empty(self.columns))
 
     @property
@@ -158,7 +159,7 @@ class JointPairs:
         classes = classes_of(key_lags, per_octave(setting))
         numbers, cells = np.unique(classes * GROUPS + groups, return_inverse=True)
         rows, squares = np.arange(2 * n, dtype=np.int32), np.maximum(lags, setting.lags[0] / 4) ** 2
-        blocks = cells.astype(np.int16 if len(numbers) < 2**15 else np.int32)
+        blocks: Ints = cells.astype(np.int16 if len(numbers) < 2**15 else np.int32)
         table = CondensedPairs.of(PairSet(columns, blocks, np.empty((0, 0)), rows[:n], rows[n:], squares))
         table = replace(table, cells=np.column_stack([numbers[table.cells[:, 0]], table.cells[:, 1]]))
         return LagTables.of(

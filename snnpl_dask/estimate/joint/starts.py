@@ -68,11 +68,8 @@ def _units(likelihood: PairLikelihood, linear: Params) -> tuple[Units, float]:
     passed = np.cumsum(counts[alike]) / counts[alike].sum()
     near, far = alike[: np.searchsorted(passed, 0.3) + 1], alike[np.searchsorted(passed, 0.97) :]
     short, long = (float(differences[each].sum() / (2 * counts[each].sum())) for each in (near, far))
-    within = (
-        float(np.clip(1.5 * long / variance, 1e-3, 0.9))
-        if setting.problem.family.joint.name == "persistent"
-        else 1.0
-    )  # type: ignore[union-attr]
+    has_levels = "level_sill" in setting.problem.family.parameters
+    within = float(np.clip(1.5 * long / variance, 1e-3, 0.9)) if has_levels else 1.0
     lag = math.exp(np.log(lags[near]) @ counts[near] / counts[near].sum())
     decorrelation = float(np.clip(short / (within * variance), 1e-8, 0.9))
     nugget = 0.01 * decorrelation * within * variance

@@ -101,12 +101,9 @@ def _scores(graph: JointPairs, fields: SpaceTime, conditional: bool, state: Stat
     scores, residual = np.zeros((fields.count, len(state.score))), centring.residual(state.params)
     if not (batches := list(graph.pairs(part))):
         return scores
-    targets, others = (concatenate([batch[end] for batch in batches]) for end in (0, 1))
-    lags, every, n = (
-        np.concatenate([batch[2] for batch in batches]),
-        concatenate([targets, others]),
-        len(targets),
-    )
+    firsts, seconds, between = zip(*batches, strict=True)
+    targets, others, lags = concatenate(firsts), concatenate(seconds), np.concatenate(between)
+    every, n = concatenate([targets, others]), len(targets)
     means, draw = every.values - centring.columns(every) @ residual, fields.at(every)
     step = max(1, _SIMULATED_AT_ONCE // len(every))
     for first in range(0, fields.count, step):

@@ -77,4 +77,4 @@ def _sum_block(correlation: Correlation, variance: float, jitter: float, block: 
         noise, weights = block.errors / variance, block.weights(share)
         terms = Terms.of(block, block.columns, correlation, jitter, noise)
         log_diagonal = np.log1p(noise[block.targets]) @ weights if len(noise) else 0.0
-    return terms.sums(weights, log_diagonal)
+    return terms.sums(weights, float(log_diagonal))

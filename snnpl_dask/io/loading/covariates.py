@@ -253,7 +253,7 @@ def choose_covariates(
         grid = grid if (only := _AVERAGED.get()) is None or name in only else None
         if is_file or is_array or entry in recorded:
             layer = entry if is_array else files.locate(entry) if is_file else recorded[entry]
-            raster = RasterCovariate(layer, source.crs, grid, source.clock and source.clock.name)
+            raster = RasterCovariate(layer, source.crs, grid, source.time_name)
         else:
             layer, raster = _other_layer(input, entry, source, grid)
         (arrays if isinstance(layer, ArrayLayer) else rasters)[name] = layer
@@ -274,7 +274,7 @@ def _other_layer(input: Any, name: str, source: Source, grid: Grid | None) -> tu
         raise InputError(problem)
     layer = f"{files.locate(input)}#{name}" if is_address(input) else ArrayLayer.of(name, input)
     try:
-        return layer, RasterCovariate(layer, source.crs, grid, source.clock and source.clock.name)
+        return layer, RasterCovariate(layer, source.crs, grid, source.time_name)
     except UnclearChoice as error:
         raise InputError(f"{problem} {error}") from None
     except InputError:

@@ -147,9 +147,8 @@ def with_secondary(data: Data, options: ReadOptions, input: Any = None) -> Data:
     second = moved(second, data.crs, data.source.geographic)
     if second.source.covariate_names or second.source.attribute_names:
         second = second.then(_bare, covariate_names=(), attribute_names=())
-    return warned(
-        replace(data, source=replace(data.source, secondary=second, secondary_origin=origin)), notes
-    )  # type: ignore[call-arg]
+    source = replace(data.source, secondary=second, secondary_origin=origin)  # type: ignore[call-arg]
+    return warned(replace(data, source=source), notes)
 
 
 def _bare(points: Points) -> Points:
@@ -309,11 +308,8 @@ def _origin(input: Any, options: ReadOptions, data: Data) -> dict[str, Any]:
         given["error"] = data.source.error
     if options.bbox is not None:
         given["bbox"] = list(options.bbox)
-    if (
-        options.secondary is not None
-        and names_file(options.secondary)
-        and (origin := data.source.secondary_origin)
-    ):  # type: ignore[attr-defined]
+    origin = getattr(data.source, "secondary_origin", None)
+    if origin and options.secondary is not None and names_file(options.secondary):
         own = (
             origin["input"] == files.public_address(input) and options.secondary in origin["options"].values()
         )

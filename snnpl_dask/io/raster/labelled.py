@@ -110,7 +110,7 @@ def _choose_group(
 def _read(container: Container, label: str, options: ReadOptions, any_layer: bool) -> Raster | Cloud:
     with container.open() as dataset:
         name, placing = choose_variable(dataset, label, options, any_layer)
-        along = () if options.time is None else (time_dimension(dataset, name, options.time),)
+        along = [] if options.time is None else [time_dimension(dataset, name, options.time)]
         if set(along) & {*(options.select or ()), *(options.index or ())}:
             raise InputError(
                 f"--time reads every step, but one {along[0]} is chosen too. Drop one of the two."
@@ -328,6 +328,7 @@ class _Chosen:
         error = self.options.error if self._holds(self.options.error) else None
         nodata = self.options.nodata
         fill = nodata if nodata is not None and is_outlandish(nodata) else None
+        across = [axis for axis in range(len(shape)) if axis != along]
         mesh = Mesh(
             tuple(shape),
             self._layer(self.placing.x, fill, coordinate=True),
@@ -337,7 +338,7 @@ class _Chosen:
             [self._layer(name, self.options.nodata) for name in (self.name, *covariates)],
             self.dataset.variables[self.name].dims,
             None if error is None else self._layer(error, self.options.nodata),
-            time and np.expand_dims(time.times, [axis for axis in range(len(shape)) if axis != along]),
+            None if time is None else np.expand_dims(time.times, across),
         )
         facts = {**asdict(self.reference), **self._facts, "warnings": self.warnings}
         if error is not None:

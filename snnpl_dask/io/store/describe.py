@@ -59,7 +59,7 @@ def describe(workspace: Workspace, written: Written, options: ReadOptions) -> No
             for name, value in (("long_name", source.long_name), ("scalars", source.scalars))
             if value
         },
-        source.clock and asdict(source.clock),
+        None if source.clock is None else asdict(source.clock),
         None if source.secondary_origin is None else dict(source.secondary_origin),
     )
     metadata.write(manifest.attrs)

@@ -152,7 +152,7 @@ def read_table(
         covariate_names=expanded(entries, known),
         warnings=columns.warnings,
         attribute_names=("error",) * (columns.error is not None) + ("time",) * (time is not None),
-        clock=time and time.clock,
+        clock=None if time is None else time.clock,
         categories=known,
         error=options.error if columns.error is not None else None,
     )

@@ -42,15 +42,16 @@ class JointTable(NamedTuple):
     slopes: int
 
 
-def _difference(above: Decorrelation, below: Decorrelation, step: float, lags: Floats) -> Floats:
-    return (above(lags) - below(lags)) / (2 * step)
-
-
-def _depends(above: Decorrelation | None, below: Decorrelation | None, lags: Floats) -> bool:
+def _slope(
+    above: Decorrelation | None, below: Decorrelation | None, step: float, probes: Floats
+) -> Decorrelation | None:
+    """A central difference; None where the function does not depend on the parameter."""
     if above is None or below is None:
-        return False
-    high, low = above(lags), below(lags)
-    return bool((np.abs(high - low) > 1e-11 * np.abs(high)).any())
+        return None
+    high, low = above(probes), below(probes)
+    if not (np.abs(high - low) > 1e-11 * np.abs(high)).any():
+        return None
+    return lambda lags: (above(lags) - below(lags)) / (2 * step)
 
 
 def _by_log_square(function: Decorrelation) -> Decorrelation:
@@ -115,15 +116,11 @@ class JointSlopes:
                 (a, s), weight = terms_rows[at], term.weight / term.unit
                 if high.weight != low.weight:
                     products.append((slope, a, s, (low.weight - high.weight) / (2 * step * term.unit)))
-                if _depends(high.across, low.across, key_lags):
-                    products.append(
-                        (slope, row(across, partial(_difference, high.across, low.across, step)), s, weight)
-                    )  # type: ignore[arg-type]
-                if _depends(high.space, low.space, lags):
-                    products.append(
-                        (slope, a, row(space, partial(_difference, high.space, low.space, step)), weight)
-                    )  # type: ignore[arg-type]
-                if at in by_square and _depends(self._shrinkage(above), self._shrinkage(below), key_lags):
+                if change := _slope(high.across, low.across, step, key_lags):
+                    products.append((slope, row(across, change), s, weight))
+                if change := _slope(high.space, low.space, step, lags):
+                    products.append((slope, a, row(space, change), weight))
+                if at in by_square and _slope(self._shrinkage(above), self._shrinkage(below), step, key_lags):
                     shrinking = partial(self._shrinking, term, above, below, step)
                     products.append((slope, row(across, shrinking), by_square[at], weight))
         for at in by_square if self.turning else ():
