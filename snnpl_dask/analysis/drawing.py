@@ -69,12 +69,13 @@ class ConditionalDraw:
         return cls(mapper, replace(sites, reproject=None), conditional)
 
     def __call__(self, targets: Points) -> TileResult:
-        known, counts = self.known(targets), Counter[str]()
+        known, counts, drawn = self.known(targets), Counter[str](), np.zeros(len(targets), np.bool_)
         table = np.empty((len(targets), self.conditional.fields.count), order="F")
-        table[:] = known[:, None]
         for block in self.blocks(targets, known, counts):
-            for column, values in enumerate(block.values.T, block.first):
-                table[:, column][block.rows] = values
+            rows, drawn[block.rows] = block.rows, True
+            run = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
+            table[run, block.first : block.first + block.values.shape[1]] = block.values
+        table[~drawn] = known[~drawn, None]
         return TileResult(targets.ids, table, counts)
 
     def known(self, targets: Points) -> Floats:

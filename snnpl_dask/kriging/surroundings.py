@@ -22,9 +22,10 @@ import numpy as np
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
-from snnpl_dask.data.points import Points, concatenate
+from snnpl_dask.data.points import Points
 from snnpl_dask.kriging.charts import Charts
 from snnpl_dask.kriging.neighbourhoods import distinct
+from snnpl_dask.neighbours.found import Found
 from snnpl_dask.neighbours.levels import IN_MEMORY, subsamples
 from snnpl_dask.neighbours.search import MOST_NEIGHBOURS, Neighbours, nearest
 from snnpl_dask.numerics.arrays import Floats, Ints, Mask
@@ -32,10 +33,8 @@ from snnpl_dask.numerics.jit import kernel
 
 _WIDER = 4  # times as many neighbours as a target near the data has
 _DEEP = 4.3  # spacings from the nearest observation; more with over 150 neighbours
-_SHALLOW, _ONWARD = (
-    0.3,
-    1.5,
-)  # of that depth: a target this near is never deep; how far from the edge a gap is tried
+_SHALLOW = 0.3  # of that depth: a target this near is never deep
+_ONWARD = 1.5  # of that depth: how far from the edge a gap is tried
 _SIDE = 24  # of a square, in steps of its finest lattice, at 150 neighbours
 _REACHES = (0.5, 1, 1.5, 3, 4, 4, 4)  # of each lattice beyond the square, in sides
 _BEHIND = (1, 2.4, 5)  # steps from a point of the edge
@@ -51,9 +50,8 @@ class Surroundings:
     metric: Metric
     k: int
     spacing: float  # of the observations, away from the gaps
-    sources: tuple[
-        Data, ...
-    ]  # the data, and one-in-four subsamples for large squares, whose tiles then read little
+    # The data, and one-in-four subsamples for large squares, whose tiles then read little.
+    sources: tuple[Data, ...]
 
     plain = True
 
@@ -80,7 +78,7 @@ class Surroundings:
         if not len(far):
             return
         squares = self._squares(coords[far], depths[far])
-        for group in _alike(squares // [1, 1, _GROUP, _GROUP]):
+        for group in _alike(squares // np.array([1, 1, _GROUP, _GROUP])):
             members = [group[rows] for rows in _alike(squares[group])]
             pool, lists = self._picked(squares[[rows[0] for rows in members]])
             for rows, index in zip(members, lists, strict=True):
@@ -91,13 +89,13 @@ class Surroundings:
     def _in_wide_gaps(self, coords: Floats) -> tuple[Mask, Floats]:
         """Which targets lie deep in a gap, or on the way there from its edge; and the lag to each one's nearest."""
         metric, data, depth = self.metric, self.sources[0], _DEEP * max(self._scale, 1) * self.spacing
-        found = _Found(metric)
-        closest, lags = found.search(data, coords)
+        found = Found(metric)
+        closest, lags = _closest(found, data, coords)
         deep = lags > depth
         if len(rows := np.flatnonzero(~deep & (lags > _SHALLOW * depth))):
-            edges = metric.embed(found.points.coords[closest[rows]])
+            edges = metric.embed(found.identity()[closest[rows], :2])
             beyond = edges + (metric.embed(coords[rows]) - edges) * (_ONWARD * depth / lags[rows, None])
-            deep[rows] = _Found(metric).search(data, Charts(metric).locate(beyond))[1] > depth
+            deep[rows] = _closest(Found(metric), data, Charts(metric).locate(beyond))[1] > depth
         return deep, lags
 
     @property
@@ -130,23 +128,19 @@ class Surroundings:
 
     def _picked(self, squares: Ints) -> tuple[Points, Ints]:
         """The neighbours of some squares of one chart and size: a pool, and a row of it for each."""
-        (chart, size), metric, side, charts = (
-            squares[0, :2].tolist(),
-            self.metric,
-            self._side,
-            Charts(self.metric),
-        )
+        chart, size = squares[0, :2].tolist()
+        metric, side, charts = self.metric, self._side, Charts(self.metric)
         step, thinned = self.spacing * 2**size, min(max(size - 1, 0), len(self.sources) - 1)
         source, spacing = self.sources[thinned], self.spacing * 2**thinned
 
-        def located(nodes: Floats) -> Floats:
+        def located(nodes: Floats | Ints) -> Floats:
             return charts.coords(chart, self._origin + nodes * step)
 
         nodes, offers = _lattices(squares[:, 2:] * side, side)
-        places, found = located(nodes), _Found(metric)
+        places, found = located(nodes), Found(metric)
         picks = np.full((len(nodes), len(_BEHIND_COSTS)), -1)
-        picks[:, 0], lags = found.search(source, places)
-        edges = metric.embed(found.points.coords)[picks[:, 0]]
+        picks[:, 0], lags = _closest(found, source, places)
+        edges = metric.embed(found.identity()[:, :2])[picks[:, 0]]
         in_gap = lags > 0.75 * spacing
         inward = np.zeros((len(nodes), 3))
         inward[in_gap] = (edges - metric.embed(places))[in_gap] / lags[in_gap, None]
@@ -156,9 +150,11 @@ class Surroundings:
         _, kept, rows = np.unique(keys, return_index=True, return_inverse=True)
         behind = np.array([spacing, *np.multiply(_BEHIND[1:], step)])[:, None] / _WAYS
         places = charts.locate((edges[in_gap][kept, None] + behind * ways[kept, None]).reshape(-1, 3))
-        picks[in_gap, 1:] = found.search(source, places)[0].reshape(-1, len(behind))[rows]
+        picks[in_gap, 1:] = _closest(found, source, places)[0].reshape(-1, len(behind))[rows]
         pool, numbers = found.pool()
-        picks, centres = numbers[picks], metric.embed(located((squares[:, 2:] + 0.5) * side))
+        order, ranks = distinct(pool.coords)  # equal costs then go by location, whatever the tile
+        pool, picks = pool.take(order), np.append(ranks, -1).astype(np.int32)[numbers[picks]]
+        centres = metric.embed(located((squares[:, 2:] + 0.5) * side))
 
         lists = np.full((len(squares), min(_WIDER * self.k, MOST_NEIGHBOURS)), -1, np.int32)
         for row, centre, (offered, steps) in zip(lists, centres, offers, strict=True):
@@ -201,10 +197,8 @@ def _lattices(corners: Ints, side: int) -> tuple[Ints, list[tuple[Ints, Ints]]]:
 
     def around(corner: Ints) -> Iterator[Ints]:
         for level, reach in enumerate(reaches):
-            low, high = (
-                corner - reach + (reach - corner) % 2**level - first,
-                corner + side + reach + 1 - first,
-            )
+            low = corner - reach + (reach - corner) % 2**level - first
+            high = corner + side + reach + 1 - first
             yield numbers[low[0] : high[0] : 2**level, low[1] : high[1] : 2**level]
 
     views = [list(around(corner)) for corner in corners]
@@ -220,38 +214,10 @@ def _lattices(corners: Ints, side: int) -> tuple[Ints, list[tuple[Ints, Ints]]]:
     ]
 
 
-class _Found:
-    """The observations that several searches have found, numbered in turn."""
-
-    def __init__(self, metric: Metric) -> None:
-        self._metric = metric
-        self._parts: list[Points] = []
-
-    @property
-    def points(self) -> Points:
-        return concatenate(self._parts)
-
-    def search(self, data: Data, coords: Floats) -> tuple[Ints, Floats]:
-        """The number of the nearest to each location, and its lag."""
-        index, lags, start = (
-            np.empty(len(coords), np.int64),
-            np.empty(len(coords)),
-            sum(map(len, self._parts)),
-        )
-        for batch in nearest(data, self._metric, coords, 1):
-            used = np.zeros(len(batch.pool), np.bool_)
-            used[batch.index] = True
-            index[batch.rows] = (np.cumsum(used) + start - 1)[batch.index[:, 0]]
-            lags[batch.rows] = batch.lags[:, 0]
-            self._parts.append(batch.pool.take(used))
-            start += len(self._parts[-1])
-        return index, lags
-
-    def pool(self) -> tuple[Points, Ints]:
-        """Each of them once, in order of location, and its row there by number. The number -1 stays."""
-        every = self.points
-        kept, rows = distinct(every.coords)
-        return every.take(kept), np.append(rows, -1).astype(np.int32)
+def _closest(found: Found, data: Data, coords: Floats) -> tuple[Ints, Floats]:
+    """The number of the nearest observation to each location, and its lag."""
+    index, lags = found.search(data, coords, 1)
+    return index[:, 0], lags[:, 0]
 
 
 @kernel

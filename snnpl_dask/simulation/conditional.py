@@ -6,20 +6,22 @@ error is a score e = (u - kriged u) / SD, and the conditional field is each targ
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from snnpl_dask.conditioning.shared import Systems
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.hashing import Frame
 from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.kriging.forecast import Forecast
 from snnpl_dask.kriging.kriger import Kriger
-from snnpl_dask.kriging.latent import drift_weights
+from snnpl_dask.kriging.latent import Latent, drift_weights, latent_of
 from snnpl_dask.kriging.neighbourhoods import distinct
+from snnpl_dask.neighbours.search import Neighbours
 from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 from snnpl_dask.numerics.jit import kernel
 from snnpl_dask.numerics.simd import VECTOR_SIZE, read, splat, write
@@ -33,8 +35,9 @@ from snnpl_dask.simulation.values import Fields, without_nugget
 
 # Memory is bounded by these, whatever the tiles and the number of realisations.
 _PART = 2**18  # targets and observations that are drawn together
-_WEIGHTS = 2**24  # of those targets
+_WEIGHTS = 2**24  # or neighbours, of those targets
 _WIDTH = 64  # realisations that are drawn side by side
+_BLOCK = 2**12  # targets whose values are handed on together
 
 _RUN = 4 * VECTOR_SIZE  # realisations whose sums stay in registers
 
@@ -81,28 +84,46 @@ class Conditional:
     def __call__(self, targets: Points) -> Iterator[Block]:
         """Blocks that hold each realisation of each target once. The targets carry the model's covariates."""
         for part in self._parts(targets):
-            points, pool, count = targets.take(part.rows), part.pool, self.fields.count
-            draw = self.fields.at(concatenate([_bare(points), _bare(pool)]))
-            forecast = self.kriger(points)
-            for first in range(0, count, _WIDTH):
-                u = np.ascontiguousarray(draw(first, min(_WIDTH, count - first)))
-                wanted, observed = u[: len(points)], u[len(points) :]
-                self._add_noise(
-                    wanted, points, first, "target", 0 if self.kriger.noise_free else self._nugget
-                )
-                noise = self._nugget + np.square(pool.attributes.get("error", 0.0))
-                self._add_noise(observed, pool, first, "observation", noise)
-                observed, start = np.pad(observed, ((0, 0), (0, -u.shape[1] % _RUN))), 0
-                for batch in part.batches:
-                    rows = slice(start, start + len(batch.rows))
-                    _to_scores(wanted[rows], observed, batch.neighbours, batch.weights, batch.variances)
-                    some = forecast.take(rows)
-                    if not start:
-                        some = replace(
-                            some, regularised=forecast.regularised, extrapolated=forecast.extrapolated
-                        )
-                    yield Block(batch.rows, first, some, some.values(wanted[rows]))
-                    start = rows.stop
+            yield from self._blocks(targets, part)
+            del part  # before the next is gathered
+
+    def _blocks(self, targets: Points, part: "_Part") -> Iterator[Block]:
+        kriger, points, pool, count = self.kriger, targets.take(part.rows), part.pool, self.fields.count
+        draw, solved = self.fields.at(concatenate([_bare(points), _bare(pool)])), np.empty((3, len(points)))
+        batches: Iterable[_Weighed] = (self._weighed(targets, part, *each) for each in part.drain())
+        if self._keeps_weights:
+            batches = list(batches)
+        forecast, regularised = None, 0
+        for first in range(0, count, _WIDTH):
+            u = np.ascontiguousarray(draw(first, min(_WIDTH, count - first)))
+            wanted, observed = u[: len(points)], u[len(points) :]
+            self._add_noise(wanted, points, first, "target", 0 if kriger.noise_free else self._nugget)
+            noise = self._nugget + np.square(pool.attributes.get("error", 0.0))
+            self._add_noise(observed, pool, first, "observation", noise)
+            observed = np.pad(observed, ((0, 0), (0, -u.shape[1] % _RUN)))
+            for batch in batches:
+                batch.to_scores(wanted, observed)
+                solved[:, batch.rows], regularised = batch.latent[:3], regularised + batch.latent.regularised
+            forecast = forecast or self._forecast(
+                points, Latent(solved[0], solved[1], solved[2], regularised)
+            )
+            for start in range(0, len(points), _BLOCK):
+                rows = slice(start, start + _BLOCK)
+                some = forecast.take(rows)
+                if not start:
+                    some = replace(some, regularised=forecast.regularised, extrapolated=forecast.extrapolated)
+                yield Block(part.rows[rows], first, some, some.values(wanted[rows]))
+            del u, wanted, observed
+
+    def _forecast(self, points: Points, stationary: Latent) -> Forecast:
+        """Windows and censored values have solves of their own."""
+        model = self.kriger.model
+        censored = model.transform is not None and model.transform.floor is not None
+        return self.kriger(points, None if censored or model.windows is not None else stationary)
+
+    @property
+    def _keeps_weights(self) -> bool:
+        return self.fields.count > _WIDTH
 
     @property
     def _nugget(self) -> float:
@@ -119,61 +140,83 @@ class Conditional:
             noise *= np.sqrt(variances).reshape(-1, 1)
             u += noise
 
-    def _weighed(self, targets: Points) -> Iterator["_Batch"]:
+    def _weighed(self, targets: Points, part: "_Part", batch: Neighbours, systems: Systems) -> "_Weighed":
         kriger, unknown = self.kriger, self.kriger.latent.unknown_mean
-        for batch, systems in kriger.stationary.systems(targets.coords, partial(_columns, unknown)):
-            answers, _ = kriger.stationary.solve(targets.coords, batch, systems, unknown, weights=True)
-            weights, variances = answers.weights[:, 0], answers.variances - self._nugget * kriger.noise_free
-            if unknown:
-                shares, more = drift_weights(answers, kriger.standardise.drift(targets.take(batch.rows)))
-                weights = weights + np.einsum("na,nak->nk", shares, answers.weights[:, 1:])
-                variances += more
-            yield _Batch(batch.rows, batch.pool, batch.index, weights, variances)
+        answers, regularised = kriger.stationary.solve(targets.coords, batch, systems, unknown, weights=True)
+        weights, variances = answers.weights[:, 0], answers.variances - self._nugget * kriger.noise_free
+        drift = kriger.standardise.drift(targets.take(batch.rows)) if unknown else None
+        if drift is not None:
+            shares, more = drift_weights(answers, drift)
+            weights = weights + np.einsum("na,nak->nk", shares, answers.weights[:, 1:])
+            variances += more
+        scales = np.divide(1, np.sqrt(np.abs(variances)), np.zeros(len(variances)), where=variances > 0)
+        latent = latent_of(answers, np.full(len(batch.rows), self._nugget), drift, regularised)
+        neighbours = part.numbers[id(batch.pool)].take(self._lists(batch))
+        return _Weighed(np.searchsorted(part.rows, batch.rows), neighbours, weights, scales, latent)
+
+    def _lists(self, batch: Neighbours) -> Ints:
+        """One for each target, or one for all."""
+        return batch.index[:1] if self.kriger.stationary.neighbourhoods.common(batch) else batch.index
 
     def _parts(self, targets: Points) -> Iterator["_Part"]:
-        found: list[_Batch] = []
+        found: list[tuple[Neighbours, Systems]] = []
         used: dict[int, tuple[Points, Mask]] = {}
-        for batch in self._weighed(targets):
-            found.append(batch)
+        columns, count, entries = partial(_columns, self.kriger.latent.unknown_mean), 0, 0
+        for batch, systems in self.kriger.stationary.systems(targets.coords, columns):
+            found.append((replace(batch, lags=batch.lags[:, :1].copy()), systems))
             _, marks = used.setdefault(id(batch.pool), (batch.pool, np.zeros(len(batch.pool) + 1, np.bool_)))
-            marks[batch.neighbours] = True
-            count = sum(len(each.rows) for each in found)
-            size = count + sum(np.count_nonzero(marks) for _, marks in used.values())
-            if size >= _PART or count * batch.neighbours.shape[1] >= _WEIGHTS:
+            marks[self._lists(batch)] = True
+            count += len(batch.rows)
+            entries += (batch.index if self._keeps_weights else self._lists(batch)).size
+            observed = sum(np.count_nonzero(each) for _, each in used.values())
+            if count + observed >= _PART or entries >= _WEIGHTS:
                 yield _Part.of(found, used)
-                found, used = [], {}
+                found, used, count, entries = [], {}, 0, 0
         if found:
             yield _Part.of(found, used)
 
 
-class _Batch(NamedTuple):
-    rows: Ints
-    pool: Points
-    neighbours: Ints  # (rows, k) of the pool, or -1
+class _Weighed(NamedTuple):
+    rows: Ints  # of the part
+    neighbours: Ints  # of its pool, or -1: one list for each row, or one for all
     weights: Floats  # (rows, k)
-    variances: Floats  # of the error that they leave
+    scales: Floats  # 1 / SD of the error that they leave, or 0 where there is none
+    latent: Latent
+
+    def to_scores(self, u: Floats, observed: Floats) -> None:
+        """Replace the fields at these targets with their kriging errors, in SDs."""
+        if len(self.neighbours) == len(self.rows):
+            _to_scores(u, self.rows, observed, self.neighbours, self.weights, self.scales)
+        else:
+            kriged = self.weights @ observed[self.neighbours[0], : u.shape[1]]
+            u[self.rows] = self.scales[:, None] * (u[self.rows] - kriged)
 
 
 @dataclass(frozen=True, eq=False)
 class _Part:
     """Batches of targets with one pool: the observations that any of them uses, each once."""
 
-    rows: Ints
+    rows: Ints  # in order
     pool: Points
-    batches: list[_Batch]
+    numbers: dict[int, Ints]  # by the id of a batch's own pool: where its observations are in this one
+    batches: list[tuple[Neighbours, Systems]]
 
     @classmethod
-    def of(cls, found: list[_Batch], used: dict[int, tuple[Points, Mask]]) -> Self:
-        """`used` marks the rows of each pool, by its id, that a batch needs. It renumbers the batches in place."""
+    def of(cls, found: list[tuple[Neighbours, Systems]], used: dict[int, tuple[Points, Mask]]) -> Self:
+        """`used` marks the rows of each pool, by its id, that a batch needs."""
         every = concatenate([pool.take(marks[:-1]) for pool, marks in used.values()])
-        (kept, rows), numbers, start = distinct(every.coords), {}, 0
+        (kept, rows), start = distinct(every.coords), 0
+        numbers: dict[int, Ints] = {}
         for key, (_, marks) in used.items():
             some, numbers[key] = np.flatnonzero(marks[:-1]), np.full(len(marks), -1, np.int32)
             numbers[key][some], start = rows[start : start + len(some)], start + len(some)
-        pool = every.take(kept)
-        for at, batch in enumerate(found):
-            found[at] = batch._replace(pool=pool, neighbours=numbers[id(batch.pool)].take(batch.neighbours))
-        return cls(np.concatenate([batch.rows for batch in found]), pool, found)
+        targets = np.sort(np.concatenate([batch.rows for batch, _ in found]))
+        return cls(targets, every.take(kept), numbers, found)
+
+    def drain(self) -> Iterator[tuple[Neighbours, Systems]]:
+        """Each batch, which is then let go."""
+        while self.batches:
+            yield self.batches.pop()
 
 
 def _bare(points: Points) -> Points:
@@ -188,11 +231,11 @@ def _columns(unknown_mean: bool, points: Points) -> Floats:
 
 
 @kernel
-def _to_scores(u: Floats, observed: Floats, index: Ints, weights: Floats, variances: Floats) -> None:
-    """Replace the fields at some targets with their kriging errors, in SDs. `observed` has whole runs of lanes."""
+def _to_scores(u: Floats, rows: Ints, observed: Floats, index: Ints, weights: Floats, scales: Floats) -> None:
+    """`observed` has whole runs of lanes."""
     count, width = u.shape[1], observed.shape[1]
     kriged = np.empty(width)
-    for row in range(len(u)):
+    for row in range(len(rows)):
         for lane in range(0, width, _RUN):
             a = b = c = d = splat(0.0)
             for slot in range(index.shape[1]):
@@ -206,6 +249,6 @@ def _to_scores(u: Floats, observed: Floats, index: Ints, weights: Floats, varian
             write(kriged, lane + VECTOR_SIZE, b)
             write(kriged, lane + 2 * VECTOR_SIZE, c)
             write(kriged, lane + 3 * VECTOR_SIZE, d)
-        scale = 1 / math.sqrt(variances[row]) if variances[row] > 0 else 0.0
+        own, scale = u[rows[row]], scales[row]
         for lane in range(count):
-            u[row, lane] = scale * (u[row, lane] - kriged[lane])
+            own[lane] = scale * (own[lane] - kriged[lane])

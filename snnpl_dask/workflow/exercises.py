@@ -79,7 +79,7 @@ def kriging() -> None:
         {"local": "variance"},
     ):
         predict(_fit(_points(), **options), _points(), at=targets[:5], krige_neighbors=40)
-    predict(_fit(_cells(), covariance="two-matern"), _cells(), fill=True)
+    predict(_fit(_cells(), covariance="two-matern"), _cells(), at=[[2.0, 2.0]], krige_neighbors=20)
 
 
 def simulation() -> None:

@@ -1,10 +1,12 @@
 """A short Matérn plus a long exponential."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from snnpl_dask.model.covariances.base import Covariance
 from snnpl_dask.model.covariances.matern import SMOOTHNESS, Matern
-from snnpl_dask.model.parameter import Params, length, variance
+from snnpl_dask.model.parameter import Parameter, Params, length, variance
 from snnpl_dask.numerics.arrays import Floats
 
 
@@ -12,7 +14,7 @@ class Nested(Covariance):
     """C(h) = Matérn(h; scale, sill, smoothness) + long_sill · exp(-h / long_scale)."""
 
     name = "nested"
-    parameters = (
+    parameters: ClassVar[tuple[Parameter, ...]] = (
         length("scale", starts=(0.01, 0.05, 0.25)),
         variance("sill", starts=(0.3,)),
         SMOOTHNESS,
