@@ -20,7 +20,9 @@ from snnpl_dask.data.summary import Summary, TileRecord
 from snnpl_dask.data.window import Window
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.spline import spread_centres
+from snnpl_dask.estimate.vecchia.condensed.squares import Squares
 from snnpl_dask.estimate.vecchia.conditionals import Conditionals
+from snnpl_dask.estimate.vecchia.fit import can_condense
 from snnpl_dask.estimate.vecchia.maximise import Likelihood
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.local import Windows, tangent_axes
@@ -93,7 +95,13 @@ def fit_windows(model: Model, data: Data, fixed: Params, anisotropic: bool, seed
     radius = gap * min(1.0, math.sqrt(_MOST_READ * count / (2 * data.n)))
     family = Family(model.field.family.covariance, MARGINALS["gaussian"], anisotropic)
     space = _coordinates(model, family, fixed, 2 * gap / math.sqrt(2 * data.n / count))
-    work = partial(_fit_window, data.thinned(model.standardise, 1.0), metric, family, space, radius, seed)
+    varying = ("mean", *space.names, *("azimuth", "ratio") * space.turning)
+    held = {name: value for name, value in space.base.items() if name not in varying}
+    # The standardised values have no covariates, and a mean near 0.
+    data = replace(data.thinned(model.standardise, 1.0), summary=replace(data.summary, mean=np.zeros(1)))
+    whole = Problem(data, metric, family, fixed=held)
+    squares = Squares.of(whole, _NEIGHBOURS, radius) if can_condense(whole, _NEIGHBOURS) else None
+    work = partial(_fit_window, whole, squares, space, radius, seed)
     informations, pulls = map(np.array, zip(*run.map_each(work, centres, "Fitting windows"), strict=True))
     found = [space.decode(space.origin + offset) for offset in _shrunk(informations, pulls)]
     return Windows(
@@ -132,23 +140,31 @@ def _window_data(data: Data, metric: Metric, radius: float, seed: int, centre: F
     return Data(source, Summary.of([TileRecord.of(points, False)], False))
 
 
+def _window(
+    whole: Problem, squares: Squares | None, radius: float, seed: int, centre: Floats
+) -> tuple[Problem, Conditionals] | None:
+    if squares is not None and (found := squares.conditionals(centre, _CONDITIONALS, seed)) is not None:
+        return whole, found
+    window = _window_data(whole.data, whole.metric, radius, seed, centre)
+    if window is None:
+        return None
+    problem = replace(whole, data=window, metric=Metric("planar", whole.metric.unit))
+    design = Design(_NEIGHBOURS, min(1.0, _CONDITIONALS / window.n), seed=seed)
+    return problem, Conditionals.find(problem, design)
+
+
 def _fit_window(
-    data: Data, metric: Metric, family: Family, space: _Coordinates, radius: float, seed: int, centre: Floats
+    whole: Problem, squares: Squares | None, space: _Coordinates, radius: float, seed: int, centre: Floats
 ) -> tuple[Floats, Floats]:
     """The log-likelihood near its maximum, as -½ x' information x + pull' x in the offset x from the whole fit."""
-    origin, window = space.origin, _window_data(data, metric, radius, seed, centre)
+    origin, window = space.origin, _window(whole, squares, radius, seed, centre)
     nothing = np.zeros((len(origin), len(origin))), np.zeros(len(origin))
     if window is None or not len(origin):
         return nothing
-    varying = ("mean", *space.names, *("azimuth", "ratio") * space.turning)
-    held = {name: value for name, value in space.base.items() if name not in varying}
-    problem = Problem(window, Metric("planar", metric.unit), family, fixed=held)
-    conditionals = Conditionals.find(
-        problem, Design(_NEIGHBOURS, min(1.0, _CONDITIONALS / window.n), seed=seed)
-    )
+    problem, conditionals = window
     likelihood = Likelihood(problem, LIKELIHOOD_JITTERS[1])
     # A weak prior keeps the search sane. The sill needs none: it has a closed form, or is well known.
-    prior = np.diag([1e-3 if name == "sill" else 1.0 for name in varying[1:]])
+    prior = np.diag([1e-3 if name == "sill" else 1.0 for name in space.names] + [1.0, 1.0] * space.turning)
     offset: Floats = np.zeros(len(origin))
     step = offset.copy()
     best, found = -np.inf, nothing

@@ -1,14 +1,15 @@
 """Four doubles as one Numba value, for kernels that the compiler would not vectorise.
 
 It vectorises long loops, but neither short triangular ones nor a block that is held in registers.
-LLVM maps the type to whatever vector registers the processor has.
+LLVM maps the type to whatever vector registers the processor has. A wide vector has eight where one register does.
 """
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import config, extending, types
 from numba.extending import models, overload, register_model
 
@@ -17,23 +18,27 @@ intrinsic: Any = extending.intrinsic
 VECTOR_SIZE = 4
 
 _VECTOR = ir.VectorType(ir.DoubleType(), VECTOR_SIZE)
+_FEATURES = vars(config)["CPU_FEATURES"]
+if _FEATURES is None:
+    _FEATURES = binding.get_host_cpu_features().flatten()
+# Its size is no plain number here: those go into the cache's keys, and a portable kernel has a size of its own.
+_WIDE = ir.VectorType(ir.DoubleType(), 8 if "+avx512f" in _FEATURES.split(",") else VECTOR_SIZE)
 _INDEX = ir.IntType(32)
 
 Vector = Any  # in annotations
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("vector")
+    """Its name says which of the two it is."""
 
 
-_VECTOR_TYPE = _VectorType()
+_VECTOR_TYPE, _WIDE_TYPE = _VectorType("vector"), _VectorType("wide vector")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, _WIDE if numba_type == _WIDE_TYPE else _VECTOR)
 
 
 def _pointer(
@@ -55,7 +60,7 @@ def _pointer(
 
 
 def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, VECTOR_SIZE), picks))
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(picks)), picks))
 
 
 @intrinsic
@@ -216,12 +221,57 @@ def transpose(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return types.UniTuple(_VECTOR_TYPE, VECTOR_SIZE)(*[_VECTOR_TYPE] * VECTOR_SIZE), generate
 
 
+@intrinsic
+def wide_size(_: Any) -> Any:
+    return types.intp(), lambda context, *_: context.get_constant(types.intp, _WIDE.count)
+
+
+@intrinsic
+def wide_splat(_: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        single = builder.insert_element(ir.Constant(_WIDE, None), arguments[0], _INDEX(0))
+        return _shuffle(builder, single, single, [0] * _WIDE.count)
+
+    return _WIDE_TYPE(types.float64), generate
+
+
+@intrinsic(prefer_literal=True)
+def wide_read(_: Any, array: Any, at: Any, step: Any) -> Any:
+    """array.flat[at : at + step * size : step], for a constant step."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        size = step.literal_value * _WIDE.count
+        span = builder.load(_pointer(context, builder, signature, arguments, 1, size), align=8)
+        return _shuffle(builder, span, span, list(range(0, size, step.literal_value)))
+
+    return _WIDE_TYPE(array, types.intp, step), generate
+
+
+@intrinsic
+def wide_write(_: Any, array: Any, at: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _pointer(context, builder, signature, arguments, 1, _WIDE.count), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _WIDE_TYPE), generate
+
+
+@intrinsic
+def narrowed(_: Any, value: Any) -> Any:
+    """A vector with the same total as a wide one."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (wide,), starts = arguments, range(0, _WIDE.count, VECTOR_SIZE)
+        parts = [_shuffle(builder, wide, wide, list(range(at, at + VECTOR_SIZE))) for at in starts]
+        return reduce(builder.fadd, parts)
+
+    return _VECTOR_TYPE(_WIDE_TYPE), generate
+
+
 def _binary(build: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
-        return _VECTOR_TYPE(_VECTOR_TYPE, _VECTOR_TYPE), lambda context, builder, signature, both: build(
-            builder, *both
-        )
+        return left(left, left), lambda context, builder, signature, both: build(builder, *both)
 
     return apply
 
@@ -232,7 +282,11 @@ def _define(function: Any, instruction: str) -> None:
 
     @overload(function)
     def implement(left, right):  # type: ignore[no-untyped-def]  # Numba compares the two signatures
-        return (lambda left, right: apply(left, right)) if left == right == _VECTOR_TYPE else None
+        return (
+            (lambda left, right: apply(left, right))
+            if isinstance(left, _VectorType) and left == right
+            else None
+        )
 
 
 # Both give their second argument where the first is NaN.

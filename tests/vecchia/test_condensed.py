@@ -72,9 +72,29 @@ def without_tables(monkeypatch):
     marked = images.Image.marked
 
     def all_loose(image, patterns):
-        return (replace(each, marks=np.minimum(each.marks, LOOSE)) for each in marked(image, patterns))
+        for each in marked(image, patterns):
+            yield replace(
+                each, marks=np.minimum(each.marks, LOOSE), loose=each.loose + each.complete, complete=0
+            )
 
     monkeypatch.setattr(images.Image, "marked", all_loose)
+
+
+def coarse_to_fine(i, j):
+    step = np.gcd(np.gcd(i, j), 256)
+    return np.lexsort([j, i, (i // step + j // step) % 2, -step])
+
+
+def log_density(points, at, neighbors):
+    """Of one point given the nearest of those before it, under MATERN with a smoothness of 1.5."""
+    coords, residuals = points.coords, points.values - MATERN["mean"]
+    east, north = (coords[:at] - coords[at]).T
+    near = np.lexsort([north + 0.381966 * east, np.hypot(east, north).round(9)])[:neighbors]
+    lags = cdist(*[coords[[*near, at]]] * 2)
+    matrix = 0.7 * (1 + lags / 4) * np.exp(-lags / 4) + 0.05 * np.eye(len(lags))
+    weights = np.linalg.solve(matrix[:-1, :-1], matrix[:-1, -1])
+    variance = matrix[-1, -1] - weights @ matrix[:-1, -1]
+    return -(np.log(2 * np.pi * variance) + (residuals[at] - weights @ residuals[near]) ** 2 / variance) / 2
 
 
 @pytest.mark.parametrize(
@@ -86,21 +106,8 @@ def test_it_is_the_product_of_conditional_densities_from_coarse_to_fine(transfor
     values[12:19, 20:26] = values[30, 7] = np.nan
     data = grid_data(values, transform, tile_size=400)
     points = grid_data(values, transform).read(0)
-    i, j = np.divmod(points.ids, 50)
-    step = np.gcd(np.gcd(i, j), 64)
-    order = np.lexsort([j, i, (i // step + j // step) % 2, -step])
-    coords, residuals = points.coords[order], points.values[order] - MATERN["mean"]
-    total = 0.0
-    for at in range(len(coords)):
-        east, north = (coords[:at] - coords[at]).T
-        near = np.lexsort([north + 0.381966 * east, np.hypot(east, north).round(9)])[:neighbors]
-        lags = cdist(*[coords[[*near, at]]] * 2)
-        matrix = 0.7 * (1 + lags / 4) * np.exp(-lags / 4) + 0.05 * np.eye(len(lags))
-        weights = np.linalg.solve(matrix[:-1, :-1], matrix[:-1, -1])
-        variance = matrix[-1, -1] - weights @ matrix[:-1, -1]
-        total -= (
-            np.log(2 * np.pi * variance) + (residuals[at] - weights @ residuals[near]) ** 2 / variance
-        ) / 2
+    points = points.take(coarse_to_fine(*np.divmod(points.ids, 50)))
+    total = sum(log_density(points, at, neighbors) for at in range(len(points)))
     found = fit(data, neighbors=neighbors, fix=MATERN | {"smoothness": 1.5})
     assert found.details["condensed"] > data.n / 2 and found.details["conditionals"] == data.n
     assert found.loglik == pytest.approx(total, abs=1e-7)
@@ -201,6 +208,21 @@ def test_tiles_direction_margins_and_memory_change_nothing(coast, fraction, monk
     monkeypatch.setattr(find, "MOST_GATHERED_CELLS", 200)
     monkeypatch.setattr(find, "LEVELS_A_READ", 1)
     assert_same(fit(grid_data(coast, tile_size=2000), fraction=fraction), expected)
+
+
+def test_tiles_that_are_known_to_be_full_give_what_one_tile_gives(monkeypatch):
+    values, fullness, filled = simulated(130, 170), [], images.Reader._filled
+    values[100, 20] = np.nan
+    expected = fit(grid_data(values), neighbors=9, fix=TRUTH)
+
+    def watched(*arguments):
+        found = filled(*arguments)
+        fullness.extend(image.full for image in found)
+        return found
+
+    monkeypatch.setattr(images.Reader, "_filled", watched)
+    assert_same(fit(grid_data(values, tile_size=900), neighbors=9, fix=TRUTH), expected)
+    assert any(fullness) and not all(fullness)
 
 
 def test_a_wide_file_in_strips_is_decoded_only_a_few_times():

@@ -67,14 +67,17 @@ class Conditionals:
         return cls.of(problem, first, Search(ordering, problem.metric, problem.centring, design, after))
 
     @classmethod
-    def of(cls, problem: Problem, first: Points, search: Finder, tables: Tables | None = None) -> Self:
+    def of(
+        cls, problem: Problem, first: Points, search: Finder | list[Block], tables: Tables | None = None
+    ) -> Self:
+        """`search` finds the rest, or is their few blocks."""
         positions, index = problem.metric.embed(first.coords), np.arange(len(first))[None]
         columns, errors = problem.centring.columns(first), error_variances(problem.data, first)
         head = Block(positions, columns, index, np.zeros(1), np.full(1, np.inf), 0, errors)
         return cls.after(head, search, tables)
 
     @classmethod
-    def after(cls, head: Block, search: Finder, tables: Tables | None = None) -> Self:
+    def after(cls, head: Block, search: Finder | list[Block], tables: Tables | None = None) -> Self:
         pieces = _hold(search, head)
         tally = pieces.map_reduce(_tally) + Tally.of(head, head.index.size, head.pairs)
         if tables is not None:
@@ -105,7 +108,12 @@ class Conditionals:
         return replace(self, pieces=pieces, share=share)
 
 
-def _hold(search: Finder, head: Block) -> "run.Held[Found] | _NotHeld | _Gathered":
+def _hold(search: Finder | list[Block], head: Block) -> "run.Held[Found] | _NotHeld | _Gathered":
+    if isinstance(search, list):
+        if not search:
+            return _Gathered([])
+        whole = join(search)
+        return _Gathered([whole], Tally.of(whole, len(whole), whole.pairs))
     if search.expected <= MOST_GATHERED:
         blocks, tally = run.map_reduce(search.work, search.pieces, _both, "Finding predecessors")
         return _Gathered([join(blocks)] if blocks else [], tally)

@@ -13,10 +13,9 @@ from snnpl_dask.estimate.vecchia.block import has_errors
 from snnpl_dask.estimate.vecchia.condensed.images import Reader
 from snnpl_dask.estimate.vecchia.condensed.lattice import LONGEST_SIDE, Box, Lattice
 from snnpl_dask.estimate.vecchia.condensed.loose import Budget, LooseSearch
-from snnpl_dask.estimate.vecchia.condensed.patterns import Key, Patterns
+from snnpl_dask.estimate.vecchia.condensed.patterns import Patterns
 from snnpl_dask.estimate.vecchia.condensed.survey import Part, Survey, survey
 from snnpl_dask.estimate.vecchia.conditionals import Conditionals
-from snnpl_dask.estimate.vecchia.tables import Tables
 from snnpl_dask.neighbours.pairs import Design
 from snnpl_dask.runtime import run
 from snnpl_dask.runtime.resume import Resumable
@@ -91,7 +90,7 @@ def condense(problem: Problem, design: Design, journal: Resumable | None = None)
     last = Part(len(parts), Box(0, lattice.shape[0], 0, lattice.shape[1]), [top])
     wanted = [*_with_loose_cells(parts, found, budget), (last, counts[-1] * budget.chances[-1])]
     search = LooseSearch(reader, problem.centring, design.seed, budget, wanted, places[first[-1]])
-    return Conditionals.of(problem, coarsest.take(first), search, _tables(reader.patterns, found))
+    return Conditionals.of(problem, coarsest.take(first), search, found.tables(reader.patterns))
 
 
 def _depth(lattice: Lattice, n: int, neighbors: int) -> int:
@@ -126,14 +125,3 @@ def _with_loose_cells(parts: list[Part], found: Survey, budget: Budget) -> list[
     return [
         (parts[number]._replace(levels=list(each)), sum(each.values())) for number, each in counts.items()
     ]
-
-
-def _tables(patterns: Patterns, found: Survey) -> Tables | None:
-    positions, packed = [], []
-    for key, products in zip(map(Key._make, found.keys.tolist()), found.products, strict=True):
-        pattern = patterns[key]
-        for row, table in zip(pattern.nodes, products, strict=False):
-            if table.any():
-                positions.append(patterns.positions(key.level, row, pattern.members))
-                packed.append(table)
-    return Tables.of(np.array(positions), np.array(packed)) if packed else None

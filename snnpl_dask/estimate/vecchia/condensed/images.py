@@ -1,9 +1,10 @@
 """The cells of each lattice in and around a part of the grid, as arrays."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from itertools import product
+from functools import cached_property, lru_cache, partial
+from itertools import compress, product
 
 import numpy as np
 
@@ -36,7 +37,10 @@ class Marked:
     rows: Ints  # on their lattice
     start: int
     pitch: int
+    steps: Ints  # to the pattern's members
     marks: Bytes
+    loose: int  # how many of the cells have each mark
+    complete: int
 
     def cells(self, mark: int) -> Ints:
         rows, columns = self.marks.shape
@@ -54,16 +58,23 @@ class Image:
     box: Box  # on that lattice
     margin: int
     variables: Floats  # (value and covariates, rows, columns); the value is not finite where there is none
+    full: bool = False  # known, without a look, to have a value in every cell
 
     @classmethod
-    def blank(cls, lattice: Lattice, level: int, box: Box, margin: int, variables: int = 1) -> "Image":
+    def unfilled(cls, lattice: Lattice, level: int, box: Box, margin: int, variables: int = 1) -> "Image":
         box = box.on(level)
         shape = (variables, box.bottom - box.top + 2 * margin, box.right - box.left + 2 * margin)
-        return cls(lattice, level, box, margin, np.full(shape, np.nan))
+        return cls(lattice, level, box, margin, np.empty(shape))
 
     @property
     def corner(self) -> tuple[int, int]:
         return self.box.top - self.margin, self.box.left - self.margin
+
+    @property
+    def inside(self) -> bool:
+        """Whether even its margin lies on the lattice."""
+        ranges = zip(self.corner, self.variables.shape[1:], self.lattice.shape, strict=True)
+        return all(first >= 0 and first + size - 1 << self.level < end for first, size, end in ranges)
 
     @property
     def flat(self) -> Floats:
@@ -102,7 +113,7 @@ class Image:
 
     def holding(self, points: Points, variables: int) -> "Image":
         """An image like this one, of those of some points of its lattice that lie on it."""
-        result = replace(self, variables=np.full((variables, *self.variables.shape[1:]), np.nan))
+        result = replace(self, variables=np.full((variables, *self.variables.shape[1:]), np.nan), full=False)
         values, covariates = (
             np.require(each, np.float64, ["C", "W"]) for each in (points.values, points.covariates)
         )
@@ -111,13 +122,29 @@ class Image:
 
     def marked(self, patterns: Patterns) -> Iterator[Marked]:
         """The cells of this level in the box."""
-        (top, left), width, full = self.corner, self.variables.shape[2], self.present.view(np.bool_).all()
+        (top, left), width = self.corner, self.variables.shape[2]
+        full = self.full or self.present.view(np.bool_).all()
         for key, rows, columns in patterns.zones(self.level, self.box):
             pattern, start = patterns[key], (rows[0] - top) * width + columns[0] - left
-            marks = np.full((len(rows), len(columns)), COMPLETE, np.uint8)
-            if not full:
-                mark_cells(self.present, start, 2 * width, self.steps(pattern.members[:-1]), marks)
-            yield Marked(key, pattern, np.arange(rows.start, rows.stop, 2), start, 2 * width, marks)
+            steps, shape = _steps(pattern, width), (len(rows), len(columns))
+            if full:
+                marks, counts = _all_complete(shape), (0, len(rows) * len(columns))
+            else:
+                marks = np.empty(shape, np.uint8)
+                counts = mark_cells(self.present, start, 2 * width, steps[:-1], marks)
+            yield Marked(
+                key, pattern, np.arange(rows.start, rows.stop, 2), start, 2 * width, steps, marks, *counts
+            )
+
+
+@lru_cache(maxsize=256)
+def _steps(pattern: Pattern, width: int) -> Ints:
+    return pattern.members[:, 0] * width + pattern.members[:, 1]
+
+
+@lru_cache(maxsize=16)
+def _all_complete(shape: tuple[int, int]) -> Bytes:
+    return np.full(shape, COMPLETE, np.uint8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,10 +196,10 @@ class Reader:
         """Of levels that are all gathered, or none. The one that is being gathered needs no margin."""
         margin, variables = self.margin, len(self.data.summary.mean)
         if self.gathered and levels[0] >= self.depth:
-            blanks = [Image.blank(self.lattice, level, box, margin, 0) for level in levels]
+            blanks = [Image.unfilled(self.lattice, level, box, margin, 0) for level in levels]
             return [blank.holding(self.gathered[blank.level - self.depth], variables) for blank in blanks]
-        images = [Image.blank(self.lattice, level, box, margin * (level < self.depth)) for level in levels]
-        self._fill(images)
+        images = [Image.unfilled(self.lattice, level, box, margin * (level < self.depth)) for level in levels]
+        images = self._filled(images)
         if not self.data.steps:
             return images
         return [image.holding(through(image.points(), None, self.data.steps), variables) for image in images]
@@ -185,18 +212,25 @@ class Reader:
             else in_memory(self.data, self.gathered[level - self.depth])
         )
 
-    def _fill(self, images: list[Image]) -> None:
+    def _filled(self, images: list[Image]) -> list[Image]:
         """Each tile is read once for all the images, and only as far as they reach."""
-        across = -(-self.layout.grid.shape[1] // self.layout.tile_shape[1])
-        for (down, rows, row_cuts), (along, columns, column_cuts) in product(
-            *(self._spans(images, axis) for axis in (0, 1))
-        ):
-            if self.data.summary.counts[down * across + along]:
-                block = self.layout.cells.read(rows, columns)[
-                    :: self.lattice.signs[0], :: self.lattice.signs[1]
-                ]
-                for image, row_cut, column_cut in zip(images, row_cuts, column_cuts, strict=True):
-                    image.variables[0, row_cut[0], column_cut[0]] = block[row_cut[1], column_cut[1]]
+        across, signs = -(-self.layout.grid.shape[1] // self.layout.tile_shape[1]), self.lattice.signs
+        spans = list(product(*(self._spans(images, axis) for axis in (0, 1))))
+        tiles = [down[0] * across + along[0] for down, along in spans]
+        counts = [self.data.summary.counts[tile] for tile in tiles]
+        full = not self.data.steps and all(
+            count == math.prod(span.stop - span.start for span in self.layout.block(tile))
+            for tile, count in zip(tiles, counts, strict=True)
+        )
+        images = [replace(image, full=full and image.inside) for image in images]
+        for image in images:
+            if not image.full:
+                image.variables.fill(np.nan)
+        for (_, rows, row_cuts), (_, columns, column_cuts) in compress(spans, counts):
+            block = self.layout.cells.read(rows, columns)[:: signs[0], :: signs[1]]
+            for image, row_cut, column_cut in zip(images, row_cuts, column_cuts, strict=True):
+                image.variables[0, row_cut[0], column_cut[0]] = block[row_cut[1], column_cut[1]]
+        return images
 
     def _spans(self, images: list[Image], axis: int) -> list[tuple[int, slice, list[tuple[slice, slice]]]]:
         """Along one axis: each tile, what is read of it, and for each image where which of those cells go."""

@@ -11,13 +11,24 @@ from numpy.typing import NDArray
 
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.jit import bare_kernel, kernel
-from snnpl_dask.numerics.simd import VECTOR_SIZE, interleave, load, read, splat, store, write
+from snnpl_dask.numerics.simd import (
+    VECTOR_SIZE,
+    load,
+    narrowed,
+    splat,
+    store,
+    wide_read,
+    wide_size,
+    wide_splat,
+    wide_write,
+)
 
 Bytes = NDArray[np.uint8]
 
 LOOSE, COMPLETE = 1, 2  # a cell that lacks some of its pattern, and one that has it all
 
-_CHUNK = 96  # cells whose entries fit the fastest cache together
+_CHUNK = 264  # cells whose entries are multiplied together; a multiple of a wide vector
+_LINE = 8  # doubles in a line of the cache
 
 
 class Placement(NamedTuple):
@@ -64,9 +75,9 @@ def from_grid(ids: Ints, values: Floats, covariates: Floats, place: Placement, i
 
 
 @kernel
-def mark_cells(present: Bytes, start: int, pitch: int, steps: Ints, marks: Bytes) -> None:
-    """Each cell's mark is LOOSE or COMPLETE, or 0 if it has no value."""
-    span = 2 * marks.shape[1]
+def mark_cells(present: Bytes, start: int, pitch: int, steps: Ints, marks: Bytes) -> tuple[int, int]:
+    """Each cell's mark is LOOSE or COMPLETE, or 0 if it has no value. Gives how many have each of those two."""
+    span, loose, complete = 2 * marks.shape[1], 0, 0
     whole = np.empty(span, np.uint8)
     for row in range(len(marks)):
         first = start + row * pitch
@@ -76,7 +87,9 @@ def mark_cells(present: Bytes, start: int, pitch: int, steps: Ints, marks: Bytes
             for at in range(span):
                 whole[at] &= present[np.uint64(first + step + at)]
         for at in range(marks.shape[1]):
-            marks[row, at] = present[np.uint64(first + 2 * at)] << whole[np.uint64(2 * at)]
+            marks[row, at] = mark = present[np.uint64(first + 2 * at)] << whole[np.uint64(2 * at)]
+            loose, complete = loose + (mark == LOOSE), complete + (mark == COMPLETE)
+    return loose, complete
 
 
 @kernel
@@ -105,7 +118,8 @@ def cross_products(
     """
     size, (rows, width), nodes = 1 + len(image) * len(steps), marks.shape, weights.shape[1]
     padded = -(-size // 4) * 4
-    chunk, sums = np.zeros((padded, _CHUNK)), np.zeros((padded, padded, VECTOR_SIZE))
+    chunk, sums = np.zeros(padded * _CHUNK + _LINE), np.zeros((padded, padded, VECTOR_SIZE))
+    chunk = chunk[-np.int64(chunk.ctypes.data) // 8 % _LINE :]  # or every wide vector would span two lines
     result, packed = np.zeros((nodes, size * (size + 1) // 2)), np.empty(size * (size + 1) // 2)
     filled, pending = 0, False
     for row in range(rows):
@@ -136,46 +150,46 @@ def cross_products(
 def _copy(image: Floats, means: Floats, cell: int, count: int, steps: Ints, chunk: Floats, to: int) -> None:
     """x of `count` cells in a row, into the chunk's columns from `to` on."""
     for at in range(count):
-        chunk[0, np.uint64(to + at)] = 1.0
-    whole = count - count % VECTOR_SIZE
+        chunk[np.uint64(to + at)] = 1.0
+    whole = count - count % wide_size()
     for variable in range(len(image)):
-        row, origin = 1 + variable * len(steps), variable * image.shape[1] + cell
-        for at in range(0, whole, VECTOR_SIZE):
+        first, origin = (1 + variable * len(steps)) * _CHUNK + to, variable * image.shape[1] + cell
+        for at in range(0, whole, wide_size()):
             here = origin + 2 * at
-            anchor = interleave(read(image, here + steps[0]), read(image, here + steps[0] + VECTOR_SIZE))[0]
-            write(chunk, row * _CHUNK + to + at, anchor - splat(means[variable]))
+            anchor = wide_read(image, here + steps[0], 2)
+            wide_write(chunk, first + at, anchor - wide_splat(means[variable]))
             for member in range(1, len(steps)):
-                there = here + steps[member]
-                values = interleave(read(image, there), read(image, there + VECTOR_SIZE))[0]
-                write(chunk, (row + member) * _CHUNK + to + at, values - anchor)
+                values = wide_read(image, here + steps[member], 2)
+                wide_write(chunk, first + member * _CHUNK + at, values - anchor)
         for at in range(whole, count):
-            value, column = image[variable, np.uint64(cell + 2 * at + steps[0])], np.uint64(to + at)
-            chunk[row, column] = value - means[variable]
+            value = image[variable, np.uint64(cell + 2 * at + steps[0])]
+            chunk[np.uint64(first + at)] = value - means[variable]
             for member in range(1, len(steps)):
                 other = image[variable, np.uint64(cell + 2 * at + steps[member])]
-                chunk[np.uint64(row + member), column] = other - value
+                chunk[np.uint64(first + member * _CHUNK + at)] = other - value
 
 
 @bare_kernel
 def _multiply(chunk: Floats, count: int, sums: Floats) -> None:
     """Add the products of the chunk's rows, four by two, which keeps eight sums in registers."""
-    size, vectors, stride = len(chunk), -(-count // VECTOR_SIZE), _CHUNK // VECTOR_SIZE
-    for column in range(count, vectors * VECTOR_SIZE):
+    size, end = len(sums), count + -count % wide_size()
+    for column in range(count, end):
         for row in range(size):
-            chunk[row, np.uint64(column)] = 0.0
+            chunk[np.uint64(row * _CHUNK + column)] = 0.0
     for i in range(0, size, 4):
         for j in range(0, i + 4, 2):
-            a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0.0)
-            for at in range(vectors):
-                left, right = load(chunk, j * stride + at), load(chunk, (j + 1) * stride + at)
-                a, b = load(chunk, i * stride + at), load(chunk, (i + 1) * stride + at)
-                c, d = load(chunk, (i + 2) * stride + at), load(chunk, (i + 3) * stride + at)
+            a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = wide_splat(0.0)
+            for at in range(0, end, wide_size()):
+                p, q = j * _CHUNK + at, i * _CHUNK + at
+                left, right = wide_read(chunk, p, 1), wide_read(chunk, p + _CHUNK, 1)
+                a, b = wide_read(chunk, q, 1), wide_read(chunk, q + _CHUNK, 1)
+                c, d = wide_read(chunk, q + 2 * _CHUNK, 1), wide_read(chunk, q + 3 * _CHUNK, 1)
                 a0, a1, b0, b1 = a0 + a * left, a1 + a * right, b0 + b * left, b1 + b * right
                 c0, c1, d0, d1 = c0 + c * left, c1 + c * right, d0 + d * left, d1 + d * right
             at = i * size + j
             for even, odd in ((a0, a1), (b0, b1), (c0, c1), (d0, d1)):
-                store(sums, at, load(sums, at) + even)
-                store(sums, at + 1, load(sums, at + 1) + odd)
+                store(sums, at, load(sums, at) + narrowed(even))
+                store(sums, at + 1, load(sums, at + 1) + narrowed(odd))
                 at += size
 
 

@@ -90,7 +90,10 @@ class LooseSearch:
         reader, level = self.reader, piece.levels[0]
         if level < len(self.budget.counts) - 1:
             for image in reader.images(piece.box, piece.levels):
-                yield from self._within_reach(image)
+                blocks, lonely = self.within_reach(image)
+                yield from blocks
+                if lonely:
+                    yield from self._from_anywhere(concatenate(lonely), image.level)
             return
         points = reader.gathered[-1]
         rows = reader.lattice.indices(points.ids)[0]
@@ -99,9 +102,12 @@ class LooseSearch:
             points.take(wanted & (reader.lattice.places(points.coords) > self.after)), level
         )
 
-    def _within_reach(self, image: Image) -> Iterator[Block]:
+    def within_reach(self, image: Image) -> tuple[list[Block], list[Points]]:
+        """The conditionals of an image's loose cells, and the cells that have too few predecessors in it."""
         patterns, level, walks, lonely = self.reader.patterns, image.level, [], []
         for marked in image.marked(patterns):
+            if not marked.loose:
+                continue
             cells = marked.cells(LOOSE)
             if self.budget.chances[level] < 1 or self.share < 1:
                 cells = cells[self._wanted(image.points(cells), level)]
@@ -109,11 +115,10 @@ class LooseSearch:
             enough = index[:, -1] >= 0
             walks.append(index if enough.all() else index[enough])
             lonely += [] if enough.all() else [image.points(cells[~enough])]
-        if sum(map(len, walks)):
-            used, index = renumber(np.concatenate(walks), len(image.present))
-            yield self._block(image.points(used), index, level)
-        if lonely:
-            yield from self._from_anywhere(concatenate(lonely), level)
+        if not sum(map(len, walks)):
+            return [], lonely
+        used, index = renumber(np.concatenate(walks), len(image.present))
+        return [self._block(image.points(used), index, level)], lonely
 
     def _from_anywhere(self, targets: Points, level: int) -> Iterator[Block]:
         patterns, data = self.reader.patterns, self.reader.level(level)

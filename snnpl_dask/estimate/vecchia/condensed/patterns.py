@@ -79,7 +79,11 @@ class Patterns:
         inner = np.searchsorted(ordinates, cuts + 1e-9).tolist()  # a row on the equator can lie on a cut
         return cls(lattice, metric, neighbors, tuple(sorted({0, *inner, height})))
 
-    @property
+    def __hash__(self) -> int:
+        """Cheaply, since every look-up of a pattern takes it."""
+        return hash((self.neighbors, self.edges, self.metric.centre))
+
+    @cached_property
     def reach(self) -> int:
         """In rows and in columns. A corner has about twice as many predecessors within it as it needs."""
         return math.ceil(2.5 * math.sqrt(self.neighbors)) + 1
@@ -138,6 +142,8 @@ class Patterns:
 
 def _split(lines: range, first: int, end: int) -> tuple[range, list[int]]:
     """Those from `first` up to `end`, and the others."""
+    if lines[0] >= first and lines[-1] < end:
+        return lines, []
     start, stop = bisect_left(lines, first), bisect_left(lines, end)
     return lines[start:stop], [*lines[:start], *lines[max(start, stop) :]]
 

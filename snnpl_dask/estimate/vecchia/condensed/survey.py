@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from snnpl_dask.estimate.vecchia.condensed.images import Image, Marked, Reader
-from snnpl_dask.estimate.vecchia.condensed.kernels import COMPLETE, LOOSE, cross_products
+from snnpl_dask.estimate.vecchia.condensed.kernels import cross_products
 from snnpl_dask.estimate.vecchia.condensed.lattice import Box
 from snnpl_dask.estimate.vecchia.condensed.patterns import Key, Patterns
+from snnpl_dask.estimate.vecchia.tables import Tables
 from snnpl_dask.numerics.arrays import Floats, Ints
 
 
@@ -40,13 +41,27 @@ class Survey:
             self.gram + other.gram,
         )
 
+    def tables(self, patterns: Patterns) -> Tables | None:
+        positions, packed = [], []
+        for key, products in zip(map(Key._make, self.keys.tolist()), self.products, strict=True):
+            pattern = patterns[key]
+            for row, table in zip(pattern.nodes, products, strict=False):
+                if table.any():
+                    positions.append(patterns.positions(key.level, row, pattern.members))
+                    packed.append(table)
+        return Tables.of(np.array(positions), np.array(packed)) if packed else None
+
 
 def survey(reader: Reader, part: Part) -> Survey:
+    return survey_images(reader, part.number, reader.images(part.box, part.levels))
+
+
+def survey_images(reader: Reader, number: int, images: list[Image]) -> Survey:
     means, patterns = reader.data.summary.mean, reader.patterns
     keys, products, loose = [], [], []
     ids: Ints = np.empty(0, np.int64)
     variables, gram = np.empty((len(means), 0)), np.zeros((len(means) + 1,) * 2)
-    for image in reader.images(part.box, part.levels):
+    for image in images:
         if image.level == 0 and len(means) > 1:
             columns = np.insert(image.own() - means[:, None], 1, 1.0, axis=0)
             gram = columns @ columns.T
@@ -56,19 +71,18 @@ def survey(reader: Reader, part: Part) -> Survey:
             continue
         count = 0
         for marked in image.marked(patterns):
-            count += int(np.count_nonzero(marked.marks == LOOSE))
-            if marked.marks.max() == COMPLETE:
+            count += marked.loose
+            if marked.complete:
                 keys.append(list(marked.key))
                 products.append(_products(image, marked, patterns, means))
-        loose += [(part.number, image.level, count)] if count else []
+        loose += [(number, image.level, count)] if count else []
     return Survey(*_merged(keys, products), np.array(loose, np.int64).reshape(-1, 3), ids, variables, gram)
 
 
 def _products(image: Image, marked: Marked, patterns: Patterns, means: Floats) -> Floats:
-    pattern, steps = marked.pattern, image.steps(marked.pattern.members)
-    weights = np.zeros((len(marked.rows), patterns.nodes))
+    pattern, weights = marked.pattern, np.zeros((len(marked.rows), patterns.nodes))
     weights[:, : len(pattern.nodes)] = pattern.weights(marked.rows)
-    return cross_products(image.flat, means, marked.start, marked.pitch, steps, marked.marks, weights)
+    return cross_products(image.flat, means, marked.start, marked.pitch, marked.steps, marked.marks, weights)
 
 
 def _merged(keys: list[list[int]], products: list[Floats]) -> tuple[Ints, Floats]:
