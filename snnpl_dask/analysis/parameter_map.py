@@ -12,6 +12,7 @@ from snnpl_dask.data.points import Points
 from snnpl_dask.io.loading.covariates import covariate_rasters
 from snnpl_dask.io.loading.targets import Targets, targets_of_grid
 from snnpl_dask.io.output.results import TileResult, check_output, collect_results, write_results
+from snnpl_dask.io.raster.raster import TimeAxis
 from snnpl_dask.io.storage import files
 from snnpl_dask.kriging.kriger import Kriger
 from snnpl_dask.kriging.parameters import local_parameters
@@ -49,8 +50,8 @@ class _Maps:
 
 
 def _targets(data: Data) -> Targets:
-    """The data's own grid, or one over the bounds of a table."""
-    if data.grid is not None:
+    """The data's own grid, or one over the bounds of a table, at each of its times."""
+    if data.grid is not None or data.cube is not None:
         return targets_of_grid(data, _TILE)
     west, south, east, north = data.bounds
     step = max(east - west, north - south) / _SIDE
@@ -58,4 +59,5 @@ def _targets(data: Data) -> Targets:
     layout = GridLayout(
         Grid(shape, (step, 0.0, west, 0.0, -step, north)), EveryCell(), square_tiles(shape, _TILE // 8)
     )
-    return Targets(layout, math.prod(shape), data.crs, data.source.geographic)
+    targets, clock = Targets(layout, math.prod(shape), data.crs, data.source.geographic), data.source.clock
+    return targets if clock is None else targets.at_times(TimeAxis.of(clock, data.slices.keys), _TILE)

@@ -33,6 +33,7 @@ from snnpl_dask.io.source.categories import Categories, columns_behind
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.model.family import Family
 from snnpl_dask.options import split_options
 from snnpl_dask.results import model_file
 from snnpl_dask.results.fit import FittedModel, as_fit
@@ -55,7 +56,7 @@ def predict(model: FittedModel | files.Address, data: Any = None, **options: Any
 def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     """The prediction itself, on whatever cluster is current. `data` has the model's covariates."""
     if options.zones is not None:
-        refuse_joint(fit, "--zones")
+        refuse_joint(fit.model.field.family, "--zones")
         from snnpl_dask.analysis.zoning import predict_zones
 
         return predict_zones(fit, data, options, partial(plan, fit, data))
@@ -76,8 +77,8 @@ def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     }
 
 
-def refuse_joint(fit: FittedModel, flag: str) -> None:
-    if (family := fit.model.field.family).joint is not None:
+def refuse_joint(family: Family, flag: str) -> None:
+    if family.joint is not None:
         kind = "--time" if family.in_time else "--secondary"
         raise InputError(
             f"{flag} needs fields that honour the data, which a model with {kind} cannot draw. Fit without {kind}."

@@ -37,12 +37,14 @@ from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.model.trend import Trend
-from snnpl_dask.options import split_options
+from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.options import flag_of, split_options
 from snnpl_dask.results import model_file
 from snnpl_dask.results.fit import DataRecord, FittedModel, as_fit
 from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.simulation.choose import choose_simulator
 from snnpl_dask.simulation.sites import Sites
+from snnpl_dask.simulation.space_time import SpaceTime, places_and_times
 from snnpl_dask.simulation.spectral import COMPONENTS
 from snnpl_dask.simulation.values import Fields, Realisations, without_nugget
 
@@ -66,6 +68,8 @@ def simulate(model: FittedModel | files.Address | None = None, data: Any = None,
     if settings.conditional and fit is None and data is None:
         raise InputError("--conditional has no data to honour. Give a fitted model, or --data with --fix.")
     field = _field(fit, settings)
+    if settings.conditional:
+        predicting.refuse_joint(field.family, "--conditional")
     if fit is not None:
         fit = replace(fit, model=replace(fit.model, field=field))
     if output is not None:
@@ -120,11 +124,18 @@ def _field(fit: FittedModel | None, options: SimulateOptions) -> Field:
                 "Give a model file, or the parameters: --fix scale=10 --fix sill=1 --fix smoothness=0.5."
             )
         form = {name: getattr(options, name) for name in ("covariance", "marginal", "anisotropic")}
+        if options.time_model is not None and options.time is None:
+            raise InputError(
+                "--time-model needs targets with times. Name their column or dimension with --time."
+            )
+        form["joint"] = options.time_model or ("persistent" if options.time else None)
         family = Family.named(**{name: value for name, value in form.items() if value is not None})
         return Field(family, family.completed(options.fix))
-    for name in ("covariance", "marginal", "anisotropic", "distance"):
+    for name in ("covariance", "marginal", "anisotropic", "time_model", "distance"):
         if getattr(options, name) is not None:
-            raise InputError(f"The model settles --{name}. Drop that option, or give --fix and no model.")
+            raise InputError(
+                f"The model settles {flag_of(name)}. Drop that option, or give --fix and no model."
+            )
     family = fit.model.field.family
     return Field(family, family.completed({**fit.params, **options.fix}))
 
@@ -142,7 +153,7 @@ def _observations(
         return predicting.observations(fit, data, options.prediction, read)
     read = replace(read, x=None, y=None, crs=None, covariate=())
     if data is None:
-        read.refuse(set(read.given()) - {"tile_size"}, "the targets, only to --data")
+        read.refuse(set(read.given()) - {"tile_size", "time", "date_order"}, "the targets, only to --data")
         return None
     if not options.conditional and options.max_distance is None:
         raise InputError("--data is for fields that honour it: add --conditional.")
@@ -193,7 +204,9 @@ def _unconditional(
     names = fit.model.trend.covariates if fit else ()
     categories = categories_of(fit, data) if fit else {}
     rasters = predicting.model_rasters(fit, options.prediction, categories) if fit else {}
-    targets = choose_targets(options, fit, data, own_covariates(names, categories, rasters))
+    targets = choose_targets(
+        options, fit, data, own_covariates(names, categories, rasters), whole_series=True
+    )
     if options.output is not None:
         check_output(targets, options.output)
     crs, geographic = (fit.data.crs, fit.data.geographic) if fit else (targets.crs, targets.geographic)
@@ -201,24 +214,39 @@ def _unconditional(
         raise InputError(
             "--simulator circulant needs a grid in the model's own CRS. Use --simulator sequential."
         )
-    sites, places = scan_sites(targets, crs, geographic)
+    spatial, times = _in_space(targets)
+    sites, places = scan_sites(spatial, crs, geographic)
     model, warnings = (fit.model, []) if fit else _plain_model(field, places, options)
-    sites, places = distinct_sites(sites, places, targets.n, model.metric.flat)
+    sites, places = distinct_sites(sites, places, spatial.n, model.metric.flat)
     drawn = without_nugget(field) if options.noise_free else field
-    simulator = choose_simulator(
-        places, drawn, model.plain_metric, options.seed, options.simulator, options.components or COMPONENTS
-    )
+    how = model.plain_metric, options.seed, options.simulator, options.components or COMPONENTS
+    fields: Fields | SpaceTime
+    if times is None:  # of two variables, the first
+        alone = Field(drawn.family.spatial, drawn.params)
+        fields = Fields(choose_simulator(places, alone, *how), options.realizations)
+    else:
+        fields = SpaceTime.of(places, times, drawn, options.realizations, *how)
     local = None
     if fit and data and model.local:
         local = Kriger.of(model, data, options.krige_neighbors, fit.settings.get("seed", 0))
     sd = math.sqrt(drawn.variance / field.variance)
-    values = Realisations(model, Fields(simulator, options.realizations), sd, local)
+    values = Realisations(model, fields, sd, local)
     grid = targets.grid if crs in (None, targets.crs) else None
-    each = target_covariates(names, categories, rasters, crs, grid, fit.data.averaged if fit else ())
+    averaged, time = fit.data.averaged if fit else (), targets.clock.name if targets.clock else None
+    each = target_covariates(names, categories, rasters, crs, grid, averaged, time)
     draw = _Draw(sites, SetCovariates(list(each.values()), names, rasters), values)
     key = _key(model, crs, rasters)
     key = key and [*key, data and data.summary.checksum]
-    return _Job(targets, draw, model, simulator.name, [*targets.warnings, *warnings], key)
+    return _Job(targets, draw, model, fields.name, [*targets.warnings, *warnings], key)
+
+
+def _in_space(targets: Targets) -> tuple[Targets, Floats | None]:
+    """The targets' places, and their distinct times if they have any."""
+    if targets.clock is None:
+        return targets, None
+    layout, times = places_and_times(targets.layout)
+    n = sum(len(layout.read(tile)) for tile in range(layout.tile_count))
+    return replace(targets, layout=layout, n=n, clock=None, time_axis=None), times
 
 
 def _key(model: Model, crs: str | None, rasters: dict[str, str]) -> list[Any] | None:

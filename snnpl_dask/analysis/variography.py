@@ -21,6 +21,7 @@ from snnpl_dask.runtime import run
 from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.variography.empirical import semivariogram
 from snnpl_dask.variography.pair_sums import Bins
+from snnpl_dask.variography.series import in_time
 
 
 def variogram(data: Any, **options: Any) -> Variogram:
@@ -31,6 +32,8 @@ def variogram(data: Any, **options: Any) -> Variogram:
 
 
 def _variogram(data: Data, options: VariogramOptions) -> Variogram:
+    if data.source.secondary is not None:
+        raise InputError("A variogram is of one variable. Drop --secondary, and run it for each in turn.")
     if data.n < 2:
         raise InputError("There is one observation, and a variogram needs pairs.")
     metric, warnings = metric_for(data, options.distance, options.azimuth is not None)
@@ -44,21 +47,33 @@ def _variogram(data: Data, options: VariogramOptions) -> Variogram:
     if options.azimuth is not None:
         azimuths = tuple(options.azimuth + turn for turn in (0, 45, 90, 135))
         title += f" towards {options.azimuth:g}° ± 22.5°"
-    bins = Bins(np.linspace(0, max_lag, options.bins + 1)[1:], azimuths)
-    binned = semivariogram(data, metric, bins, options.seed, step)
-    filled = binned.pairs[0] > 0
+    bins, clock = Bins(np.linspace(0, max_lag, options.bins + 1)[1:], azimuths), data.source.clock
+    if clock is not None:
+        bins = in_time(bins, data, metric, options.max_time_lag)
+    elif options.max_time_lag is not None:
+        raise InputError("--max-time-lag is for data in time. Name its dimension or its column with --time.")
+    binned, kinds = semivariogram(data, metric, bins, options.seed, step), slice(None, None, len(azimuths))
+    pairs = np.rint(binned.pairs[kinds]).astype(np.int64)
+    filled = pairs > 0
     if not filled.any():
         raise InputError(f"No pair of observations is within {max_lag:g} {metric.unit}. Raise --max-lag.")
-    if not filled.all():
-        warnings.append(f"{(~filled).sum()} of the {options.bins} bins hold no pair, and were left out.")
-    pairs = np.rint(binned.pairs[0]).astype(np.int64)
-    columns = (bins.lower, bins.upper, pairs, binned.lag[0], binned.semivariance[0], binned.chance)
+    if empty := int(np.sum(~filled[:, -options.bins :].any(axis=0))):
+        warnings.append(f"{empty} of the {options.bins} bins hold no pair, and were left out.")
+    lower, upper = bins.lower, bins.upper.copy()
+    if clock is not None:
+        lower[1] = upper[0] = binned.lag[:, 0] = 0
+    columns = (lower, upper, pairs, binned.lag[kinds], binned.semivariance[kinds], binned.chance)
     return Variogram(
-        **{name: column[filled] for name, column in zip(COLUMNS, columns, strict=True)},
+        **{
+            name: np.broadcast_to(each, filled.shape)[filled]
+            for name, each in zip(COLUMNS, columns, strict=True)
+        },
         n=data.n,
         distance_unit=metric.unit,
         title=title,
         warnings=[*data.warnings, *warnings],
+        time_lag=None if clock is None else binned.class_lags[np.nonzero(filled)[0]],
+        time_unit=None if clock is None else clock.unit,
     )
 
 

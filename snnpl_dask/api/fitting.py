@@ -105,7 +105,7 @@ class Fit(FittedModel):
 
     @public()
     def plot(self, ax: "matplotlib.axes.Axes | None" = None, *, data: Any = None) -> "matplotlib.axes.Axes":
-        """Draw the fitted semivariogram over the empirical one.
+        """Draw the fitted semivariogram over the empirical one. In time, there is a curve for each time lag.
 
         Parameters
         ----------
@@ -127,7 +127,11 @@ class Fit(FittedModel):
 
         observations = reopening.data_for(self, self._in_memory if data is None else data)
         with drawing.users_axes(ax) as axes:
-            fit_charts.plot_variogram(axes, fit_charts.Comparison.of(observations, self.model), False)
+            comparison = fit_charts.Comparison.of(observations, self.model)
+            if self.model.clock is None:
+                fit_charts.plot_variogram(axes, comparison, False)
+            else:
+                fit_charts.plot_time_lags(axes, comparison)
         return axes
 
 

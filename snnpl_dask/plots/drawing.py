@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from matplotlib import style, ticker
+from matplotlib import colormaps, style, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -98,3 +98,13 @@ def encode(axes: Axes, kind: str, dpi: int = 170) -> bytes:
     assert isinstance(figure, Figure)
     figure.savefig(buffer, format=kind, dpi=dpi, metadata={"Date": None} if kind == "svg" else None)
     return buffer.getvalue()
+
+
+def in_order(count: int) -> list[Any]:
+    """Colours from dark to light, for curves that have an order."""
+    return [colormaps["viridis"](0.88 * at / max(count - 1, 1)) for at in range(count)]
+
+
+def time_legend(axes: Axes, unit: str) -> None:
+    title = "time lag" if unit == "unit" else f"time lag ({plain(unit)})"
+    axes.legend(title=title, loc="lower right", ncols=4, columnspacing=0.8, handlelength=1.2)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -9,12 +10,14 @@ from matplotlib.axes import Axes
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.model.field import Field
+from snnpl_dask.model.joint.slopes import JointSlopes
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.plots import drawing
 from snnpl_dask.plots.drawing import Picture
 from snnpl_dask.variography.empirical import Binned, Effort, semivariogram
 from snnpl_dask.variography.pair_sums import Bins
+from snnpl_dask.variography.series import in_time
 
 _EFFORT = Effort(exact=5000, gathered=150_000, budget=5_000_000, enough=40_000)  # finer than the eye
 _FEWEST_PAIRS = 10
@@ -37,7 +40,7 @@ class Comparison:
     @classmethod
     def of(cls, data: Data, model: Model) -> Self:
         field, extent = model.field, model.plain_metric.extent(data.frame)
-        spacing = extent / math.sqrt(2 * data.n)
+        spacing = extent / math.sqrt(2 * (data.n if model.clock is None else data.slices.counts.max()))
         longest = min(extent / 2, max(1.5 * field.practical_range, 12 * spacing))
         even = np.linspace(0, longest, 16)[1:]
         # The fit sees the shortest lags, so the first bin is cut finer down to them.
@@ -46,6 +49,7 @@ class Comparison:
         width = 180 if not field.family.anisotropic else 45 if data.n < _MANY else 15
         azimuths = tuple((field.params.get("azimuth", 0.0) + turn) % 180 for turn in range(0, 180, width))
         bins = Bins(np.concatenate([short, even]), azimuths)
+        bins = bins if model.clock is None else in_time(bins, data, model.plain_metric)
         return cls(model, semivariogram(data, model.plain_metric, bins, 0, model.standardise, _EFFORT))
 
     @property
@@ -63,16 +67,20 @@ class Comparison:
         return self.model.field.variance if self.model.field.family.gaussian else 1.0
 
     def empirical(self, direction: int) -> tuple[Floats, Floats]:
+        """In time, the directions are within a step, and then come again for each class of time lag."""
         pairs = self.binned.pairs[direction]
         filled = pairs >= max(1, min(_FEWEST_PAIRS, pairs.max()))
         return self.binned.lag[direction, filled], self._unit * self.binned.semivariance[direction, filled]
 
-    def fitted(self, direction: int, lags: Floats) -> Floats:
+    def fitted(self, direction: int, lags: Floats, time_lag: float = 0.0) -> Floats:
         """Averaged over the direction's sector, as the pairs are."""
         field = self.model.field
         angles = np.radians(self.width * (direction + np.linspace(-4, 4, 9) / 9))
         stretches = np.hypot(np.cos(angles), np.sin(angles) / field.params.get("ratio", 1.0))
-        return self._unit * np.mean([field.decorrelation(lags * each) for each in stretches], axis=0)
+        if not time_lag:
+            return self._unit * np.mean([field.decorrelation(lags * each) for each in stretches], axis=0)
+        joint, times = JointSlopes(field, self.binned.bins.upper[0]), np.full(len(lags), time_lag)
+        return self._unit * np.mean([joint(lags * each, times)[0] for each in stretches], axis=0)
 
 
 def draw_variograms(comparison: Comparison, unit: str | None = None) -> list[Picture]:
@@ -87,10 +95,17 @@ def draw_variograms(comparison: Comparison, unit: str | None = None) -> list[Pic
         (title, f"Of {subject}, with the fitted curve.{sectors}"),
         ("Short lags", "The same on logarithmic axes. Near pairs decide the fit, and most of a prediction."),
     ]
+    plots = [partial(plot_variogram, logarithmic=False), partial(plot_variogram, logarithmic=True)]
+    if model.clock is not None:
+        captions[0] = (title, f"Of {subject}, within a step, with the fitted curve.{sectors}")
+        captions.append(
+            ("Lag against time lag", "Between steps, with the fitted curves. Lag 0 is the same place.")
+        )
+        plots.append(partial(plot_time_lags))
     pictures = []
-    for logarithmic, (name, caption) in enumerate(captions):
+    for plot, (name, caption) in zip(plots, captions, strict=True):
         with drawing.canvas() as axes:
-            plot_variogram(axes, comparison, bool(logarithmic))
+            plot(axes, comparison)
             if unit and model.field.family.gaussian:
                 axes.set_ylabel(
                     drawing.plain(f"semivariance ({unit}²)" if unit.isalpha() else f"semivariance ({unit})²")
@@ -101,7 +116,7 @@ def draw_variograms(comparison: Comparison, unit: str | None = None) -> list[Pic
 
 def plot_variogram(axes: Axes, comparison: Comparison, logarithmic: bool) -> None:
     bins, model = comparison.binned.bins, comparison.model
-    shortest = np.nanmin(comparison.binned.lag, initial=bins.upper[-1] / 2)
+    shortest = np.nanmin(comparison.binned.lag[:, bool(bins.later) :], initial=bins.upper[-1] / 2)
     lags = np.geomspace(0.8 * shortest if logarithmic else bins.upper[-1] / 1e4, bins.upper[-1], 300)
     for direction, (dots, role) in zip(comparison.directions, _DIRECTIONS, strict=False):
         line, labels = dots, [f"{bins.azimuths[direction]:.0f}°{role}", None]
@@ -113,9 +128,30 @@ def plot_variogram(axes: Axes, comparison: Comparison, logarithmic: bool) -> Non
         drawing.log_axes(axes)
     else:
         axes.set(xlim=(0, None), ylim=(0, None))
+    _label(axes, model)
+    axes.legend(loc="lower right")
+
+
+def plot_time_lags(axes: Axes, comparison: Comparison) -> None:
+    """Under anisotropy, along the long axis."""
+    binned, clock = comparison.binned, comparison.model.clock
+    assert clock is not None
+    lags, classes = np.linspace(0, binned.bins.upper[-1], 200), binned.class_lags.tolist()
+    for at, (time, colour) in enumerate(zip(classes, drawing.in_order(len(classes)), strict=True)):
+        if binned.pairs[kind := at * len(binned.bins.azimuths)].any():
+            axes.plot(*comparison.empirical(kind), "o", color=colour, markersize=3, zorder=3)
+            some = lags if time else lags[1:]
+            axes.plot(
+                some, comparison.fitted(0, some, time), color=colour, linewidth=1.2, label=f"{time:.3g}"
+            )
+    axes.set(ylim=(0, None))
+    _label(axes, comparison.model)
+    drawing.time_legend(axes, clock.unit)
+
+
+def _label(axes: Axes, model: Model) -> None:
     axes.set_xlabel(f"lag ({drawing.plain(model.plain_metric.unit)})")
     axes.set_ylabel("semivariance" if model.field.family.gaussian else "semivariance, Gaussian scale")
-    axes.legend(loc="lower right")
 
 
 def marginal_density(field: Field, residuals: Floats) -> Floats:

@@ -14,6 +14,7 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from scipy import ndimage
 
+from snnpl_dask.data.points import Points
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.plots import drawing
@@ -104,7 +105,7 @@ class Maps:
         pictures = [_map("Data", shown, data, points.values, self._shared)]
         if model.trend.constant:
             return pictures
-        trend, residuals = model.values(points, np.zeros((len(points), 1)))[:, 0], residuals_of(model, data)
+        trend, residuals = model.values(points, np.zeros((len(points), 1)))[:, 0], residuals_of(model, points)
         reach = _Colours.spanning("", "", np.abs(residuals)).high
         label = self._label("residual") if model.transform is None else "residual of the transformed value"
         return [
@@ -112,6 +113,11 @@ class Maps:
             _map("Trend", "What the covariates and the trend explain.", data, trend, self._shared),
             _map("Residuals", "Data less trend.", data, residuals, _Colours("RdBu_r", -reach, reach, label)),
         ]
+
+    def secondary(self, second: Overview, name: str, unit: str | None) -> Picture:
+        values = second.points.values
+        colours = _Colours.spanning("cividis", f"{name} ({unit})" if unit else name, values, skewed=True)
+        return _map("Second variable", "Its observations help to predict the first.", second, values, colours)
 
     def parameters(self, at: Overview, values: Mapping[str, Floats]) -> list[Picture]:
         """The local parameters that vary, at the points of an overview. `sd` stands for the variances."""
@@ -163,12 +169,10 @@ class Maps:
             return [_picture("Where the intervals fail", caption, axes, self.data)]
 
 
-def residuals_of(model: Model, data: Overview) -> Floats:
+def residuals_of(model: Model, points: Points) -> Floats:
     """On the scale on which the trend is added."""
-    values = data.points.values
-    return (values if model.transform is None else model.transform.forward(values)) - model.mean_at(
-        data.points
-    )
+    values = points.values if model.transform is None else model.transform.forward(points.values)
+    return values - model.mean_at(points)
 
 
 def _pooled(table: Floats) -> Floats:

@@ -4,7 +4,7 @@ Averages would smooth the field and shrink its residuals; real observations do n
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -14,6 +14,7 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import Grid
 from snnpl_dask.data.hashing import Frame
 from snnpl_dask.data.points import Points, concatenate
+from snnpl_dask.data.steps import one_step
 from snnpl_dask.io.loading.lattice import find_lattice
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.runtime import run
@@ -104,7 +105,13 @@ class Overview:
     crs: str | None
 
     @classmethod
-    def of(cls, data: Data, side: int = SIDE) -> Self:
+    def of(cls, data: Data, side: int = SIDE, time: float | None = None) -> Self:
+        """Of data in time, it shows the step nearest to `time`."""
+        if data.source.clock is not None:
+            number = int(data.slices.numbers(np.array(time or 0.0)))
+            step = cls.of(one_step(data, number), side)
+            times = {"time": np.full(len(step.points), data.slices.keys[number])}
+            return replace(step, points=replace(step.points, attributes={**step.points.attributes, **times}))
         pixels = Pixels.over(data, side)
         points = run.map_reduce(partial(_choose, data, pixels), data.tiles, pixels.choose, "Mapping")
         return cls(pixels, points, data.n, data.source.coordinate_unit, data.crs)

@@ -8,8 +8,13 @@ from html import escape
 from importlib import resources
 from typing import Any
 
+import numpy as np
+
 from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.points import concatenate
+from snnpl_dask.data.sampling import draw_share
 from snnpl_dask.io.source.crs import reprojector
+from snnpl_dask.io.source.dates import text_of
 from snnpl_dask.io.storage import files
 from snnpl_dask.kriging.kriger import Kriger
 from snnpl_dask.kriging.parameters import local_parameters
@@ -22,11 +27,13 @@ from snnpl_dask.report.verdict import verdict
 from snnpl_dask.results import markup, summary
 from snnpl_dask.results.fit import FittedModel
 from snnpl_dask.results.markup import number
+from snnpl_dask.runtime import run
 from snnpl_dask.version import VERSION
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MEDIA = {"png": "image/png", "svg": "image/svg+xml"}
 _LOCAL_SIDE = 200  # pixels
+_SAMPLE = 100_000
 _SCORES = {
     "rmse": "RMSE",
     "mae": "MAE",
@@ -43,6 +50,7 @@ _METHODS = {
     "leave_one_out": "one by one, each from all the others",
     "gaps": "in patches like the raster's own gaps, by a fit to the rest",
 }
+_METHODS_IN_TIME = {"gaps": "under the gaps of other steps, by a fit to the rest"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +73,15 @@ def write_report(contents: Contents, output: files.Address) -> None:
 
 def _page(contents: Contents) -> str:
     fit, model = contents.fit, contents.fit.model
-    overview = Overview.of(contents.data)
-    predicted = {name: Overview.of(data) for name, data in contents.predicted.items()}
+    time = _shown_time(contents)
+    overview = Overview.of(contents.data, time=time)
+    predicted = {name: Overview.of(data, time=time) for name, data in contents.predicted.items()}
     maps = Maps(overview, model, fit.data.name, fit.data.value_unit, predicted)
     moved = reprojector(overview.crs, predicted["prediction"].crs if predicted else None)
     sections = {
         "Warnings": _warnings([*fit.warnings, *contents.warnings]),
-        "Maps": _figures([*maps.results(moved), *maps.observations()], "maps"),
+        "Maps": _steps_shown(maps)
+        + _figures([*maps.results(moved), *maps.observations(), *_secondary(contents, maps)], "maps"),
         "Validation": _validation(contents.validation, maps),
         "Estimates": _estimates(fit),
         "Local parameters": _figures(_local_parameters(contents, maps), "maps"),
@@ -99,6 +109,34 @@ def _page(contents: Contents) -> str:
 """
 
 
+def _shown_time(contents: Contents) -> float | None:
+    """Of the steps that were predicted, the one that is nearest to two thirds full: it shows both data and gaps."""
+    if contents.data.source.clock is None:
+        return None
+    own = contents.data.slices
+    times = contents.predicted["prediction"].slices.keys if contents.predicted else own.keys
+    return float(times[np.argmin(np.abs(own.counts[own.numbers(times)] - 2 / 3 * own.counts.max()))])
+
+
+def _steps_shown(maps: Maps) -> str:
+    if (clock := maps.model.clock) is None:
+        return ""
+    data, *others = (
+        text_of(float(each.points.keys[0]), clock) for each in (maps.data, *maps.predicted.values())
+    )
+    text = f"The maps show one step: {clock.name} {data}."
+    if others and others[0] != data:
+        text = f"The prediction is shown for {clock.name} {others[0]}, and the data for {data}."
+    return f"<p>{escape(text)}</p>"
+
+
+def _secondary(contents: Contents, maps: Maps) -> list[Picture]:
+    second = contents.data.source.secondary
+    if second is None:
+        return []
+    return [maps.secondary(Overview.of(second), second.source.name, second.source.value_unit)]
+
+
 def _verdict(contents: Contents) -> str:
     judged = verdict(contents.fit, contents.validation)
     lines = (
@@ -112,9 +150,13 @@ def _checks(contents: Contents, overview: Overview) -> list[Picture]:
     model, unit = contents.fit.model, contents.fit.data.value_unit
     if model.transform is not None and model.transform.floor is not None:
         return []
+    data, points = contents.data, overview.points
+    if model.clock is not None:  # one step lacks the spread between steps
+        some = data.thinned(draw_share(data.frame, _SAMPLE / data.n, 0, "sample"), 1.0)
+        points = concatenate(run.map_each(some.read, some.tiles))
     return [
         *draw_variograms(Comparison.of(contents.data, model), unit),
-        draw_marginal(model.field, residuals_of(model, overview), unit, model.transform is not None),
+        draw_marginal(model.field, residuals_of(model, points), unit, model.transform is not None),
     ]
 
 
@@ -123,7 +165,7 @@ def _local_parameters(contents: Contents, maps: Maps) -> list[Picture]:
     if fit.model.local is None:
         return []
     if len(at.points) > _LOCAL_SIDE**2:
-        at = Overview.of(contents.data, _LOCAL_SIDE)
+        at = Overview.of(contents.data, _LOCAL_SIDE, _shown_time(contents))
     kriger = Kriger.of(fit.model, contents.data, 1, fit.settings.get("seed", 0))
     return maps.parameters(at, local_parameters(kriger, at.points))
 
@@ -134,6 +176,10 @@ def _headlines(contents: Contents) -> str:
         "observations": f"{fit.n:,}",
         "practical range": f"{number(fit.practical_range, 3)} {fit.distance_unit}".removesuffix(" unit"),
     }
+    if fit.model.clock is not None:
+        facts["steps"] = f"{len(contents.data.slices):,}"
+    if fit.model.field.family.bivariate:
+        facts["correlation of the two variables"] = f"{fit.params['correlation']:.2f}"
     if fit.trend:
         facts["R² of the trend"] = f"{fit.trend['r_squared']:.3f}"
     if contents.validation:
@@ -172,8 +218,10 @@ def _validation(validation: Mapping[str, Any] | None, maps: Maps) -> str:
 
     rows = [[label, *(cell(name, each) for each in (scores, *baselines))] for name, label in _SCORES.items()]
     table = markup.table([["score", "this map", "inverse distance", "plain mean"], *rows])
+    method = validation.get("method", "holdout")
+    how = (_METHODS | (_METHODS_IN_TIME if maps.model.clock else {}))[method]
     notes = [
-        f"{validation['n_test']:,} values were predicted {_METHODS[validation.get('method', 'holdout')]}.",
+        f"{validation['n_test']:,} values were predicted {how}.",
         "RMSE and MAE are the root mean squared and the mean absolute error. CRPS is the error of the whole "
         "predictive distribution. The interval score is the 95% interval's width, plus a penalty for misses. "
         "Lower is better for all four.",

@@ -1,27 +1,45 @@
 """The results of a prediction, opened again from its file."""
 
+from dataclasses import replace
+
 from snnpl_dask.analysis.options.predict import PredictOptions
 from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.analysis.reopening import as_table, coordinate_columns
 from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.slices import Clock
+from snnpl_dask.io.loading.stack import result_cubes
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage.formats import identify
+from snnpl_dask.io.tiling import tile_raster
 
 _MOST_MAPS = 8
 
 
-def open_predicted(address: str, options: PredictOptions, read: ReadOptions) -> dict[str, Data]:
-    """By name. `read` says how the input was read, whose columns a table of targets may share."""
-    names, kind = options.names[:_MOST_MAPS], identify(address).kind
+def result_layers(address: str, names: list[str]) -> list[ReadOptions] | None:
+    """What reads each result of a map; None for a table."""
+    kind = identify(address).kind
     if kind == "raster":
-        layers = [ReadOptions(band=band) for band in range(1, len(names) + 1)]
-    elif kind in ("zarr", "netcdf"):
-        layers = [ReadOptions(variable=name) for name in names]
-    else:
+        return [ReadOptions(band=band) for band in range(1, len(names) + 1)]
+    return [ReadOptions(variable=name) for name in names] if kind in ("zarr", "netcdf") else None
+
+
+def open_predicted(
+    address: str, options: PredictOptions, read: ReadOptions, clock: Clock | None = None
+) -> dict[str, Data]:
+    """By name. `read` says how the input was read, whose columns a table of targets may share."""
+    names = options.names[:_MOST_MAPS]
+    if clock is not None and identify(address).kind == "raster":
+        cubes = result_cubes(address, names, clock)
+        return {name: Data.scan(tile_raster(cube, ReadOptions())) for name, cube in zip(names, cubes, strict=True)}
+    if (layers := result_layers(address, names)) is None:
         columns: dict[str, str | None] = {"x": None, "y": None}
         if options.at is not None:
             columns = {"x": options.x, "y": options.y}
             if not (options.x or options.y):
                 columns |= coordinate_columns(as_table(address), read.given())
         layers = [ReadOptions(columns["x"], columns["y"], name, options.crs) for name in names]
+    if clock is not None:
+        order = None if clock.day_first is None else "day-first" if clock.day_first else "month-first"
+        time = {"time": options.time or clock.name, "date_order": options.date_order or order}
+        layers = [replace(layer, **time) for layer in layers]  # type: ignore[arg-type]
     return {name: as_data(address, layer) for name, layer in zip(names, layers, strict=True)}

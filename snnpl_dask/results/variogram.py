@@ -38,6 +38,11 @@ class Variogram:
         The unit of the lags.
     warnings : list of str
         Anything that the analyst should know.
+    time_lag : numpy.ndarray or None
+        For data in time, the mean time lag of each entry's class. The bins repeat for each class, and one from 0
+        to 0 holds the pairs of a place with itself.
+    time_unit : str or None
+        The unit of the time lags.
     """
 
     lower: Floats
@@ -50,14 +55,21 @@ class Variogram:
     distance_unit: str
     title: str
     warnings: list[str]
+    time_lag: Floats | None = None
+    time_unit: str | None = None
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return COLUMNS if self.time_lag is None else ("time_lag", *COLUMNS)
 
     def to_dict(self) -> dict[str, Any]:
         """What `snnpl variogram --json` prints."""
-        columns = {name: getattr(self, name).tolist() for name in COLUMNS}
+        columns = {name: getattr(self, name).tolist() for name in self._names}
+        columns |= {} if self.time_unit is None else {"time_unit": self.time_unit}
         return columns | {"n": self.n, "distance_unit": self.distance_unit, "warnings": self.warnings}
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the semivariance against the lag.
+        """Draw the semivariance against the lag, with a curve for each time lag.
 
         Parameters
         ----------
@@ -76,18 +88,31 @@ class Variogram:
         from snnpl_dask.plots import drawing
 
         with drawing.users_axes(ax) as axes:
-            axes.plot(self.lag, self.semivariance, "o-", color=drawing.BLUE, linewidth=0.8)
+            if self.time_lag is None:
+                axes.plot(self.lag, self.semivariance, "o-", color=drawing.BLUE, linewidth=0.8)
+            else:
+                times = sorted(set(self.time_lag.tolist()))
+                for time, colour in zip(times, drawing.in_order(len(times)), strict=True):
+                    own, label = self.time_lag == time, number(time, 3)
+                    axes.plot(
+                        self.lag[own], self.semivariance[own], "o-", color=colour, linewidth=0.8, label=label
+                    )
+                drawing.time_legend(axes, str(self.time_unit))
             axes.set(xlabel=f"lag ({drawing.plain(self.distance_unit)})", ylabel="semivariance")
-            axes.set(xlim=(0, self.upper[-1]), ylim=(0, 1.08 * self.semivariance.max() or 1))
+            axes.set(xlim=(0, self.upper.max() or 1), ylim=(0, 1.08 * self.semivariance.max() or 1))
             axes.set_title(textwrap.fill(drawing.plain(self.title), 70), loc="left", pad=14)
         return axes
 
     def _cells(self) -> list[list[str]]:
         rows = zip(self.lag, self.semivariance, self.pairs, self.fraction, strict=True)
-        return [[f"lag ({self.distance_unit})", "semivariance", "pairs", "of the bin"]] + [
+        cells = [[f"lag ({self.distance_unit})", "semivariance", "pairs", "of the bin"]] + [
             [number(lag), number(value), f"{pairs:,}", "all" if share == 1 else f"{100 * share:.2g}%"]
             for lag, value, pairs, share in rows
         ]
+        if self.time_lag is None:
+            return cells
+        times = [f"time ({self.time_unit})", *map(number, self.time_lag)]
+        return [[time, *row] for time, row in zip(times, cells, strict=True)]
 
     def __repr__(self) -> str:
         return "\n".join([self.title, *("".join(cell.rjust(15) for cell in row) for row in self._cells())])
@@ -108,7 +133,8 @@ def kind_of(output: files.Address) -> str:
 def save(variogram: Variogram, output: files.Address) -> None:
     kind = kind_of(output)
     if kind == "csv":
-        rows = [COLUMNS, *zip(*(getattr(variogram, name).tolist() for name in COLUMNS), strict=True)]
+        names = variogram._names
+        rows = [names, *zip(*(getattr(variogram, name).tolist() for name in names), strict=True)]
         content = "".join(",".join(map(str, row)) + "\n" for row in rows).encode()
     else:
         from snnpl_dask.plots import drawing

@@ -12,10 +12,11 @@ from typing import Self
 
 import numpy as np
 
+from snnpl_dask.data.cube import CubeLayout
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import EveryCell, GridLayout, square_tiles
 from snnpl_dask.data.hashing import Frame, salt
-from snnpl_dask.data.layout import DEFAULT_TILE_SIZE, Source
+from snnpl_dask.data.layout import DEFAULT_TILE_SIZE, Layout
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.partition import MemoryPoints, first_alike
 from snnpl_dask.data.points import Points, concatenate
@@ -34,21 +35,19 @@ _MOST_WANDERING = 4000  # times of Gneiting's model, whose covariance is factore
 _STEPS_AT_ONCE = 16
 
 
-def places_of(data: Data) -> tuple[Data, Floats]:
-    """The distinct places of data in time, and its distinct times."""
-    facts = data.source.crs, data.source.geographic, data.source.coordinate_unit
-    if (cube := data.cube) is not None:
-        layout = GridLayout(cube.grid, EveryCell(), square_tiles(cube.grid.shape, DEFAULT_TILE_SIZE))
-        return Data.scan(Source(layout, *facts)), np.sort(cube.times)
-    places, times = zip(*run.map_each(partial(_distinct, data), data.tiles), strict=True)
-    return Data.scan(Source(MemoryPoints.partition(concatenate(places)), *facts)), np.unique(
-        np.concatenate(times)
-    )
+def places_and_times(layout: Layout) -> tuple[Layout, Floats]:
+    """The distinct places of points in time, and their distinct times."""
+    if isinstance(layout, CubeLayout):
+        tiles = square_tiles(layout.grid.shape, DEFAULT_TILE_SIZE)
+        return GridLayout(layout.grid, EveryCell(), tiles), np.sort(layout.times)
+    places, times = zip(*run.map_each(partial(_distinct, layout), range(layout.tile_count)), strict=True)
+    return MemoryPoints.partition(concatenate(places)), np.unique(np.concatenate(times))
 
 
-def _distinct(data: Data, tile: int) -> tuple[Points, Floats]:
-    points = data.read(tile)
-    return Points.of(points.coords[np.unique(first_alike(points.coords))]), np.unique(points.keys)
+def _distinct(layout: Layout, tile: int) -> tuple[Points, Floats]:
+    points = layout.read(tile)
+    times = np.unique(points.keys) if len(points) else np.empty(0)
+    return Points.of(points.coords[np.unique(first_alike(points.coords))]), times
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +71,8 @@ class SpaceTime:
         places: Data,
         times: Floats,
         field: Field,
-        metric: Metric,
         count: int,
+        metric: Metric,
         seed: int,
         simulator: str | None,
         components: int = COMPONENTS,
@@ -110,7 +109,7 @@ class SpaceTime:
 
     @property
     def name(self) -> str:
-        return "spectral" if self.changing is None else self.changing.simulator.name
+        return "spectral" if self.changing is None else self.changing.name
 
     def at(self, points: Points) -> Callable[[int, int], Floats]:
         """What gives the (points, count) values of the realisations from `first` on."""

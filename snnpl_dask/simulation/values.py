@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from threading import Lock
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -26,6 +26,15 @@ def without_nugget(field: Field) -> Field:
     return Field(field.family, {**field.params, "nugget": 0.0})
 
 
+class Drawn(Protocol):
+    """Some standard Gaussian fields, in space alone or in time too."""
+
+    @property
+    def count(self) -> int: ...
+
+    def at(self, points: Points) -> Callable[[int, int], Floats]: ...
+
+
 class Fields:
     """`count` standard Gaussian fields. It pickles."""
 
@@ -33,6 +42,10 @@ class Fields:
         self.simulator, self.count = simulator, count
         self._lock = Lock()
         self._whole: Floats | None = None
+
+    @property
+    def name(self) -> str:
+        return self.simulator.name
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fields, (self.simulator, self.count)
@@ -61,7 +74,7 @@ class Realisations:
     """Called with points that carry the model's covariates, it gives their (points, count) values."""
 
     model: Model
-    fields: Fields
+    fields: Drawn
     sd: float = 1.0  # of g
     local: Kriger | None = None  # of a local model, whose variance at each place comes from the data
 

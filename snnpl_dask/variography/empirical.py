@@ -19,6 +19,7 @@ from snnpl_dask.neighbours import halo
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.runtime import run
 from snnpl_dask.variography.pair_sums import Bins, pair_sums
+from snnpl_dask.variography.series import SeriesSampler
 
 
 @dataclass(frozen=True)
@@ -34,29 +35,41 @@ USUAL = Effort()
 
 @dataclass(frozen=True, eq=False)
 class Binned:
-    """Arrays are (azimuths, bins), with NaN for the means of an empty bin."""
+    """Arrays are (kinds, bins), with NaN for the means of an empty bin."""
 
     bins: Bins
     pairs: Floats
     lag: Floats
     semivariance: Floats
     chance: Floats  # by bin: that a pair was used
+    time_lag: Floats
+
+    @property
+    def class_lags(self) -> Floats:
+        """The mean time lag of each class, towards the first azimuth."""
+        pairs, lags = (each[:: len(self.bins.azimuths)] for each in (self.pairs, self.time_lag))
+        return np.round(np.nansum(pairs * lags, axis=1) / np.maximum(pairs.sum(axis=1), 1e-9), 9)
 
 
 def semivariogram(
     data: Data, metric: Metric, bins: Bins, seed: int = 0, step: Step | None = None, effort: Effort = USUAL
 ) -> Binned:
     """`step` maps values, to residuals say. It is applied to the sampled observations only."""
-    sampler = _Sampler(data, step, metric, seed, effort)
-    chance = 1.0 if data.n <= effort.exact else min(1.0, 2 * effort.budget / data.n**2)
-    sums, chances = np.zeros((len(bins.azimuths), len(bins.upper), 3)), np.zeros(len(bins.upper))
+    sampler: _Sampler | SeriesSampler
+    if bins.later:
+        sampler = SeriesSampler(data, step, metric, seed, effort.exact, effort.gathered, bins.later[-1])
+    else:
+        sampler = _Sampler(data, step, metric, seed, effort)
+    chance = 1.0 if data.n <= effort.exact else min(1.0, effort.budget / sampler.pairs)
+    sums, chances = np.zeros((bins.kinds, len(bins.upper), 4)), np.zeros(len(bins.upper))
     count = len(bins.upper)
     while count:
         sums[:, :count], chances[:count] = sampler.sums(bins.first(count), chance)
         count, chance = _next_pass(sums[:, :count, 0].sum(axis=0), chances[0], effort)
     pairs = sums[..., 0]
     divisor = np.where(pairs > 0, pairs, np.nan)
-    return Binned(bins, pairs, sums[..., 1] / divisor, sums[..., 2] / divisor, chances)
+    lag, semivariance, time_lag = (sums[..., column] / divisor for column in (1, 2, 3))
+    return Binned(bins, pairs, lag, semivariance, sampler.overall(bins, chances), time_lag)
 
 
 def _next_pass(pairs: Floats, chance: float, effort: Effort) -> tuple[int, float]:
@@ -77,7 +90,7 @@ class _Sampler:
 
     def __init__(self, data: Data, step: Step | None, metric: Metric, seed: int, effort: Effort) -> None:
         self._data, self._step, self._metric, self._seed = data, step, metric, seed
-        self._share = min(1.0, effort.gathered / data.n)
+        self._share, self.pairs = min(1.0, effort.gathered / data.n), data.n**2 / 2
         sample = self._subsample(self._share)
         points = concatenate(run.map_each(sample.read, sample.tiles, "Variogram"))
         self._positions, self._values = metric.embed(points.coords), points.values
@@ -86,6 +99,9 @@ class _Sampler:
     def _subsample(self, share: float) -> Data:
         sample = self._data.thinned(draw_share(self._data.frame, share, self._seed, "variogram"), share)
         return sample if self._step is None else sample.thinned(self._step, 1.0)
+
+    def overall(self, bins: Bins, chances: Floats) -> Floats:
+        return chances
 
     def sums(self, bins: Bins, chance: float) -> tuple[Floats, float]:
         """The sums over pairs drawn with about this chance, and the exact chance."""

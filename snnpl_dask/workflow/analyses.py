@@ -49,7 +49,7 @@ def list_analyses(plan: Plan) -> Iterable[list[Analysis]]:
         _check_input(address, plan.output)
     if not pattern and plan.each is None:
         return [[Analysis(_stem(files.base_name(plan.inputs[0])), sources[0][1], plan.read, plan.output)]]
-    taken = set(_TAKEN)
+    taken = {*_TAKEN, *([plan.gather.casefold(), "stages.json"] if plan.gather else [])}
 
     def named(label: str, inputs: tuple[str, ...], read: ReadOptions, refusal: str | None = None) -> Analysis:
         name = _folder_name(label, taken)

@@ -73,5 +73,7 @@ class FolderStages(Stages):
     def model(self) -> FittedModel:
         """With the input as its origin, not the store: test data and targets are read as the input was."""
         fit = load(self.at(MODEL))
-        origin = {"input": self._analysis.inputs[0], "options": self.read.given()}
+        inputs = self._analysis.inputs
+        stack = self.read.time is not None and len(inputs) > 1
+        origin = {"input": list(inputs) if stack else inputs[0], "options": self.read.given()}
         return replace(fit, data=replace(fit.data, origin=origin))

@@ -35,6 +35,8 @@ def prediction_for(data: Data, options: MapOptions, tile_size: int | None) -> Pr
 def _targets(data: Data, options: MapOptions) -> dict[str, Any]:
     if options.bounds is not None:
         return {"resolution": AUTO}
+    if data.cube is not None:
+        return {"fill": True}
     limited = options.mask is not None or options.max_distance is not None
     mesh = getattr(data.source, "mesh", None)
     uneven = mesh is not None and len(mesh.shape) == 2 and output_format(str(options.output)) != "geotiff"

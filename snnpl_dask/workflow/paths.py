@@ -38,7 +38,7 @@ class Paths:
             return self.text(key, value)
         if key in ("covariate", "categorical"):
             return [self._covariate(each) for each in (value if isinstance(value, list) else [value])]
-        if key == "error":
+        if key in ("error", "secondary"):
             return self._covariate(value)
         if key == "select" and isinstance(value, dict):
             return {

@@ -37,7 +37,7 @@ _SECTIONS: dict[str, Any] = {
     "report": ReportOptions,
     "cluster": ClusterOptions,
 }
-_TOP = ("version", "input", "output", "each", *_SECTIONS)
+_TOP = ("version", "input", "output", "each", "gather", *_SECTIONS)
 _OPTIONAL_STAGES = ("validate", "predict", "report")
 _IMPLIED = {"validate": {"holdout": 0.1}, "predict": {"fill": True}}  # by `true`
 
@@ -56,6 +56,7 @@ class Plan:
     report: ReportOptions | None
     cluster: ClusterOptions
     settings: dict[str, Any]  # the file's content, with its placeholders filled in
+    gather: str | None = None  # the name of one cube of all the analyses' maps
 
     @property
     def side_inputs(self) -> list[str]:
@@ -115,6 +116,8 @@ def _plan(address: str, content: dict[Any, Any], paths: Paths) -> Plan:
         except InputError as error:
             raise InputError(f"Under `{name}`: {as_keywords(str(error))}") from None
         settings |= {name: keywords} if keywords else {}
+    if gather := _gather(content.get("gather"), paths):
+        settings["gather"] = options["gather"] = gather
     plan = Plan(address, paths.date, inputs, output, each, options.pop("open"), settings=settings, **options)
     _check_together(plan)
     return plan
@@ -140,6 +143,9 @@ def _keywords(name: str, content: Mapping[str, Any], paths: Paths) -> dict[str, 
         raise InputError("Write its settings as indented `key: value` lines.")
     _check_keys(section, tuple(declarations(_SECTIONS[name])))
     keywords = {key: paths.setting(key, value) for key, value in section.items() if value is not None}
+    opening = content.get("open")
+    if name == "predict" and isinstance(opening, dict) and opening.get("time") and "at" not in keywords:
+        keywords = {"output": "prediction.nc"} | keywords
     return keywords | {"output": result_name(keywords)} if name == "predict" else keywords
 
 
@@ -152,6 +158,30 @@ def _each(value: Any, paths: Paths) -> tuple[str, str] | None:
     raise InputError(
         '`each` is a dimension, as in `each: time`, or one with a pattern: `each: {time: "1999-*"}`.'
     )
+
+
+def _gather(value: Any, paths: Paths) -> str | None:
+    if value is None or value is False:
+        return None
+    name = "cube.nc" if value is True else paths.text("gather", value)
+    try:
+        return result_name({"output": name})
+    except InputError as error:
+        raise InputError(f"`gather` names a result, as `output` does. {error}") from None
+
+
+def _check_gather(plan: Plan) -> None:
+    predict = plan.predict
+    if plan.read.time is not None:
+        raise InputError("With `time`, the prediction is one cube already. Drop `gather`.")
+    if plan.each is None and not files.is_pattern(plan.inputs[0]):
+        raise InputError(
+            "`gather` joins the maps of several analyses. Add `each`, or give a pattern as `input`."
+        )
+    if predict is None or predict.at is not None or predict.zones is not None:
+        raise InputError("`gather` joins maps. Add `predict`, with `fill`, `like` or `resolution`.")
+    if files.suffix(str(predict.output)) not in (".tif", ".tiff", ".nc", ".zarr"):
+        raise InputError("`gather` joins rasters. End `predict: output` with .tif, .nc or .zarr.")
 
 
 def _check_outputs(plan: Plan) -> None:
@@ -174,8 +204,16 @@ def _check_outputs(plan: Plan) -> None:
 
 def _check_together(plan: Plan) -> None:
     _check_outputs(plan)
-    neighbors = replace(plan.fit, pairs_per_obs=None).design(sys.maxsize).neighbors
-    if (plan.fit.pairs_per_obs or 0) > neighbors:
+    if plan.gather:
+        _check_gather(plan)
+    stored = any(files.suffix(address) == ".zarr" for address in plan.inputs)
+    fit = (
+        plan.fit
+        if stored
+        else plan.fit.for_input(plan.read.time is not None, plan.read.secondary is not None)
+    )
+    neighbors = replace(fit, pairs_per_obs=None).design(sys.maxsize).neighbors
+    if (fit.pairs_per_obs or 0) > neighbors and fit.family.joint is None:
         raise InputError(
             f"`pairs_per_obs` is above the {neighbors} `neighbors`. Lower the one or raise the other."
         )
@@ -183,15 +221,17 @@ def _check_together(plan: Plan) -> None:
         dimension, read = plan.each[0], plan.read
         if len(plan.inputs) > 1:
             raise InputError("`each` takes one input or a pattern, not a mosaic.")
+        if dimension == read.time:
+            raise InputError(
+                f"`each` treats every {dimension} alone, and `time` joins them. Drop one of the two."
+            )
         if dimension in {*(read.select or ()), *(read.index or ()), *(["band"] if read.band else [])}:
             raise InputError(
                 f"`each` runs over every {dimension}, but `open` chooses one. Drop one of the two."
             )
     levels = any("=" in name for name in (*plan.fit.fixed, *plan.fit.start))
     # Only the data can tell a category's levels, or a store's own covariates.
-    if not (levels or any(files.suffix(address) == ".zarr" for address in plan.inputs)):
+    if not (levels or stored):
         names = [raster_name(entry) if raster_files((entry,)) else entry for entry in plan.read.covariate]
-        taken = {*plan.fit.family.parameters, *PLANE_NAMES}
-        plan.fit.check_names(
-            [*(f"{name}_covariate" if name in taken else name for name in names), *PLANE_NAMES]
-        )
+        taken = {*fit.family.parameters, *PLANE_NAMES}
+        fit.check_names([*(f"{name}_covariate" if name in taken else name for name in names), *PLANE_NAMES])

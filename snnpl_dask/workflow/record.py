@@ -36,6 +36,7 @@ class Record:
         self._started = datetime.datetime.now(datetime.UTC)
         self.address = f"{plan.output}/runs/{self._started:%Y%m%dT%H%M%S.%fZ}-{uuid.uuid4().hex[:6]}.json"
         self.analyses: list[dict[str, Any]] = []
+        self.gathered: dict[str, Any] | None = None  # the stage that joined their maps
         self._fixed = {
             "pipeline": plan.address,
             "date": plan.date.isoformat(),
@@ -54,7 +55,8 @@ class Record:
             "seconds": round((datetime.datetime.now(datetime.UTC) - self._started).total_seconds(), 3),
             "record": self.address,
         }
-        content = scrubbed(content | self._fixed | {"analyses": self.analyses})
+        content |= self._fixed | {"analyses": self.analyses}
+        content = scrubbed(content | ({"gather": self.gathered} if self.gathered else {}))
         write_json(self.address, content)
         return content
 

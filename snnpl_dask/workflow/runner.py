@@ -41,12 +41,18 @@ def run_plan(plan: Plan, force: bool = False) -> dict[str, Any]:
         record.save("running")
         try:
             with connected(plan.cluster):
+                mapped = []
                 for of_file in analyses:
                     for analysis in of_file:
                         _analyse(plan, analysis, force, check_lock, record.analyses)
+                        mapped += [analysis] * (record.analyses[-1]["outcome"] != "failed")
                     _release_copies(of_file[0].inputs)
-            check_lock()
-            write_estimates(f"{plan.output}/estimates.csv", record.analyses)
+                check_lock()
+                write_estimates(f"{plan.output}/estimates.csv", record.analyses)
+                if plan.gather and mapped:
+                    from snnpl_dask.workflow.gathering import gather
+
+                    record.gathered = gather(plan, mapped, force, check_lock)
             _raise_failures(record.analyses)
         except BaseException as error:
             outcome = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"

@@ -171,7 +171,8 @@ class Stages(ABC):
             validation = json.loads(files.read_bytes(self.at(VALIDATION)))
         if work.predict is not None and work.predict.zones is None:
             try:
-                predicted = open_predicted(self.at(str(work.predict.output)), work.predict, self.read)
+                address, clock = self.at(str(work.predict.output)), self.model.model.clock
+                predicted = open_predicted(address, work.predict, self.read, clock)
             except InputError as error:
                 warnings.append(f"The prediction is not mapped here. {error}")
         timings = {name: stage["seconds"] for name, stage in self.ledger.stages.items() if name != "report"}

@@ -39,6 +39,7 @@ class SimulateOptions(FillOptions):
     covariance: str | None = same_as(FitOptions, "covariance", default=None)
     marginal: str | None = same_as(FitOptions, "marginal", default=None)
     anisotropic: bool | None = same_as(FitOptions, "anisotropic", default=None)
+    time_model: str | None = same_as(FitOptions, "time_model")
     distance: str | None = same_as(FitOptions, "distance")
 
     def check(self) -> None:

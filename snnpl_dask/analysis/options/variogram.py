@@ -15,6 +15,9 @@ class VariogramOptions(Options):
     max_lag: float | None = option(
         positive("H"), "The longest lag. The default is a third of the data's extent."
     )
+    max_time_lag: float | None = option(
+        positive("U"), "With --time, the longest lag in time: in days for dates. The default is six steps."
+    )
     azimuth: float | None = option(
         number("A"), "Use only pairs within 22.5 degrees of this direction, clockwise from north."
     )

@@ -7,6 +7,8 @@ from typing import Self
 
 import numpy as np
 
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.layout import Source
 from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.data.steps import fullest_step
 from snnpl_dask.estimate.joint.pair_likelihood import PairLikelihood
@@ -21,7 +23,7 @@ from snnpl_dask.model.field import Field
 from snnpl_dask.neighbours.pairs import Part
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.runtime import run
-from snnpl_dask.simulation.space_time import SpaceTime, places_of
+from snnpl_dask.simulation.space_time import SpaceTime, places_and_times
 
 _MOST_BLOCKS, _MOST_PERIODS = 32, 16
 _FEWEST = 8
@@ -89,7 +91,9 @@ def by_bootstrap(
     """J from the scores of the fit's own pairs in simulated cubes. Also gives the simulator's name."""
     setting = graph.setting
     field, data = Field(setting.problem.family, state.params), setting.data
-    fields = SpaceTime.of(*places_of(data), field, setting.problem.metric, replicates, graph.seed, simulator)
+    layout, times = places_and_times(data.source.layout)
+    places = Data.scan(Source(layout, data.crs, data.source.geographic, data.source.coordinate_unit))
+    fields = SpaceTime.of(places, times, field, replicates, setting.problem.metric, graph.seed, simulator)
     work = partial(_scores, graph, fields, conditional, state)
     scores = run.map_reduce(work, graph.graph.parts, stage="Bootstrap")
     return _sandwich("bootstrap", scores / math.sqrt(replicates), state, space), fields.name

@@ -24,6 +24,10 @@ from snnpl_dask.io.storage.formats import identify
 _RASTERS = (".tif", ".tiff", ".nc", ".nc4", ".asc", ".img", ".vrt", ".grib", ".grib2", ".grb", ".grb2")
 
 
+class NoDateInName(InputError):
+    """A step of a stack has no time of its own, and none in its name."""
+
+
 def members(input: Any) -> Any:
     """The list of files that a pattern or a folder of rasters stands for. Any other input stays as it is."""
     if isinstance(input, list | tuple):
@@ -66,7 +70,7 @@ def read_whole(input: Any, options: ReadOptions) -> Raster | Cloud:
     names = [
         files.base_name(each) if is_address(each) else f"input {at + 1}" for at, each in enumerate(inputs)
     ]
-    return _stacked(rasters, names, options.time, "file")
+    return stacked(rasters, names, options.time, "file")
 
 
 def _member(input: Any, options: ReadOptions, several: bool) -> Raster | Cloud:
@@ -100,11 +104,27 @@ def _of_bands(input: Any, options: ReadOptions) -> Raster:
         time = TimeAxis.of(Clock(options.time, None, "step"), np.arange(1.0, len(labels) + 1))
         steps = tuple(raster.cells for raster in rasters)
         return replace(rasters[0], time=time, steps=steps, name=name, warnings=(*rasters[0].warnings, note))
-    cube = _stacked(rasters, labels, options.time, "band")
+    cube = stacked(rasters, labels, options.time, "band")
     return cube if grib else replace(cube, name=name)
 
 
-def _stacked(rasters: Sequence[Raster], names: list[str], time: str, kind: str) -> Raster:
+def result_cubes(address: str, names: Sequence[str], clock: Clock) -> list[Raster]:
+    """Of a GeoTIFF of results in time, whose bands are each described by a result's name and a time."""
+    cubes, layers = [], list_layers(address, "band")
+    for name in names:
+        own = {
+            label.removeprefix(f"{name} "): choice for label, choice in layers if label.startswith(f"{name} ")
+        }
+        times = [
+            dates.read_date(text, clock.calendar, None) if clock.calendar else float(text) for text in own
+        ]
+        rasters: list[Any] = [read_input(address, ReadOptions(**choice)) for choice in own.values()]
+        steps = tuple(raster.cells for raster in rasters)
+        cubes.append(replace(rasters[0], time=TimeAxis.of(clock, np.array(times)), steps=steps, name=name))
+    return cubes
+
+
+def stacked(rasters: Sequence[Raster], names: list[str], time: str, kind: str) -> Raster:
     first = rasters[0]
     for raster, name in zip(rasters, names, strict=True):
         size = np.abs(first.grid.transform)[[0, 1, 3, 4]].max()
@@ -125,7 +145,7 @@ def _stacked(rasters: Sequence[Raster], names: list[str], time: str, kind: str) 
             raise InputError(f"Only some of the files have the dimension {time!r}.")
         found = dates.dates_in_names(names)
         if None in found:
-            raise InputError(
+            raise NoDateInName(
                 f"Cannot read a date in the name of the {kind} {names[found.index(None)]!r}. "
                 "Name each one with its date, as in 2020-07-31 or 20200731."
             )

@@ -251,7 +251,9 @@ def targets_of_grid(data: Data, tile_size: int | None = None) -> Targets:
     if isinstance(source, InputSource) and source.mesh is not None:
         return _mesh_targets(source, tile_size)
     if isinstance(layout, CubeLayout):
-        return targets_on(layout.grid, data.crs, axes=source.axes).at_times(source.time_axis, tile_size)  # type: ignore[attr-defined]
+        assert isinstance(source, InputSource) and source.clock is not None
+        axis = source.time_axis or TimeAxis.of(source.clock, layout.times)
+        return targets_on(layout.grid, data.crs, axes=source.axes).at_times(axis, tile_size)
     if source.clock is not None:
         raise InputError(
             "--fill needs a cube, and these are points. Give the places and times with --at, or use --resolution."

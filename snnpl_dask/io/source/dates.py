@@ -154,9 +154,7 @@ def read_date(label: str, calendar: str = STANDARD, day_first: bool | None = Non
             return None
     except ValueError:
         return None
-    return float(
-        rounded(np.float64(start + ordinal - 1 + (hour - offset + minute / 60 + second / 3600) / 24))
-    )  # type: ignore[arg-type]
+    return float(rounded(np.array(start + ordinal - 1 + (hour - offset + minute / 60 + second / 3600) / 24)))
 
 
 def _day(year: int, month: int, day: int, calendar: str) -> float:
