@@ -30,7 +30,9 @@ def open_predicted(
     names = options.names[:_MOST_MAPS]
     if clock is not None and identify(address).kind == "raster":
         cubes = result_cubes(address, names, clock)
-        return {name: Data.scan(tile_raster(cube, ReadOptions())) for name, cube in zip(names, cubes, strict=True)}
+        return {
+            name: Data.scan(tile_raster(cube, ReadOptions())) for name, cube in zip(names, cubes, strict=True)
+        }
     if (layers := result_layers(address, names)) is None:
         columns: dict[str, str | None] = {"x": None, "y": None}
         if options.at is not None:

@@ -52,13 +52,18 @@ def _write(plan: Plan, analyses: Sequence[Analysis], maps: list[str], output: st
         cubes.append(_cube(rasters, [each.name for each in analyses], dimension))
     cube, fit = cubes[0], load(analyses[0].at(MODEL))
     assert cube.time is not None
-    targets = targets_on(cube.grid, cube.reference.crs, axes=cube.axes).at_times(cube.time, None)
+    # A GeoTIFF is north up and has no names for its axes, so a filled grid takes the input's again.
+    grid, axes = cube.grid, cube.axes
+    if plan.predict.fill and first.grid is not None:
+        grid, axes = first.grid, getattr(first.source, "axes", None)
+    flipped = grid.transform[4] * cube.grid.transform[4] < 0
+    targets = targets_on(grid, cube.reference.crs, axes=axes).at_times(cube.time, None)
     shared = {
         name: value for name, value in scalars[0].items() if all(own.get(name) == value for own in scalars)
     }
     labels = replace(labels_for(fit, first, names, plan.predict.dtype), scalars=shared)
     labels = replace(labels, tags={"snnpl_variable": fit.data.name})  # each step has a model of its own
-    write_results(targets, names, partial(_copied, cubes), output, "Gathering", None, labels)
+    write_results(targets, names, partial(_copied, cubes, flipped), output, "Gathering", None, labels)
 
 
 def _raster(address: str, layer: ReadOptions, scalars: Any) -> Raster:
@@ -81,9 +86,10 @@ def _cube(rasters: list[Raster], names: list[str], dimension: str) -> Raster:
         ) from None
 
 
-def _copied(cubes: list[Raster], cells: Points) -> TileResult:
+def _copied(cubes: list[Raster], flipped: bool, cells: Points) -> TileResult:
     """A tile is a whole block of the cube."""
     steps, rows, columns = np.unravel_index(cells.ids, (len(cubes[0].steps), *cubes[0].grid.shape))
+    rows = cubes[0].grid.shape[0] - 1 - rows if flipped else rows
     block = [slice(int(each.min()), int(each.max()) + 1) for each in (steps, rows, columns)]
     places = tuple(each - each.min() for each in (steps, rows, columns))
     values = [np.array([step.read(*block[1:]) for step in cube.steps[block[0]]])[places] for cube in cubes]

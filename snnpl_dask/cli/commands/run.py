@@ -34,6 +34,8 @@ def describe(record: dict[str, Any]) -> str:
             )
             lines.append("  " + ", ".join(shown))
     report = record["analyses"][0]["stages"].get("report")
+    if "gather" in record:
+        lines.append(f"Cube: {record['gather']['output']}")
     if report and len(record["analyses"]) == 1:
         return "\n".join([*lines, f"Report: {report['output']}"])
     return "\n".join([*lines, f"Estimates: {record['settings']['output']}/estimates.csv"])

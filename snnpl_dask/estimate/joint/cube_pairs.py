@@ -78,8 +78,8 @@ class CubePairs:
     def tables(self, tile: int) -> LagTables:
         steps, block = self.cube.parts(tile)
         found = np.vstack([self._sums(step, *self.cube.step(0).block(block)) for step in steps])
-        count, s, _, other, ss, dd, others, squares, key_lags = found[found[:, 0] > 0].T
-        zero, classes = np.zeros(len(count)), classes_of(key_lags, per_octave(self.setting))
+        count, s, _, other, ss, dd, others, squares, key_lags, contrasts = found[found[:, 0] > 0].T
+        zero, classes = np.zeros(len(count)), classes_of(key_lags, per_octave(self.setting), contrasts > 0)
         products = np.stack(
             [ss, 2 * s, 2 * s, 4 * count, dd, zero, zero, zero, others, other, other, count], axis=1
         )
@@ -92,31 +92,27 @@ class CubePairs:
         return LagTables.of(reduce(add, tables), classes, np.array([count, count * key_lags]))
 
     def _sums(self, step: int, rows: slice, columns: slice) -> Floats:
-        """For each draw of a block's rows: Σ of 1, s, d, n, s², d² and n², the squared lag and the lag in time."""
+        """For each draw of a block's rows: Σ of 1, s, d, n, s², d² and n², its squared lag, time lag and kind."""
         cube, setting, (_, height, width) = self.cube, self.setting, self.cube.shape
         if setting.data.slices.keys[setting.data.slices.numbers(cube.times[step])] != cube.times[step]:
-            return np.empty((0, 9))  # it is empty
+            return np.empty((0, 10))  # it is empty
         others, down, across = (each[rows].ravel() for each in self.draws(step))
         lines = np.repeat(np.arange(rows.start, rows.stop), self.each)
         others = np.where((lines + down >= 0) & (lines + down < height), others, -1)
-        image, sums = as_image(cube.steps[step].read(rows, columns)), np.zeros((len(lines), 9))
+        sums, mean = np.zeros((len(lines), 10)), float(setting.problem.centring.means[0])
+        sums[:, 9] = contrasts = (others != step) & ((down != 0) | (across != 0))
+        # The block, with all that its pairs reach.
+        top, bottom = np.clip([(lines + down).min(), (lines + down).max() + 1], 0, height).tolist()
+        left, right = np.clip([columns.start + across.min(), columns.stop + across.max()], 0, width).tolist()
+        top, left = min(top, rows.start), min(left, columns.start)
+        window = slice(top, max(bottom, rows.stop)), slice(left, max(right, columns.stop))
+        image = as_image(cube.steps[step].read(*window))
+        places = np.column_stack([np.arange(len(lines)), lines - top, lines + down - top, across, contrasts])
         for other in np.unique(others[others >= 0]).tolist():
-            some = np.flatnonzero(others == other)
-            there, shifts = lines[some] + down[some], across[some]
-            left, right = (
-                max(columns.start + min(shifts.min(), 0), 0),
-                min(columns.stop + max(shifts.max(), 0), width),
-            )
-            beyond = as_image(cube.steps[other].read(slice(there.min(), there.max() + 1), slice(left, right)))
-            places = np.column_stack(
-                [some, lines[some] - rows.start, there - there.min(), columns.start + shifts - left]
-            )
+            beyond = image if other == step else as_image(cube.steps[other].read(*window))
+            span = columns.start - left, columns.stop - left
             _add_rows(
-                image,
-                beyond.astype(image.dtype, copy=False),
-                places,
-                float(setting.problem.centring.means[0]),
-                sums,
+                image, beyond.astype(image.dtype, copy=False), places[others == other], *span, mean, sums
             )
         ends = (
             setting.problem.metric.embed(cube.grid.centres(*each))
@@ -128,18 +124,23 @@ class CubePairs:
 
 
 @vector_kernel
-def _add_rows(image: Floats, beyond: Floats, places: Ints, mean: float, sums: Floats) -> None:
-    """A place is a row of `sums`, the rows of the two images, and the column of `beyond` under the first of `image`."""
+def _add_rows(
+    image: Floats, beyond: Floats, places: Ints, left: int, right: int, mean: float, sums: Floats
+) -> None:
+    """A place is a row of `sums`, the target's row, its neighbour's row and shift, and whether it is a contrast."""
     for at in range(len(places)):
-        shift = places[at, 3]
-        start, stop = max(0, -shift), min(image.shape[1], beyond.shape[1] - shift)
+        own, other, shift, contrast = places[at, 1], places[at, 2], places[at, 3], places[at, 4] > 0
+        start, stop = max(left, -shift), min(right, image.shape[1] - shift)
         if stop <= start:
             continue
-        here, there = image[places[at, 1], start:stop], beyond[places[at, 2], start + shift : stop + shift]
+        here, there = image[own, start:stop], beyond[other, start + shift : stop + shift]
+        beside, later = image[other, start + shift : stop + shift], beyond[own, start:stop]
         count = s = d = n = ss = dd = nn = 0.0
         for j in range(len(here)):
-            valid = (abs(here[j]) < np.inf) & (abs(there[j]) < np.inf)
-            first, second = (here[j] - mean, there[j] - mean) if valid else (0.0, 0.0)
+            first = np.float64(here[j]) - (np.float64(beside[j]) if contrast else mean)
+            second = np.float64(later[j]) - np.float64(there[j]) if contrast else there[j] - mean
+            valid = (abs(first) < np.inf) & (abs(second) < np.inf)
+            first, second = (first, second) if valid else (0.0, 0.0)
             count, s, d, n = count + valid, s + first + second, d + first - second, n + second
             ss, dd, nn = ss + (first + second) ** 2, dd + (first - second) ** 2, nn + second * second
         row = sums[places[at, 0]]

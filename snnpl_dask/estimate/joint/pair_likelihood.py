@@ -24,9 +24,13 @@ class PairLikelihood:
         self.lags, self.key_lags = tables.table.lags_at().ravel(), np.repeat(tables.key_lags, NODES)
         self.groups: Ints = np.repeat(tables.table.cells[:, 0] % GROUPS, NODES)
         sums, differences, singles = tables.table.rows()
-        self.counts = singles[:, 1, 1]
+        self.counts = singles[:, 1, 1].copy()
         # Σ s s', Σ d d', Σ (s d' + d s') and Σ neighbour · neighbour'
         self.products = np.array([sums, differences, sums + differences - 4 * singles, singles])
+        self.contrasts = np.repeat(tables.contrasts, NODES)
+        self.products[:, self.contrasts, 1, :] = self.products[:, self.contrasts, :, 1] = (
+            0  # they have no mean
+        )
         self._keys = np.zeros((2, len(self.lags)))  # of the target and of the neighbour
         if setting.problem.family.bivariate:
             self.products = np.delete(np.delete(self.products, 1, axis=2), 1, axis=3)
@@ -51,6 +55,19 @@ class PairLikelihood:
         linear = -directions @ (weights[0][:, :, None] * pulls).sum(axis=0).T
         return selection(problem.free, names) @ shaping + selection(problem.free, centring.linear) @ linear
 
+    def _of_contrasts(
+        self, slopes: JointSlopes, between: Floats, own: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """A difference's variance 2 g(h, 0), in units of a value's; and in units of that, `between` and `own`.
+
+        The two differences have the covariance 2 [g(h, u) - g(0, u)].
+        """
+        lags, key_lags = self.lags[self.contrasts], self.key_lags[self.contrasts]
+        within, covariance = 2 * slopes(lags, 0 * lags), 2 * (between - slopes(0 * lags, key_lags))
+        variance = np.maximum(within[0], 1e-150)
+        rows = np.vstack([variance - covariance[0], -covariance[1:]])
+        return variance, rows / variance, (within[1:] + 2 * own) / variance
+
     def _rows(self, params: Params, names: tuple[str, ...]) -> tuple[Floats, Floats, Floats, float]:
         """A pair's log determinant and the weights of `products`, each with its slopes; and two sums."""
         setting, counts = self.setting, self.counts
@@ -59,6 +76,12 @@ class PairLikelihood:
         own = -slopes(np.zeros(2), np.array([0.0, 2.0]), itself=True)[1:]
         (sd, log_variance), (other_sd, other_log) = (setting.deviations(params, keys) for keys in self._keys)
         first, second = (own[:, keys.astype(np.int64)] for keys in self._keys)
+        if len(rows := np.flatnonzero(self.contrasts)):
+            variance, between[:, rows], first[:, rows] = self._of_contrasts(
+                slopes, between[:, rows], own[:, :1]
+            )
+            sd[rows], log_variance[rows] = sd[rows] * np.sqrt(variance), log_variance[rows] + np.log(variance)
+            second, other_sd, other_log = first, sd, log_variance
         g = np.maximum(between[0], 1e-150)
         by_s, by_d = ((first + second) / 2 - between[1:]) / (2 - g), ((first + second) / 2 + between[1:]) / g
         by_both = (first - second) / 2

@@ -2,6 +2,9 @@
 
 An observation's candidates are its m nearest in its own slice, and in each of a few others. Among those of another
 slice is the very place. The usual designs thin them, and subsamples add pairs at long lags in space.
+
+A step's level moves all its values, and would drown what two steps share. So two places in two steps make a
+contrast: a pair whose members are the difference between the places, in the one step and in the other.
 """
 
 import math
@@ -18,9 +21,10 @@ from snnpl_dask.data.variables import FIRST
 from snnpl_dask.estimate.joint.setting import Setting
 from snnpl_dask.estimate.pairwise.pairset import PairSet
 from snnpl_dask.estimate.pairwise.table import CondensedPairs
+from snnpl_dask.neighbours.found import Found
 from snnpl_dask.neighbours.pairs import Design, PairGraph, Part
 from snnpl_dask.neighbours.search import nearest
-from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 
 GROUPS = 2**12  # a cell's number is its class of key lags times this, plus its group
 
@@ -77,6 +81,11 @@ class LagTables:
         return self.table.moments.shape[2]
 
     @property
+    def contrasts(self) -> Mask:
+        """By cell."""
+        return np.asarray(self.table.cells[:, 0] // GROUPS % 2 == 1)
+
+    @property
     def key_lags(self) -> Floats:
         """By cell."""
         counts, sums = self.totals[:, np.searchsorted(self.classes, self.table.cells[:, 0] // GROUPS)]
@@ -87,9 +96,16 @@ def per_octave(setting: Setting) -> int:
     return _FINE if len(np.unique(np.diff(setting.data.slices.keys).astype(np.float32))) <= 32 else _COARSE
 
 
-def classes_of(key_lags: Floats, per_octave: int) -> Ints:
+def classes_of(key_lags: Floats, per_octave: int, contrasts: Mask | bool) -> Ints:
+    """Those of contrasts are odd."""
     octaves = np.log2(np.maximum(key_lags, 2.0**-31)) + 31
-    return np.rint(octaves * per_octave).astype(np.int64)
+    return 2 * np.rint(octaves * per_octave).astype(np.int64) + contrasts
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    ends: tuple[Points, ...]  # targets and their neighbours; in a contrast, then those that they are less
+    lags: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +124,7 @@ class JointPairs:
         graph = PairGraph.draw(setting.data, setting.problem.metric, every)
         return cls(setting, graph, design.neighbors, offsets, design.seed)
 
-    def pairs(self, part: Part) -> Iterator[tuple[Points, Points, Floats]]:
-        """Batches of targets, their neighbours and the lags between."""
+    def pairs(self, part: Part) -> Iterator[Batch]:
         (data, thinning), bivariate = self.graph.levels[part[0]], self.setting.problem.family.bivariate
         points, slices = data.read(part[1]), data.slices
         if bivariate and len(points):
@@ -135,30 +150,60 @@ class JointPairs:
                 ):
                     if len(found := np.flatnonzero(batch.index[:, 0] >= 0)):
                         ends = points.take(targets[batch.rows[found]]), batch.pool.take(batch.index[found, 0])
-                        yield ends[0], ends[1], batch.lags[found, 0]
+                        pairs = Batch(ends, batch.lags[found, 0])
+                        yield from [pairs] if apart or bivariate else self._with_contrasts(pairs)
+
+    def _with_contrasts(self, pairs: Batch) -> Iterator[Batch]:
+        """Pairs between steps become contrasts, where each of the two places is observed in the other step too."""
+        (targets, others), rows = pairs.ends, np.flatnonzero(pairs.lags > self.setting.lags[0])
+        found, plain = Found(self.graph.metric), np.ones(len(targets), np.bool_)
+        if len(rows):
+            places, keys = (
+                np.concatenate(each)
+                for each in (
+                    [others.coords[rows], targets.coords[rows]],
+                    [targets.keys[rows], others.keys[rows]],
+                )
+            )
+            index, lags = found.search(self.setting.data, np.column_stack([places, keys]), 1)
+            pool, numbers = found.pool()
+            index = numbers[index[:, 0]]
+            exact = (index >= 0) & (lags[:, 0] <= self.setting.lags[0]) & (pool.keys[index] == keys)
+            whole = exact.reshape(2, -1).all(axis=0)
+            (beside, later), rows = index.reshape(2, -1)[:, whole], rows[whole]
+            plain[rows] = False
+        if len(rows):
+            yield Batch(
+                (targets.take(rows), pool.take(later), pool.take(beside), others.take(rows)), pairs.lags[rows]
+            )
+        if plain.any():
+            yield Batch((targets.take(plain), others.take(plain)), pairs.lags[plain])
 
     def tables(self, part: Part, groups: Callable[[Points], Ints] | None = None) -> LagTables:
         """`groups` numbers the targets, for scores that are wanted apart."""
         setting = self.setting
         empty = LagTables.empty(len(setting.problem.coefficients) + 2 + setting.problem.family.bivariate)
         batches = (
-            self.condensed(targets, others, lags, 0 if groups is None else groups(targets))
-            for targets, others, lags in self.pairs(part)
+            self.condensed(each, 0 if groups is None else groups(each.ends[0])) for each in self.pairs(part)
         )
         return sum(batches, empty)
 
-    def condensed(self, targets: Points, others: Points, lags: Floats, groups: Ints | int = 0) -> LagTables:
-        setting, n = self.setting, len(targets)
+    def condensed(self, batch: Batch, groups: Ints | int = 0) -> LagTables:
+        setting, (targets, others, *second), n = self.setting, batch.ends, len(batch.lags)
         family, columns = (
             setting.problem.family,
             np.vstack([setting.columns(each) for each in (targets, others)]),
         )
-        if family.bivariate:  # a table counts its pairs by a column of ones
+        # A table counts its pairs by a column of ones.
+        if family.bivariate:
             columns = np.insert(columns, 1, 1.0, axis=1)
+        elif second:
+            columns -= np.vstack([setting.columns(each) for each in second])
+            columns[:, 1] = 1
         key_lags = targets.keys + others.keys if family.bivariate else np.abs(targets.keys - others.keys)
-        classes = classes_of(key_lags, per_octave(setting))
+        classes = classes_of(key_lags, per_octave(setting), bool(second))
         numbers, cells = np.unique(classes * GROUPS + groups, return_inverse=True)
-        rows, squares = np.arange(2 * n, dtype=np.int32), np.maximum(lags, setting.lags[0] / 4) ** 2
+        rows, squares = np.arange(2 * n, dtype=np.int32), np.maximum(batch.lags, setting.lags[0] / 4) ** 2
         blocks: Ints = cells.astype(np.int16 if len(numbers) < 2**15 else np.int32)
         table = CondensedPairs.of(PairSet(columns, blocks, np.empty((0, 0)), rows[:n], rows[n:], squares))
         table = replace(table, cells=np.column_stack([numbers[table.cells[:, 0]], table.cells[:, 1]]))

@@ -55,7 +55,8 @@ def _units(likelihood: PairLikelihood, linear: Params) -> tuple[Units, float]:
         for each in (likelihood.counts, *(likelihood.products[:2] @ residual @ residual))
     )
     lags, key_lags = likelihood.lags[NODES // 2 :: NODES], likelihood.key_lags[::NODES]
-    variance = float((sums + differences).sum() / (4 * counts.sum())) or 1.0
+    plain = ~likelihood.contrasts[::NODES]
+    variance = float((sums + differences)[plain].sum() / (4 * counts[plain].sum())) or 1.0
     spacing = setting.data.slices.spacing
     alike = np.flatnonzero(
         (np.abs(key_lags - 1) > 0.5 if bivariate else key_lags < spacing / 2) & (lags > setting.lags[0])

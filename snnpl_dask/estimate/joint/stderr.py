@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from snnpl_dask.data.layout import Source
 from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.data.steps import fullest_step
 from snnpl_dask.estimate.joint.pair_likelihood import PairLikelihood
-from snnpl_dask.estimate.joint.pairs import JointPairs
+from snnpl_dask.estimate.joint.pairs import Batch, JointPairs
 from snnpl_dask.estimate.joint.setting import Setting
 from snnpl_dask.estimate.space import SearchSpace
 from snnpl_dask.estimate.stderr.block_tree import BlockTree, sample_locations
@@ -105,17 +106,18 @@ def _scores(graph: JointPairs, fields: SpaceTime, conditional: bool, state: Stat
     scores, residual = np.zeros((fields.count, len(state.score))), centring.residual(state.params)
     if not (batches := list(graph.pairs(part))):
         return scores
-    firsts, seconds, between = zip(*batches, strict=True)
-    targets, others, lags = concatenate(firsts), concatenate(seconds), np.concatenate(between)
-    every, n = concatenate([targets, others]), len(targets)
+    every = concatenate([end for batch in batches for end in batch.ends])
+    cuts = np.cumsum([len(end) for batch in batches for end in batch.ends])[:-1]
     means, draw = every.values - centring.columns(every) @ residual, fields.at(every)
     step = max(1, _SIMULATED_AT_ONCE // len(every))
     for first in range(0, fields.count, step):
         for number, g in enumerate(draw(first, min(step, fields.count - first)).T, first):
-            values = means + math.sqrt(fields.field.variance) * g
-            tables = graph.condensed(
-                replace(targets, values=values[:n]), replace(others, values=values[n:]), lags
+            values = iter(np.split(means + math.sqrt(fields.field.variance) * g, cuts))
+            drawn = (
+                Batch(tuple(replace(end, values=next(values)) for end in each.ends), each.lags)
+                for each in batches
             )
+            tables = reduce(add, map(graph.condensed, drawn))
             scores[number] = PairLikelihood(setting, tables, conditional).scores(state.params).sum(axis=1)
     return scores
 
