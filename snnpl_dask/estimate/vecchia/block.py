@@ -82,9 +82,8 @@ def join(blocks: Sequence[Block]) -> Block:
         name: np.concatenate([getattr(block, name) for block in blocks])
         for name in ("positions", "columns", "draws", "boosts", "errors")
     }
-    index = np.concatenate(
-        [block.index.astype(np.int32) + at for block, at in zip(blocks, starts, strict=True)]
-    )
+    indices = (block.index.astype(np.int32) for block in blocks)
+    index = np.concatenate([each + at * (each >= 0) for each, at in zip(indices, starts, strict=True)])
     return replace(blocks[0], index=index, **arrays)  # type: ignore[arg-type]
 
 
