@@ -32,7 +32,7 @@ def _compiling(command: str, interactive: bool) -> Iterator[None]:
 
     before, told = jit.compile_seconds(), False
 
-    def tell() -> None:
+    def tell(_: float) -> None:
         nonlocal told
         if not told and (interactive or jit.compile_seconds() - before > _WORTH_LOGGING):
             told = True

@@ -1,5 +1,9 @@
-"""The one way that kernels are compiled. This file and `linking` hold every use of Numba's undocumented parts."""
+"""The one way that kernels are compiled.
 
+This file, `linking` and `shortcuts` hold every use of Numba's undocumented parts.
+"""
+
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,19 +26,35 @@ _INHERITED = (
 )  # options that a callee takes from its caller, unless it has them
 
 _Dispatcher: Any = CPUDispatcher  # Numba's type stubs leave out most of it
-_listeners: list[Callable[[], None]] = []
-_waits: list[float] = []
+_listeners: list[Callable[[float], None]] = []
+
+
+class _Waits:
+    total, last_end = 0.0, -math.inf
 
 
 def compile_seconds() -> float:
     """How long this process has waited for kernels to be compiled. Loading one from the cache does not count."""
-    return sum(_waits)
+    return _Waits.total
+
+
+def note_wait(seconds: float) -> None:
+    """A wait for the compiler, here or on a worker, has just ended; with 0 it begins. Waits that overlap count once."""
+    if seconds:
+        now = time.perf_counter()
+        _Waits.total, _Waits.last_end = _Waits.total + min(seconds, now - _Waits.last_end), now
+    for listener in _listeners.copy():
+        listener(seconds)
+
+
+def listen(listener: Callable[[float], None]) -> None:
+    """Pass each `note_wait` on to `listener`, on whichever thread."""
+    _listeners.append(listener)
 
 
 @contextmanager
-def on_compiling(listener: Callable[[], None]) -> Iterator[None]:
-    """Call `listener`, on whichever thread, before each kernel that is not in the cache."""
-    _listeners.append(listener)
+def on_compiling(listener: Callable[[float], None]) -> Iterator[None]:
+    listen(listener)
     try:
         yield
     finally:
@@ -73,13 +93,12 @@ class _Kernel(_Dispatcher):
                 return self.overloads[signature].entry_point
             started = time.perf_counter()
             try:
-                for listener in _listeners:
-                    listener()
+                note_wait(0.0)
                 with self._entry(signature).turn():
                     if not self._load(signature):
                         self._build(signature)
             finally:
-                _waits.append(time.perf_counter() - started)
+                note_wait(time.perf_counter() - started)
             return self.overloads[signature].entry_point
 
     def _entry(self, signature: Any) -> kernel_cache.Entry:

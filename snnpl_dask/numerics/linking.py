@@ -4,15 +4,15 @@ Left to itself, Numba optimises every callee and makes machine code of it, down 
 then does both again inside every caller. Here a callee stays as LLVM code until a kernel links it.
 """
 
-import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
 from numba.core.codegen import JITCodeLibrary
-from numba.core.targetconfig import ConfigStack
+
+from snnpl_dask.numerics import shortcuts
 
 _TESTED = [(0, 68)]  # any other release of Numba compiles in its own, slower way
 _FROM_PYTHON = "_ZN7cpython"  # the start of the name of a function's entry from Python
@@ -65,29 +65,10 @@ class _Library(JITCodeLibrary):
         return 0 if self._entry is None else super().get_pointer_to_function(name)
 
 
-def _remembering(resolve: Callable[..., Any]) -> Callable[..., Any]:
-    """Numba works out the type of `a + b` afresh each time, from hundreds of candidates."""
-    known: dict[Any, Any] = {}
-    settings: dict[int, tuple[Any, str]] = {}
-
-    def remembered(function: Any, arguments: Any, keywords: Any) -> Any:
-        flags = ConfigStack.top_or_none()
-        if keywords or flags is None or not all(isinstance(each, numba.types.Type) for each in arguments):
-            return resolve(function, arguments, keywords)
-        if id(flags) not in settings:
-            settings[id(flags)] = flags, flags.summary()
-        key = settings[id(flags)][1], function, *arguments
-        if key not in known:
-            known[key] = resolve(function, arguments, keywords)
-        return known[key]
-
-    return remembered
-
-
 @contextmanager
 def linking_late(kernel: Any) -> Iterator[None]:
     """The caller holds Numba's compiler lock, so nobody else's function is compiled in this way."""
-    codegen, typing = kernel.targetctx.codegen(), kernel.typingctx
+    codegen = kernel.targetctx.codegen()
     if numba.version_info.short not in _TESTED or "set_env" in vars(codegen):
         yield
         return
@@ -101,13 +82,9 @@ def linking_late(kernel: Any) -> Iterator[None]:
         if codegen._engine.is_symbol_defined(name):
             type(codegen).set_env(codegen, name, environment)
 
-    collecting = gc.isenabled()
-    gc.disable()  # compiling makes millions of objects that all live to its end
-    codegen.create_library, codegen.set_env = create_library, set_env
-    typing.resolve_function_type = _remembering(typing.resolve_function_type)
-    try:
+    with (
+        shortcuts.replacing(codegen, "create_library", create_library),
+        shortcuts.replacing(codegen, "set_env", set_env),
+        shortcuts.taking_shortcuts(),
+    ):
         yield
-    finally:
-        del codegen.create_library, codegen.set_env, typing.resolve_function_type
-        if collecting:
-            gc.enable()

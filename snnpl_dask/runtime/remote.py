@@ -17,8 +17,9 @@ from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 
 from snnpl_dask.errors import InputError, RunError, log
+from snnpl_dask.numerics import jit
 from snnpl_dask.runtime import dask_internals, progress
-from snnpl_dask.runtime.tasks import Graph, PackedJob, version_error
+from snnpl_dask.runtime.tasks import COMPILING, Graph, PackedJob, version_error
 from snnpl_dask.version import VERSION
 
 WORKER_WAIT = "distributed.scheduler.no-workers-timeout"
@@ -96,6 +97,7 @@ def _check_once(client: Client) -> None:
     if client not in _checked:
         _check_python(client)
         _check_versions(client)
+        client.subscribe_topic(COMPILING, lambda event: jit.note_wait(event[1]))
         _checked.add(client)
 
 

@@ -16,11 +16,13 @@ from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import ThreadpoolController
 
 from snnpl_dask.errors import InputError, RunError
+from snnpl_dask.numerics import jit
 from snnpl_dask.version import VERSION
 
 Graph = dict[Any, Any]
 
 FAN_IN = 8
+COMPILING = "snnpl-compiling"  # the topic of those events
 _BLAS_USERS = ("numpy", "scipy.linalg", "scipy.special")
 
 _thread = threading.local()
@@ -56,6 +58,7 @@ class PackedJob:
 
     def run(self, item: Any) -> Any:
         work = self.work
+        _report_compiling()
         _thread.on_worker = True
         try:
             with one_blas_thread():
@@ -69,6 +72,17 @@ class PackedJob:
             ) from None
         finally:
             _thread.on_worker = False
+
+
+@cache
+def _report_compiling() -> None:
+    """From now on, tell the clients whenever this process waits for the compiler."""
+
+    def report(seconds: float) -> None:
+        with suppress(KeyError, AttributeError, ValueError):  # not in a task
+            sys.modules["distributed"].get_worker().log_event(COMPILING, seconds)
+
+    jit.listen(report)
 
 
 def on_worker() -> bool:

@@ -16,7 +16,7 @@ from snnpl_dask.numerics import jit, kernel_cache
 from snnpl_dask.runtime import progress, run
 
 # What a first fit needs last, and the command would otherwise wait for longest.
-_AHEAD = ("kriging_kernel", "vecchia_kernel")
+_AHEAD = ("kriging_kernel", "vecchia_kernel", "matern_kernel")
 _MOST_PROCESSES = 4
 
 
@@ -48,7 +48,7 @@ def compiling_ahead() -> Iterator[None]:
     """Once this process has to compile, let its spare cores compile what it will need next. They stop with it."""
     first_time = threading.Lock()
 
-    def start() -> None:
+    def start(_: float) -> None:
         if not first_time.acquire(blocking=False) or kernel_cache.writable_folder() is None:
             return
         spare = min(run.thread_count() - 1, len(_AHEAD))

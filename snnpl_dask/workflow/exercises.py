@@ -23,6 +23,7 @@ from snnpl_dask.data.slices import Clock
 from snnpl_dask.estimate.vecchia.kernel import conditional_terms
 from snnpl_dask.io.source.facts import InputSource
 from snnpl_dask.model.anisotropy import Stretch
+from snnpl_dask.model.covariances.matern import matern_decorrelation
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.numerics.lookup import LagTable
 
@@ -30,7 +31,7 @@ _FIELD = {"mean": 0.0, "scale": 3.0, "sill": 1.0, "smoothness": 0.5}
 
 
 def kriging_kernel() -> None:
-    """This and the next need no search, so they can be compiled while a command compiles that."""
+    """This and the next two need no search, so they can be compiled while a command compiles that."""
     neighbours = np.array([[0, 1]], np.int32)
     systems = Systems(np.eye(3), np.ones((3, 1)), NO_NOISE, np.zeros((1, 3)), neighbours, _table())
     solve_rest(systems, workspace(systems), Answers.empty(systems))
@@ -39,6 +40,10 @@ def kriging_kernel() -> None:
 def vecchia_kernel() -> None:
     observations, index = Observations(np.eye(3), np.ones((3, 1)), NO_NOISE), np.array([[0, 1]], np.int32)
     conditional_terms(observations, index, 1, _table(), Stretch(np.empty((0, 2)), 0.0, 0.0), False, 0.0)
+
+
+def matern_kernel() -> None:
+    matern_decorrelation(np.ones(1), 0.5)
 
 
 def pairs() -> None:
@@ -130,6 +135,7 @@ EXERCISES: dict[str, Callable[[], None]] = {
         kriging,
         vecchia,
         the_rest,
+        matern_kernel,
     )
 }
 

@@ -8,6 +8,7 @@ import pkgutil
 import subprocess
 import sys
 from importlib import import_module
+from types import SimpleNamespace
 
 import pytest
 from numba.extending import is_jitted
@@ -16,7 +17,7 @@ import snnpl_dask
 from snnpl_dask.cli.main import main
 from snnpl_dask.conditioning.shared import solve
 from snnpl_dask.estimate.vecchia.kernel import conditional_terms
-from snnpl_dask.numerics import kernel_cache
+from snnpl_dask.numerics import jit, kernel_cache
 from snnpl_dask.workflow import compiling, exercises
 
 
@@ -74,10 +75,10 @@ with terminal.reporting(), startup.starting_quickly("info", interactive=True):
 """
 
 
-def probe(folder, **settings):
+def probe(folder, script=PROBE, **settings):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(folder)} | settings
     done = subprocess.run(
-        [sys.executable, "-c", PROBE], env=environment, capture_output=True, text=True, check=True
+        [sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True
     )
     east, waited = done.stdout.split()
     assert east == "1.0" and done.stderr.count("compiling, once") == (waited == "True")
@@ -97,3 +98,33 @@ def test_a_cache_that_is_damaged_or_cannot_be_written_costs_only_time(tmp_path):
     (kept,) = (tmp_path / "snnpl_dask").iterdir()
     kept.write_bytes(kept.read_bytes()[:100])
     assert [probe(**arguments), probe(**arguments)] == [True, False]
+
+
+ON_WORKERS = """
+import time
+import numpy as np
+from snnpl_dask.cli import startup, terminal
+from snnpl_dask.data.window import Window
+from snnpl_dask.numerics.jit import compile_seconds
+from snnpl_dask.runtime import run
+from snnpl_dask.runtime.cluster import ClusterOptions, connected
+
+with terminal.reporting(), startup.starting_quickly("info", interactive=True), connected(ClusterOptions(workers=1)):
+    (east,), deadline = run.map_each(lambda coords: Window.around(coords).east, [np.eye(2)]), time.time() + 30
+    while not compile_seconds() and time.time() < deadline:  # the news travels apart from the result
+        time.sleep(0.05)
+    print(east, compile_seconds() > 0)
+"""
+
+
+def test_the_command_hears_when_a_worker_compiles(tmp_path):
+    assert probe(tmp_path, ON_WORKERS)
+
+
+def test_waits_that_overlap_count_once(monkeypatch):
+    clock = iter([10.0, 10.5, 20.0])
+    monkeypatch.setattr(jit, "time", SimpleNamespace(perf_counter=lambda: next(clock)))
+    monkeypatch.setattr(jit, "_Waits", SimpleNamespace(total=0.0, last_end=0.0))
+    for seconds in (0.0, 3.0, 3.25, 2.0):
+        jit.note_wait(seconds)
+    assert jit.compile_seconds() == 5.5
