@@ -24,13 +24,13 @@ BLOCK_CELLS = 2**18
 class _Large:
     """What one process knows about its reads of a large raster."""
 
-    def __init__(self) -> None:
-        self.tallest, self.scratch = 0, Scratch()
+    def __init__(self, scratch: Scratch) -> None:
+        self.tallest, self.scratch = 0, scratch
         self._used: OrderedDict[Hashable, None] = OrderedDict()
         self._guard = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Large, ()
+        return _Large, (self.scratch,)
 
     def note_use(self, key: Hashable) -> None:
         with self._guard:
@@ -52,12 +52,21 @@ class CachedCells:
     block_shape: tuple[int, int]
     quick: bool = False
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
-    _large: _Large = field(default_factory=_Large, init=False, repr=False)
+    _large: _Large | None = field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if 4 * math.prod(self.shape) > CACHE_BYTES:
+            blocks = math.prod(
+                -(-size // step) for size, step in zip(self.shape, self.block_shape, strict=True)
+            )
+            scratch = Scratch(0 if self.quick else blocks, math.prod(self.block_shape))
+            object.__setattr__(self, "_large", _Large(scratch))
 
     def read(self, rows: slice, columns: slice) -> Block:
         downs = spans(rows, self.block_shape[0], self.shape[0])
         acrosses = spans(columns, self.block_shape[1], self.shape[1])
-        self._large.tallest = max(self._large.tallest, rows.stop - rows.start)
+        if self._large is not None:
+            self._large.tallest = max(self._large.tallest, rows.stop - rows.start)
         result: Any = None
         for down, inner_rows in downs:
             for across, inner_columns in acrosses:
@@ -72,25 +81,25 @@ class CachedCells:
 
     def _block(self, rows: slice, columns: slice) -> Block:
         cache, key = QUICK_BLOCKS if self.quick else BLOCKS, (self.token, rows.start, columns.start)
-        if 4 * math.prod(self.shape) <= CACHE_BYTES:
+        if self._large is None:
             return cache.get(key, partial(self.load, rows, columns))
         self._large.note_use(key)
-        return cache.get(key, partial(self._load_large, cache, key, rows, columns))
+        return cache.get(key, partial(self._load_large, self._large, cache, rows, columns))
 
-    def _load_large(self, cache: BlockCache, key: Hashable, rows: slice, columns: slice) -> Block:
+    def _load_large(self, large: _Large, cache: BlockCache, rows: slice, columns: slice) -> Block:
         """A pass over a raster that is too large for the cache comes back only to the rows beside its tile."""
-        (height, width), large = self.block_shape, self._large
+        height, width = self.block_shape
         across, tallest = math.ceil(self.shape[1] / width), large.tallest
         useful = round(max(2 * tallest, tallest + 2 * height) / height) * across + 3 * (
             1 + run.thread_count()
         )
         for old in large.beyond(useful):
             cache.drop(old)
-        block = large.scratch.read(key)
+        number = rows.start // height * across + columns.start // width
+        block = large.scratch.read(number, (rows.stop - rows.start, columns.stop - columns.start))
         if block is None:
             block = self.load(rows, columns)
-            if not self.quick:
-                large.scratch.offer(key, block)
+            large.scratch.offer(number, block)
         return block
 
 
