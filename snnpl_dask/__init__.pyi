@@ -920,7 +920,7 @@ class Fit(FittedModel):
         ['sd', 'sill', 'nugget']
         """
     def plot(self, ax: matplotlib.axes.Axes | None = None, *, data: Any = None) -> matplotlib.axes.Axes:
-        r"""Draw the fitted semivariogram over the empirical one.
+        r"""Draw the fitted semivariogram over the empirical one. In time, there is a curve for each time lag.
 
         Parameters
         ----------
@@ -1270,6 +1270,7 @@ def simulate(
     covariance: str | None = None,
     marginal: str | None = None,
     anisotropic: bool | None = None,
+    time_model: Literal["persistent", "separable", "gneiting"] | None = None,
     distance: Literal["chordal", "equirectangular", "planar"] | None = None,
     value: str | None = None,
     band: int | None = None,
@@ -1356,6 +1357,8 @@ def simulate(
         The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h.
     anisotropic
         Let the range depend on direction, with an azimuth and a ratio.
+    time_model : {'persistent', 'separable', 'gneiting'}
+        The covariance in space and time. With --time, the default is persistent.
     distance : {'chordal', 'equirectangular', 'planar'}
         How distance is measured. The default is chordal for longitude and latitude, and otherwise
         planar.
@@ -1437,6 +1440,7 @@ def simulate(
     covariance: str | None = None,
     marginal: str | None = None,
     anisotropic: bool | None = None,
+    time_model: Literal["persistent", "separable", "gneiting"] | None = None,
     distance: Literal["chordal", "equirectangular", "planar"] | None = None,
     value: str | None = None,
     band: int | None = None,
@@ -1523,6 +1527,8 @@ def simulate(
         The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h.
     anisotropic
         Let the range depend on direction, with an azimuth and a ratio.
+    time_model : {'persistent', 'separable', 'gneiting'}
+        The covariance in space and time. With --time, the default is persistent.
     distance : {'chordal', 'equirectangular', 'planar'}
         How distance is measured. The default is chordal for longitude and latitude, and otherwise
         planar.
@@ -1772,6 +1778,7 @@ def variogram(
     *,
     bins: int = 15,
     max_lag: float | None = None,
+    max_time_lag: float | None = None,
     azimuth: float | None = None,
     distance: Literal["chordal", "equirectangular", "planar"] | None = None,
     trend: Literal["none", "linear", "spline"] = "none",
@@ -1809,6 +1816,8 @@ def variogram(
         The number of bins, which have equal widths. The default is 15.
     max_lag
         The longest lag. The default is a third of the data's extent.
+    max_time_lag
+        With --time, the longest lag in time: in days for dates. The default is six steps.
     azimuth
         Use only pairs within 22.5 degrees of this direction, clockwise from north.
     distance : {'chordal', 'equirectangular', 'planar'}

@@ -53,11 +53,20 @@ def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) 
     """The fit itself, on whatever cluster is current. It logs no warning: the result carries them."""
     started, check, options = _clock(), None, for_data(data, options)
     with run.one_blas_thread():
+        result = None
+        if options.bivariate and options.leaves_open("correlation") and not options.no_check:
+            from snnpl_dask.analysis import second_variable, unrelated
+
+            result = estimate_model(data, replace(options, auto=False), prepared)
+            if not unrelated.shows_correlation(result, data, options):
+                alone = fit_data(second_variable.with_second(data, None), unrelated.for_the_first(options))
+                result = unrelated.with_no_correlation(alone, result, data.source.secondary.source.name)
+                return replace(result, seconds=_clock() - started)
         if options.auto:
             from snnpl_dask.analysis.choosing import choose_and_fit
 
             result, options = choose_and_fit(data, options)
-        else:
+        elif result is None:
             result = estimate_model(data, options, prepared)
         sample = (
             None

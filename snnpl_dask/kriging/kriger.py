@@ -72,7 +72,7 @@ class Kriger:
         kriging: str | None = None,
         noise_free: bool = False,
     ) -> Self:
-        kriging = kriging or model.kriging
+        kriging, model = kriging or model.kriging, model.as_needed
         if model.transform is not None:
             model.transform.check(data.summary.least[0])
             if model.transform.floor is not None and kriging != "simple":

@@ -39,6 +39,16 @@ class Model:
         return self.field.family.marginal.transform(self.field.params)
 
     @property
+    def as_needed(self) -> "Model":
+        """Without a second variable that is not correlated with the first."""
+        family, params = self.field.family, self.field.params
+        if not family.bivariate or params["correlation"] or params["nugget_correlation"]:
+            return self
+        return replace(
+            self, field=Field(family.spatial, {name: params[name] for name in family.spatial.parameters})
+        )
+
+    @property
     def metric(self) -> Metric:
         """The metric of the field's lags."""
         return self.field.stretch(self.plain_metric)

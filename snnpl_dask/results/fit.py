@@ -164,7 +164,7 @@ class FittedModel:
         >>> sn.fit("stations.csv").save("saved.json")
         """
         files.refuse_overwrite(path, self.data.inputs)
-        if self.model.field.family.joint is not None:
+        if self.model.field.family.joint is not None or self.data.secondary:
             version = model_file.VERSION
         else:
             version = 1 if model_file.fits_version_1(self.model) and self.data.fits_version_1 else 2

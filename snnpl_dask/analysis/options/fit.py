@@ -201,11 +201,6 @@ class FitOptions(Options):
                 self.local == "all",
                 "a window holds too few values for so many parameters. Use --local variance",
             ),
-            (
-                "--parameter-map",
-                self.parameter_map is not None and not self.bivariate,
-                "each step would need its own. Drop it",
-            ),
             ("--evaluation pairs", self.evaluation == "pairs", "their pairs are always condensed. Drop it"),
             (
                 "--evaluation condensed",

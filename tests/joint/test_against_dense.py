@@ -1,0 +1,136 @@
+"""Likelihoods and predictions in time and of two variables, against dense algebra."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.stats import multivariate_normal
+
+import snnpl_dask as sn
+from snnpl_dask.estimate.joint import cube_pairs, pairs
+from tests.support import joint
+from tests.support.joint import BIVARIATE, MODELS
+
+ROWS = joint.station_rows(9, [0, 1, 2, 4.5, 7], share=0.85)
+TWO = joint.two_rows(18, 25, 8)
+
+
+def case(name):
+    """Rows, values, parameters, and the arguments of a fit."""
+    if name == "bivariate":
+        values = joint.exact_values(TWO, BIVARIATE)
+        first, second = joint.two_tables(TWO, values)
+        return TWO, values, BIVARIATE, {"data": first, "secondary": second}
+    values = joint.exact_values(ROWS, MODELS[name])
+    return ROWS, values, MODELS[name], {"data": joint.table(ROWS, values), "time": "t", "time_model": name}
+
+
+EVERY = pytest.mark.parametrize("name", [*MODELS, "bivariate"])
+
+
+@EVERY
+def test_vecchia_with_every_predecessor_is_the_exact_likelihood(name):
+    rows, values, params, given = case(name)
+    fit = sn.fit(**given, fix=params, likelihood="vecchia", neighbors=len(rows) - 1, no_check=True)
+    assert fit.loglik == pytest.approx(
+        multivariate_normal(*joint.moments(rows, params)).logpdf(values), rel=1e-9
+    )
+
+
+@EVERY
+def test_vecchia_with_fewer_predecessors_comes_near_it(name):
+    rows, values, params, given = case(name)
+    fit = sn.fit(**given, fix=params, likelihood="vecchia", neighbors=25, no_check=True)
+    assert fit.loglik == pytest.approx(
+        multivariate_normal(*joint.moments(rows, params)).logpdf(values), abs=1.5
+    )
+
+
+def density(mean, covariance, values, weights, conditional):
+    """Of the pair that two rows of weights make of the values."""
+    pair, spread = weights @ (values - mean), weights @ covariance @ weights.T
+    whole = multivariate_normal(cov=spread).logpdf(pair)
+    return whole - conditional * multivariate_normal(cov=spread[1, 1]).logpdf(pair[1])
+
+
+@EVERY
+@pytest.mark.parametrize("likelihood", ["marginal", "conditional"])
+def test_the_tables_give_the_likelihood_of_the_kept_pairs(name, likelihood, monkeypatch):
+    rows, values, params, given = case(name)
+    batches, condensed = [], pairs.JointPairs.condensed
+    monkeypatch.setattr(
+        pairs.JointPairs, "condensed", lambda self, *each: batches.append(each[0]) or condensed(self, *each)
+    )
+    fit = sn.fit(**given, fix=params, likelihood=likelihood, neighbors=4, pairs_per_obs=4, no_check=True)
+    total, (mean, covariance) = 0, joint.moments(rows, params)
+    for batch in batches:
+        ends = np.array([(end.identity[:, None] == rows).all(axis=2) for end in batch.ends], float)
+        for weights in (ends if len(ends) == 2 else ends[:2] - ends[2:]).transpose(1, 0, 2):
+            total += density(mean, covariance, values, weights, likelihood == "conditional")
+    assert {len(batch.ends) for batch in batches} == ({2} if name == "bivariate" else {2, 4})
+    assert fit.pairs == sum(len(batch.lags) for batch in batches)
+    assert fit.loglik == pytest.approx(total, rel=1e-7)
+
+
+@pytest.mark.parametrize("tile_size", [40, 10_000])
+def test_the_pairs_of_a_cube_come_straight_from_its_images(tile_size, monkeypatch):
+    cube, params, drawn = joint.cloudy_cube(4, (8, 9))[0], MODELS["persistent"], {}
+    draws = cube_pairs.CubePairs.draws
+    monkeypatch.setattr(cube_pairs, "_FEWEST", 0)
+    monkeypatch.setattr(
+        cube_pairs.CubePairs, "draws", lambda self, step: drawn.setdefault(step, draws(self, step))
+    )
+    fit = sn.fit(cube, time="time", fix=params, pairs_per_obs=3, tile_size=tile_size, no_check=True)
+    cells = [tuple(cell) for cell in np.argwhere(cube.notnull().values).tolist()]
+    mean, covariance = joint.moments(np.array(cells, float)[:, ::-1], params)
+    unit, values, found = dict(zip(cells, np.eye(len(cells)), strict=True)), cube.values[cube.notnull()], []
+    for step, row, column in cells:
+        for other, down, across in zip(*(each[row] for each in drawn[step]), strict=True):
+            here, there = (row, column), (row + down, column + across)
+            ends = [(step, *here), (other, *there)]
+            if other != step and here != there:
+                ends = [(step, *here), (other, *here), (step, *there), (other, *there)]
+            if all(end in unit for end in ends):
+                weights = np.array([unit[end] for end in ends])
+                weights = weights if len(ends) == 2 else weights[:2] - weights[2:]
+                found.append(density(mean, covariance, values, weights, False))
+    assert fit.pairs == len(found) > 200
+    assert fit.loglik == pytest.approx(sum(found), rel=1e-7)
+
+
+def dense_prediction(rows, values, params, targets):
+    mean, covariance = joint.moments(rows, params)
+    between = (joint.of_two if "correlation" in params else joint.in_time)(targets, rows, params)
+    weights = np.linalg.solve(covariance, between.T).T
+    variance = np.diag(joint.moments(targets, params)[1]) - (weights * between).sum(axis=1)
+    return params["mean"] + weights @ (values - mean), variance
+
+
+@EVERY
+def test_kriging_from_every_observation_is_exact(name):
+    rows, values, params, given = case(name)
+    fit = sn.fit(**given, fix=params, no_check=True)
+    # New places, and observed ones between the steps, in the future, or with the second variable alone.
+    if name == "bivariate":
+        targets = np.array([[3, 4, 1], [*rows[-1, :2], 1], [30, 2, 1]])
+        at = targets[:, :2]
+    else:
+        targets = np.array([[3, 4, 1], [*rows[0, :2], 3], [*rows[1, :2], 9], [5, 5, 200]])
+        at = joint.table(targets)
+    found = sn.predict(fit, given["data"], at=at, secondary=given.get("secondary"))
+    expected = dense_prediction(rows, values, params, targets)
+    np.testing.assert_allclose([found["prediction"], found["variance"]], expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_neighbourhood_fills_a_cloud_nearly_as_all_the_data_would(name):
+    params = MODELS[name]
+    cube, truth = joint.cloudy_cube(p=params)
+    found = sn.predict(sn.fit(cube, time="time", time_model=name, fix=params, no_check=True), cube, fill=True)
+    known, hidden = cube.notnull().values, (cube.isnull() & truth.notnull()).values
+    rows, targets = (np.argwhere(each)[:, ::-1].astype(float) for each in (known, hidden))
+    mean, variance = dense_prediction(rows, cube.values[known], params, targets)
+    assert np.mean((found["prediction"].values[hidden] - mean) ** 2 / variance) < 0.04  # 2% of the RMSE
+    ratios = found["variance"].values[hidden] / variance
+    assert ratios.min() > 1 - 1e-9 and ratios.mean() < 1.04
+    xr.testing.assert_equal(found["prediction"].where(known).reset_coords(drop=True), cube)
+    assert (found["prediction"].isnull() == truth.isnull()).all()
