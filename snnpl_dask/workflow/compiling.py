@@ -66,7 +66,9 @@ def compiling_ahead() -> Iterator[None]:
 def _exerciser(settings: Mapping[str, str], errors: Any) -> Iterator[Any]:
     """A process that imports what this one does, and that ends when its input does."""
     command = [sys.executable, "-P", "-m", "snnpl_dask.workflow.exercises"]
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), **settings}
+    path = os.pathsep.join(map(os.path.abspath, sys.path))
+    # The threads of BLAS spin for a while as it loads, on cores that are wanted.
+    environment = {**os.environ, "PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1", **settings}
     pipe = subprocess.PIPE
     process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=errors, env=environment, bufsize=0)
     with process:

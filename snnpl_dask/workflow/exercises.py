@@ -180,6 +180,7 @@ def _cube(steps: int, dtype: Any = np.float64) -> Data:
     cells = _cells(dtype).source.layout
     assert isinstance(cells, GridLayout)
     noise = np.random.default_rng(2).random((steps, 64, 64), dtype)
+    noise[1, :3, :3] = np.nan  # a place that is never observed is no gap to fill
     images = [ArrayCells(image) for image in cells.cells.read(slice(0, 64), slice(0, 64)) + noise]
     layout = CubeLayout(cells.grid, images, np.arange(float(steps)), (64, 64), steps)
     return Data.scan(InputSource(layout, attribute_names=("time",), clock=Clock("time", None)))

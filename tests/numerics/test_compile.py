@@ -19,6 +19,7 @@ from snnpl_dask.conditioning.shared import solve
 from snnpl_dask.estimate.vecchia.kernel import conditional_terms
 from snnpl_dask.numerics import jit, kernel_cache
 from snnpl_dask.workflow import compiling, exercises
+from tests.support.fields import CASES
 
 
 def called_from_python():
@@ -28,8 +29,9 @@ def called_from_python():
         for statement in ast.parse(inspect.getsource(module)).body:
             if is_jitted(names.get(getattr(statement, "name", None))):
                 continue
+            plain = [node.value for node in ast.walk(statement) if getattr(node, "attr", None) == "py_func"]
             for node in ast.walk(statement):
-                if isinstance(node, ast.Name):
+                if isinstance(node, ast.Name) and node not in plain:
                     yield names.get(node.id)
                 elif isinstance(node, ast.Attribute) and inspect.ismodule(names.get(ast.unparse(node.value))):
                     yield vars(names[node.value.id]).get(node.attr)
@@ -128,3 +130,23 @@ def test_waits_that_overlap_count_once(monkeypatch):
     for seconds in (0.0, 3.0, 3.25, 2.0):
         jit.note_wait(seconds)
     assert jit.compile_seconds() == 5.5
+
+
+SMALL_FIT = """
+import json, sys
+from numba.extending import is_jitted
+from snnpl_dask.cli.main import main
+
+main(["fit", sys.argv[1]])
+own = [module for name, module in sys.modules.items() if name.startswith("snnpl_dask")]
+kernels = {each for module in own for each in vars(module).values() if is_jitted(each)}
+print(json.dumps([list(sys.modules), [f"{each.__module__}{form}" for each in kernels for form in each.signatures]]))
+"""
+
+
+def test_a_small_table_needs_no_large_library_and_no_kernel_of_time():
+    printed = subprocess.check_output([sys.executable, "-c", SMALL_FIT, CASES / "noisy-train.csv"])
+    modules, forms = json.loads(printed.splitlines()[-1])
+    unwanted = "pandas xarray zarr cftime rasterio pyproj distributed dask.array scipy.optimize scipy.linalg"
+    assert not {*unwanted.split(), "snnpl_dask.estimate.joint"} & set(modules)
+    assert len(forms) > 10 and not [form for form in forms if "joint" in form.lower()]
