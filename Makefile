@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 # uv installs the tests' 160 packages in seconds, and pip in minutes. Only pip reads pip's settings, such as a mirror.
 QUICK_INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt $(1) || $(INSTALL) $(1)
-BENCHMARKS ?= fit raster first_run models kriging mapping choosing local stderr ingest application condensed vecchia conditional
+BENCHMARKS ?= fit raster first_run models kriging mapping choosing local stderr ingest application condensed vecchia conditional cube
 LOWEST ?= build/lowest
 
 # uv leaves Python to write bytecode, and without it every process of a test would compile its imports.

@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -137,8 +137,8 @@ def _add_rows(
         beside, later = image[other, start + shift : stop + shift], beyond[own, start:stop]
         count = s = d = n = ss = dd = nn = 0.0
         for j in range(len(here)):
-            first = np.float64(here[j]) - (np.float64(beside[j]) if contrast else mean)
-            second = np.float64(later[j]) - np.float64(there[j]) if contrast else there[j] - mean
+            first: Any = np.float64(here[j]) - (np.float64(beside[j]) if contrast else mean)
+            second: Any = np.float64(later[j]) - np.float64(there[j]) if contrast else there[j] - mean
             valid = (abs(first) < np.inf) & (abs(second) < np.inf)
             first, second = (first, second) if valid else (0.0, 0.0)
             count, s, d, n = count + valid, s + first + second, d + first - second, n + second
