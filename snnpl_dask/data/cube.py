@@ -11,7 +11,7 @@ from snnpl_dask.data.grid import Cells, Grid, GridLayout
 from snnpl_dask.data.layout import Layout
 from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.data.window import Window
-from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,7 @@ class CubeLayout(Layout):
     times: Floats  # distinct, in the input's order
     tile_shape: tuple[int, int]
     period: int  # steps in a tile
+    wanted: Mask | None = None  # by step; the others are read as empty
 
     @classmethod
     def of(
@@ -72,7 +73,8 @@ class CubeLayout(Layout):
 
     def read(self, tile: int, window: Window | None = None) -> Points:
         steps, block = self.parts(tile)
-        return concatenate([self._read(number, block, window) for number in steps])
+        numbers = (number for number in steps if self.wanted is None or self.wanted[number])
+        return concatenate([self._read(number, block, window) for number in numbers])
 
     def _read(self, number: int, block: int, window: Window | None) -> Points:
         points = self.step(number).read(block, window)

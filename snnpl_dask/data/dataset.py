@@ -111,9 +111,12 @@ class Data:
         holds = np.searchsorted(numbers, first) < np.searchsorted(numbers, last, side="right")
         tiles = np.flatnonzero(holds & (np.asarray(summary.counts) > 0))
         counts = -(-summary.counts[tiles] // (last - first + 1)[tiles])
-        steps = () if (first == last)[tiles].all() else (partial(_in_slices, slices, numbers),)
-        some = replace(summary, counts=counts, boxes=summary.boxes[tiles], slices=None)
-        return Data(replace(self.source, layout=_SomeTiles(self, tiles)), some, steps)
+        some, whole = replace(summary, counts=counts, boxes=summary.boxes[tiles], slices=None), self
+        if (cube := self.cube) is not None:  # it need not read the other steps at all
+            cube = replace(cube, wanted=np.isin(slices.numbers(cube.times), numbers))
+            whole = replace(self, source=replace(self.source, layout=cube))
+        steps = () if cube or (first == last)[tiles].all() else (partial(_in_slices, slices, numbers),)
+        return Data(replace(self.source, layout=_SomeTiles(whole, tiles)), some, steps)
 
     @property
     def tiles(self) -> list[int]:

@@ -111,7 +111,8 @@ def joint() -> None:
     _fit(_cube(3), likelihood="vecchia", fraction=0.05, time_model="separable")
     predict(_fit(_cube(3), time_model="separable"), _cube(3), fill=True, krige_neighbors=8)
     for dtype in (np.float64, np.float32):
-        _fit(_cube(50, dtype), time_model="separable")
+        _fit(_cube(25, dtype), time_model="separable")
+    _fit(_cube(25), time_model="separable", thinning="bernoulli")
 
 
 def the_rest() -> None:

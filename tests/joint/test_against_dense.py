@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.stats import multivariate_normal
 
 import snnpl_dask as sn
-from snnpl_dask.estimate.joint import cube_pairs, pairs
+from snnpl_dask.estimate.joint import cube_pairs, pairs, station_pairs, tables
 from tests.support import joint
 from tests.support.joint import BIVARIATE, MODELS
 
@@ -52,33 +52,55 @@ def density(mean, covariance, values, weights, conditional):
     return whole - conditional * multivariate_normal(cov=spread[1, 1]).logpdf(pair[1])
 
 
+@pytest.fixture
+def kept(monkeypatch):
+    """Each pair that is condensed, as the identities of its two or four observations."""
+    found = []
+
+    def noting(setting, batch, groups):
+        found.extend(batch.pool.identity[ends[ends >= 0]] for ends in batch.ends.T)
+        return tables.condensed(setting, batch, groups)
+
+    monkeypatch.setattr(pairs, "condensed", noting)
+    return found
+
+
 @EVERY
 @pytest.mark.parametrize("likelihood", ["marginal", "conditional"])
-def test_the_tables_give_the_likelihood_of_the_kept_pairs(name, likelihood, monkeypatch):
+def test_the_tables_give_the_likelihood_of_the_kept_pairs(name, likelihood, kept):
     rows, values, params, given = case(name)
-    batches, condensed = [], pairs.JointPairs.condensed
-    monkeypatch.setattr(
-        pairs.JointPairs, "condensed", lambda self, *each: batches.append(each[0]) or condensed(self, *each)
-    )
     fit = sn.fit(**given, fix=params, likelihood=likelihood, neighbors=4, pairs_per_obs=4, no_check=True)
     total, (mean, covariance) = 0, joint.moments(rows, params)
-    for batch in batches:
-        ends = np.array([(end.identity[:, None] == rows).all(axis=2) for end in batch.ends], float)
-        for weights in (ends if len(ends) == 2 else ends[:2] - ends[2:]).transpose(1, 0, 2):
-            total += density(mean, covariance, values, weights, likelihood == "conditional")
-    assert {len(batch.ends) for batch in batches} == ({2} if name == "bivariate" else {2, 4})
-    assert fit.pairs == sum(len(batch.lags) for batch in batches)
+    for ends in kept:
+        weights = (ends[:, None] == rows).all(axis=2).astype(float)
+        weights = weights if len(ends) == 2 else weights[:2] - weights[2:]
+        total += density(mean, covariance, values, weights, likelihood == "conditional")
+    assert set(map(len, kept)) == ({2} if name == "bivariate" else {2, 4}) and fit.pairs == len(kept)
     assert fit.loglik == pytest.approx(total, rel=1e-7)
 
 
+def test_the_stations_lists_give_the_pairs_that_a_search_of_each_step_does(kept, monkeypatch):
+    _, _, params, given = case("persistent")
+    options = {"fix": params, "neighbors": 3, "pairs_per_obs": 4, "no_check": True}
+    searched, expected = sn.fit(**given, **options), sorted(each.tolist() for each in kept)
+    kept.clear()
+    monkeypatch.setattr(station_pairs, "MANY", 0)
+    monkeypatch.setattr(pairs.SearchedPairs, "draw", None)
+    assert sn.fit(**given, **options, tile_size=10).loglik == pytest.approx(searched.loglik, rel=1e-9)
+    assert sorted(each.tolist() for each in kept) == expected
+
+
 @pytest.mark.parametrize("tile_size", [40, 10_000])
-def test_the_pairs_of_a_cube_come_straight_from_its_images(tile_size, monkeypatch):
+@pytest.mark.parametrize("one_by_one", [False, True])
+def test_the_pairs_of_a_cube_come_straight_from_its_images(tile_size, one_by_one, monkeypatch):
     cube, params, drawn = joint.cloudy_cube(4, (8, 9))[0], MODELS["persistent"], {}
     draws = cube_pairs.CubePairs.draws
-    monkeypatch.setattr(cube_pairs, "_FEWEST", 0)
+    monkeypatch.setattr(cube_pairs, "MANY", 0)
     monkeypatch.setattr(
         cube_pairs.CubePairs, "draws", lambda self, step: drawn.setdefault(step, draws(self, step))
     )
+    if one_by_one:
+        monkeypatch.setattr(cube_pairs.CubePairs, "tables", pairs.Pairs.tables)
     fit = sn.fit(cube, time="time", fix=params, pairs_per_obs=3, tile_size=tile_size, no_check=True)
     cells = [tuple(cell) for cell in np.argwhere(cube.notnull().values).tolist()]
     mean, covariance = joint.moments(np.array(cells, float)[:, ::-1], params)

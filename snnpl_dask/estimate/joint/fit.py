@@ -10,10 +10,12 @@ from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.joint.conditionals import JointLikelihood, find_conditionals
 from snnpl_dask.estimate.joint.cube_pairs import CubePairs
 from snnpl_dask.estimate.joint.pair_likelihood import PairLikelihood
-from snnpl_dask.estimate.joint.pairs import JointPairs, LagTables, offsets_of, second_share
+from snnpl_dask.estimate.joint.pairs import Pairs, SearchedPairs, offsets_of, second_share
 from snnpl_dask.estimate.joint.setting import Setting
 from snnpl_dask.estimate.joint.starts import rough_starts
+from snnpl_dask.estimate.joint.station_pairs import StationPairs
 from snnpl_dask.estimate.joint.stderr import Groups, by_blocks, by_bootstrap
+from snnpl_dask.estimate.joint.tables import LagTables
 from snnpl_dask.estimate.problem import Estimate, Problem, check_columns
 from snnpl_dask.estimate.space import SearchSpace, Units
 from snnpl_dask.estimate.uncertainty import Uncertainty
@@ -48,19 +50,20 @@ def _targets(setting: Setting) -> int:
     return round(float(data.slices.counts @ [second_share(data), 1]))
 
 
+def draw_pairs(setting: Setting, design: Design) -> Pairs:
+    return (
+        CubePairs.of(setting, design)
+        or StationPairs.of(setting, design)
+        or SearchedPairs.draw(setting, design)
+    )
+
+
 def fit_by_pairs(
     setting: Setting, design: Design, conditional: bool, stderr: str, **bootstrap: Any
 ) -> Estimate:
     groups = Groups.of(setting, design.seed) if stderr == "blocks" else None
-    cube = None if stderr != "none" else CubePairs.of(setting, design)
-    graph = None if cube else JointPairs.draw(setting, design)
-    if cube is not None:
-        tables = run.map_reduce(cube.tables, setting.data.tiles, stage="Finding neighbours")
-    else:
-        assert graph is not None
-        tables = run.map_reduce(
-            partial(graph.tables, groups=groups), graph.graph.parts, stage="Finding neighbours"
-        )
+    pairs = draw_pairs(setting, design)
+    tables = run.map_reduce(partial(pairs.tables, groups=groups), pairs.parts, stage="Finding neighbours")
     with run.one_blas_thread(), np.errstate(all="ignore"):
         likelihood, _, space, maximum = _maximise_pairs(setting, tables, conditional)
         state, uncertainty = maximum.state, None
@@ -71,8 +74,8 @@ def fit_by_pairs(
                 PairLikelihood(setting, tables, conditional), groups, state, space
             )
             details["blocks"] = groups.count
-        elif graph is not None and stderr == "bootstrap" and space.names:
-            uncertainty, details["simulator"] = by_bootstrap(graph, conditional, state, space, **bootstrap)
+        elif stderr == "bootstrap" and space.names:
+            uncertainty, details["simulator"] = by_bootstrap(pairs, conditional, state, space, **bootstrap)
     converged = maximum.promise < CONVERGED + 10 * _PER_PAIR * likelihood.pairs
     warnings = state_warnings(setting.problem, state, space) + warnings
     return _reported(
@@ -150,16 +153,9 @@ def _pairwise_starts(setting: Setting, seed: int) -> tuple[Units, list[dict[str,
     problem = setting.problem
     plain = replace(setting, problem=replace(problem, family=replace(problem.family, anisotropic=False)))
     fraction = min(1.0, _START_PAIRS / (_targets(setting) * 10 * len(offsets_of(setting))))
-    design = Design(10, fraction, "bernoulli", seed)
-    if (
-        cube := CubePairs.of(
-            plain, replace(design, fraction=1 / (5 * len(offsets_of(setting))), thinning="fixed")
-        )
-    ) is not None:
-        tables = run.map_reduce(cube.tables, setting.data.tiles, stage="Finding neighbours")
-    else:
-        graph = JointPairs.draw(plain, design)
-        tables = run.map_reduce(graph.tables, graph.graph.parts, stage="Finding neighbours")
+    pairs = CubePairs.of(plain, Design(10, 1 / (10 * len(offsets_of(setting))), "fixed", seed))
+    drawn = pairs or draw_pairs(plain, Design(10, fraction, "bernoulli", seed))
+    tables = run.map_reduce(drawn.tables, drawn.parts, stage="Finding neighbours")
     likelihood, units, _, maximum = _maximise_pairs(plain, tables)
     starts = [maximum.state.params, *rough_starts(likelihood)[1]]
     if not problem.family.anisotropic:

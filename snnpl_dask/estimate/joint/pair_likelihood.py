@@ -6,8 +6,8 @@ with the variances 2 (2 - g) and 2 g. A slope of the two variables' variances al
 
 import numpy as np
 
-from snnpl_dask.estimate.joint.pairs import GROUPS, LagTables
 from snnpl_dask.estimate.joint.setting import Setting
+from snnpl_dask.estimate.joint.tables import GROUPS, LagTables
 from snnpl_dask.estimate.pairwise.table import NODES
 from snnpl_dask.estimate.vecchia.state import State, Sums, selection
 from snnpl_dask.model.field import Field

@@ -2,26 +2,25 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial, reduce
-from operator import add
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.layout import Source
-from snnpl_dask.data.points import Points, concatenate
+from snnpl_dask.data.points import Points
 from snnpl_dask.data.steps import fullest_step
 from snnpl_dask.estimate.joint.pair_likelihood import PairLikelihood
-from snnpl_dask.estimate.joint.pairs import Batch, JointPairs
+from snnpl_dask.estimate.joint.pairs import Pairs
 from snnpl_dask.estimate.joint.setting import Setting
+from snnpl_dask.estimate.joint.tables import Batch, condensed
 from snnpl_dask.estimate.space import SearchSpace
 from snnpl_dask.estimate.stderr.block_tree import BlockTree, sample_locations
 from snnpl_dask.estimate.uncertainty import Uncertainty
 from snnpl_dask.estimate.vecchia.fit import inverse_information
 from snnpl_dask.estimate.vecchia.state import State
 from snnpl_dask.model.field import Field
-from snnpl_dask.neighbours.pairs import Part
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.runtime import run
 from snnpl_dask.simulation.space_time import SpaceTime, places_and_times
@@ -82,7 +81,7 @@ def by_blocks(
 
 
 def by_bootstrap(
-    graph: JointPairs,
+    pairs: Pairs,
     conditional: bool,
     state: State,
     space: SearchSpace,
@@ -90,34 +89,30 @@ def by_bootstrap(
     simulator: str | None,
 ) -> tuple[Uncertainty, str]:
     """J from the scores of the fit's own pairs in simulated cubes. Also gives the simulator's name."""
-    setting = graph.setting
+    setting = pairs.setting
     field, data = Field(setting.problem.family, state.params), setting.data
     layout, times = places_and_times(data.source.layout)
     places = Data.scan(Source(layout, data.crs, data.source.geographic, data.source.coordinate_unit))
-    fields = SpaceTime.of(places, times, field, replicates, setting.problem.metric, graph.seed, simulator)
-    work = partial(_scores, graph, fields, conditional, state)
-    scores = run.map_reduce(work, graph.graph.parts, stage="Bootstrap")
+    fields = SpaceTime.of(places, times, field, replicates, setting.problem.metric, pairs.seed, simulator)
+    work = partial(_scores, pairs, fields, conditional, state)
+    scores = run.map_reduce(work, pairs.parts, stage="Bootstrap")
     return _sandwich("bootstrap", scores / math.sqrt(replicates), state, space), fields.name
 
 
-def _scores(graph: JointPairs, fields: SpaceTime, conditional: bool, state: State, part: Part) -> Floats:
+def _scores(pairs: Pairs, fields: SpaceTime, conditional: bool, state: State, part: Any) -> Floats:
     """By replicate."""
-    setting, centring = graph.setting, graph.setting.problem.centring
+    setting, centring = pairs.setting, pairs.setting.problem.centring
     scores, residual = np.zeros((fields.count, len(state.score))), centring.residual(state.params)
-    if not (batches := list(graph.pairs(part))):
+    if not (batches := [each for each in pairs.batches(part) if len(each.squares)]):
         return scores
-    every = concatenate([end for batch in batches for end in batch.ends])
-    cuts = np.cumsum([len(end) for batch in batches for end in batch.ends])[:-1]
+    whole = Batch.joined(batches)
+    every = whole.pool
     means, draw = every.values - centring.columns(every) @ residual, fields.at(every)
     step = max(1, _SIMULATED_AT_ONCE // len(every))
     for first in range(0, fields.count, step):
         for number, g in enumerate(draw(first, min(step, fields.count - first)).T, first):
-            values = iter(np.split(means + math.sqrt(fields.field.variance) * g, cuts))
-            drawn = (
-                Batch(tuple(replace(end, values=next(values)) for end in each.ends), each.lags)
-                for each in batches
-            )
-            tables = reduce(add, map(graph.condensed, drawn))
+            drawn = replace(every, values=means + math.sqrt(fields.field.variance) * g)
+            tables = condensed(setting, replace(whole, pool=drawn))
             scores[number] = PairLikelihood(setting, tables, conditional).scores(state.params).sum(axis=1)
     return scores
 
