@@ -35,10 +35,10 @@ _AFTER_THE_FIT = {"local", "kriging"}
 _GAP_NEIGHBOURS = 150
 _FOR_GAPS: Changes = {
     "covariance": "two-matern",
-    "nugget": False,
     "anisotropic": False,
     "trend": "none",
     "kriging": "simple",
+    "local": "variance",
 }
 _GAP_CONDITIONALS, _GAP_CONDITIONING = 20_000, 15  # spread over all the data, so that they see long lags
 _GAP_DOUBT = 0.1  # of the CRPS: a few patches cannot tell less, as the errors in one go together

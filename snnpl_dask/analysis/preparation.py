@@ -63,7 +63,9 @@ def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None 
             "in time needs several. Leave out --time."
         )
     transform = transform_params(data, metric, options) if transform is None else transform
-    fixed = {**absent, **options.fixed, **transform}
+    held = family.covariance.held(metric.extent(data.frame))
+    held = {name: value for name, value in held.items() if name not in options.start}
+    fixed = {**absent, **held, **options.fixed, **transform}
     transformed = False
     if family.bivariate:
         data, transformed = prepare_secondary(

@@ -10,6 +10,7 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.folds import Fold
 from snnpl_dask.data.points import Points
 from snnpl_dask.errors import InputError
+from snnpl_dask.kriging.beyond import Beyond
 from snnpl_dask.kriging.forecast import Forecast
 from snnpl_dask.kriging.latent import Latent, LatentKriger
 from snnpl_dask.kriging.local_variance import LocalErrors
@@ -61,6 +62,7 @@ class Kriger:
     errors: LocalErrors | None
     spline_error: SplineError | None
     noise_free: bool
+    beyond: Beyond | None = None
 
     @classmethod
     def of(
@@ -83,6 +85,9 @@ class Kriger:
         latent = LatentKriger.of(model, data.thinned(standardise, 1.0), neighbors, seed, kriging != "simple")
         plain, spline = data.thinned(model.standardise, 1.0), model.trend.spline
         errors = None if model.local is None else LocalErrors.of(latent, plain, seed)
+        beyond = None
+        if errors is not None and _for_gaps(model):
+            beyond = Beyond.of(model.field, model.metric, data, errors.levels[-1][0])
         return cls(
             model,
             kriging,
@@ -93,6 +98,7 @@ class Kriger:
             errors,
             None if spline is None else SplineError(spline),
             noise_free,
+            beyond,
         )
 
     @property
@@ -102,7 +108,11 @@ class Kriger:
 
     def __call__(self, targets: Points, latent: Latent | None = None) -> Forecast:
         """`latent` is for a caller that has solved for it already."""
-        return self._forecast(targets, self.local_sd(targets), False, latent)
+        latent = latent or self._latent(targets, apart=False)
+        sd = self.local_sd(targets, latent.variances if _for_gaps(self.model) else None)
+        if self.beyond is not None:
+            sd *= np.sqrt(self.beyond(targets.coords))
+        return self._forecast(targets, sd, latent)
 
     def left_out(self, observations: Points) -> Forecast:
         """Each of some observations, predicted from all the others."""
@@ -116,18 +126,23 @@ class Kriger:
                         self.latent, self.data.thinned(inside.rest(), 1 - 1 / _FOLDS), self.seed
                     )
                     sd[rows] = replace(self, errors=errors).local_sd(observations.take(rows))
-        return self._forecast(observations, sd, apart=True)
+        return self._forecast(observations, sd, self._latent(observations, apart=True))
 
-    def local_sd(self, targets: Points) -> Floats:
-        """The field's standard deviation at each target, as a multiple of the model's own or its windows'."""
+    def local_sd(self, targets: Points, variances: Floats | None = None) -> Floats:
+        """The field's standard deviation at each target, as a multiple of the model's own or its windows'.
+
+        Given the targets' kriging variances, it is that of their errors, which may lie at longer lags.
+        """
         if self.errors is None or self.model.local is None:
             return np.ones(len(targets))
         smoothing = self.model.local.smoothing
-        return np.sqrt(self.errors.near(targets.identity, [smoothing.power]).variance(smoothing))
+        return np.sqrt(self.errors.near(targets.identity, [smoothing.power]).variance(smoothing, variances))
 
-    def _forecast(self, targets: Points, sd: Floats, apart: bool, latent: Latent | None = None) -> Forecast:
+    def _latent(self, targets: Points, apart: bool) -> Latent:
+        return self.latent(replace(targets, covariates=self.standardise.drift(targets)), apart)
+
+    def _forecast(self, targets: Points, sd: Floats, latent: Latent) -> Forecast:
         model, extrapolated = self.model, 0
-        latent = latent or self.latent(replace(targets, covariates=self.standardise.drift(targets)), apart)
         own = np.maximum(latent.variances - latent.nuggets, 0)
         variances = (own if self.noise_free else latent.variances) * sd**2 * model.inflation
         if self.spline_error is not None:
@@ -146,6 +161,10 @@ class Kriger:
             latent.regularised,
             extrapolated,
         )
+
+
+def _for_gaps(model: Model) -> bool:
+    return model.field.family.covariance.for_gaps and model.field.family.joint is None
 
 
 def kriging_warnings(counts: Counter[str]) -> list[str]:

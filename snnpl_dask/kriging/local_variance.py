@@ -8,6 +8,9 @@ get the weights w = (1 - (lag / k-th lag)²)^power, which fall to 0 at the edge,
 `wider` is the same estimate in a one-in-sixteen subsample, whose errors are at four times the lag, and so on up to
 the model's own variance. Errors at short lags say little about long ones, so a level fades out as a target lies deeper
 in a gap. Depth is the nearest lag over the k-th.
+
+A model for wide gaps goes further: each level scales only the part of a target's kriging variance that the level's own
+errors have, beyond those of the finer levels.
 """
 
 from collections.abc import Sequence
@@ -46,22 +49,34 @@ def squared_errors(points: Points, latent: Latent) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Σ w, Σ w z² and the depth, as (3, targets)."""
+    """Σ w, Σ w z², the depth and the errors' mean kriging variance, as (4, targets)."""
 
     fine: dict[float, Floats]  # by the kernel's power
     coarse: list[Floats]  # from the widest level down
 
-    def variance(self, smoothing: Smoothing) -> Floats:
-        """As a multiple of the model's. Where few errors stand behind it, its own uncertainty raises it."""
+    def variance(self, smoothing: Smoothing, kriged: Floats | None = None) -> Floats:
+        """As a multiple of the model's, or of the targets' `kriged` variances.
+
+        Where few errors stand behind it, its own uncertainty raises it.
+        """
         wider: Floats | float = 1.0
-        for weight, total, depth in self.coarse:
+        shared = wider
+        for weight, total, depth, seen in self.coarse:
             own = (total + smoothing.coarse_prior * wider) / (weight + smoothing.coarse_prior)
             wider = _faded(own, wider, depth, *_COARSE_FADE)
-        weight, total, depth = self.fine[smoothing.power]
+            shared = _shared(wider, shared, seen, kriged)
+        weight, total, depth, seen = self.fine[smoothing.power]
         own = smoothing.factor * (total + smoothing.prior * wider) / (weight + smoothing.prior)
-        variance = _faded(own, wider, depth, *_FINE_FADE)
+        variance = np.maximum(_faded(own, wider, depth, *_FINE_FADE), _LEAST)
         # Student's t has the variance ν / (ν - 2). The wider levels count for a few observations at least.
-        return np.maximum(variance, _LEAST) * (1 + 2 / (weight + smoothing.prior + 4))
+        return _shared(variance * (1 + 2 / (weight + smoothing.prior + 4)), shared, seen, kriged)
+
+
+def _shared(own: Floats, wider: Floats | float, seen: Floats, kriged: Floats | None) -> Floats:
+    """`own` for as much of the kriged variance as this level has seen, and `wider` for the rest."""
+    return (
+        own if kriged is None else wider + (own - wider) * seen / np.maximum(np.maximum(kriged, seen), 1e-300)
+    )
 
 
 def _faded(own: Floats, wider: Floats | float, depth: Floats, start: float, end: float) -> Floats:
@@ -87,25 +102,28 @@ class LocalErrors:
 
 
 def _sums(data: Data, kriger: LatentKriger, coords: Floats, k: int, powers: Sequence[float]) -> Floats:
-    sums, pool, errors = np.zeros((len(powers), 3, len(coords))), None, np.empty(0)
+    sums, pool = np.zeros((len(powers), 4, len(coords))), None
     for batch in nearest(data, kriger.model.metric, coords if data.n > 2 else coords[:0], min(k, data.n)):
         if batch.pool is not pool:
             pool, errors = batch.pool, np.append(np.full(len(batch.pool), np.nan), 0.0)
+            variances = np.zeros(len(errors))
         marks = np.zeros(len(errors), np.bool_)
         marks[batch.index] = True
         if len(new := np.flatnonzero(marks & np.isnan(errors))):
             some = pool.take(new)
-            errors[new] = squared_errors(some, kriger(some, apart=True))
+            latent = kriger(some, apart=True)
+            errors[new], variances[new] = squared_errors(some, latent), latent.variances
         depths = batch.lags / batch.lags.max(axis=1, keepdims=True)
         closeness = np.maximum(1 - depths**2, 0) * (batch.index >= 0)
         sums[:, 2, batch.rows] = depths[:, 0]
+        if kriger.model.field.family.covariance.for_gaps:
+            seen = np.einsum("nk,nk->n", closeness, variances[batch.index])
+            sums[:, 3, batch.rows] = seen / np.maximum(closeness.sum(axis=1), 1e-300)
         nearby = errors[batch.index]
         for at, power in enumerate(powers):
             weights = _raised(closeness, power)
-            sums[at, 0, batch.rows], sums[at, 1, batch.rows] = (
-                weights.sum(axis=1),
-                np.einsum("nk,nk->n", weights, nearby),
-            )
+            sums[at, 0, batch.rows] = weights.sum(axis=1)
+            sums[at, 1, batch.rows] = np.einsum("nk,nk->n", weights, nearby)
     return sums
 
 

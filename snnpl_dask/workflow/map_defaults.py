@@ -1,8 +1,10 @@
 """What a map does when its options leave the targets or the validation open."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
+from snnpl_dask.analysis.clouds import looks_cloudy
 from snnpl_dask.analysis.new_grid import moved_bounds
 from snnpl_dask.analysis.options.map import CheckOptions, MapOptions
 from snnpl_dask.analysis.options.predict import PredictOptions
@@ -10,6 +12,7 @@ from snnpl_dask.analysis.options.targets import AUTO
 from snnpl_dask.analysis.options.validate import ValidateOptions
 from snnpl_dask.analysis.targeting import choose_targets
 from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.covariates import covariate_arrays, covariate_rasters, open_raster
 from snnpl_dask.io.loading.masks import ValidCells, grid_bounds, read_area
@@ -19,17 +22,27 @@ from snnpl_dask.validation import splits
 _HELD_OUT = 20_000  # values, at most, unless gaps are held out
 _MOST_FOR_GAPS = 10**6  # observations
 _MOST_BORROWED_CELLS = 25 * 10**6
+_CLOUDY = (
+    "The gaps look like clouds, so all of them were filled, with any land or sea that the raster never covers. "
+    "Limit the map with --mask, --max-distance or --holes-only."
+)
 
 
-def prediction_for(data: Data, options: MapOptions, tile_size: int | None) -> PredictOptions:
+def prediction_for(
+    data: Data, options: MapOptions, tile_size: int | None
+) -> tuple[PredictOptions, list[str]]:
+    """With any warning about the choice."""
     given = {**vars(options), "tile_size": tile_size, "zones": None, "realizations": None}
     if (
         options.fill
         or options.holes_only
         or any(given[name] is not None for name in ("at", "like", "resolution"))
     ):
-        return PredictOptions(**given)
-    return PredictOptions(**given | _targets(data, options))
+        return PredictOptions(**given), []
+    targets, layout = _targets(data, options), data.source.layout
+    if targets.get("holes_only") and isinstance(layout, GridLayout) and looks_cloudy(layout):
+        return replace(PredictOptions(**given | targets), holes_only=False), [_CLOUDY]
+    return PredictOptions(**given | targets), []
 
 
 def _targets(data: Data, options: MapOptions) -> dict[str, Any]:

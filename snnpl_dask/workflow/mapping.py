@@ -52,7 +52,8 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
             files.refuse_overwrite(
                 address, [*sources, wanted.at, wanted.like, wanted.mask, wanted.zones, checks.test]
             )
-        prediction = replace(prediction_for(data, wanted, read.tile_size), output=output)
+        prediction, warnings = prediction_for(data, wanted, read.tile_size)
+        prediction = replace(prediction, output=output)
         check_targets(data, prediction)
         if settings.parameter_map is not None:
             parameter_map.check(data, settings.parameter_map)
@@ -78,7 +79,7 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
         "fit": fit.to_dict(),
         **{name: scored[name] for name in ("n_test", "scores", "baselines")},
         "verdict": list(map(wording.get(), verdict(fit, scored).sentences)),
-        "warnings": list(map(wording.get(), dict.fromkeys(entry["warnings"]))),
+        "warnings": [*map(wording.get(), dict.fromkeys(entry["warnings"])), *announce(warnings)],
         "seconds": time.perf_counter() - started,
     }
 

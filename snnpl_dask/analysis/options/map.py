@@ -12,7 +12,7 @@ from snnpl_dask.options import Options, same_as
 
 @dataclass(frozen=True, eq=False)
 class MapOptions(Options):
-    """The map. By default a raster has its holes filled, and a table gets a grid near its points"""
+    """The map. By default a raster has its holes or clouds filled, and a table gets a grid near its points"""
 
     output: Address | None = same_as(
         PredictOptions,

@@ -90,8 +90,10 @@ def _one_scale_left(problem: Problem, units: Units, params: Params) -> bool:
 def _two_scales(problem: Problem, units: Units, base: dict[str, float]) -> list[dict[str, float]]:
     """Each part begins with a share of the nearest semivariance: one that has none gets no slope to grow by."""
     lag, near, variance = _nearest(units), 100 * units.nugget, units.variance
-    short = partial(_changed, problem, base, long_scale=max(units.length, 8 * lag), long_sill=variance / 2)
-    middle = math.sqrt(lag * max(units.length, 8 * lag))
+    long = max(units.length, 8 * lag)
+    long_sill = variance / 2 * problem.fixed.get("long_scale", long) / long  # the same slope at any scale
+    short = partial(_changed, problem, base, long_scale=long, long_sill=long_sill)
+    middle = math.sqrt(lag * long)
     return [
         short(scale=lag, sill=near, smoothness=1.5),
         short(scale=4 * lag, sill=4 * near, smoothness=1.0, nugget=_NOISY * units.nugget / 2),

@@ -26,6 +26,10 @@ class Covariance(ABC):
         """Search ranges that depend on the fixed parameters. Raises InputError if those conflict."""
         return {}
 
+    def held(self, extent: float) -> dict[str, float]:
+        """What a fit to data of this extent does not estimate, unless the user gives it a start."""
+        return {}
+
     def frequencies(self, rng: np.random.Generator, count: int, params: Params) -> Floats | None:
         """(count, 3) draws of ω with E cos(ω · h) the correlation. Only the spectral simulator needs them."""
         return None

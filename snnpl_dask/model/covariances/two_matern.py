@@ -17,9 +17,13 @@ class TwoMatern(Nested):
     name = "two-matern"
     parameters = (
         *Nested.parameters,
-        replace(SMOOTHNESS, name="long_smoothness", search=(0.1, 2.5)),
+        replace(SMOOTHNESS, name="long_smoothness", search=(0.5, 2.5)),
     )
     for_gaps = True
 
     def semivariance(self, lags: Floats, params: Params) -> Floats:
         return Matern().semivariance(lags, params) + Matern().semivariance(lags, long_part(params))
+
+    def held(self, extent: float) -> dict[str, float]:
+        """A free long part goes to the many short lags, and then levels off inside the gaps."""
+        return {"long_scale": 2 * extent} if extent else {}
