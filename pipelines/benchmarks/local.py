@@ -8,12 +8,14 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
 import snnpl_dask as sn
 from pipelines.benchmarks.fields import raster
-from pipelines.benchmarks.measure import best_in_turns, best_seconds, report_cost
+from pipelines.benchmarks.measure import best_in_turns, best_seconds, report_cost, report_speedup
+from snnpl_dask.estimate import windows
 
 JOB = """
 import sys, time, snnpl_dask as sn
@@ -36,6 +38,19 @@ def whole_job(path: Path) -> list[float]:
     return list(map(float, subprocess.check_output([sys.executable, "-c", JOB, path]).split()))
 
 
+def windows_alone(side: int) -> None:
+    """On a full grid, against windows that are not condensed and against one general fit."""
+    data = sn.open(raster(side))
+    condensed = partial(sn.fit, data, likelihood="vecchia", evaluation="condensed")
+    work = partial(windows.fit_windows, condensed().model, data, {"nugget": 0.0}, False, 0)
+    ours = best_seconds(work, 2)
+    with patch.object(windows, "can_condense", return_value=False):
+        report_speedup("Condensed windows of a full grid", ours, best_seconds(work, 1, False), 3)
+    general = best_seconds(partial(sn.fit, data, likelihood="vecchia"), 1, False)
+    local = best_seconds(partial(condensed, local="all"), 1)
+    report_cost("A condensed fit with --local all, against a general one without", local, general, 0.5)
+
+
 def main(side: int, folder: Path) -> None:
     data = sn.open(uneven(side))
     fits = sn.fit(data, local="variance"), sn.fit(data)
@@ -45,6 +60,7 @@ def main(side: int, folder: Path) -> None:
     general = partial(sn.fit, data, likelihood="vecchia")
     local = best_seconds(partial(general, local="all"), 1, False)
     report_cost("A Vecchia fit with --local all", local, best_seconds(general, 1, False), 3)
+    windows_alone(side)
     paths = folder / "large.tif", folder / "small.tif"
     for path, size in zip(paths, (round(side * 10**0.5), side), strict=True):
         uneven(size).astype("float32").rio.to_raster(path, tiled=True)
