@@ -24,7 +24,7 @@ from snnpl_dask.io.store.chunks import (
     GridChunks,
     chunk_name,
     chunk_position,
-    filled_block,
+    filled_blocks,
     write_chunk,
 )
 from snnpl_dask.io.store.points import FOLDER
@@ -70,8 +70,8 @@ def _write_tile(
     if not len(ids):
         return {"digests": [ABSENT] * len(names), "counts": counts}
     position, digests = chunk_position(layout.block(tile), layout.chunk_shape), []
-    for at, (name, values) in enumerate(zip(names, table.T, strict=True)):
-        block = filled_block(layout, tile, ids, values, labels.dtype)
+    blocks = filled_blocks(layout, tile, ids, table.T, labels.dtype)
+    for at, (name, block) in enumerate(zip(names, blocks, strict=True)):
         chunk = chunk_name(name, *position) if labels.along is None else chunk_name(STACKED, at, *position)
         digests.append(write_chunk(put, f"{FOLDER}/{chunk}", block, block.shape))
     return {"digests": digests, "counts": counts}

@@ -4,6 +4,7 @@ Zarr itself takes a missing chunk for one of fill values, so a damaged store wou
 """
 
 import zlib
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,11 +31,16 @@ def chunk_position(window: tuple[slice, ...], chunk_shape: tuple[int, ...]) -> t
     return tuple(span.start // size for span, size in zip(window, chunk_shape, strict=True))
 
 
-def filled_block(layout: Any, tile: int, ids: Ints, values: NDArray[Any], dtype: Any) -> NDArray[Any]:
-    """A whole chunk of a grid or a cube, with values at some cells of its tile and NaN at the rest."""
-    block, places = np.full(layout.chunk_shape, np.nan, dtype), np.unravel_index(ids, layout.shape)
-    block[tuple(place - span.start for place, span in zip(places, layout.block(tile), strict=True))] = values
-    return block
+def filled_blocks(
+    layout: Any, tile: int, ids: Ints, columns: Iterable[NDArray[Any]], dtype: Any
+) -> Iterator[NDArray[Any]]:
+    """For each column, a whole chunk of a grid or a cube: its values at some cells of the tile, and NaN at the rest."""
+    places = zip(np.unravel_index(ids, layout.shape), layout.block(tile), strict=True)
+    cells = np.ravel_multi_index(tuple(place - span.start for place, span in places), layout.chunk_shape)
+    for values in columns:
+        block = np.full(layout.chunk_shape, np.nan, dtype)
+        block.ravel()[cells] = values
+        yield block
 
 
 def write_chunk(put: Put, name: str, block: NDArray[Any], shape: tuple[int, ...]) -> int:

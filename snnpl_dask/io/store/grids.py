@@ -13,7 +13,7 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.io.raster.blocks import Block
 from snnpl_dask.io.storage.workspace import Put, Workspace
-from snnpl_dask.io.store.chunks import ABSENT, chunk_name, chunk_position, filled_block, write_chunk
+from snnpl_dask.io.store.chunks import ABSENT, chunk_name, chunk_position, filled_blocks, write_chunk
 from snnpl_dask.io.store.points import FOLDER
 
 _TASK_CELLS = 2**22
@@ -63,4 +63,4 @@ def write_cells(
 
 def _kept_block(layout: GridLayout | CubeLayout, data: Data, tile: int) -> Block:
     points = data.read(tile)
-    return filled_block(layout, tile, points.ids, points.values, np.float64)
+    return next(filled_blocks(layout, tile, points.ids, [points.values], np.float64))
