@@ -4,6 +4,7 @@ What another day says of a target is how its place differed then from the places
 chosen slice gives its observation at the target's place and at each site, or the nearest where it has none there.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
 from snnpl_dask.neighbours.found import Found
-from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 from snnpl_dask.numerics.jit import kernel
 
 _CANDIDATES = 3  # slices that are looked at for each one that is chosen
@@ -43,19 +44,14 @@ class Across:
 
     def extend(self, found: Found, identity: Floats, sites: Ints, shares: Shares) -> tuple[Points, Ints]:
         """The pool and each target's (n, k) neighbours in it, with -1 last. `sites` are numbers in `found`."""
-        places = found.identity()
         keys = self._candidates(identity[:, 2], _CANDIDATES * shares.slices)
-        beside, chosen = self._choose(found, identity, keys, shares)
-        # A site is in its target's slice, and so has the same candidates.
-        needed = np.zeros((len(places) + 1, keys.shape[1] + 1), np.bool_)
-        needed[sites[:, :, None], chosen[:, None, :]] = True
-        rows, columns = np.nonzero(needed[:-1, :-1])
-        at_sites = np.full(needed.shape, -1)
-        if len(rows):
-            wanted = np.column_stack(
-                [places[rows, :2], self._candidates(places[:, 2], keys.shape[1])[rows, columns]]
-            )
-            at_sites[rows, columns] = found.search(self.data, wanted, 1)[0][:, 0]
+        beside, lags, at_sites = self._look(found, identity, sites, keys, shares)
+        # The candidates whose nearest observation correlates best with the target.
+        rows, columns = np.nonzero(beside[:, :, 0] >= 0)
+        scores = np.full(keys.shape, -np.inf, np.float32)
+        scores[rows, columns] = self.correlation(lags[rows, columns], identity[rows, 2], keys[rows, columns])
+        chosen = np.argsort(-scores, axis=1, kind="stable")[:, : shares.slices]
+        chosen = np.where(np.take_along_axis(scores, chosen, axis=1) > -np.inf, chosen, -1)
         pool, numbers = found.pool()
         return pool, _join(sites, beside, chosen, at_sites, numbers, self.k)
 
@@ -72,23 +68,44 @@ class Across:
         near = np.take_along_axis(near, np.argsort(lags, axis=1, kind="stable")[:, :count], axis=1)
         return near[np.searchsorted(own, numbers)]
 
-    def _choose(self, found: Found, identity: Floats, keys: Floats, shares: Shares) -> tuple[Ints, Ints]:
-        """Each candidate's observations nearest to the target, and the candidates whose nearest correlates best."""
-        beside = np.full((*keys.shape, shares.beside), -1)
+    def _look(
+        self, found: Found, identity: Floats, sites: Ints, keys: Floats, shares: Shares
+    ) -> tuple[Ints, Floats, Ints]:
+        """By candidate: each target's nearest observations, the lag to the first, and each site's nearest."""
+        places = found.identity()
+        beside, at_sites = (
+            np.full((*keys.shape, shares.beside), -1),
+            np.full((len(places) + 1, keys.shape[1]), -1),
+        )
         lags, waiting = np.full(keys.shape, np.inf), np.ones(len(keys), np.bool_)
-        for start in range(0, keys.shape[1], max(shares.slices, 1)):
-            rows, columns = np.nonzero(waiting[:, None] & ~np.isnan(keys[:, start : start + shares.slices]))
-            if len(rows):
-                wanted = np.column_stack([identity[rows, :2], keys[rows, columns + start]])
-                index, distances = found.search(self.data, wanted, shares.beside)
-                beside[rows, columns + start], lags[rows, columns + start] = index, distances[:, 0]
+        # A site is in its target's slice, and so has the same candidates.
+        of_sites = self._candidates(places[:, 2], keys.shape[1])
+        ends = [0, *range(shares.slices, keys.shape[1], max(shares.slices // 4, 1)), keys.shape[1]]
+        for start, stop in itertools.pairwise(ends):
+            rows, columns = _cells(waiting, keys, start, stop)
+            if not len(rows):
+                break
+            needed = np.zeros(len(places) + 1, np.bool_)
+            needed[sites[waiting]] = True
+            others, their = _cells(needed[:-1], of_sites, start, stop)
+            targets = np.column_stack([identity[rows, :2], keys[rows, columns]])
+            around = np.column_stack([places[others, :2], of_sites[others, their]])
+            if shares.beside == 1:  # one search builds each slice's tree once
+                index, distances = found.search(self.data, np.vstack([targets, around]), 1)
+                at_sites[others, their] = index[len(rows) :, 0]
+            else:
+                index, distances = found.search(self.data, targets, shares.beside)
+                at_sites[others, their] = found.search(self.data, around, 1)[0][:, 0]
+            beside[rows, columns], lags[rows, columns] = index[: len(rows)], distances[: len(rows), 0]
             # No later slice can beat one that has the very place.
             waiting = (lags <= self.same_place).sum(axis=1) < shares.slices
-        rows, columns = np.nonzero(beside[:, :, 0] >= 0)
-        scores = np.full(keys.shape, -np.inf, np.float32)
-        scores[rows, columns] = self.correlation(lags[rows, columns], identity[rows, 2], keys[rows, columns])
-        chosen = np.argsort(-scores, axis=1, kind="stable")[:, : shares.slices]
-        return beside, np.where(np.take_along_axis(scores, chosen, axis=1) > -np.inf, chosen, -1)
+        return beside, lags, at_sites
+
+
+def _cells(wanted: Mask, keys: Floats, start: int, stop: int) -> tuple[Ints, Ints]:
+    """The rows and columns of the keys that exist, among some rows and a run of columns."""
+    rows, columns = np.nonzero(wanted[:, None] & ~np.isnan(keys[:, start:stop]))
+    return rows, columns + start
 
 
 @kernel
