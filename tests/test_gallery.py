@@ -45,7 +45,18 @@ def downscaling(page):
     assert rmse(page["fine"], page["truth"]) < 0.05 * rmse(blocks, page["truth"])
 
 
-CHECKS = {check.__name__: check for check in (zinc, stations, rain, downscaling)}
+def clouds(page):
+    result, truth, hidden = page["result"], page["truth"], ~page["clear"]
+    errors = (result["prediction"] - truth).where(hidden)
+    assert errors.count() > 0.99 * hidden.sum() and errors.std() < 0.35 * truth.std(["y", "x"]).mean()
+    assert 0.88 < (errors**2 < 1.96**2 * result["variance"]).sum() / errors.count() < 0.99
+
+
+def cokriging(page):
+    assert rmse(page["both"], page["truth"]) < 0.75 * rmse(page["alone"], page["truth"])
+
+
+CHECKS = {check.__name__: check for check in (zinc, stations, rain, downscaling, clouds, cokriging)}
 
 
 @pytest.mark.parametrize("name", sorted({page.stem for page in GALLERY.glob("*.md")} - {"index"}))
