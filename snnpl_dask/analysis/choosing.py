@@ -42,6 +42,7 @@ _FOR_GAPS: Changes = {
 }
 _GAP_CONDITIONALS, _GAP_CONDITIONING = 20_000, 15  # spread over all the data, so that they see long lags
 _GAP_DOUBT = 0.1  # of the CRPS: a few patches cannot tell less, as the errors in one go together
+_TRIAL_IN_TIME = 3000  # conditionals, each of which has a dozen slopes
 _LEAST_GAIN = 0.005
 _FEW = 5000  # observations, below which the mean's own uncertainty matters
 
@@ -137,7 +138,8 @@ def choose_and_fit(data: Data, options: FitOptions) -> tuple[FittedModel, FitOpt
         ):
             best = search.improve(best, changes, caution)
     chosen = _for_gaps(data, metric, best.options, search)
-    if patches.whole and data.grid is None and search.sample is patches.data and not options.estimator_chosen:
+    whole = patches.whole and (options.time_model is None or data.n <= _TRIAL_IN_TIME)
+    if whole and data.grid is None and search.sample is patches.data and not options.estimator_chosen:
         fit = replace(best.fit, data=DataRecord.of(data))
     else:
         fit = _finished(estimate_model(data, _estimator(data, chosen, final=True)), data, chosen)
@@ -254,7 +256,8 @@ def _estimator(data: Data, options: FitOptions, final: bool) -> FitOptions:
     if options.covariance == "two-matern" and options.leaves_open("covariance"):
         few = replace(options, neighbors=options.neighbors or _GAP_CONDITIONING)
         return by_vecchia(data, few, _GAP_CONDITIONALS)
-    return by_vecchia(data, options) if final else by_vecchia(data, options, _PATCHES * _PATCH)
+    most = _PATCHES * _PATCH if options.time_model is None else _TRIAL_IN_TIME
+    return by_vecchia(data, options) if final else by_vecchia(data, options, most)
 
 
 def _finished(stationary: FittedModel, data: Data, options: FitOptions) -> FittedModel:
