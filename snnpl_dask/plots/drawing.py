@@ -107,4 +107,5 @@ def in_order(count: int) -> list[Any]:
 
 def time_legend(axes: Axes, unit: str) -> None:
     title = "time lag" if unit == "unit" else f"time lag ({plain(unit)})"
-    axes.legend(title=title, loc="lower right", ncols=4, columnspacing=0.8, handlelength=1.2)
+    axes.set_ylim(0, 1.35 * axes.dataLim.y1 or 1)  # room above the curves
+    axes.legend(title=title, loc="upper left", ncols=4, columnspacing=0.8, handlelength=1.2)

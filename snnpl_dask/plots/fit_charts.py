@@ -144,7 +144,6 @@ def plot_time_lags(axes: Axes, comparison: Comparison) -> None:
             axes.plot(
                 some, comparison.fitted(0, some, time), color=colour, linewidth=1.2, label=f"{time:.3g}"
             )
-    axes.set(ylim=(0, None))
     _label(axes, comparison.model)
     drawing.time_legend(axes, clock.unit)
 

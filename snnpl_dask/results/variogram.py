@@ -97,9 +97,10 @@ class Variogram:
                     axes.plot(
                         self.lag[own], self.semivariance[own], "o-", color=colour, linewidth=0.8, label=label
                     )
-                drawing.time_legend(axes, str(self.time_unit))
             axes.set(xlabel=f"lag ({drawing.plain(self.distance_unit)})", ylabel="semivariance")
             axes.set(xlim=(0, self.upper.max() or 1), ylim=(0, 1.08 * self.semivariance.max() or 1))
+            if self.time_unit is not None:
+                drawing.time_legend(axes, self.time_unit)
             axes.set_title(textwrap.fill(drawing.plain(self.title), 70), loc="left", pad=14)
         return axes
 

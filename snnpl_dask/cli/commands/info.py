@@ -26,6 +26,8 @@ def run(options: dict[str, Any]) -> Outcome:
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_text(each)}" for name, each in value.items() if each is not None)
     if isinstance(value, list):
         return "  ".join(map(_text, value))
     return (

@@ -43,7 +43,8 @@ def _batches(rows: TableRows) -> Iterator[Batch]:
 
 
 def _number_types(rows: TableRows) -> dict[str, pa.DataType]:
-    used = [name for name in rows.columns.used if name != rows.table.geometry and name not in rows.categories]
+    texts = {rows.table.geometry, rows.columns.time, *rows.categories}
+    used = [name for name in rows.columns.used if name not in texts]
     types = {name: pa.float64() if name in used else pa.int64() for name in (*rows.table.numeric, *used)}
     for batch in _batches(rows):
         for name in set(types) - set(used):
