@@ -89,7 +89,7 @@ def main(folder: Path, given: Path | None = None) -> None:
             f"{name} {analysis['params'][name]:.4g}"
             + ("" if given else f" (before the trend is fitted: {truth})")
         )
-    print(", ".join(f"{name} {value:.4g}" for name, value in analysis["scores"].items()))
+    print(", ".join(f"{name} {np.round(value, 4)}" for name, value in analysis["scores"].items()))
     report_cost("Peak memory", peak, 2048, 1, "MiB")
 
 

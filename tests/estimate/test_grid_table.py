@@ -5,8 +5,10 @@ import pytest
 
 from snnpl_dask.data.metric import choose_metric
 from snnpl_dask.estimate.pairwise.grid_table import grid_table, part_table
+from snnpl_dask.estimate.pairwise.pairset import Blocks
 from snnpl_dask.estimate.pairwise.table import CondensedPairs
 from snnpl_dask.estimate.problem import Centring
+from snnpl_dask.estimate.stderr.block_tree import BlockTree
 from snnpl_dask.neighbours.pairs import Design, PairGraph
 from tests.support.layouts import everything, grid_data, point_data
 
@@ -40,6 +42,12 @@ def both(grid, dtype=np.float64):
         values[0, 1:] = np.nan  # one place
     cells = grid_data(values, transform, 900, geographic)
     return cells, point_data(*everything(cells), geographic=geographic)
+
+
+def integrals(table):
+    """A lag on the edge of a panel may fall on either side, so tables are compared by what they integrate."""
+    logs = np.log(table.lags_at().ravel())
+    return [np.tensordot(logs**power, rows, 1) for rows in table.rows() for power in (0, 1, 3)]
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -80,13 +88,29 @@ def test_the_table_is_that_of_the_pairs_from_a_tree(grid, design):
         )
         direct.append(any(grid_table(graph, centring, part) is not None for part in graph.parts))
     assert direct == [True, False] and tables[0].pairs == tables[1].pairs
-    # A lag on the edge of a panel may fall on either side, so the tables are compared by what they integrate.
-    totals = [
-        [
-            np.tensordot(np.log(table.lags_at().ravel()) ** power, rows, 1)
-            for rows in table.rows()
-            for power in (0, 1, 3)
+    np.testing.assert_allclose(*map(integrals, tables), rtol=1e-8, atol=1e-6)
+
+
+@pytest.mark.parametrize("design", [Design(10, 0.2), Design(8, 0.3, "bernoulli")])
+@pytest.mark.parametrize("grid", GRIDS)
+def test_each_block_has_the_table_of_its_own_targets(grid, design, monkeypatch):
+    monkeypatch.setattr("snnpl_dask.estimate.pairwise.grid_table.SMALLEST_BLOCK", 0)
+    (cells, points), centring, tables = both(grid), Centring(np.array([1e4]), ()), []
+    metric = choose_metric(cells.source, cells.frame)
+    tree = BlockTree.of_sample(
+        np.random.default_rng(0).permutation(everything(cells)[0])[:200], cells.frame, metric
+    )
+    blocks = Blocks(tree.count, tree)
+    for data in (points, cells):
+        graph = PairGraph.draw(data, metric, design)
+        tables.append(
+            sum((part_table(graph, centring, blocks, part) for part in graph.parts), CondensedPairs.empty(2))
+        )
+    assert any(grid_table(graph, centring, part, blocks) for part in graph.parts) == (grid != "rotated")
+    assert tree.count == 16
+    for block in range(tree.count):
+        own = [
+            CondensedPairs(*(array[each.cells[:, 0] == block] for array in (each.cells, each.moments)))
+            for each in tables
         ]
-        for table in tables
-    ]
-    np.testing.assert_allclose(*totals, rtol=1e-8, atol=1e-6)
+        np.testing.assert_allclose(*map(integrals, own), rtol=1e-8, atol=1e-6)

@@ -5,6 +5,8 @@ at once to the sums of its offset.
 """
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -26,6 +28,8 @@ from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 from snnpl_dask.numerics.jit import fused_kernel, kernel
 from snnpl_dask.numerics.simd import Vector, load, splat, store
 
+SMALLEST_BLOCK = 8000  # cells; each block has tables of its own, so smaller ones are quicker as pairs
+
 _MOST_RANKS = 2**20  # held at once
 _WIDER = (1, 8, 128)  # times as many offsets, for the few cells that the last stencil left
 _TERMS = np.array(
@@ -35,20 +39,23 @@ _TERMS = np.array(
 
 def part_table(graph: PairGraph, centring: Centring, blocks: Blocks | None, part: Part) -> CondensedPairs:
     """The table of any part, by the fastest way."""
-    table = None if blocks is not None else grid_table(graph, centring, part)
+    table = grid_table(graph, centring, part, blocks)
     if table is not None:
         return table
     sets = pair_sets(graph, centring, blocks, False, part)
     return sum(map(CondensedPairs.of, sets), CondensedPairs.empty(len(centring.means) + 1))
 
 
-def grid_table(graph: PairGraph, centring: Centring, part: Part) -> CondensedPairs | None:
-    """The table of a part with no blocks, or None if the part is not a plain image that a stencil suits."""
+def grid_table(
+    graph: PairGraph, centring: Centring, part: Part, blocks: Blocks | None = None
+) -> CondensedPairs | None:
+    """The table of a part, or None if it is not a plain image that a stencil suits."""
     (data, thinning), tile = graph.levels[part[0]], part[1]
     layout, metric, k = data.source.layout, graph.metric, thinning.neighbors
     if (
         type(layout) is not GridLayout
         or data.steps
+        or (blocks is not None and (layout.grid.rotated or data.n < SMALLEST_BLOCK * blocks.count))
         or type(thinning) not in (Thinning, FixedBudget, Bernoulli)
     ):
         return None
@@ -60,19 +67,39 @@ def grid_table(graph: PairGraph, centring: Centring, part: Part) -> CondensedPai
         return None
     tables, width = [], columns.stop - columns.start
     height = max(1, _MOST_RANKS // (width * (thinning.each + 1 if isinstance(thinning, FixedBudget) else k)))
-    for top in range(rows.start, rows.stop, height):
-        strip = slice(top, min(top + height, rows.stop))
-        ranks = _ranks(thinning, layout, strip, columns)
-        waiting = np.ones(ranks.shape[1:], np.bool_)
+    for block, strip, span, waiting in _pieces(layout, rows, columns, height, blocks):
+        ranks, found = _ranks(thinning, layout, strip, span), []
         for wider in _WIDER:
             if waiting.any() and (chosen := plan(k * wider)) is not None:
-                tables += _tables(layout, metric, chosen, centring.means[0], strip, columns, ranks, waiting)
+                found += _tables(layout, metric, chosen, centring.means[0], strip, span, ranks, waiting)
         if waiting.any():
             down, across = np.nonzero(waiting)
-            coords = layout.grid.centres(down + top, across + columns.start)
-            points = Points.of(coords, layout.cells.read(strip, columns)[down, across])
-            tables += _searched(data, metric, centring, points, k, ranks[:, down, across].T)
+            coords = layout.grid.centres(down + strip.start, across + span.start)
+            points = Points.of(coords, layout.cells.read(strip, span)[down, across])
+            found += _searched(data, metric, centring, points, k, ranks[:, down, across].T)
+        tables += [replace(table, cells=table.cells + np.array([block, 0])) for table in found]
     return sum(tables[1:], tables[0]) if tables else CondensedPairs.empty(2)
+
+
+def _pieces(
+    layout: GridLayout, rows: slice, columns: slice, height: int, blocks: Blocks | None
+) -> Iterator[tuple[int, slice, slice, Mask]]:
+    """Each block's part of each strip of a tile: the block, the rows and columns around the part, and its cells."""
+    for top in range(rows.start, rows.stop, height):
+        strip = slice(top, min(top + height, rows.stop))
+        shape = (strip.stop - top, columns.stop - columns.start)
+        if blocks is None:
+            yield 0, strip, columns, np.ones(shape, np.bool_)
+            continue
+        (x, y), coords = layout.grid.axes(strip, columns), np.empty((*shape, 2))
+        coords[..., 0], coords[..., 1] = x, y[:, None]
+        labels = blocks.of(coords.reshape(-1, 2)).reshape(shape)
+        changes = np.concatenate([labels[:, 0], labels[:, 1:][labels[:, 1:] != labels[:, :-1]]])
+        for block in np.unique(changes).tolist():
+            own = labels == block
+            (up, down), (left, right) = (np.flatnonzero(own.any(axis))[[0, -1]].tolist() for axis in (1, 0))
+            around = slice(top + up, top + down + 1), slice(columns.start + left, columns.start + right + 1)
+            yield block, *around, own[up : down + 1, left : right + 1].copy()
 
 
 def _ranks(thinning: Thinning, layout: GridLayout, rows: slice, columns: slice) -> Ints:
