@@ -2,6 +2,11 @@ import os
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_limits
+
+# Threads of BLAS spin while they wait, and the tests' processes already fill the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+threadpool_limits(1, "blas")  # a plugin may have loaded NumPy already
 
 DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

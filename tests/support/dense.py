@@ -6,6 +6,9 @@ from scipy.spatial.distance import cdist
 
 
 def matern(lags, scale, smoothness):
+    if np.ndim(lags) == 2 and np.size(lags) > 10_000:  # `kv` is slow, and a matrix repeats its lags
+        unique, where = np.unique(lags, return_inverse=True)
+        return matern(unique, scale, smoothness)[where].reshape(np.shape(lags))
     x = np.where(lags > 0, lags / scale, 1.0)
     correlation = (
         2 ** (1 - smoothness) / special.gamma(smoothness) * x**smoothness * special.kv(smoothness, x)
