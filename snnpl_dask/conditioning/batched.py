@@ -104,24 +104,30 @@ def factor_batch(batch: Batch, unit: Vector) -> Vector:
     return least / unit
 
 
-def conditionals(positions: Floats, parents: Ints, table: LagTable) -> tuple[Floats, Floats]:
-    """For each point, the (n, k) weights of its parents in its conditional mean, and its conditional SD."""
+def conditionals(positions: Floats, parents: Ints, table: LagTable, first: int = 0) -> tuple[Floats, Floats]:
+    """For n points from `first` on, the (n, k) weights of the parents in each conditional mean, and the SDs."""
     weights, deviations = np.empty(parents.shape), np.empty(len(parents))
     observations = Observations(positions, np.empty((len(positions), 0)), NO_NOISE)
-    _solve_all(observations, parents, table, weights, deviations)
+    _solve_all(observations, parents, first, table, weights, deviations)
     return weights, deviations
 
 
 @kernel
 def _solve_all(
-    observations: Observations, parents: Ints, table: LagTable, weights: Floats, deviations: Floats
+    observations: Observations,
+    parents: Ints,
+    first: int,
+    table: LagTable,
+    weights: Floats,
+    deviations: Floats,
 ) -> None:
     n, k = parents.shape
     batch, solution = new_batch(k + 1, np.int64(0), np.int64(1)), np.empty((k + 1, VECTOR_SIZE))
     index = np.empty((VECTOR_SIZE, k + 1), np.int32)
     for start in range(0, n, VECTOR_SIZE):
         for lane in range(VECTOR_SIZE):
-            index[lane, k] = row = min(start + lane, n - 1)
+            row = min(start + lane, n - 1)
+            index[lane, k] = first + row
             for i in range(k):
                 index[lane, i] = parents[row, i]
         assemble(observations, index, np.int64(0), table, batch)

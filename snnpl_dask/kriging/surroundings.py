@@ -60,8 +60,9 @@ class Surroundings:
         """None where the nearest k would do as well."""
         if k >= min(data.n, MOST_NEIGHBOURS) or not (spacing := _spacing(data, metric)):
             return None
-        deepest = math.ceil(math.log(data.n / IN_MEMORY, 4))
-        levels = subsamples(data, seed, "levels", data.n // 4**deepest) if deepest > 0 else [data]
+        # None is gathered, as only the rare gap that is a hundred cells deep reads them.
+        deepest = max(math.ceil(math.log(data.n / IN_MEMORY, 4)), 0)
+        levels = subsamples(data, seed, "levels", data.n // 4**deepest, finest=deepest + 1)
         return cls(metric, k, spacing, tuple(levels))
 
     def common(self, batch: Neighbours) -> bool:

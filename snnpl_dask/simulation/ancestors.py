@@ -43,17 +43,7 @@ def trace(ordering: Ordering, metric: Metric, coords: Floats, k: int) -> Ancestr
         while len(due := search.due(floor)):
             search.follow_nearby(level, due, floor)
             search.answer_anywhere(level, search.due(floor))
-    nodes = np.concatenate(search.answered)
-    rows = np.full(len(search.places) + 1, -1, np.int32)
-    rows[nodes] = np.arange(len(nodes))
-    parents = np.empty((len(nodes), k), np.int32)
-    end = len(nodes)
-    while search.parents:
-        batch = search.parents.pop()
-        rows.take(batch, out=parents[end - len(batch) : end], mode="wrap")
-        end -= len(batch)
-    order, ranks, parents = _parents_first(parents)
-    return Ancestry(search.coords[nodes[order]], search.places[nodes[order]], parents, ranks[rows[asked]])
+    return search.ancestry(asked)
 
 
 class _Search:
@@ -64,8 +54,8 @@ class _Search:
         self.coords, self.places = np.empty((0, 2)), np.empty(0, np.uint64)
         self.waiting: Mask = np.empty(0, np.bool_)  # needed, and its parents are not known yet
         self.done: Mask = np.empty(0, np.bool_)
-        self.answered: list[Ints] = []
-        self.parents: list[Ints] = []
+        self._answered: list[Ints] = []
+        self._parents, self._count = np.empty((0, k), np.int32), 0  # of the answered nodes, in turn
         self._slots = np.empty(0, np.int32)  # a hash table of the nodes
 
     def places_of(self, coords: Floats) -> Hashes:
@@ -117,9 +107,28 @@ class _Search:
             self._record(due[batch.rows], batch.index, pool, np.ones(len(batch.rows), np.bool_))
 
     def _record(self, nodes: Ints, index: Ints, pool: Ints, sure: Mask) -> None:
-        answered, parents = _settle(nodes.astype(np.int32), index, pool, sure, self.waiting, self.done)
-        self.answered.append(answered)
-        self.parents.append(parents)
+        count = self._count
+        if count + len(nodes) > len(self._parents):
+            # Rows that are never written take no memory, while many small arrays would leave the heap in pieces.
+            kept, self._parents = (
+                self._parents,
+                np.empty((2 * len(self.places) + len(nodes), self.k), np.int32),
+            )
+            self._parents[:count] = kept[:count]
+        answered = _settle(
+            nodes.astype(np.int32), index, pool, sure, self.waiting, self.done, self._parents[count:]
+        )
+        self._answered.append(answered)
+        self._count += len(answered)
+
+    def ancestry(self, asked: Ints) -> Ancestry:
+        """This ends the search, which lets go of the nodes that were not needed."""
+        nodes, rows = np.concatenate(self._answered), np.full(len(self.places) + 1, -1, np.int32)
+        rows[nodes] = np.arange(len(nodes))
+        self.coords, self.places = self.coords.take(nodes, axis=0), self.places[nodes]
+        del self._slots
+        order, ranks = _parents_first(parents := self._parents[: len(nodes)], rows)
+        return Ancestry(self.coords.take(order, axis=0), self.places[order], parents, ranks[rows[asked]])
 
 
 @kernel
@@ -142,9 +151,11 @@ def _enter(slots: Ints, known: Hashes, places: Hashes) -> tuple[Ints, Ints]:
 
 
 @kernel
-def _settle(nodes: Ints, index: Ints, pool: Ints, sure: Mask, waiting: Mask, done: Mask) -> tuple[Ints, Ints]:
-    """The nodes that are now done, and their parents, which wait in their turn."""
-    answered, parents, count = np.empty(len(nodes), np.int32), np.empty(index.shape, np.int32), 0
+def _settle(
+    nodes: Ints, index: Ints, pool: Ints, sure: Mask, waiting: Mask, done: Mask, parents: Ints
+) -> Ints:
+    """The nodes that are now done. It writes their parents, which wait in their turn."""
+    answered, count = np.empty(len(nodes), np.int32), 0
     for i in range(len(nodes)):
         if sure[i] and not done[nodes[i]]:
             answered[count], done[nodes[i]], waiting[nodes[i]] = nodes[i], True, False
@@ -153,14 +164,20 @@ def _settle(nodes: Ints, index: Ints, pool: Ints, sure: Mask, waiting: Mask, don
                 if parent >= 0:
                     waiting[parent] = not done[parent]
             count += 1
-    return answered[:count], parents[:count]
+    return answered[:count]
 
 
 @kernel
-def _parents_first(parents: Ints) -> tuple[Ints, Ints, Ints]:
-    """A depth-first order, which keeps parents in the cache; each row's rank; and the parents renumbered."""
+def _parents_first(parents: Ints, rows: Ints) -> tuple[Ints, Ints]:
+    """A depth-first order, which keeps parents in the cache, and each row's rank in it.
+
+    `parents` are nodes, whose `rows` are given. They become ranks and are put in that order, in place.
+    """
     n, k = parents.shape
-    order, ranks, result = np.empty(n, np.int32), np.full(n + 1, -2, np.int32), np.empty_like(parents)
+    for row in range(n):
+        for slot in range(k):
+            parents[row, slot] = rows[parents[row, slot]]
+    order, ranks = np.empty(n, np.int32), np.full(n + 1, -2, np.int32)
     ranks[n] = -1  # which is what a missing parent indexes
     stack, slots, count = np.empty(n, np.int32), np.empty(n, np.int32), 0
     for start in range(n):
@@ -174,7 +191,22 @@ def _parents_first(parents: Ints) -> tuple[Ints, Ints, Ints]:
                 top += 1
                 continue
             for slot in range(k):
-                result[count, slot] = ranks[parents[row, slot]]
+                parents[row, slot] = ranks[parents[row, slot]]
             order[count], ranks[row] = row, count
             count, top = count + 1, top - 1
-    return order, ranks, result
+    _reorder(parents, order)
+    return order, ranks
+
+
+@kernel
+def _reorder(table: Ints, order: Ints) -> None:
+    """table[:] = table[order], one cycle at a time."""
+    placed = np.zeros(len(order), np.bool_)
+    for start in range(len(order)):
+        row = start
+        while not placed[row]:
+            placed[row], other = True, order[row]
+            if other != start:
+                for slot in range(table.shape[1]):
+                    table[row, slot], table[other, slot] = table[other, slot], table[row, slot]
+            row = other

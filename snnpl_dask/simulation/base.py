@@ -20,3 +20,7 @@ class Simulator(ABC):
     @abstractmethod
     def plan(self, points: Points) -> Plan:
         """The work that all realisations share, for any of the data's points. They may repeat."""
+
+    def draw(self, points: Points, count: int) -> Floats:
+        """The first `count` realisations of the plan, for a caller that wants no more."""
+        return self.plan(points).draw(0, count)

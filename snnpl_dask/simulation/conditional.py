@@ -88,14 +88,14 @@ class Conditional:
             del part  # before the next is gathered
 
     def _blocks(self, targets: Points, part: "_Part") -> Iterator[Block]:
-        kriger, points, pool, count = self.kriger, targets.take(part.rows), part.pool, self.fields.count
-        draw, solved = self.fields.at(concatenate([_bare(points), _bare(pool)])), np.empty((3, len(points)))
+        kriger, points, pool = self.kriger, targets.take(part.rows), part.pool
+        places, solved = concatenate([_bare(points), _bare(pool)]), np.empty((3, len(points)))
         batches: Iterable[_Weighed] = (self._weighed(targets, part, *each) for each in part.drain())
         if self._keeps_weights:
             batches = list(batches)
         forecast, regularised = None, 0
-        for first in range(0, count, _WIDTH):
-            u = np.ascontiguousarray(draw(first, min(_WIDTH, count - first)))
+        for first, u in self.fields.batches(places, _WIDTH):
+            u = np.ascontiguousarray(u)
             wanted, observed = u[: len(points)], u[len(points) :]
             self._add_noise(wanted, points, first, "target", 0 if kriger.noise_free else self._nugget)
             noise = self._nugget + np.square(pool.attributes.get("error", 0.0))

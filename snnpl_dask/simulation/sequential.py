@@ -19,6 +19,7 @@ from snnpl_dask.simulation.base import Simulator
 from snnpl_dask.simulation.normals import normals
 
 NEIGHBOURS = 30
+_RUN = 2**12  # locations whose weights are used while they are in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,16 @@ class Sequential(Simulator):
         ancestry = trace(self.ordering, self.metric, points.coords, self.neighbours)
         weights, deviations = conditionals(self.metric.embed(ancestry.coords), ancestry.parents, self.table)
         return Recursion(self._streams(ancestry), ancestry.parents, weights, deviations, ancestry.rows)
+
+    def draw(self, points: Points, count: int) -> Floats:
+        """The weights, which are most of a plan's memory, are not kept."""
+        ancestry = trace(self.ordering, self.metric, points.coords, self.neighbours)
+        positions = self.metric.embed(ancestry.coords)
+        values = normals(self._streams(ancestry), 0, np.empty((len(positions), count)))
+        for first in range(0, len(values), _RUN):
+            parents = ancestry.parents[first : first + _RUN]
+            _recurse(parents, *conditionals(positions, parents, self.table, first), values, first)
+        return values.take(ancestry.rows, axis=0)
 
     def _streams(self, ancestry: Ancestry) -> Hashes:
         """Hashes that rounding noise in the coordinates cannot change, unless it alone parts two points."""
@@ -63,17 +74,18 @@ class Recursion:
 
     def colour(self, noise: Floats) -> Floats:
         """The fields that (rows, count) independent normals give. It overwrites them."""
-        _recurse(self.parents, self.weights, self.deviations, noise)
+        _recurse(self.parents, self.weights, self.deviations, noise, 0)
         return noise.take(self.rows, axis=0)
 
 
 @kernel
-def _recurse(parents: Ints, weights: Floats, deviations: Floats, values: Floats) -> None:
+def _recurse(parents: Ints, weights: Floats, deviations: Floats, values: Floats, first: int) -> None:
+    """The others begin at the row `first` of the values."""
     count = values.shape[1]
     total = np.empty(count)
     for row in range(len(parents)):
         for lane in range(count):
-            total[lane] = deviations[row] * values[row, lane]
+            total[lane] = deviations[row] * values[first + row, lane]
         for slot in range(0, parents.shape[1], 3):
             # A missing parent has no weight.
             a, b = np.uint32(max(parents[row, slot], 0)), np.uint32(max(parents[row, slot + 1], 0))
@@ -82,4 +94,4 @@ def _recurse(parents: Ints, weights: Floats, deviations: Floats, values: Floats)
             for lane in range(count):
                 total[lane] += u * values[a, lane] + v * values[b, lane] + w * values[c, lane]
         for lane in range(count):
-            values[row, lane] = total[lane]
+            values[first + row, lane] = total[lane]

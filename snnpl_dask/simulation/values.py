@@ -1,7 +1,7 @@
 """From standard Gaussian fields to a model's values, one tile at a time."""
 
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from threading import Lock
 from typing import Any, Protocol
@@ -56,6 +56,15 @@ class Fields:
             whole = self._whole_fields(self.simulator)
             return lambda first, count: whole[first : first + count].take(points.ids, axis=1).T
         return self.simulator.plan(points).draw
+
+    def batches(self, points: Points, width: int) -> Iterator[tuple[int, Floats]]:
+        """All the realisations, at most `width` side by side, each batch with the number of its first."""
+        if self.count <= width and not isinstance(self.simulator, Circulant):
+            yield 0, self.simulator.draw(points, self.count)
+            return
+        draw = self.at(points)
+        for first in range(0, self.count, width):
+            yield first, draw(first, min(width, self.count - first))
 
     def _whole_fields(self, simulator: Circulant) -> Floats:
         """Each process draws them for its first tile, so that no field travels."""
