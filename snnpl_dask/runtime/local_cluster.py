@@ -34,7 +34,8 @@ _SETTINGS = {
     "distributed.worker.http.routes": [],
 }
 # Dask's own setting hands every freed array back to the system, and each tile then faults its pages in again.
-_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**25}
+# In one arena, what the threads that decode have freed serves the thread that computes.
+_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**25, "MALLOC_ARENA_MAX": 1}
 _SPAWN_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 
 
