@@ -114,6 +114,12 @@ def test_each_tile_reproduces_the_whole_field(layout, hindrance, monkeypatch):
         np.testing.assert_array_equal(simulator.plan(points).draw(3, 2), expected)
 
 
+def test_drawing_without_a_plan_gives_the_plans_fields():
+    data, metric, scale = clusters_and_islands(10**6)
+    simulator, points = Sequential.of(data, matern_model(scale, 1), metric, 7), data.read(0)
+    np.testing.assert_array_equal(simulator.draw(points, 3), simulator.plan(points).draw(0, 3))
+
+
 def test_a_tile_depends_on_a_small_part_of_the_data():
     data = grid_data(np.zeros((1000, 1000)), tile_size=2500)
     plan = Sequential.of(data, matern_model(50, 0.5), PLANE, 0).plan(data.read(210))
