@@ -86,7 +86,8 @@ class Kriger:
         plain, spline = data.thinned(model.standardise, 1.0), model.trend.spline
         errors = None if model.local is None else LocalErrors.of(latent, plain, seed)
         beyond = None
-        if errors is not None and _for_gaps(model):
+        # Under a skewed marginal, a wider variance would carry the mean away with it.
+        if errors is not None and _for_gaps(model) and model.field.family.gaussian:
             beyond = Beyond.of(model.field, model.metric, data, errors.levels[-1][0])
         return cls(
             model,

@@ -17,6 +17,7 @@ from tests.support.inputs import as_labelled
 from tests.support.layouts import grid_data
 
 SETTLED = {"marginal": "gaussian", "trend": "none", "anisotropic": False, "nugget": False}
+SETTLED |= {"distance": "planar", "kriging": "simple", "no_check": True, "leave_one_out": True}
 
 
 def blobs(shape, widths, share, seed=0):
@@ -46,7 +47,7 @@ def test_a_map_fills_the_clouds_at_the_edge_with_the_model_for_gaps(tmp_path, mo
         blobs((50, 60), (0.8,), 0.1) | blobs((50, 60), (5,), 0.2, 1),
     )
     cloudy = as_labelled(np.where(hidden, np.nan, truth))
-    made = sn.map(cloudy, output=tmp_path / "map.nc", krige_neighbors=20, distance="planar", **SETTLED)
+    made = sn.map(cloudy, output=tmp_path / "map.nc", krige_neighbors=20, **SETTLED)
     result = xr.load_dataset(tmp_path / "map.nc")
     assert made["predicted"] == hidden.sum() and "look like clouds" in made["warnings"][-1]
     last = made["fit"]["candidates"][-1]
