@@ -71,7 +71,7 @@ def test_a_pattern_finds_files_and_leaves_out_results(windows, monkeypatch):
     listing = ["C:/data/a.tif", "C:/data/2031/b.tif", "C:/data/out/prediction.tif"]  # as fsspec spells them
     fs = SimpleNamespace(glob=lambda pattern: listing if pattern == "C:/data/**/*.tif" else [])
     monkeypatch.setattr(files, "filesystem", lambda pattern: (fs, pattern))
-    assert analyses._matches(r"C:\data\**\*.tif", r"C:\data\out") == [
-        ("2031/b", (r"C:\data\2031\b.tif",)),
-        ("a", (r"C:\data\a.tif",)),
-    ]
+    assert files.matching(r"C:\data\**\*.tif", r"C:\data\out") == {
+        "2031/b.tif": r"C:\data\2031\b.tif",
+        "a.tif": r"C:\data\a.tif",
+    }

@@ -10,7 +10,8 @@ from snnpl_dask.model.joint.base import Decorrelation, Joint, Term, elsewhere, s
 from snnpl_dask.model.parameter import NUGGET, Parameter, Params, length, variance
 from snnpl_dask.numerics.arrays import Floats
 
-TIME_SCALE = Parameter("time_scale", "time", search=(1e-2, 1e7))
+# In steps. Below that an exponential has no slope left at the next step, and a search could not come back.
+TIME_SCALE = Parameter("time_scale", "time", search=(0.15, 1e7))
 
 
 def _fading(scale: float) -> Decorrelation:
@@ -40,7 +41,8 @@ class Gneiting(Separable):
     name, only_matern = "gneiting", True
 
     def parameters(self, covariance: Covariance) -> tuple[Parameter, ...]:
-        return TIME_SCALE, Parameter("interaction", valid=(0.0, 1.0), ends="[]", search=(0.0, 1.0))
+        interaction = Parameter("interaction", valid=(0.0, 1.0), ends="[]", search=(0.0, 1.0))
+        return replace(TIME_SCALE, search=(1e-2, 1e7)), interaction
 
     def _in_time(self, params: Params) -> Decorrelation:
         return lambda lags: -np.expm1(-1.5 * np.log1p(lags / params["time_scale"]))
@@ -66,7 +68,7 @@ class Persistent(Separable):
             replace(SMOOTHNESS, name="persistent_smoothness"),
             replace(NUGGET, name="persistent_nugget", held_at=None),
             replace(NUGGET, name="level_sill", held_at=None),
-            replace(TIME_SCALE, name="level_time_scale", search=(1e-2, 1e3)),
+            replace(TIME_SCALE, name="level_time_scale", search=(0.15, 1e3)),
         )
 
     def terms(self, covariance: Covariance, params: Params) -> list[Term]:
