@@ -29,8 +29,9 @@ from snnpl_dask.runtime import run
 
 _LEAST_PAIRS = 100_000  # by default; so few cost less than the search for their maximum
 _START_PAIRS = 100_000
-_TOLERANCE, _QUICK_TOLERANCE = 1e-5, 5e-3  # in log-likelihood
-_PER_PAIR = 1e-9
+_TOLERANCE, _QUICK_TOLERANCE = 1e-8, 5e-3  # in log-likelihood
+# For each pair. Rounding steers a search along a ridge, so only one that goes to the very top ends in one place.
+_PER_PAIR, _FINAL = 1e-9, 1e-14
 
 
 def pair_design(
@@ -65,7 +66,7 @@ def fit_by_pairs(
     pairs = draw_pairs(setting, design)
     tables = run.map_reduce(partial(pairs.tables, groups=groups), pairs.parts, stage="Finding neighbours")
     with run.one_blas_thread(), np.errstate(all="ignore"):
-        likelihood, _, space, maximum = _maximise_pairs(setting, tables, conditional)
+        likelihood, _, space, maximum = _maximise_pairs(setting, tables, _FINAL, conditional)
         state, uncertainty = maximum.state, None
         warnings: list[str] = []
         details: dict[str, Any] = {"evaluation": "condensed", "neighbors": design.neighbors}
@@ -86,7 +87,7 @@ def fit_by_pairs(
 
 
 def _maximise_pairs(
-    setting: Setting, tables: LagTables, conditional: bool = False
+    setting: Setting, tables: LagTables, per_pair: float, conditional: bool = False
 ) -> tuple[PairLikelihood, Units, SearchSpace, Maximum]:
     problem, likelihood = setting.problem, PairLikelihood(setting, tables.whole(), conditional)
     if likelihood.pairs <= len(problem.free):
@@ -104,12 +105,7 @@ def _maximise_pairs(
     if not problem.free:
         return likelihood, units, space, Maximum(best, 0.0)
     scoring = FisherScoring(space, list(problem.centring.linear))
-    return (
-        likelihood,
-        units,
-        space,
-        scoring.maximise(likelihood, best, _TOLERANCE + _PER_PAIR * likelihood.pairs),
-    )
+    return likelihood, units, space, scoring.maximise(likelihood, best, per_pair * likelihood.pairs)
 
 
 def fit_by_vecchia(setting: Setting, design: Design, quick: bool = False) -> Estimate:
@@ -126,13 +122,11 @@ def fit_by_vecchia(setting: Setting, design: Design, quick: bool = False) -> Est
         else:
             check_enough(problem, conditionals.count)
             space = SearchSpace(problem, problem.free, units, starts[0])
-            least = _QUICK_TOLERANCE if quick else _TOLERANCE
+            tolerance = (
+                min(max(conditionals.count / 1e7, _QUICK_TOLERANCE), CONVERGED) if quick else _TOLERANCE
+            )
             maximum = maximise(
-                likelihood,
-                conditionals,
-                space,
-                starts,
-                float(np.clip(conditionals.count / 1e7, least, CONVERGED)),
+                likelihood, conditionals, space, starts, max(tolerance, _FINAL * conditionals.pairs)
             )
     state = maximum.state
     details = {
@@ -156,7 +150,7 @@ def _pairwise_starts(setting: Setting, seed: int) -> tuple[Units, list[dict[str,
     pairs = CubePairs.of(plain, Design(10, 1 / (10 * len(offsets_of(setting))), "fixed", seed))
     drawn = pairs or draw_pairs(plain, Design(10, fraction, "bernoulli", seed))
     tables = run.map_reduce(drawn.tables, drawn.parts, stage="Finding neighbours")
-    likelihood, units, _, maximum = _maximise_pairs(plain, tables)
+    likelihood, units, _, maximum = _maximise_pairs(plain, tables, _PER_PAIR)
     starts = [maximum.state.params, *rough_starts(likelihood)[1]]
     if not problem.family.anisotropic:
         return units, starts

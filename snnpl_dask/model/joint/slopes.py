@@ -20,7 +20,8 @@ from snnpl_dask.numerics.lookup import LagTable
 ZERO, ONE, ITSELF, OWN_ROWS = 0, 1, 2, 3
 
 _KEY_LAGS = (2.0**-30, 2.0**30)
-_STEP = 1e-5
+# Of central differences. With less, rounding in the slopes would move the estimates that the data hardly hold.
+_STEP = 1e-3
 
 
 class JointTable(NamedTuple):
@@ -160,7 +161,7 @@ class JointSlopes:
     def _step(self, name: str) -> float:
         parameter, params = self.field.family.parameters[name], self.field.params
         if parameter.positive or not parameter.unit.endswith("variance"):
-            return parameter.step(params[name])
+            return _STEP * (params[name] if parameter.positive else 1.0)
         sill = params["sill" if parameter.unit == "variance" else "secondary_sill"]
         return _STEP * (params[name] + 1e-3 * sill)
 
