@@ -63,7 +63,7 @@ def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None 
             "in time needs several. Leave out --time."
         )
     transform = transform_params(data, metric, options) if transform is None else transform
-    held = family.covariance.held(metric.extent(data.frame))
+    held = family.covariance.held(metric.extent(data.frame), not family.gaussian)
     held = {name: value for name, value in held.items() if name not in options.start}
     fixed = {**absent, **held, **options.fixed, **transform}
     transformed = False

@@ -110,3 +110,12 @@ def test_errors_between_adjacent_cells_do_not_narrow_the_intervals_inside_a_gap(
     result = sn.predict(fit, cloudy, fill=True, krige_neighbors=20)
     scores = (result["prediction"].values - truth)[hidden] ** 2 / result["variance"].values[hidden]
     assert np.mean(scores < 1.96**2) > 0.88
+
+
+def test_a_logarithm_does_not_blow_up_over_the_land(real_data):
+    days = xr.load_dataset(real_data("alboranSST_small.nc"))
+    cloudy = np.exp(1.5 * (days["SST"][0] - 18)).where(days["SST"][2].notnull() & (days["mask"] == 1))
+    how = {"likelihood": "vecchia", "neighbors": 15, "nugget": True, "no_check": True}
+    fit = sn.fit(cloudy, covariance="two-matern", marginal="log", **how)
+    found = sn.predict(fit, cloudy, like=cloudy[::6, ::6])["prediction"]
+    assert found.max() < 3 * cloudy.max()

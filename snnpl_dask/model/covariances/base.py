@@ -26,7 +26,7 @@ class Covariance(ABC):
         """Search ranges that depend on the fixed parameters. Raises InputError if those conflict."""
         return {}
 
-    def held(self, extent: float) -> dict[str, float]:
+    def held(self, extent: float, transformed: bool) -> dict[str, float]:
         """What a fit to data of this extent does not estimate, unless the user gives it a start."""
         return {}
 

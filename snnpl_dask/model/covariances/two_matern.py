@@ -24,6 +24,11 @@ class TwoMatern(Nested):
     def semivariance(self, lags: Floats, params: Params) -> Floats:
         return Matern().semivariance(lags, params) + Matern().semivariance(lags, long_part(params))
 
-    def held(self, extent: float) -> dict[str, float]:
-        """A free long part goes to the many short lags, and then levels off inside the gaps."""
-        return {"long_scale": 2 * extent} if extent else {}
+    def held(self, extent: float, transformed: bool) -> dict[str, float]:
+        """A free long part goes to the many short lags, and then levels off inside the gaps.
+
+        A smooth one carries slopes on beyond the data, which the inverse of a transform would blow up.
+        """
+        return ({"long_scale": 2 * extent} if extent else {}) | (
+            {"long_smoothness": 0.5} if transformed else {}
+        )
