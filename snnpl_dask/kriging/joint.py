@@ -29,7 +29,7 @@ from snnpl_dask.neighbours.search import Neighbours
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.simd import VECTOR_SIZE
 
-_PART_ENTRIES = 2**23  # neighbours that are found together
+_PART_ENTRIES = 2**21  # neighbours that are found together
 _SMALLEST_LEVEL = 20  # observations in a step, for a subsample to give sites
 _MOST_LEVELS = 2
 
