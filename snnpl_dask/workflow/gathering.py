@@ -1,6 +1,6 @@
 """The maps of a run's analyses, joined in one cube."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -45,7 +45,7 @@ def _write(plan: Plan, analyses: Sequence[Analysis], maps: list[str], output: st
     names, dimension = plan.predict.names, plan.each[0] if plan.each else "time"
     stores = [each.at(STORE) if files.exists(each.at(STORE)) else each.inputs[0] for each in analyses]
     first = as_data(stores[0], ReadOptions())
-    scalars = [getattr(as_data(store, ReadOptions()).source, "scalars", {}) for store in stores]
+    scalars = [_scalars(store) for store in stores]
     cubes = []
     for layer in result_layers(maps[0], names) or ():
         rasters = [_raster(each, layer, own) for each, own in zip(maps, scalars, strict=True)]
@@ -64,6 +64,12 @@ def _write(plan: Plan, analyses: Sequence[Analysis], maps: list[str], output: st
     labels = replace(labels_for(fit, first, names, plan.predict.dtype), scalars=shared)
     labels = replace(labels, tags={"snnpl_variable": fit.data.name})  # each step has a model of its own
     write_results(targets, names, partial(_copied, cubes, flipped), output, "Gathering", None, labels)
+
+
+def _scalars(store: str) -> Mapping[str, Any]:
+    """From its metadata, with no pass over its values."""
+    layer = read_input(store, ReadOptions())
+    return layer.scalars if isinstance(layer, Raster) else layer.source.scalars
 
 
 def _raster(address: str, layer: ReadOptions, scalars: Any) -> Raster:
