@@ -38,8 +38,9 @@ _TIME = (
     r"(?(half)\.?m\.?))? ?(?:z|utc|gmt)?(?:(?(hour)|(?!))(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
 )
 _DAY, _NAME, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[a-z]{3,9})\.?", r"(?P<year>\d{4}|\d\d)"
+# Left for `re` to compile on first use, since every command imports this file and few read dates.
 _FORMS = [
-    re.compile(_WEEKDAY + form + _TIME)
+    _WEEKDAY + form + _TIME
     for form in (
         r"(?P<year>\d{4})[-/._](?P<month>\d\d?)(?:[-/._](?P<day>\d\d?))?",
         r"(?P<year>[12]\d{3})(?P<month>\d\d)(?P<day>\d\d)?",
@@ -53,7 +54,7 @@ _FORMS = [
     )
 ]
 _IN_A_NAME = [
-    re.compile(rf"(?<!\d){form}(?!\d)")
+    rf"(?<!\d){form}(?!\d)"
     for form in (
         r"([12]\d{3})([-_.]?)([01]\d)\2([0-3]\d)(?:[T_-]?([0-2]\d)(?:[-_.:h]?([0-5]\d)(?:[-_.:]?([0-5]\d))?)?(?=\D|$))?",
         r"([12]\d{3})[-_.]?([0-3]\d\d)",
@@ -101,7 +102,7 @@ def _parts(label: str) -> dict[str, Any] | None:
     text = " ".join(label.lower().split())
     if re.fullmatch(r"[12]\d{7}(\d\d){1,3}", text):
         text = f"{text[:8]}t{text[8:]}"
-    return next((match.groupdict() for form in _FORMS if (match := form.fullmatch(text))), None)
+    return next((match.groupdict() for form in _FORMS if (match := re.fullmatch(form, text))), None)
 
 
 def order_of(labels: Iterable[str]) -> tuple[bool | None, str | None]:
@@ -172,7 +173,8 @@ def dates_in_names(names: list[str]) -> list[float | None]:
     best: list[float | None] = [None] * len(names)
     for form in _IN_A_NAME:
         found = [
-            [date for match in form.finditer(name) if (date := _matched(match)) is not None] for name in names
+            [date for match in re.finditer(form, name) if (date := _matched(match)) is not None]
+            for name in names
         ]
         # A name may also hold a date of processing, or a version.
         for which in range(max(map(len, found))):
