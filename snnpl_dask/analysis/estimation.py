@@ -4,7 +4,7 @@ import time
 from dataclasses import asdict, replace
 
 from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.preparation import Prepared, prepare
+from snnpl_dask.analysis.preparation import Prepared, for_data, prepare
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.diagnose import range_warnings
@@ -31,10 +31,6 @@ def by_vecchia(data: Data, options: FitOptions, most: int = _MOST_CONDITIONALS) 
     most = most if options.family.transformed.gaussian else min(most, _MOST_WITH_A_MARGINAL)
     most = most if data.source.clock is None else min(most, _MOST_IN_TIME)
     return replace(options, likelihood="vecchia", fraction=most / data.n if data.n > most else None)
-
-
-def for_data(data: Data, options: FitOptions) -> FitOptions:
-    return options.for_input(data.source.clock is not None, data.source.secondary is not None)
 
 
 def estimate_model(data: Data, options: FitOptions, prepared: Prepared | None = None) -> FittedModel:

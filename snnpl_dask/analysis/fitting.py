@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from snnpl_dask.analysis.advice import advised
-from snnpl_dask.analysis.estimation import by_vecchia, estimate_model, for_data, with_local, with_slope_errors
+from snnpl_dask.analysis.estimation import by_vecchia, estimate_model, with_local, with_slope_errors
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.preparation import Prepared
+from snnpl_dask.analysis.preparation import Prepared, for_data
 from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError, announce, wording

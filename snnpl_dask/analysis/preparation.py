@@ -32,9 +32,13 @@ class Prepared:
     secondary_transformed: bool = False
 
 
+def for_data(data: Data, options: FitOptions) -> FitOptions:
+    return options.for_input(data.source.clock is not None, data.source.secondary is not None)
+
+
 def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None = None) -> Prepared:
     """`transform` is from an earlier call."""
-    options = options.for_input(data.source.clock is not None, data.source.secondary is not None)
+    options = for_data(data, options)
     family, covariates = options.family, data.source.covariate_names
     if options.local == "all" and data.source.geographic and options.distance in (None, "chordal"):
         family = replace(

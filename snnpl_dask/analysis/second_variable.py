@@ -62,10 +62,12 @@ def with_second(data: Data, second: Data | None) -> Data:
 def with_values_of(test: Any, data: Data, read: ReadOptions) -> Data:
     """The data, whose second variable also has the values that a test file holds of it."""
     second = data.source.secondary
-    origin = getattr(data.source, "secondary_origin", None) or {"options": read.given()}
-    if second is None or isinstance(test, Data):
-        more = getattr(getattr(test, "source", None), "secondary", None) if second is not None else None
+    if second is None:
+        return data
+    if isinstance(test, Data):
+        more = test.source.secondary
     else:
+        origin = getattr(data.source, "secondary_origin", None) or {"options": read.given()}
         more = layer_of(test, second.source.name, origin["options"])
     if more is None:
         return data

@@ -62,6 +62,11 @@ class CubeLayout(Layout):
     def step(self, number: int) -> GridLayout:
         return GridLayout(self.grid, self.steps[number], self.tile_shape)
 
+    def steps_at(self, times: Floats) -> Ints:
+        """The numbers of the steps that have these times."""
+        order = np.argsort(self.times)
+        return order[np.searchsorted(self.times, times, sorter=order)]
+
     def parts(self, tile: int) -> tuple[range, int]:
         """The steps of a tile, and its number among the tiles of one step."""
         block, period = divmod(tile, self.periods)

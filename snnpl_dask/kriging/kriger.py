@@ -77,7 +77,7 @@ class Kriger:
         kriging, model = kriging or model.kriging, model.as_needed
         if model.transform is not None:
             model.transform.check(data.summary.least[0])
-            if model.transform.floor is not None and kriging != "simple":
+            if model.censored and kriging != "simple":
                 raise InputError(
                     f"--kriging {kriging} needs exact values, and these are censored. Use --kriging simple."
                 )

@@ -43,7 +43,7 @@ class LatentKriger:
     @classmethod
     def of(cls, model: Model, data: Data, neighbors: int, seed: int, unknown_mean: bool) -> Self:
         """`data` is standardised."""
-        if _censored(model):
+        if model.censored:
             from snnpl_dask.kriging.censored import MOST_NEIGHBOURS
 
             neighbors = min(neighbors, MOST_NEIGHBOURS)
@@ -83,7 +83,7 @@ class LatentKriger:
         return Latent(found[0], found[1], found[2], regularised)
 
     def _columns(self, points: Points) -> Floats:
-        if _censored(self.model):
+        if self.model.censored:
             return np.column_stack([points.values, points.attributes["censored"]])
         if self.unknown_mean:
             second = (
@@ -101,7 +101,7 @@ class LatentKriger:
     ) -> Latent:
         stationary = stationary or self.stationary
         nuggets = np.full(len(batch.rows), stationary.field.params["nugget"] / stationary.field.variance)
-        if _censored(self.model):
+        if self.model.censored:
             from snnpl_dask.kriging.censored import latent_moments
 
             means, variances = latent_moments(systems)
@@ -158,10 +158,6 @@ def latent_of(answers: Answers, nuggets: Floats, covariates: Floats | None, regu
         weights, more = drift_weights(answers, covariates)
         means, variances = means + (weights * answers.products[:, 1:, 0]).sum(axis=1), variances + more
     return Latent(means, variances, nuggets, regularised)
-
-
-def _censored(model: Model) -> bool:
-    return model.transform is not None and model.transform.floor is not None
 
 
 @lru_cache(maxsize=512)

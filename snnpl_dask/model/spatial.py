@@ -39,6 +39,10 @@ class Model:
         return self.field.family.marginal.transform(self.field.params)
 
     @property
+    def censored(self) -> bool:
+        return self.transform is not None and self.transform.floor is not None
+
+    @property
     def as_needed(self) -> "Model":
         """Without a second variable that is not correlated with the first."""
         family, params = self.field.family, self.field.params

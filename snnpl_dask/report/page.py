@@ -148,7 +148,7 @@ def _verdict(contents: Contents) -> str:
 def _checks(contents: Contents, overview: Overview) -> list[Picture]:
     """Censored values are only bounds, so neither chart would be of the field that was fitted."""
     model, unit = contents.fit.model, contents.fit.data.value_unit
-    if model.transform is not None and model.transform.floor is not None:
+    if model.censored:
         return []
     data, points = contents.data, overview.points
     if model.clock is not None:  # one step lacks the spread between steps

@@ -84,7 +84,7 @@ def _intervals(facts: Mapping[str, Any], fit: FittedModel) -> tuple[str, str, st
         remedy = " Try --local variance." if fit.model.local is None else ""
         statement = "Its intervals are right on average, but not everywhere."
         return FAIR, statement, f"{evidence}, but only {min(fifths):.0%} {where}.{remedy}"
-    floored = fit.model.transform is not None and fit.model.transform.floor is not None
+    floored = fit.model.censored
     if coverage > 0.95 + slack and not floored:  # a value at the floor is inside nearly every interval
         return FAIR, "Its intervals are wider than they need to be.", f"{evidence}."
     return GOOD, "Its intervals can be believed.", f"{evidence}."

@@ -118,8 +118,7 @@ class Conditional:
     def _forecast(self, points: Points, stationary: Latent) -> Forecast:
         """Windows and censored values have solves of their own."""
         model = self.kriger.model
-        censored = model.transform is not None and model.transform.floor is not None
-        return self.kriger(points, None if censored or model.windows is not None else stationary)
+        return self.kriger(points, None if model.censored or model.windows is not None else stationary)
 
     @property
     def _keeps_weights(self) -> bool:

@@ -11,6 +11,7 @@ from snnpl_dask.data.layout import Layout
 from snnpl_dask.data.partition import merge_repeats
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.window import Window
+from snnpl_dask.io.loading.retile import Moved
 from snnpl_dask.numerics.arrays import Floats, Mask
 
 _POLE = 90 - 1e-9
@@ -71,8 +72,7 @@ class Sites(Layout):
     def _reprojected(self, points: Points) -> Points:
         if self.reproject is None or not len(points):
             return points
-        coords = np.ascontiguousarray(self.reproject(points.coords))
-        return replace(points, coords=coords).take(np.isfinite(coords.sum(axis=1)))
+        return Moved(self.reproject)(points)
 
 
 def _turn(grid: Grid) -> int:

@@ -152,8 +152,7 @@ class _BorrowedGaps:
 
 def _borrowed_gaps(data: Data, cube: CubeLayout, seed: int) -> Split:
     """Every third step gets the gaps of another that is partly cloudy, so the steps beside it stay as they are."""
-    order, counts = np.argsort(cube.times), data.slices.counts
-    steps = order[np.searchsorted(cube.times, data.slices.keys, sorter=order)]
+    steps, counts = cube.steps_at(data.slices.keys), data.slices.counts
     shares, random = counts / counts.max(), np.random.default_rng(salt(seed, "gaps"))
     choices = (
         np.flatnonzero((shares > least) & (shares < most)) for least, most in ((0.4, 0.95), (0.1, 1), (0, 2))

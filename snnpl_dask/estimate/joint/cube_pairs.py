@@ -89,8 +89,7 @@ class CubePairs(Pairs):
         )
         stretches = np.minimum(random.choice(_STRETCHES, shape), max(1, min(cube.grid.shape) // 4))
         down, across = self.nearest[ranks].transpose(2, 0, 1) * stretches
-        order = np.argsort(cube.times)
-        steps = order[np.searchsorted(cube.times, slices.keys.take(others, mode="clip"), sorter=order)]
+        steps = cube.steps_at(slices.keys.take(others, mode="clip"))
         return np.where(others < len(slices), steps, -1), down, across
 
     def tables(self, part: int, groups: Callable[[Points], Ints] | None = None) -> LagTables:
