@@ -17,10 +17,10 @@ from snnpl_dask.analysis.preparation import metric_for
 from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.analysis.second_variable import with_values_of
 from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.points import Moved
 from snnpl_dask.errors import InputError, announce, wording
 from snnpl_dask.io.loading.covariates import covariate_arrays, covariate_rasters
 from snnpl_dask.io.loading.opening import Inside
-from snnpl_dask.io.loading.retile import Moved
 from snnpl_dask.io.source.crs import reprojector
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files

@@ -1,7 +1,7 @@
 """Observations in memory: what reading a tile gives, whatever the layout."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -94,3 +94,14 @@ def concatenate(parts: Sequence[Points]) -> Points:
         return Points.of(np.empty((0, 2)))
     columns = zip(*(part._arrays for part in filled), strict=True)
     return filled[0]._like([np.concatenate(column) for column in columns])
+
+
+@dataclass(frozen=True)
+class Moved:
+    """A step into another CRS. It drops the points that have no place there."""
+
+    reproject: Callable[[Floats], Floats]
+
+    def __call__(self, points: Points) -> Points:
+        coords = np.ascontiguousarray(self.reproject(points.coords))
+        return replace(points, coords=coords).take(np.isfinite(coords.sum(axis=1)))

@@ -9,9 +9,8 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import Grid, GridLayout
 from snnpl_dask.data.layout import Layout
 from snnpl_dask.data.partition import merge_repeats
-from snnpl_dask.data.points import Points
+from snnpl_dask.data.points import Moved, Points
 from snnpl_dask.data.window import Window
-from snnpl_dask.io.loading.retile import Moved
 from snnpl_dask.numerics.arrays import Floats, Mask
 
 _POLE = 90 - 1e-9

@@ -1,20 +1,17 @@
 """Cut points into tiles, in memory or on disk, and cut tiled data again."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
-
-import numpy as np
 
 from snnpl_dask.data.cube import CubeLayout
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import GridLayout, square_tiles
 from snnpl_dask.data.partition import MemoryPoints
-from snnpl_dask.data.points import Points
+from snnpl_dask.data.points import Moved, Points
 from snnpl_dask.io.source.crs import reprojector
 from snnpl_dask.io.source.facts import InputSource
 from snnpl_dask.io.source.rows import NO_POINTS, Cloud, Tally
 from snnpl_dask.io.tiling import tile_in_memory
-from snnpl_dask.numerics.arrays import Floats
 
 
 def tile_cloud(cloud: Cloud, tile_size: int | None, merge: bool = True) -> InputSource:
@@ -51,17 +48,6 @@ def moved(data: Data, crs: str | None, geographic: bool) -> Data:
         return data
     cloud = as_cloud(data.then(Moved(reprojector(data.crs, crs)), crs=crs, geographic=geographic))
     return Data.scan(tile_cloud(replace(cloud, source=replace(cloud.source, axes=None, mesh=None)), None))
-
-
-@dataclass(frozen=True)
-class Moved:
-    """A step into another CRS. It drops the points that have no place there."""
-
-    reproject: Callable[[Floats], Floats]
-
-    def __call__(self, points: Points) -> Points:
-        coords = np.ascontiguousarray(self.reproject(points.coords))
-        return replace(points, coords=coords).take(np.isfinite(coords.sum(axis=1)))
 
 
 def retile(data: Data, tile_size: int) -> Data:
