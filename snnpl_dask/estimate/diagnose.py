@@ -5,12 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from snnpl_dask.estimate.problem import Problem
+from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats
 
 # Ten neighbours on a grid spread enough for two parameters (0.26) but not for three (0.05 to 0.09).
 _LEAST_SPREAD = 0.11
+_NO_SPREAD = 1e-7  # but for rounding
 
 
 class OnBound(str):
@@ -39,17 +41,33 @@ _PARTS = (
 )
 
 
-def lag_warnings(problem: Problem, lags: Floats, counts: Floats) -> list[str]:
+def _lack_spread(
+    family: Family, free: Sequence[str], lags: Floats, counts: Floats, least: float
+) -> list[str]:
     """k parameters of shape need log lags that no polynomial of lower degree than k - 1 accounts for."""
-    names = [name for name in problem.free if name in problem.family.shaping]
-    degree = len(names) - any(name in problem.family.variances for name in names) - 1
+    names = [name for name in free if name in family.shaping]
+    degree = len(names) - any(name in family.variances for name in names) - 1
     if degree < 1:
         return []
     weights = counts / counts.sum()
     powers = np.vander(np.log(lags) - weights @ np.log(lags), degree + 1, increasing=True)
     gram = powers.T @ (weights[:, None] * powers)
     explained = gram[-1, :-1] @ np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1])[0]
-    if gram[-1, -1] - explained >= _LEAST_SPREAD**2:
+    return [] if gram[-1, -1] - explained >= least**2 else names
+
+
+def more_than_lags(family: Family, free: Sequence[str], lags: Floats, counts: Floats) -> list[str]:
+    """The parameters that trade off exactly, because they outnumber the distinct lags."""
+    if family.anisotropic:  # one distance is a different lag in each direction
+        return []
+    names = _lack_spread(family, free, lags, counts, _NO_SPREAD)
+    variances = [name for name in names if name in family.variances]
+    return [name for name in names if variances != [name]]  # a sole variance needs no lag
+
+
+def lag_warnings(problem: Problem, lags: Floats, counts: Floats) -> list[str]:
+    names = _lack_spread(problem.family, problem.free, lags, counts, _LEAST_SPREAD)
+    if not names:
         return []
     return [
         f"The pairs span too few distinct lags to identify {', '.join(names)} together. "

@@ -8,7 +8,7 @@ import pytest
 import snnpl_dask as sn
 from pipelines import calibration
 from snnpl_dask.cli.main import main
-from tests.support import reference
+from tests.support import fields, reference
 from tests.support.layouts import grid_data
 
 both = pytest.mark.parametrize("method", ["blocks", "bootstrap"])
@@ -109,6 +109,15 @@ def test_a_singular_information_matrix_keeps_the_estimates(method):
     fit = sn.fit(one_lag, neighbors=2, stderr=method)
     assert fit.stderr is None and fit.params["sill"] > 0
     assert any("singular" in text and "scale, smoothness" in text for text in fit.warnings)
+
+
+@pytest.mark.parametrize("likelihood", ["pairwise", "conditional"])
+def test_parameters_that_outnumber_the_lags_get_no_errors_whatever_the_rounding(likelihood):
+    for seed in range(12):
+        field = fields.raster((40, 40), seed, smoothness=0.5 + seed % 2)
+        options = {"neighbors": 2, "likelihood": likelihood, "stderr": "blocks"}
+        assert sn.fit(field, **options).stderr is None
+        assert sn.fit(field, fix={"smoothness": 1}, **options).stderr["scale"] > 0
 
 
 def test_a_simulator_that_fails_at_the_estimate_keeps_it():

@@ -21,6 +21,7 @@ from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.marginals.base import Gaussian
 from snnpl_dask.neighbours.pairs import PairGraph, Part
+from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.runtime import run
 from snnpl_dask.runtime.resume import Resumable
 
@@ -32,6 +33,7 @@ _TOLERATED_ERROR = 1e-7  # per pair, of the table's interpolation at its worst
 class PairwiseEstimate(Estimate):
     likelihood: Likelihood
     units: Units
+    lags: tuple[Floats, Floats] | None = None  # with their counts
 
 
 def fit_pairwise(
@@ -67,13 +69,12 @@ def fit_pairwise(
             )
             guide = condensed if problem.family.condensable else _sample_of(raw, held)
             best = maximise_raw(problem, raw, guide, units, best.params)
-    warnings = lag_warnings(problem, condensed.lags, condensed.counts) + bound_warnings(
-        best.on_bounds, best.params
-    )
-    warnings += noise_warnings(problem, Field(problem.family, best.params), condensed.lags, condensed.counts)
+    lags = condensed.lags, condensed.counts
+    warnings = lag_warnings(problem, *lags) + bound_warnings(best.on_bounds, best.params)
+    warnings += noise_warnings(problem, Field(problem.family, best.params), *lags)
     details = {"evaluation": "condensed" if held is None else "pairs"}
     return PairwiseEstimate(
-        best.params, best.loglik, table.pairs, best.converged, warnings, details, likelihood, units
+        best.params, best.loglik, table.pairs, best.converged, warnings, details, likelihood, units, lags
     )
 
 

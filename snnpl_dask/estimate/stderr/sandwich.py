@@ -1,11 +1,12 @@
 """The Godambe sandwich H⁻¹ J H⁻¹, with H the observed information and J the variance of the score."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from snnpl_dask.estimate.diagnose import more_than_lags
 from snnpl_dask.estimate.pairwise.fit import PairwiseEstimate
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.space import SearchSpace
@@ -57,10 +58,16 @@ class Sandwich:
 
         with run.one_blas_thread(), np.errstate(all="ignore"):
             information = _information(gradient, point, space.low, space.high)
-        bounded = space.on_bounds(point) if _unidentified(information) else []
+
+        def unidentified(matrix: Floats, free: Sequence[str]) -> list[str]:
+            """Rounding can give a flat direction a slight curvature, so the lags are asked too."""
+            flat = [free[at] for at in _unidentified(matrix)]
+            return flat or (more_than_lags(problem.family, free, *estimate.lags) if estimate.lags else [])
+
+        bounded = space.on_bounds(point) if unidentified(information, names) else []
         kept = [at for at, name in enumerate(names) if name not in bounded]
         information, jacobian = information[np.ix_(kept, kept)], jacobian[np.ix_(kept, kept)]
-        if unknown := [names[kept[at]] for at in _unidentified(information)] if kept else bounded:
+        if unknown := unidentified(information, [names[at] for at in kept]) if kept else bounded:
             raise NoStandardErrors(
                 f"the information matrix is singular, as the pairs do not identify {', '.join(unknown)}. "
                 "Raise --neighbors, or hold a parameter with --fix."
