@@ -111,7 +111,7 @@ def test_a_singular_information_matrix_keeps_the_estimates(method):
     assert any("singular" in text and "scale, smoothness" in text for text in fit.warnings)
 
 
-@pytest.mark.parametrize("likelihood", ["pairwise", "conditional"])
+@pytest.mark.parametrize("likelihood", ["marginal", "conditional"])
 def test_parameters_that_outnumber_the_lags_get_no_errors_whatever_the_rounding(likelihood):
     for seed in range(12):
         field = fields.raster((40, 40), seed, smoothness=0.5 + seed % 2)
