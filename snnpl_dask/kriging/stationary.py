@@ -38,9 +38,9 @@ def kriging_table(field: Field, same_place: float, longest: float) -> LagTable:
 def _neighbourhoods(
     field: Field, metric: Metric, data: Data, k: int, seed: int
 ) -> Neighbourhoods | Surroundings:
-    covariance, transform = field.family.covariance, field.family.marginal.transform(field.params)
+    covariance = field.family.covariance
     # Censored neighbours are worked through for each target, which leaves nothing to share.
-    if covariance.for_gaps and (transform is None or transform.floor is None):
+    if covariance.for_gaps and not field.censored:
         return Surroundings.of(data, metric, k, seed) or Neighbourhoods.nearest(data, metric, k)
     if covariance.multiscale:
         return Neighbourhoods.at_several_scales(data, metric, k, seed)

@@ -25,6 +25,11 @@ class Field:
     def variance(self) -> float:
         return sum(self.params[name] for name in self.family.variances)
 
+    @property
+    def censored(self) -> bool:
+        transform = self.family.marginal.transform(self.params)
+        return transform is not None and transform.floor is not None
+
     def stretch(self, metric: Metric) -> Metric:
         """The metric in which this field is isotropic."""
         if not self.family.anisotropic:

@@ -40,7 +40,7 @@ class Model:
 
     @property
     def censored(self) -> bool:
-        return self.transform is not None and self.transform.floor is not None
+        return self.field.censored
 
     @property
     def as_needed(self) -> "Model":
