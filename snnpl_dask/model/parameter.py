@@ -31,8 +31,8 @@ class Parameter:
         """Positive parameters are searched, and get their intervals, on the log scale."""
         return self.valid[0] == 0 and self.ends[0] == "("
 
-    def step(self, value: float) -> float:
-        return _STEP * (value if self.positive else 1.0)
+    def step(self, value: float, size: float = _STEP) -> float:
+        return size * (value if self.positive else 1.0)
 
     def check(self, value: object) -> float:
         number, (low, high) = check_number(self.name, value), self.valid

@@ -161,7 +161,7 @@ class JointSlopes:
     def _step(self, name: str) -> float:
         parameter, params = self.field.family.parameters[name], self.field.params
         if parameter.positive or not parameter.unit.endswith("variance"):
-            return _STEP * (params[name] if parameter.positive else 1.0)
+            return parameter.step(params[name], _STEP)
         sill = params["sill" if parameter.unit == "variance" else "secondary_sill"]
         return _STEP * (params[name] + 1e-3 * sill)
 
