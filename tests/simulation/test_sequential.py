@@ -109,7 +109,7 @@ def test_each_tile_reproduces_the_whole_field(layout, hindrance, monkeypatch):
     simulator = Sequential.of(data, matern_model(scale, 1), metric, 7)
     slow = layout is globe and hindrance == "crowded windows"
     for tile in data.tiles[:1] if slow else data.tiles[::2]:
-        points = data.read(tile).take(slice(None, None, 10 if slow else 1))
+        points = data.read(tile)
         expected = whole[[rows[tuple(location)] for location in points.coords.tolist()], 3:]
         np.testing.assert_array_equal(simulator.plan(points).draw(3, 2), expected)
 
