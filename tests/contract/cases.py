@@ -1,6 +1,7 @@
 """Calls of the public interface, each giving JSON. They run in the folder of the inputs."""
 
 import contextlib
+import inspect
 import io
 import json
 import shlex
@@ -16,6 +17,8 @@ import snnpl_dask as sn
 
 TABLE = "--x east --y north"
 TRUTH = "--fix scale=6 --fix sill=2 --fix smoothness=0.8"
+SERIES = "series.csv --time date --date-order day-first"
+VECCHIA = "--likelihood vecchia --covariance exponential"
 PARAMS = {"mean": 10, "scale": 6, "sill": 2, "smoothness": 0.8}
 
 # Those with -o are followed by what they wrote.
@@ -66,6 +69,42 @@ COMMANDS = {
     " --anisotropic --fix azimuth=30 --fix ratio=0.5 --marginal tukey-h --fix tail=0.1 -o waves.csv",
     "run": "run pipeline.yaml --input grid.tif --output elsewhere --date 2020-01-02 --force",
     "demo": "demo --cells 2500 --seed 1 --output demo",
+    "info series": f"info {SERIES}",
+    "info secondary": "info rich.csv --value noisy --secondary other",
+    "ingest series": f"ingest {SERIES} -o series.zarr",
+    "fit error": f"fit rich.csv --value noisy --error sd --categorical soil {VECCHIA} --no-check",
+    "fit log": f"fit rich.csv --value positive --marginal log {VECCHIA} --kriging ordinary",
+    "fit box-cox": f"fit rich.csv --value positive --marginal box-cox --fix lambda=0.5 {VECCHIA}",
+    "fit censored": "fit rich.csv --value rain --marginal censored --censor-below 0 --covariance exponential",
+    "fit spherical": "fit grid.tif --covariance spherical --fraction 1",
+    "fit condensed": "fit grid.tif --likelihood vecchia --evaluation condensed --neighbors 8",
+    "fit separable": f"fit {SERIES} --time-model separable {VECCHIA}",
+    "fit separable by pairs": f"fit {SERIES} --time-model separable --covariance exponential --thinning none",
+    "fit secondary": f"fit rich.csv --value noisy --secondary other {VECCHIA} --nugget",
+    "predict grid": "predict model.json --resolution 25 --bounds 0 0 100 75 --quantile 0.1 --exceed 11"
+    " --kriging ordinary --noise-free --max-distance 5 --dtype float32 -o grid.nc",
+    "predict holes": "predict grid.json --holes-only --mask zones.geojson --krige-neighbors 20 -o holes.tif",
+    "predict zones": "predict grid.json --fill --zones zones.geojson --realizations 20 -o zones.csv",
+    "predict dated": "predict series.json --at dated.csv --krige-neighbors 400 -o dated-out.csv",
+    "validate folds": "validate plain.csv --folds 3 --fraction 1 --sample 60 --kriging ordinary -o folds.csv",
+    "validate blocks": "validate plain.csv --block-size 20 --fraction 1",
+    "validate leave-one-out": "validate plain.csv --leave-one-out --fraction 1",
+    "variogram series": f"variogram {SERIES} --bins 3 --max-time-lag 2",
+    "simulate conditional": "simulate grid.json --conditional --fill --realizations 2 -o conditional.tif",
+    "simulate series": "simulate series.json --at dated.csv -o simulated-series.csv",
+    "simulate stack": f"simulate {TRUTH} --resolution 5 --bounds 0 0 20 20 --realizations 2 --stack -o stack.nc",
+}
+
+# What the product chooses for itself may improve, so of these only the keys and their kinds are kept.
+CHOOSING = {
+    "fit auto": "fit plain.csv --sample 100 --auto",
+    "fit local": "fit grid.tif --local variance --parameter-map local.tif",
+    "fit persistent": f"fit {SERIES}",
+    "fit gneiting": f"fit {SERIES} --time-model gneiting --covariance exponential",
+    "fit two-matern": "fit grid.tif --covariance two-matern --likelihood vecchia --neighbors 10",
+    "validate gaps": "validate grid.tif --gaps",
+    "map": "map grid.tif --zones zones.geojson --realizations 10 --exceed 5 -o map.tif",
+    "compile": "compile",
 }
 
 
@@ -83,6 +122,8 @@ def snnpl(line):
 def prepare():
     sn.fit("plain.csv", fix=PARAMS).save("model.json")
     sn.fit("grid.tif", fix={"mean": 5, "scale": 300, "sill": 1, "smoothness": 0.9}).save("grid.json")
+    in_time = {"time": "date", "date_order": "day-first", "time_model": "separable"}
+    sn.fit("series.csv", **in_time, fix=PARAMS | {"time_scale": 3, "nugget": 0.1}).save("series.json")
 
 
 def digest(values):
@@ -153,6 +194,36 @@ def refusal():
         return {"is a ValueError": isinstance(error, ValueError), "suggests": "neighbors" in str(error)}
 
 
+def time_lags():
+    result = sn.variogram("series.csv", time="date", date_order="day-first", bins=3, max_time_lag=2)
+    return {"time_lag": result.time_lag.tolist(), "time_unit": result.time_unit}
+
+
+def kinds(value):
+    """The keys of some JSON, with the kind of each value in place of the value."""
+    if isinstance(value, dict):
+        # Which parameters there are is part of the choice.
+        chosen = ("params", "stderr", "intervals", "settings", "uncertainty")
+        return {name: "any dict" if name in chosen and item else kinds(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return {"first": kinds(value[0])} if value and isinstance(value[0], dict) else "any list"
+    return "any scalar"
+
+
+def public_names():
+    members = {kind.__name__: dir(kind) for kind in (sn.Fit, sn.Variogram)}
+    keywords = {
+        name: inspect.signature(each).parameters
+        for name in sn.__all__
+        if inspect.isfunction(each := getattr(sn, name))
+    }
+    keys = {
+        name: getattr(getattr(sn, name), "__annotations__", ()) for name in sn.__all__ if name.endswith("ed")
+    }
+    found = {"sn": sn.__all__} | members | keywords | keys
+    return {owner: {name: True for name in names if name[0] != "_"} for owner, names in found.items()}
+
+
 SMOOTH = {"mean": 10, "scale": 30, "sill": 2, "smoothness": 6}
 SPOTS = np.array([[10.0, 20.0], [55.5, 61.0], [140.0, -3.0]])
 
@@ -174,9 +245,19 @@ FUNCTIONS = {
     "simulate": lambda: of_dataset(sn.simulate(model="model.json", at=SPOTS, realizations=2)),
     "simulate smooth": lambda: of_dataset(sn.simulate(fix=SMOOTH | {"smoothness": 2.5}, at="plain.csv")),
     "simulate file": lambda: sn.simulate(fix=PARAMS, like="small.tif", output="from-python.nc"),
+    "Fit.predict": lambda: of_dataset(sn.fit("plain.csv", fix=PARAMS).predict(at=SPOTS, quantile=[0.2, 0.8])),
+    "from_arrays in time": lambda: of_data(sn.from_arrays(SPOTS, [1, 2, 3], time=[1, 1, 2], error=[1, 1, 1])),
+    "Variogram.time_lag": time_lags,
     "refusal": refusal,
     "version": lambda: isinstance(sn.__version__, str),
 }
 
 CASES = {f"snnpl {name}": lambda line=line: of_command(line) for name, line in COMMANDS.items()}
 CASES |= {f"sn.{name}": function for name, function in FUNCTIONS.items()}
+CASES |= {f"snnpl {name}": lambda line=line: kinds(of_command(line)) for name, line in CHOOSING.items()}
+CASES |= {
+    "sn.map": lambda: kinds(sn.map(input="plain.csv", sample=60, resolution=10, output="python-map.nc")),
+    "sn.run": lambda: kinds(sn.run(pipeline="pipeline.yaml", output="run-from-python")),
+    "Fit.parameter_map": lambda: kinds(of_dataset(sn.fit("grid.tif", local="variance").parameter_map())),
+    "public names": public_names,
+}

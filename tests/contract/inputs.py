@@ -1,5 +1,7 @@
 """The small fixed inputs of the contract. NumPy keeps the stream of `RandomState` the same for good."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import rasterio
@@ -57,3 +59,36 @@ def write_inputs(folder):
     steps = (tuple(axes), np.stack([second, first]))
     xr.Dataset({"tas": steps, "other": steps}, axes).to_netcdf(folder / "cube.nc")
     (folder / "pipeline.yaml").write_text(PIPELINE)
+    write_later_inputs(folder, table[:150].rename(columns={"east": "x", "north": "y"}))
+
+
+def write_later_inputs(folder, table):
+    """Errors, classes, limits, a second variable, series and zones. They have a random stream of their own."""
+    rng = np.random.RandomState(8)
+    rich = table[["x", "y", "noisy"]].assign(
+        sd=rng.uniform(0.1, 0.6, len(table)),
+        soil=np.where(table["height"] > 0, "clay", "sand"),
+        positive=np.exp(table["z"] / 4),
+        rain=np.maximum(table["z"] - 9, 0),
+        other=3 * table["z"] + rng.standard_normal(len(table)),
+    )
+    rich.loc[100:, "noisy"] = np.nan
+    rich.round(4).to_csv(folder / "rich.csv", index=False)
+
+    places, level, days = table[["x", "y"]][:30], np.zeros(30), []
+    for day in range(1, 13):
+        level = 0.7 * level + gaussian_field(places.to_numpy(), 15, rng)
+        days.append(places.assign(date=f"{day:02}/03/2021", value=(5 + level).round(3)))
+    pd.concat(days).to_csv(folder / "series.csv", index=False)
+    pd.concat(days)[::50].assign(x=lambda rows: rows.x + 2).to_csv(folder / "dated.csv", index=False)
+
+    def zone(name, west, south):
+        ring = [[west + 800 * i, south + 600 * j] for i, j in ((0, 0), (1, 0), (1, 1), (0, 1), (0, 0))]
+        shape = {"type": "Polygon", "coordinates": [ring]}
+        return {"type": "Feature", "properties": {"name": name}, "geometry": shape}
+
+    crs = {"type": "name", "properties": {"name": "EPSG:32633"}}
+    zones = [zone("gap", 501_800, 3_998_500), zone("full", 500_200, 3_997_200)]
+    (folder / "zones.geojson").write_text(
+        json.dumps({"type": "FeatureCollection", "crs": crs, "features": zones})
+    )

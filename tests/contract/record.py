@@ -12,7 +12,17 @@ from tests.contract.inputs import write_inputs
 RELEASED = Path(__file__).with_name("released.json")
 
 # Times, wording and versions are no part of the promise, so only their kinds are.
-_KIND_ONLY = {"seconds", "warnings", "started", "record", "versions", "written_by", "inputs", "passes"}
+_KIND_ONLY = {
+    "seconds",
+    "warnings",
+    "started",
+    "record",
+    "versions",
+    "written_by",
+    "inputs",
+    "passes",
+    "notes",
+}
 
 
 def plain(value, key=None):
@@ -37,7 +47,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         write_inputs(Path(folder))
         cases.prepare()
-        for command in sorted({line.split()[0] for line in cases.COMMANDS.values()}):
+        for command in sorted({line.split()[0] for line in (cases.COMMANDS | cases.CHOOSING).values()}):
             known = released.get(f"flags of {command}", [])
             released[f"flags of {command}"] = sorted({*known, *flags_of(command)})
         released |= {name: plain(case()) for name, case in cases.CASES.items() if name not in released}

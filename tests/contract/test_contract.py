@@ -63,7 +63,7 @@ def test_a_command_keeps_its_flags(command):
     assert set(FLAGS[command]) <= set(flags_of(command))
 
 
-@pytest.mark.parametrize("command", ["info", "ingest", "fit", "predict", "validate", "variogram", "simulate"])
+@pytest.mark.parametrize("command", sorted(FLAGS.keys() - {"run", "demo", "compile", "map"}))
 def test_each_flag_is_still_a_keyword(command, folder):
     arguments, needed = {
         "info": (["plain.csv"], {}),
