@@ -1,6 +1,5 @@
 """The report: one HTML file that needs no other, and runs no script."""
 
-import base64
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,11 +17,12 @@ from snnpl_dask.io.source.dates import text_of
 from snnpl_dask.io.storage import files
 from snnpl_dask.kriging.kriger import Kriger
 from snnpl_dask.kriging.parameters import local_parameters
-from snnpl_dask.plots.calibration import draw_calibration, draw_fifths
 from snnpl_dask.plots.drawing import Picture
 from snnpl_dask.plots.fit_charts import Comparison, draw_marginal, draw_variograms
 from snnpl_dask.plots.maps import Maps, residuals_of
 from snnpl_dask.plots.overview import Overview
+from snnpl_dask.report.layout import columns, figures, numbers
+from snnpl_dask.report.validation import held_out_cards, validation_section
 from snnpl_dask.report.verdict import verdict
 from snnpl_dask.results import markup, summary
 from snnpl_dask.results.fit import FittedModel
@@ -31,26 +31,8 @@ from snnpl_dask.runtime import run
 from snnpl_dask.version import VERSION
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_MEDIA = {"png": "image/png", "svg": "image/svg+xml"}
 _LOCAL_SIDE = 200  # pixels
 _SAMPLE = 100_000
-_SCORES = {
-    "rmse": "RMSE",
-    "mae": "MAE",
-    "crps": "CRPS",
-    "interval_score": "Interval score",
-    "coverage": "Inside the 95% interval",
-    "coverage_50": "Inside the 50% interval",
-}
-_METHODS = {
-    "holdout": "by a fit to the others, after they were held out at random",
-    "test": "from a separate file",
-    "folds": "in folds, each by a fit to the other folds",
-    "block_size": "in whole squares, each by a fit that had not seen it",
-    "leave_one_out": "one by one, each from all the others",
-    "gaps": "in patches like the raster's own gaps, by a fit to the rest",
-}
-_METHODS_IN_TIME = {"gaps": "under the gaps of other steps, by a fit to the rest"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +63,11 @@ def _page(contents: Contents) -> str:
     sections = {
         "Warnings": _warnings([*fit.warnings, *contents.warnings]),
         "Maps": _steps_shown(maps)
-        + _figures([*maps.results(moved), *maps.observations(), *_secondary(contents, maps)], "maps"),
-        "Validation": _validation(contents.validation, maps),
+        + figures([*maps.results(moved), *maps.observations(), *_secondary(contents, maps)], "maps"),
+        "Validation": validation_section(contents.validation, maps),
         "Estimates": _estimates(fit),
-        "Local parameters": _figures(_local_parameters(contents, maps), "maps"),
-        "Model and data": _figures(_checks(contents, overview)),
+        "Local parameters": figures(_local_parameters(contents, maps), "maps"),
+        "Model and data": figures(_checks(contents, overview)),
         "Settings and timings": _provenance(contents),
     }
     body = "\n".join(f"<section><h2>{name}</h2>{part}</section>" for name, part in sections.items() if part)
@@ -171,7 +153,7 @@ def _local_parameters(contents: Contents, maps: Maps) -> list[Picture]:
 
 
 def _headlines(contents: Contents) -> str:
-    fit, unit = contents.fit, contents.fit.data.value_unit or ""
+    fit = contents.fit
     facts = {
         "observations": f"{fit.n:,}",
         "practical range": f"{number(fit.practical_range, 3)} {fit.distance_unit}".removesuffix(" unit"),
@@ -182,10 +164,7 @@ def _headlines(contents: Contents) -> str:
         facts["correlation of the two variables"] = f"{fit.params['correlation']:.2f}"
     if fit.trend:
         facts["R² of the trend"] = f"{fit.trend['r_squared']:.3f}"
-    if contents.validation:
-        scores = contents.validation["scores"]
-        facts["held-out RMSE"] = f"{number(scores['rmse'], 3)} {unit}".strip()
-        facts["inside the 95% interval"] = f"{scores['coverage']:.1%}"
+    facts |= held_out_cards(contents.validation, fit.data.value_unit)
     cards = "".join(
         f"<div><dt>{escape(name)}</dt><dd>{escape(value)}</dd></div>" for name, value in facts.items()
     )
@@ -202,40 +181,7 @@ def _estimates(fit: FittedModel) -> str:
     if fit.uncertainty is None and fit.estimated:
         notes.append("For standard errors, set stderr to blocks or bootstrap.")
     table = markup.table(summary.estimate_cells(fit))
-    return _columns(_numbers(table), markup.bullets(notes))
-
-
-def _validation(validation: Mapping[str, Any] | None, maps: Maps) -> str:
-    if validation is None:
-        return ""
-    scores, unit = validation["scores"], f" {maps.unit}" if maps.unit else ""
-    baselines = [validation.get("baselines", {}).get(name, {}) for name in ("idw", "mean")]
-
-    def cell(name: str, values: Mapping[str, float]) -> str:
-        if name not in values:
-            return ""
-        return f"{values[name]:.1%}" if name.startswith("coverage") else number(values[name], 4) + unit
-
-    rows = [[label, *(cell(name, each) for each in (scores, *baselines))] for name, label in _SCORES.items()]
-    table = markup.table([["score", "this map", "inverse distance", "plain mean"], *rows])
-    method = validation.get("method", "holdout")
-    how = (_METHODS | (_METHODS_IN_TIME if maps.model.clock else {}))[method]
-    notes = [
-        f"{validation['n_test']:,} values were predicted {how}.",
-        "RMSE and MAE are the root mean squared and the mean absolute error. CRPS is the error of the whole "
-        "predictive distribution. The interval score is the 95% interval's width, plus a penalty for misses. "
-        "Lower is better for all four.",
-        "Scores hold for places as close to the data as these were. Across wider gaps, errors are larger.",
-    ]
-    charts = draw_calibration(validation["pit"]) if sum(validation["pit"]) else []
-    if "coverage_by_fifth" in scores:
-        charts.insert(0, draw_fifths(scores["coverage_by_fifth"]))
-    places = maps.coverage(validation.get("coverage_by_place", []))
-    return (
-        _columns(_numbers(table, "numbers scores"), markup.bullets(notes))
-        + _figures(charts)
-        + _figures(places, "maps")
-    )
+    return columns(numbers(table), markup.bullets(notes))
 
 
 def _provenance(contents: Contents) -> str:
@@ -243,15 +189,7 @@ def _provenance(contents: Contents) -> str:
     settings = markup.table([["setting", "value"], *_flattened(used)])
     rows = [[stage, f"{seconds:,.1f}"] for stage, seconds in contents.timings.items()]
     timings = markup.table([["stage", "seconds"], *rows])
-    return _columns(f'<div class="settings">{settings}</div>', _numbers(timings))
-
-
-def _columns(left: str, right: str) -> str:
-    return f'<div class="columns">{left}{right}</div>'
-
-
-def _numbers(table: str, kind: str = "numbers") -> str:
-    return f'<div class="{kind}">{table}</div>'
+    return columns(f'<div class="settings">{settings}</div>', numbers(timings))
 
 
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterable[list[str]]:
@@ -261,14 +199,3 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterable[list[s
         elif value is not None and value is not False:
             text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
             yield [f"{prefix}{name}", files.scrub(text)]
-
-
-def _figures(pictures: Sequence[Picture], kind: str = "charts") -> str:
-    def figure(picture: Picture) -> str:
-        source = f"data:{_MEDIA[picture.kind]};base64,{base64.b64encode(picture.content).decode()}"
-        title, caption = escape(picture.title), escape(picture.caption)
-        image = f'<img alt="{title}" src="{source}">'
-        opening = '<figure class="wide">' if picture.wide else "<figure>"
-        return f"{opening}<figcaption><h3>{title}</h3>{caption}</figcaption>{image}</figure>"
-
-    return f'<div class="figures {kind}">' + "\n".join(map(figure, pictures)) + "</div>" if pictures else ""
