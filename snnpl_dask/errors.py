@@ -26,6 +26,10 @@ class UnclearChoice(InputError):
     """A name is missing or unknown. The message lists those to choose from."""
 
 
+class EstimateWarning(str):
+    """A warning about a fit's estimates that does not bear on its predictions. A map leaves it out."""
+
+
 def did_you_mean(name: object, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(str(name), list(known), n=1, cutoff=0.5)
     return f"Did you mean {nearest[0]!r}? " if nearest else ""
@@ -64,9 +68,14 @@ def check_number(name: str, value: Any) -> float:
     return float(value)
 
 
+def worded(warnings: Iterable[str]) -> list[str]:
+    """Warnings in the caller's wording, each still of its own type."""
+    return [type(warning)(wording.get()(warning)) for warning in warnings]
+
+
 def announce(warnings: Iterable[str]) -> list[str]:
     """Log warnings, so that a script which never looks still shows them, and give them for the result."""
-    worded = list(map(wording.get(), warnings))
-    for warning in worded:
-        log.warning("%s", warning)
-    return worded
+    texts = list(map(str, worded(warnings)))
+    for text in texts:
+        log.warning("%s", text)
+    return texts

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.errors import EstimateWarning
 from snnpl_dask.estimate.diagnose import NoCorrelation
 from snnpl_dask.results.fit import FittedModel
 from snnpl_dask.validation.check import Check
@@ -11,11 +12,15 @@ _SMALL_TABLE = 1000
 
 
 def advised(fit: FittedModel, check: Check | None, options: FitOptions) -> FittedModel:
+    """The fit with its check, and with the warnings and tips that follow from it."""
     if check is None:
         return fit
     warnings = [each for each in fit.warnings if not (isinstance(each, NoCorrelation) and check.correlated)]
     if not check.passed and fit.estimated:
-        warnings.append(f"The fit failed its check: {check.faults}.{_remedy(fit, check, options)}")
+        remedy = _remedy(fit, check, options)
+        warning = f"The fit failed its check: {check.faults}.{remedy}"
+        # A map's verdict already says how well it predicts, so only a remedy is news to its reader.
+        warnings.append(warning if remedy else EstimateWarning(warning))
     notes = list(fit.notes)
     if check.uneven and options.leaves_open("local") and not options.auto:
         notes.append(

@@ -12,7 +12,7 @@ from snnpl_dask.analysis.options.fit import FitOptions
 from snnpl_dask.analysis.preparation import Prepared, for_data
 from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.errors import InputError, announce, wording
+from snnpl_dask.errors import InputError, announce, worded
 from snnpl_dask.estimate.diagnose import OnBound
 from snnpl_dask.numerics.jit import compile_seconds
 from snnpl_dask.options import split_options
@@ -45,8 +45,9 @@ def fit(data: Any, **options: Any) -> tuple[FittedModel, Data]:
         result = fit_data(data, settings)
         if settings.parameter_map is not None:
             parameter_map.write(result, data, settings.parameter_map)
-    worded = {"warnings": announce(result.warnings), "notes": list(map(wording.get(), result.notes))}
-    return replace(result, **worded, seconds=_clock() - started), data  # type: ignore[arg-type]
+    announce(result.warnings)
+    warnings, notes = worded(result.warnings), worded(result.notes)
+    return replace(result, warnings=warnings, notes=notes, seconds=_clock() - started), data
 
 
 def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) -> FittedModel:

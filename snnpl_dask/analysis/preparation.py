@@ -11,7 +11,7 @@ from snnpl_dask.analysis.second_variable import prepare_secondary
 from snnpl_dask.analysis.transforms import transform_params
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric, choose_metric
-from snnpl_dask.errors import InputError
+from snnpl_dask.errors import EstimateWarning, InputError
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.io.source.dates import text_of
 from snnpl_dask.model.trend import PLANE_NAMES, Plane, Trend
@@ -166,7 +166,9 @@ def _spline_trend(
         raise InputError(f"There are {data.n} observations, too few for --trend spline. Use --trend linear.")
     if size < options.trend_size:
         warnings.append(
-            f"The spline has {size} basis functions, not {options.trend_size}: one for every 4 observations."
+            EstimateWarning(
+                f"The spline has {size} basis functions, not {options.trend_size}: one for every 4 observations."
+            )
         )
     fitted = fit_spline(data, metric, size, options.seed, names)
     trend = Trend(

@@ -18,7 +18,7 @@ from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.analysis.second_variable import with_values_of
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Moved
-from snnpl_dask.errors import InputError, announce, wording
+from snnpl_dask.errors import InputError, announce, worded
 from snnpl_dask.io.loading.covariates import covariate_arrays, covariate_rasters
 from snnpl_dask.io.loading.opening import Inside
 from snnpl_dask.io.source.crs import reprojector
@@ -42,10 +42,7 @@ def validate(data: Any, **options: Any) -> Validation:
         result = validate_data(data, settings, own, read)
         if settings.parameter_map is not None:
             parameter_map.write(result.fit, data, settings.parameter_map)
-    word = wording.get()
-    fit = replace(
-        result.fit, warnings=list(map(word, result.fit.warnings)), notes=list(map(word, result.fit.notes))
-    )
+    fit = replace(result.fit, warnings=worded(result.fit.warnings), notes=worded(result.fit.notes))
     return replace(result, fit=fit, warnings=announce(result.warnings))
 
 

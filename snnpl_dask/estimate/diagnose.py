@@ -4,23 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from snnpl_dask.errors import EstimateWarning
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.units import with_unit
 
 # Ten neighbours on a grid spread enough for two parameters (0.26) but not for three (0.05 to 0.09).
 _LEAST_SPREAD = 0.11
 _NO_SPREAD = 1e-7  # but for rounding
 
 
-class OnBound(str):
+class OnBound(EstimateWarning):
     """A warning that an estimate has collapsed onto an end of its search."""
 
 
-class NoCorrelation(str):
-    """A warning that the likelihood found none. The fit's check may know better."""
+class NoCorrelation(EstimateWarning):
+    """A warning that the likelihood found no spatial correlation. The fit's check may know better."""
 
 
 NO_CORRELATION = NoCorrelation(
@@ -70,8 +72,10 @@ def lag_warnings(problem: Problem, lags: Floats, counts: Floats) -> list[str]:
     if not names:
         return []
     return [
-        f"The pairs span too few distinct lags to identify {', '.join(names)} together. "
-        "Raise --neighbors, or hold one of them with --fix."
+        EstimateWarning(
+            f"The pairs span too few distinct lags to identify {', '.join(names)} together. "
+            "Raise --neighbors, or hold one of them with --fix."
+        )
     ]
 
 
@@ -85,20 +89,27 @@ def bound_warnings(names: Sequence[str], params: Params) -> list[str]:
     ]
 
 
+def beyond_the_data(practical_range: float, extent: float) -> bool:
+    """Whether a range is too long for data of this extent to measure: few pairs lie over half of it apart."""
+    return practical_range > extent / 2
+
+
 def range_warnings(problem: Problem, params: Params, trend: str = "none") -> list[str]:
     # A multiscale covariance is meant to reach across the data, and beyond.
     if "scale" in problem.fixed or problem.family.covariance.multiscale:
         return []
-    reach, unit = Field(problem.family, params).practical_range, problem.metric.unit
+    reach = Field(problem.family, params).practical_range
     extent = problem.metric.extent(problem.data.frame)
-    if reach <= extent / 2:
+    if not beyond_the_data(reach, extent):
         return []
-    reach, extent = float(f"{reach:.4g}"), float(f"{extent:.4g}")
+    far, span = (with_unit(f"{float(f'{each:.4g}'):,.12g}", problem.metric.unit) for each in (reach, extent))
     remedy = {"none": " If they matter to you, take the trend out with --trend linear or --trend spline."}
     remedy["linear"] = " If they matter to you, take more of the trend out with --trend spline."
     return [
-        f"The scale is beyond the data: the practical range is {reach:,.12g} {unit}, over half of the data's span "
-        f"of {extent:,.12g}. Predictions can still be good, but scale and sill mean little.{remedy.get(trend, '')}"
+        EstimateWarning(
+            f"The scale is beyond the data: the practical range is {far}, over half of the data's span "
+            f"of {span}. Predictions can still be good, but scale and sill mean little.{remedy.get(trend, '')}"
+        )
     ]
 
 

@@ -12,6 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from snnpl_dask.units import labelled
+
 INK, MUTED, BLUE, ORANGE = "#1d2733", "#66717f", "#1f6fb2", "#d9661f"
 
 _STYLE: dict[str, Any] = {
@@ -106,6 +108,6 @@ def in_order(count: int) -> list[Any]:
 
 
 def time_legend(axes: Axes, unit: str) -> None:
-    title = "time lag" if unit == "unit" else f"time lag ({plain(unit)})"
+    title = plain(labelled("time lag", unit))
     axes.set_ylim(0, 1.35 * axes.dataLim.y1 or 1)  # room above the curves
     axes.legend(title=title, loc="upper left", ncols=4, columnspacing=0.8, handlelength=1.2)

@@ -15,6 +15,7 @@ from snnpl_dask.model.spatial import Model
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.plots import drawing
 from snnpl_dask.plots.drawing import Picture
+from snnpl_dask.units import labelled, squared_unit
 from snnpl_dask.variography.empirical import Binned, Effort, semivariogram
 from snnpl_dask.variography.pair_sums import Bins
 from snnpl_dask.variography.series import in_time
@@ -106,10 +107,8 @@ def draw_variograms(comparison: Comparison, unit: str | None = None) -> list[Pic
     for plot, (name, caption) in zip(plots, captions, strict=True):
         with drawing.canvas() as axes:
             plot(axes, comparison)
-            if unit and model.field.family.gaussian:
-                axes.set_ylabel(
-                    drawing.plain(f"semivariance ({unit}²)" if unit.isalpha() else f"semivariance ({unit})²")
-                )
+            if model.field.family.gaussian:
+                axes.set_ylabel(drawing.plain(labelled("semivariance", squared_unit(unit))))
             pictures.append(Picture(name, caption, "svg", drawing.encode(axes, "svg")))
     return pictures
 
@@ -149,7 +148,7 @@ def plot_time_lags(axes: Axes, comparison: Comparison) -> None:
 
 
 def _label(axes: Axes, model: Model) -> None:
-    axes.set_xlabel(f"lag ({drawing.plain(model.plain_metric.unit)})")
+    axes.set_xlabel(drawing.plain(labelled("lag", model.plain_metric.unit)))
     axes.set_ylabel("semivariance" if model.field.family.gaussian else "semivariance, Gaussian scale")
 
 

@@ -20,6 +20,7 @@ from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.plots import drawing
 from snnpl_dask.plots.drawing import Picture
 from snnpl_dask.plots.overview import Overview
+from snnpl_dask.units import labelled, with_unit
 
 _FEW_POINTS = 5000  # drawn one by one
 _WIDTH, _LEFT, _RIGHT, _TOP, _BELOW = 6.0, 0.55, 0.15, 0.1, 1.2  # inches; the colour bar is below
@@ -61,7 +62,7 @@ class Maps:
     predicted: Mapping[str, Overview]  # by the name of the result
 
     def _label(self, text: str) -> str:
-        return f"{text} ({self.unit})" if self.unit else text
+        return labelled(text, self.unit)
 
     @property
     def _shared(self) -> _Colours:
@@ -91,7 +92,7 @@ class Maps:
                 title, colours = f"Quantile {number}", self._shared
                 caption = f"A value lies below this with a chance of {100 * float(number):g}%."
             else:
-                title = f"Chance of exceeding {number}" + (f" {self.unit}" if self.unit else "")
+                title = f"Chance of exceeding {with_unit(number, self.unit)}"
                 caption, colours = (
                     "From the whole predictive distribution.",
                     _Colours("YlOrRd", 0, 1, "probability"),
@@ -116,7 +117,7 @@ class Maps:
 
     def secondary(self, second: Overview, name: str, unit: str | None) -> Picture:
         values = second.points.values
-        colours = _Colours.spanning("cividis", f"{name} ({unit})" if unit else name, values, skewed=True)
+        colours = _Colours.spanning("cividis", labelled(name, unit), values, skewed=True)
         return _map("Second variable", "Its observations help to predict the first.", second, values, colours)
 
     def parameters(self, at: Overview, values: Mapping[str, Floats]) -> list[Picture]:
@@ -137,7 +138,7 @@ class Maps:
         values = {**values, "share": values["nugget"] / values["sd"] ** 2}
         for key, (name, caption, unit) in panels.items():
             if key == "sd" or (key in values and np.ptp(values[key]) > 1e-6 * np.abs(values[key]).max()):
-                label = name + (f" ({unit})" if unit and unit != "unit" else "")
+                label = labelled(name, unit)
                 colours = _Colours.spanning("cividis", label, values[key], skewed=True)
                 colours = _Colours("twilight", 0, 180, label) if key == "azimuth" else colours
                 pictures.append(_map(f"Local {name}", caption, at, values[key], colours))
@@ -199,8 +200,8 @@ def _sheet(overview: Overview) -> Iterator[Axes]:
     width = _WIDTH * (1.1 if shape < _WIDE else 1)
     height = (width - _LEFT - _RIGHT) * min(max(shape, 0.3), 1.25)
     with drawing.canvas(width, height + _TOP + _BELOW, _LEFT, _RIGHT, _TOP, _BELOW) as axes:
-        unit = "" if overview.unit == "unit" else f" ({drawing.plain(overview.unit)})"
-        x, y = ("longitude", "latitude") if pixels.frame.geographic else (f"x{unit}", f"y{unit}")
+        planar = [drawing.plain(labelled(axis, overview.unit)) for axis in "xy"]
+        x, y = ("longitude", "latitude") if pixels.frame.geographic else planar
         left, right, bottom, top = pixels.extent
         pad = 0 if pixels.gridded else 0.02 * max(right - left, (top - bottom) * pixels.aspect)
         axes.set(xlabel=x, ylabel=y, facecolor="#eef1f4")

@@ -12,6 +12,7 @@ import numpy as np
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import concatenate
 from snnpl_dask.data.sampling import draw_share
+from snnpl_dask.errors import EstimateWarning
 from snnpl_dask.io.source.crs import reprojector
 from snnpl_dask.io.source.dates import text_of
 from snnpl_dask.io.storage import files
@@ -25,9 +26,10 @@ from snnpl_dask.report.layout import columns, figures, numbers
 from snnpl_dask.report.validation import held_out_cards, validation_section
 from snnpl_dask.report.verdict import verdict
 from snnpl_dask.results import markup, summary
-from snnpl_dask.results.fit import FittedModel
+from snnpl_dask.results.fit import FittedModel, map_warnings_of
 from snnpl_dask.results.markup import number
 from snnpl_dask.runtime import run
+from snnpl_dask.units import with_unit
 from snnpl_dask.version import VERSION
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -61,7 +63,9 @@ def _page(contents: Contents) -> str:
     maps = Maps(overview, model, fit.data.name, fit.data.value_unit, predicted)
     moved = reprojector(overview.crs, predicted["prediction"].crs if predicted else None)
     sections = {
-        "Warnings": _warnings([*fit.warnings, *contents.warnings]),
+        "Warnings": _warnings(
+            [*map_warnings_of(fit), *(each for each in contents.warnings if each not in fit.warnings)]
+        ),
         "Maps": _steps_shown(maps)
         + figures([*maps.results(moved), *maps.observations(), *_secondary(contents, maps)], "maps"),
         "Validation": validation_section(contents.validation, maps),
@@ -154,10 +158,9 @@ def _local_parameters(contents: Contents, maps: Maps) -> list[Picture]:
 
 def _headlines(contents: Contents) -> str:
     fit = contents.fit
-    facts = {
-        "observations": f"{fit.n:,}",
-        "practical range": f"{number(fit.practical_range, 3)} {fit.distance_unit}".removesuffix(" unit"),
-    }
+    facts = {"observations": f"{fit.n:,}"}
+    if summary.range_is_measured(fit):
+        facts["practical range"] = with_unit(number(fit.practical_range, 3), fit.distance_unit)
     if fit.model.clock is not None:
         facts["steps"] = f"{len(contents.data.slices):,}"
     if fit.model.field.family.bivariate:
@@ -177,7 +180,7 @@ def _warnings(warnings: Sequence[str]) -> str:
 
 
 def _estimates(fit: FittedModel) -> str:
-    notes = summary.notes(fit)
+    notes = [*(each for each in fit.warnings if isinstance(each, EstimateWarning)), *summary.notes(fit)]
     if fit.uncertainty is None and fit.estimated:
         notes.append("For standard errors, set stderr to blocks or bootstrap.")
     table = markup.table(summary.estimate_cells(fit))

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.errors import InputError
+from snnpl_dask.errors import EstimateWarning, InputError
 from snnpl_dask.estimate.uncertainty import Uncertainty
 from snnpl_dask.io.loading.covariates import averaged_covariates, covariate_rasters
 from snnpl_dask.io.source.facts import READING
@@ -138,7 +138,7 @@ class FittedModel:
 
     def to_dict(self) -> dict[str, Any]:
         """The facts that ``snnpl fit --json`` prints."""
-        keys = "params coefficients stderr intervals loglik n pairs converged distance_unit practical_range warnings"
+        keys = "params coefficients stderr intervals loglik n pairs converged distance_unit practical_range"
         facts = {
             key: getattr(self, key) for key in (*keys.split(), "estimated", "trend", "settings", "seconds")
         }
@@ -149,6 +149,7 @@ class FittedModel:
             "matrix": spread.matrix.tolist(),
         }
         tried = {} if self.candidates is None else {"candidates": self.candidates}
+        facts["warnings"] = list(map(str, self.warnings))
         return facts | {"uncertainty": matrix, "check": self.check, "notes": self.notes, **tried}
 
     def save(self, path: files.Address) -> None:
@@ -171,6 +172,7 @@ class FittedModel:
         head = {"format": model_file.FORMAT, "format_version": version, "written_by": VERSION}
         record = {name: value for name, value in asdict(self.data).items() if name != "secondary" or value}
         content = head | self.to_dict() | {"data": record, "model": model_file.encode(self.model)}
+        content |= model_file.encode_warnings(self.warnings)
         with files.atomic_write(path) as file:
             file.write(json.dumps(content, indent=1, allow_nan=False).encode() + b"\n")
 
@@ -179,7 +181,7 @@ def load(path: files.Address) -> FittedModel:
     content = model_file.read(path)
     try:
         spread = content["uncertainty"]
-        kept = ("loglik", "n", "pairs", "converged", "warnings", "estimated", "settings", "trend", "seconds")
+        kept = ("loglik", "n", "pairs", "converged", "estimated", "settings", "trend", "seconds")
         return FittedModel(
             model=model_file.decode(content["model"], content["params"], content["coefficients"]),
             data=DataRecord(
@@ -189,6 +191,7 @@ def load(path: files.Address) -> FittedModel:
                     if name in content["data"]
                 }
             ),
+            warnings=model_file.decode_warnings(content),
             uncertainty=spread
             and Uncertainty(spread["method"], tuple(spread["names"]), np.array(spread["matrix"], float)),
             **{key: content[key] for key in kept},
@@ -199,6 +202,11 @@ def load(path: files.Address) -> FittedModel:
         raise InputError(
             f"The model file {files.public_address(path)} is damaged: {cause} Fit the model again."
         ) from None
+
+
+def map_warnings_of(fit: FittedModel) -> list[str]:
+    """The fit's warnings that bear on its predictions."""
+    return [warning for warning in fit.warnings if not isinstance(warning, EstimateWarning)]
 
 
 def as_fit(model: "FittedModel | files.Address") -> FittedModel:

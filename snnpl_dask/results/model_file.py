@@ -9,7 +9,7 @@ import numpy as np
 from snnpl_dask.data.layout import EARTH_RADIUS_KM
 from snnpl_dask.data.metric import DISTANCES, Metric
 from snnpl_dask.data.slices import Clock
-from snnpl_dask.errors import InputError, check_choice, check_number
+from snnpl_dask.errors import EstimateWarning, InputError, check_choice, check_number
 from snnpl_dask.io.storage import files
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
@@ -44,6 +44,18 @@ def read(path: files.Address) -> dict[str, Any]:
             "It is from a newer release: upgrade snnpl-dask."
         )
     return content
+
+
+def encode_warnings(warnings: list[str]) -> dict[str, Any]:
+    """The warnings as text, and the positions of those that concern only the estimates."""
+    positions = [at for at, warning in enumerate(warnings) if isinstance(warning, EstimateWarning)]
+    return {"warnings": list(map(str, warnings)), "estimate_warnings": positions}
+
+
+def decode_warnings(content: dict[str, Any]) -> list[str]:
+    """In a file that lists no positions, any warning may bear on a map."""
+    positions = content.get("estimate_warnings", ())
+    return [EstimateWarning(text) if at in positions else text for at, text in enumerate(content["warnings"])]
 
 
 def fits_version_1(model: Model) -> bool:

@@ -4,9 +4,12 @@ import math
 from dataclasses import dataclass
 from html import escape
 
+from snnpl_dask.data.hashing import Frame
+from snnpl_dask.estimate.diagnose import beyond_the_data
 from snnpl_dask.results import markup
 from snnpl_dask.results.fit import FittedModel
 from snnpl_dask.results.markup import number
+from snnpl_dask.units import readable_unit, squared_unit, with_unit
 
 
 @dataclass(frozen=True)
@@ -35,10 +38,14 @@ def title(fit: FittedModel) -> str:
 
 
 def rows(fit: FittedModel) -> list[Row]:
-    value_unit = "" if fit.model.transform else fit.data.value_unit or ""
-    squared = value_unit and (f"{value_unit}²" if value_unit.isalpha() else f"({value_unit})²")
-    units = {"length": fit.distance_unit, "value": value_unit, "variance": squared, "degrees": "degrees"}
-    units["time"] = fit.model.clock.unit.removesuffix("unit") if fit.model.clock else ""
+    value_unit = None if fit.model.transform else fit.data.value_unit
+    units = {
+        "length": readable_unit(fit.distance_unit),
+        "value": readable_unit(value_unit),
+        "variance": squared_unit(value_unit),
+        "degrees": "degrees",
+        "time": readable_unit(fit.model.clock.unit) if fit.model.clock else "",
+    }
     parameters, errors, intervals = fit.model.field.family.parameters, fit.stderr or {}, fit.intervals or {}
     table = []
     for name, value in (fit.params | fit.coefficients).items():
@@ -61,8 +68,17 @@ def rows(fit: FittedModel) -> list[Row]:
     return table
 
 
+def range_is_measured(fit: FittedModel) -> bool:
+    """Whether the data reach far enough to measure the practical range."""
+    west, south, east, north = fit.data.bounds
+    extent = fit.model.plain_metric.extent(Frame(west, south, east, north, fit.data.geographic))
+    return not beyond_the_data(fit.practical_range, extent)
+
+
 def notes(fit: FittedModel) -> list[str]:
-    lines = [f"Practical range (correlation 0.05): {number(fit.practical_range, 4)} {fit.distance_unit}"]
+    reach = with_unit(number(fit.practical_range, 4), fit.distance_unit)
+    doubt = "" if range_is_measured(fit) else ", farther than the data can measure"
+    lines = [f"Practical range (correlation 0.05): {reach}{doubt}"]
     if fit.trend:
         lines.append(
             f"Spline trend: R² {fit.trend['r_squared']:.4f}, {fit.trend['size']} basis functions, "

@@ -26,6 +26,7 @@ from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.options import split_options
 from snnpl_dask.report.verdict import verdict
+from snnpl_dask.results.fit import FittedModel, map_warnings_of
 from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.workflow.map_defaults import prediction_for, validation_for
 from snnpl_dask.workflow.plan import ReportOptions
@@ -62,7 +63,7 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
         validation = validation_for(data, checks, prediction, settings.seed)
         places |= {name: os.path.join(scratch, name) for name in (VALIDATION, "trend.json")}
         stages = _MapStages(Work(settings, validation, prediction, ReportOptions()), data, read, places)
-        stages.describe(input)
+        stages.describe(input, warnings)
         stages.run()
         if wanted.zones is not None:
             zoning = {"zones": wanted.zones, "realizations": wanted.realizations, "seed": settings.seed}
@@ -79,7 +80,7 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
         "fit": fit.to_dict(),
         **{name: scored[name] for name in ("n_test", "scores", "baselines")},
         "verdict": list(map(wording.get(), verdict(fit, scored).sentences)),
-        "warnings": [*map(wording.get(), dict.fromkeys(entry["warnings"])), *announce(warnings)],
+        "warnings": list(map(wording.get(), dict.fromkeys(entry["warnings"]))),
         "seconds": time.perf_counter() - started,
     }
 
@@ -117,8 +118,8 @@ class _MapStages(Stages):
         self._opened, self._places, self._given = data, places, read
         super().__init__(work, _Afresh(self.at), {}, read)
 
-    def describe(self, input: Any) -> None:
-        work = self.work
+    def describe(self, input: Any, about_targets: list[str]) -> None:
+        work, self._about_targets = self.work, about_targets
         sections = {"open": self._given, "validate": work.validate, "predict": work.predict}
         self.settings = {"input": _shown(input)} | {
             name: {key: _shown(value) for key, value in options.given().items()}
@@ -130,6 +131,9 @@ class _MapStages(Stages):
         """The means of the zones, as one more stage."""
         self.ledger.run("zones", None, _ZONES, partial(self._predict, options))
         self._add({"warnings": self.ledger.facts("zones")["warnings"]})
+
+    def fit_warnings(self, fit: FittedModel) -> list[str]:
+        return [*map_warnings_of(fit), *self._about_targets]
 
     def at(self, name: str) -> str:
         return self._places.get(name, name)

@@ -27,7 +27,7 @@ from snnpl_dask.workflow.plan import ReportOptions, target_files
 MODEL, VALIDATION, REPORT = "model.json", "validation.json", "report.html"
 
 _TREND_SETTINGS = ("trend_size", "seed", "distance", "anisotropic", "local")
-_FIT_FACTS = "n converged params coefficients stderr distance_unit practical_range loglik warnings"
+_FIT_FACTS = "n converged params coefficients stderr distance_unit practical_range loglik"
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,8 +127,13 @@ class Stages(ABC):
             )
             fit = fit_data(self.data, options, prepared)
             fit.save(output)
-        self._announce(fit.warnings)
-        return {name: getattr(fit, name) for name in _FIT_FACTS.split()}
+        warnings = self.fit_warnings(fit)
+        self._announce(warnings)
+        return {name: getattr(fit, name) for name in _FIT_FACTS.split()} | {"warnings": warnings}
+
+    def fit_warnings(self, fit: FittedModel) -> list[str]:
+        """The warnings to show once the model is fitted."""
+        return fit.warnings
 
     def _parameters(self, output: str) -> None:
         parameter_map.write(self.model, self.data, output)
@@ -145,8 +150,9 @@ class Stages(ABC):
             result = validate_data(self.data, settings, options, self.read, self.model)
             more = {"method": _method(options), "coverage_by_place": result.coverage_by_place}
             write_json(output, result.to_dict() | more)
-        warnings = [each for each in result.warnings if each not in self.entry["warnings"]]
-        warnings = [f"In validation: {each}" for each in warnings]
+        # A fit to part of the data repeats the model's warnings with other numbers.
+        known = [*self.model.warnings, *(result.fit.warnings if result.fit.converged else [])]
+        warnings = [f"In validation: {each}" for each in result.warnings if each not in known]
         self._announce(warnings)
         return {
             "n_test": result.n_test,

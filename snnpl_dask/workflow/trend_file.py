@@ -22,7 +22,7 @@ def save(prepared: Prepared, address: str) -> None:
         "format_version": FORMAT_VERSION,
         "transform": prepared.transform,
         "details": prepared.details,
-        "warnings": prepared.warnings,
+        **model_file.encode_warnings(prepared.warnings),
         "coefficients": dict(prepared.trend.coefficients),
         "model": model_file.encode(Model(_ANY_FIELD, prepared.problem.metric, prepared.trend)),
     }
@@ -36,4 +36,4 @@ def load(address: str, data: Data, options: FitOptions) -> Prepared:
     plain = prepare(data, replace(options, trend="none"), transform)
     residuals = plain.problem.data.then(trend.remove, covariate_names=())
     problem = replace(plain.problem, data=residuals, coefficients=())
-    return Prepared(problem, trend, content["details"], content["warnings"], transform)
+    return Prepared(problem, trend, content["details"], model_file.decode_warnings(content), transform)

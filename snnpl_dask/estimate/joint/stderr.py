@@ -11,6 +11,7 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.layout import Source
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.steps import fullest_step
+from snnpl_dask.errors import EstimateWarning
 from snnpl_dask.estimate.joint.pair_likelihood import PairLikelihood
 from snnpl_dask.estimate.joint.pairs import Pairs
 from snnpl_dask.estimate.joint.setting import Setting
@@ -77,7 +78,7 @@ def by_blocks(
     remedy = "--stderr bootstrap" if in_time else "--likelihood vecchia"
     warning = f"The data fill too few blocks or periods for steady standard errors. Use {remedy}."
     few = min(fewest, groups.periods if in_time else fewest) < _FEWEST
-    return _sandwich("blocks", np.vstack(deviations), state, space), [warning] * few
+    return _sandwich("blocks", np.vstack(deviations), state, space), [EstimateWarning(warning)] * few
 
 
 def by_bootstrap(

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from snnpl_dask.errors import EstimateWarning
 from snnpl_dask.estimate.diagnose import more_than_lags
 from snnpl_dask.estimate.pairwise.fit import PairwiseEstimate
 from snnpl_dask.estimate.problem import Problem
@@ -33,7 +34,7 @@ def with_errors(method: Method, problem: Problem, estimate: PairwiseEstimate) ->
             raise NoStandardErrors("every parameter is fixed.")
         return method(problem, estimate)
     except NoStandardErrors as reason:
-        warning = f"The estimates have no standard errors: {reason}"
+        warning = EstimateWarning(f"The estimates have no standard errors: {reason}")
         return replace(estimate, warnings=[*estimate.warnings, warning])
 
 
@@ -98,7 +99,7 @@ class Sandwich:
         return replace(
             estimate,
             uncertainty=Uncertainty(method, self.names, matrix),
-            warnings=[*estimate.warnings, *self.warnings, *warnings],
+            warnings=[*estimate.warnings, *map(EstimateWarning, [*self.warnings, *warnings])],
         )
 
 

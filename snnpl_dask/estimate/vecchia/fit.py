@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from snnpl_dask.errors import InputError
+from snnpl_dask.errors import EstimateWarning, InputError
 from snnpl_dask.estimate.diagnose import NO_CORRELATION, bound_warnings
 from snnpl_dask.estimate.problem import Estimate, Problem, check_columns
 from snnpl_dask.estimate.space import SearchSpace
@@ -80,7 +80,9 @@ def fit_vecchia(
     elif condensed:
         details |= {"evaluation": None}
         warnings.append(
-            "The cells miss the grid's coarser lattices, so Vecchia's likelihood was not condensed."
+            EstimateWarning(
+                "The cells miss the grid's coarser lattices, so Vecchia's likelihood was not condensed."
+            )
         )
     return Estimate(
         params,
@@ -138,9 +140,11 @@ def state_warnings(problem: Problem, state: State, space: SearchSpace | None) ->
         warnings.append(NO_CORRELATION)
     if state.jitter:
         warnings.append(
-            f"Some conditioning matrices were numerically singular, so {state.jitter:g} of the local "
-            "semivariance was added to every diagonal. The field is very smooth at this spacing, or some "
-            "locations nearly coincide."
+            EstimateWarning(
+                f"Some conditioning matrices were numerically singular, so {state.jitter:g} of the local "
+                "semivariance was added to every diagonal. The field is very smooth at this spacing, or some "
+                "locations nearly coincide."
+            )
         )
     return warnings
 

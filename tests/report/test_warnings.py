@@ -1,0 +1,49 @@
+"""A map's reader sees the warnings that bear on the map. The others stay with the fit and its estimates."""
+
+import json
+from html import unescape
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import snnpl_dask as sn
+from snnpl_dask.cli.main import main
+from snnpl_dask.results.fit import map_warnings_of
+
+SETTLED = "--covariance exponential --marginal gaussian --trend none --local none"
+
+
+@pytest.fixture
+def slope(tmp_path, monkeypatch):
+    """A slope has a range beyond the data, and this one has a fill value too."""
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    x, y = rng.random((2, 60))
+    values = -9999 + 1000 * (x + y - min(x + y)) + rng.random(60)
+    values[np.argmin(values)] = -9999
+    pd.DataFrame({"x": x, "y": y, "v": values}).to_csv("slope.csv", index=False)
+    return "slope.csv"
+
+
+def test_a_map_shows_a_warning_about_the_estimates_only_beside_them(slope, capsys):
+    assert main(f"map {slope} {SETTLED} --resolution 0.1 --holdout 0.3 -o m.csv --json".split()) == 0
+    printed = capsys.readouterr()
+    facts = json.loads(printed.out)
+    (fill,) = facts["warnings"]
+    (beyond,) = (each for each in facts["fit"]["warnings"] if "beyond the data" in each)
+    assert "-9999" in fill and printed.err.count("warning:") == 1
+    with open("m.report.html", encoding="utf-8") as file:
+        head, estimates = unescape(file.read()).split("<h2>Estimates</h2>")
+    assert [(part.count(fill), part.count(beyond)) for part in (head, estimates)] == [(1, 0), (0, 1)]
+    assert "practical range" not in head
+
+
+def test_the_distinction_survives_rewording_and_a_model_file(slope):
+    fit = sn.fit(slope, covariance="exponential", likelihood="vecchia")
+    assert 'trend="linear"' in " ".join(fit.warnings)
+    fit.save("model.json")
+    again = sn.load("model.json")
+    assert again.warnings == fit.warnings
+    assert map_warnings_of(again) == map_warnings_of(fit) == sn.open(slope).warnings
+    assert {type(each) for each in again.to_dict()["warnings"]} == {str}
