@@ -24,6 +24,7 @@ from snnpl_dask.io.loading.zones import read_zones
 from snnpl_dask.io.output.results import output_format
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
+from snnpl_dask.io.storage.publishing import together
 from snnpl_dask.options import split_options
 from snnpl_dask.report.verdict import verdict
 from snnpl_dask.results.fit import FittedModel, map_warnings_of
@@ -43,7 +44,9 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
     output = files.locate(wanted.output)
     output_format(output)
     places = {name: _beside(output, name) for name in (MODEL, REPORT, *[_ZONES] * (wanted.zones is not None))}
-    written = [output, *places.values(), *filter(None, [settings.parameter_map])]
+    if settings.parameter_map is not None:
+        places[str(settings.parameter_map)] = files.locate(settings.parameter_map)
+    written = [output, *places.values()]
     if len(set(map(files.locate, written))) < len(written):
         raise InputError("--parameter-map names the map itself. Give it a file of its own.")
     with connected(cluster), tempfile.TemporaryDirectory(prefix="snnpl-") as scratch:
@@ -61,14 +64,15 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
         if wanted.zones is not None:
             read_zones(wanted.zones)
         validation = validation_for(data, checks, prediction, settings.seed)
-        places |= {name: os.path.join(scratch, name) for name in (VALIDATION, "trend.json")}
-        stages = _MapStages(Work(settings, validation, prediction, ReportOptions()), data, read, places)
-        stages.describe(input, warnings)
-        stages.run()
-        if wanted.zones is not None:
-            zoning = {"zones": wanted.zones, "realizations": wanted.realizations, "seed": settings.seed}
-            stages.average(replace(prediction, **zoning, output=places[_ZONES]))
-        scored = json.loads(files.read_bytes(places[VALIDATION]))
+        with together(places | {output: output}) as drafts:
+            drafts |= {name: os.path.join(scratch, name) for name in (VALIDATION, "trend.json")}
+            stages = _MapStages(Work(settings, validation, prediction, ReportOptions()), data, read, drafts)
+            stages.describe(input, warnings)
+            stages.run()
+            if wanted.zones is not None:
+                zoning = {"zones": wanted.zones, "realizations": wanted.realizations, "seed": settings.seed}
+                stages.average(replace(prediction, **zoning, output=places[_ZONES]))
+            scored = json.loads(files.read_bytes(drafts[VALIDATION]))
     entry, fit = stages.entry, stages.model
     return {
         "output": files.public_address(output),

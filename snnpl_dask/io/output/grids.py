@@ -18,7 +18,8 @@ from snnpl_dask.io.raster.blocks import CachedCells
 from snnpl_dask.io.raster.georeference import GRID_MAPPING
 from snnpl_dask.io.raster.steps import CubeBlocks
 from snnpl_dask.io.source.dates import text_of
-from snnpl_dask.io.storage.workspace import ROOT_METADATA, Build, Put
+from snnpl_dask.io.storage.moving import ROOT_METADATA
+from snnpl_dask.io.storage.workspace import Build, Put
 from snnpl_dask.io.store.chunks import (
     ABSENT,
     GridChunks,

@@ -18,7 +18,7 @@ from snnpl_dask.io.loading.targets import Targets
 from snnpl_dask.io.output.labels import UNLABELLED, Labels
 from snnpl_dask.io.source.extras import require
 from snnpl_dask.io.storage import files
-from snnpl_dask.io.storage.workspace import building, check_folder_output
+from snnpl_dask.io.storage.workspace import building, check_replaceable
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.runtime import run
 
@@ -104,10 +104,7 @@ def check_output(targets: Targets, output: files.Address) -> str:
     if kind == "geopackage":
         require("pyogrio", "vector", "Writing a GeoPackage")
     files.refuse_overwrite(output, [targets.address])
-    if kind == "zarr":
-        check_folder_output(output)
-    elif files.is_folder(output):
-        raise InputError(f"The output {files.public_address(output)} is a folder. Name a file.")
+    check_replaceable(output)
     return kind
 
 

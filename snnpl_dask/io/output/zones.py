@@ -15,7 +15,7 @@ from snnpl_dask.io.output.results import output_format
 from snnpl_dask.io.output.tables import write_table
 from snnpl_dask.io.source.extras import require
 from snnpl_dask.io.storage import files
-from snnpl_dask.io.storage.workspace import building, check_folder_output
+from snnpl_dask.io.storage.workspace import building, check_replaceable
 from snnpl_dask.io.table.table import distinct_names
 
 
@@ -31,10 +31,7 @@ def check_zone_output(zones: Zones, output: files.Address) -> str:
         require("netCDF4", "netcdf", "Writing NetCDF")
     if kind == "geopackage":
         require("pyogrio", "vector", "Writing polygons")
-    if kind == "zarr":
-        check_folder_output(output)
-    elif files.is_folder(output):
-        raise InputError(f"The output {files.public_address(output)} is a folder. Name a file.")
+    check_replaceable(output)
     return kind
 
 

@@ -3,14 +3,11 @@
 Its journals say which tiles are finished, so a rerun resumes.
 """
 
-import glob
 import json
 import os
-import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -23,18 +20,17 @@ from snnpl_dask.errors import InputError, RunError
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.journal import Arrays, Journal, fingerprint
 from snnpl_dask.io.storage.locks import locked
+from snnpl_dask.io.storage.moving import ROOT_METADATA, copy, remove, remove_file
 
 Put = Callable[[str, Any], None]  # writes bytes under a name in the workspace
-ROOT_METADATA = "zarr.json"
 
 # GDAL reads a CRS, overviews and a mask from beside a raster. Those of an earlier output would mislead.
-_SIDECARS = (".OVR", ".MSK", ".ovr", ".msk", ".msk.ovr", ".ovr.aux.xml", ".aux", ".aux.xml")
-_REQUESTS = 32  # at a time
+SIDECARS = (".OVR", ".MSK", ".ovr", ".msk", ".msk.ovr", ".ovr.aux.xml", ".aux", ".aux.xml")
 
 
 @dataclass(frozen=True)
 class Workspace:
-    """It pickles. Every write is whole or absent, and repeating one changes nothing."""
+    """A folder that workers write to. Every write is whole or absent, and repeating one changes nothing."""
 
     address: str
     remedy: str = "Write to a shared volume or to object storage, under a name that every worker knows."
@@ -73,7 +69,7 @@ class Workspace:
         stage: str | None,
     ) -> set[int]:
         """Call `receive(position, work(put, item))`, which must be JSON. Gives the positions that were done already."""
-        sizes = cache(self._sizes)
+        sizes = cache(self.sizes)
 
         def intact(arrays: Arrays) -> bool:  # a lost file only means doing the work again
             return all(sizes().get(name) == size for name, size in json.loads(arrays["sizes"].item()).items())
@@ -106,7 +102,8 @@ class Workspace:
             "sizes": np.array(json.dumps(sizes).encode()),
         }
 
-    def _sizes(self) -> dict[str, int]:
+    def sizes(self) -> dict[str, int]:
+        """The size of each file, by its name in the workspace."""
         fs, path = files.filesystem(self.address)
         with files.reading(self.address):
             return {
@@ -139,7 +136,7 @@ class Build:
             os.fsync(file.fileno())
         self.check_lock()
         draft.replace(self.output)
-        for ending in _SIDECARS:
+        for ending in SIDECARS:
             try:
                 os.replace(f"{draft}{ending}", self.output + ending)
             except FileNotFoundError:
@@ -148,17 +145,19 @@ class Build:
     def _upload(self, draft: Path) -> None:
         fs, path = files.filesystem(self.output)
         fs.put_file(str(draft), path)
-        for ending in _SIDECARS:
+        for ending in SIDECARS:
             if os.path.exists(f"{draft}{ending}"):
                 fs.put_file(f"{draft}{ending}", path + ending)
             else:
-                _remove_file(fs, path + ending)
+                remove_file(fs, path + ending)
 
     def publish_folder(self, name: str) -> None:
         """Make a Zarr store in the workspace the output."""
         self.check_lock()
         if files.is_url(self.output):
-            self._copy_folder(name)
+            self.mark_replacing()
+            remove(self.output)
+            copy(self.workspace.at(name), self.output, self.check_lock)  # object stores cannot rename
             return
         earlier = self.workspace.at(f"earlier-{uuid.uuid4().hex}")
         try:
@@ -169,25 +168,16 @@ class Build:
             if not os.path.exists(self.output) and os.path.exists(earlier):
                 os.rename(earlier, self.output)
 
-    def _copy_folder(self, name: str) -> None:
-        """Object stores cannot rename.
-
-        The root metadata goes first and returns last, so a mix is never read.
-        """
-        fs, final = files.filesystem(self.output)
-        draft = files.filesystem(self.workspace.at(name))[1]
-        fs.pipe_file(f"{final}.partial/replacing", b"1")
-        _remove_file(fs, f"{final}/{ROOT_METADATA}")
-        _remove(self.output)
-        names = [path[len(draft) :] for path in fs.find(draft) if path != f"{draft}/{ROOT_METADATA}"]
-        _for_each(lambda name: fs.cp_file(draft + name, final + name), names)
-        self.check_lock()
-        fs.cp_file(f"{draft}/{ROOT_METADATA}", f"{final}/{ROOT_METADATA}")
+    def mark_replacing(self) -> None:
+        """Let a later run replace what is left of a store, should this one end while it copies."""
+        if files.is_url(self.output):
+            fs, path = files.filesystem(self.output)
+            fs.pipe_file(f"{path}.partial/replacing", b"1")
 
 
 @contextmanager
 def building(output: files.Address, key: Sequence[Any] | None) -> Iterator[Build]:
-    """Work left by a run with the same `key` is kept; with None, none is."""
+    """Lock an output and give its workspace. Work left by a run with the same `key` is kept; with None, none is."""
     address = files.locate(output) if files.is_url(output) else os.path.realpath(files.locate(output))
     root, name = f"{address}.partial", f"run-{fingerprint(uuid.uuid4().hex if key is None else key)}"
     try:
@@ -201,10 +191,18 @@ def building(output: files.Address, key: Sequence[Any] | None) -> Iterator[Build
                 _remove_runs(root)
                 raise
             _remove_runs(root)
-            _remove(f"{root}/replacing")
+            remove(f"{root}/replacing")
     finally:
         with suppress(OSError):
             os.rmdir(root)
+
+
+def check_replaceable(output: files.Address) -> None:
+    """Refuse an output whose name belongs to a folder, other than a store that this package wrote."""
+    if files.suffix(output) == ".zarr":
+        check_folder_output(output)
+    elif files.is_folder(output):
+        raise InputError(f"The output {files.public_address(output)} is a folder. Name a file.")
 
 
 def check_folder_output(output: files.Address) -> None:
@@ -230,28 +228,4 @@ def _remove_runs(root: str, keep: str = "") -> None:
     for entry in fs.ls(path, detail=False):
         name = entry.rstrip("/").rpartition("/")[2]
         if name.startswith("run-") and name != keep:
-            _remove(f"{root}/{name}")
-
-
-def _remove(address: str) -> None:
-    fs, path = files.filesystem(address)
-    if not files.is_url(address) and os.path.isdir(address):
-        shutil.rmtree(address, ignore_errors=True)
-    elif found := fs.find(path):
-        if any(map(glob.has_magic, found)):  # `rm` would take brackets for a pattern
-            _for_each(partial(_remove_file, fs), found)
-        else:
-            fs.rm(found)
-
-
-def _remove_file(fs: Any, path: str) -> None:
-    with suppress(FileNotFoundError):
-        fs.rm_file(path)
-
-
-def _for_each(request: Callable[[str], None], names: Sequence[str]) -> None:
-    pool = ThreadPoolExecutor(_REQUESTS)
-    try:
-        list(pool.map(request, names))
-    finally:
-        pool.shutdown(cancel_futures=True)
+            remove(f"{root}/{name}")

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from snnpl_dask.errors import InputError, RunError
 from snnpl_dask.io.storage import files
-from snnpl_dask.io.storage.workspace import ROOT_METADATA, Put
+from snnpl_dask.io.storage.moving import ROOT_METADATA
+from snnpl_dask.io.storage.workspace import Put
 from snnpl_dask.numerics.arrays import Ints
 from snnpl_dask.runtime import pages
 

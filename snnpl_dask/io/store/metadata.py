@@ -13,7 +13,8 @@ from zarr.storage import MemoryStore
 from snnpl_dask.data.grid import Grid
 from snnpl_dask.io.raster.georeference import GRID_MAPPING, grid_axes, grid_mapping_attrs
 from snnpl_dask.io.raster.raster import Axes
-from snnpl_dask.io.storage.workspace import ROOT_METADATA, Put
+from snnpl_dask.io.storage.moving import ROOT_METADATA
+from snnpl_dask.io.storage.workspace import Put
 from snnpl_dask.io.store.chunks import COMPRESSION, chunk_name, write_chunk
 
 

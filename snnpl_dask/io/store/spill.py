@@ -27,7 +27,8 @@ from snnpl_dask.io.source import limits
 from snnpl_dask.io.source.facts import InputSource, Repeats
 from snnpl_dask.io.source.rows import Cloud, Rows, Tally
 from snnpl_dask.io.storage import files
-from snnpl_dask.io.storage.workspace import ROOT_METADATA, Put, Workspace
+from snnpl_dask.io.storage.moving import ROOT_METADATA
+from snnpl_dask.io.storage.workspace import Put, Workspace
 from snnpl_dask.io.store.points import FOLDER, PointArrays, StoredPoints
 from snnpl_dask.io.store.runs import encode_run, read_rows
 from snnpl_dask.io.tiling import tiled
