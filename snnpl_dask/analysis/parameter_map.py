@@ -60,4 +60,4 @@ def _targets(data: Data) -> Targets:
         Grid(shape, (step, 0.0, west, 0.0, -step, north)), EveryCell(), square_tiles(shape, _TILE // 8)
     )
     targets, clock = Targets(layout, math.prod(shape), data.crs, data.source.geographic), data.source.clock
-    return targets if clock is None else targets.at_times(TimeAxis.of(clock, data.slices.keys), _TILE)
+    return targets if clock is None else targets.at_times(TimeAxis.of(clock, data.slices.steps), _TILE)

@@ -135,7 +135,7 @@ def _more(data: Data) -> dict[str, Any]:
     return {
         "time": {
             "name": clock.name,
-            "steps": len(data.slices),
+            "steps": len(data.slices.steps),
             "first": first,
             "last": last,
             "calendar": clock.calendar,

@@ -65,6 +65,7 @@ def fitted_data(fit: FittedModel, tile_size: int | None = None) -> Data:
                 f"The second variable ({second['name']}) has changed since the model was fitted. "
                 "Fit again, or give the observations with --data to krige from them as they are now."
             )
+        _check_unpooled(fit, data)
         return data
     if _read_earlier(fit):
         raise InputError(
@@ -76,6 +77,18 @@ def fitted_data(fit: FittedModel, tile_size: int | None = None) -> Data:
         f"The data in {origin['input']} has changed since the model was fitted: {_difference(fit, data)}. "
         "Fit again, or give it with --data to krige from it as it is now."
     )
+
+
+def _check_unpooled(fit: FittedModel, data: Data) -> None:
+    """Before reading 3, times with under four values each were cut into runs of 100 values, whatever the places."""
+    if fit.data.reading >= 3 or data.source.clock is None or data.summary.checksum != fit.data.checksum:
+        return
+    runs = -(-data.n // min(100, max(1, data.n // 2)))
+    if fit.estimated and data.n < 4 * data.slices.times and len(data.slices) > 2 * runs:
+        raise InputError(
+            f"The earlier release that fitted this model pooled the data's {len(data.slices.steps):,} time steps "
+            f"into about {runs:,}, because few stations share each time. Its estimates are wrong, so fit it again."
+        )
 
 
 def _reopened(input: Any, options: ReadOptions, name: str) -> Data:
@@ -115,6 +128,7 @@ def check_crs(fit: FittedModel, data: Data) -> None:
     """Refuse data in another CRS than the model's. The same coordinates may since have got a truer name for theirs."""
     record = fit.data
     check_clock(fit.model.clock, data.source.clock)
+    _check_unpooled(fit, data)
     if not (data.crs and record.crs) or same_crs(data.crs, record.crs):
         return
     if _read_earlier(fit) and data.source.geographic == record.geographic:

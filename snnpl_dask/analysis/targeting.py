@@ -102,7 +102,7 @@ def _in_time(
         data = data or reopening.fitted_data(fit)  # type: ignore[arg-type]
         axis = getattr(data.source, "time_axis", None)
         if axis is None or len(np.unique(axis.times)) < len(axis.times):
-            axis = TimeAxis.of(data.source.clock, data.slices.keys)  # type: ignore[arg-type]
+            axis = TimeAxis.of(data.source.clock, data.slices.steps)  # type: ignore[arg-type]
     elif clock is not None and (axis.clock.calendar is None) != (clock.calendar is None):
         raise InputError(
             "Of the model and the targets, one has dates and the other has plain numbers as its times."

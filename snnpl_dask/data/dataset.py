@@ -193,7 +193,22 @@ def _scan_in_time(source: Source, steps: tuple[Step, ...]) -> tuple[list[bytes],
             found[0] += times
 
     run.map_stream(partial(_record_in_time, source, steps), range(count), receive, "Reading")
-    return records, Slices.of(found[0], spans)
+    count_places = None if isinstance(source.layout, CubeLayout) else partial(_count_places, source, steps)
+    return records, Slices.of(found[0], spans, count_places if any(records) else None)
+
+
+def _count_places(source: Source, steps: tuple[Step, ...]) -> Ints:
+    tiles = range(source.layout.tile_count)
+    return run.map_reduce(partial(_places, source.layout, steps), tiles, stage="Counting places").counts
+
+
+def _places(layout: Layout, steps: tuple[Step, ...], tile: int) -> KeyCounts:
+    """Each place's key is a hash between 0 and 1, so that very many are lumped at random."""
+    coords = through(layout.read(tile), None, steps).coords
+    x, y = (coords + 0.0).view(np.uint64).T
+    odd = np.uint64(0x9E3779B97F4A7C15)
+    mixed = (x ^ x >> np.uint64(32)) * odd + y
+    return KeyCounts.of((mixed ^ mixed >> np.uint64(32)) * odd / 2.0**64)
 
 
 def _record_in_time(source: Source, steps: tuple[Step, ...], tile: int) -> tuple[bytes, KeyCounts]:

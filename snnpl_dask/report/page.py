@@ -162,7 +162,7 @@ def _headlines(contents: Contents) -> str:
     if summary.range_is_measured(fit):
         facts["practical range"] = with_unit(number(fit.practical_range, 3), fit.distance_unit)
     if fit.model.clock is not None:
-        facts["steps"] = f"{len(contents.data.slices):,}"
+        facts["steps"] = f"{len(contents.data.slices.steps):,}"
     if fit.model.field.family.bivariate:
         facts["correlation of the two variables"] = f"{fit.params['correlation']:.2f}"
     if fit.trend:

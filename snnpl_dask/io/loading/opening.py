@@ -78,7 +78,16 @@ def scan(source: InputSource, options: ReadOptions, steps: tuple[Step, ...] = ()
     except EmptyData:
         raise NoObservations(source, options.bbox is not None) from None
     fills = fill_warnings(data.summary.least[0], data.summary.greatest[0], *source.scale_offset)
-    return _completed(warned(data, [*fills, *_coordinate_fills(data)]), options, input)
+    return _completed(warned(data, [*fills, *_coordinate_fills(data), *_pooled_times(data)]), options, input)
+
+
+def _pooled_times(data: Data) -> list[str]:
+    if data.source.clock is None or not data.slices.pooled:
+        return []
+    return [
+        f"The observations have too many different times to map each, so a new grid gets {len(data.slices):,} "
+        "steps among them. Every observation keeps its own time, and --at predicts at any time."
+    ]
 
 
 def _coordinate_fills(data: Data) -> list[str]:

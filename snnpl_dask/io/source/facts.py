@@ -8,7 +8,7 @@ from snnpl_dask.data.layout import Source
 from snnpl_dask.errors import UnclearChoice
 
 # A model records this. It rises with each release that corrects how some input is read.
-READING = 2
+READING = 3
 
 
 class NoErrorLayer(UnclearChoice):
