@@ -23,7 +23,9 @@ from snnpl_dask.io.loading import targets as loading
 from snnpl_dask.io.loading.covariates import open_raster
 from snnpl_dask.io.loading.inputs import is_address
 from snnpl_dask.io.loading.masks import Area, ValidCells, grid_bounds, read_area
+from snnpl_dask.io.loading.polygons import bounds_of
 from snnpl_dask.io.loading.targets import Targets
+from snnpl_dask.io.loading.zones import Finder, PolygonFinder, Zones, read_zones
 from snnpl_dask.io.raster.raster import TimeAxis
 from snnpl_dask.io.source.categories import Categories, columns_behind
 from snnpl_dask.io.source.crs import reference_of, reprojector
@@ -58,7 +60,8 @@ def choose_targets(
     area = None if options.mask is None else read_area(options.mask)
     if area is not None and place.bounds is not None:
         _check_overlap(area, place)
-    read = _reader(options, fit, data, place, area, columns)
+    cover = None if options.cover is None else read_zones(options.cover)
+    read = _reader(options, fit, data, place, area, cover, columns)
     clock = (fit and fit.model.clock) or (data.source.clock if data else None)
     if clock is not None or options.time is not None:
         read = _in_time(read, options, fit, data, clock, whole_series)
@@ -66,7 +69,9 @@ def choose_targets(
     few = targets.layout.tile_count < _FEWEST_TILES / 2 and targets.n > _SMALLEST_TILE
     if spread and few and options.tile_size is None:
         targets = read(tile_size=max(targets.n // _FEWEST_TILES + 1, _SMALLEST_TILE))
-    return _masked(targets.in_crs(place.crs), options, fit, data, area)
+    if area is not None:
+        targets = replace(targets, warnings=(*targets.warnings, *area.warnings))
+    return _masked(targets.in_crs(place.crs), options, fit, data, area, cover)
 
 
 def _in_time(
@@ -158,6 +163,7 @@ def _reader(
     data: Data | None,
     place: _Place,
     area: Area | None,
+    cover: Zones | None,
     columns: Sequence[str],
 ) -> Callable[..., Targets]:
     table = options.at if options.at is not None else options.like
@@ -184,6 +190,8 @@ def _reader(
     crs = place.crs if options.crs is None else reference_of(options.crs).crs
     unit = place.unit if crs is None else reference_of(crs).coordinate_unit
     box, exact = _extent(options, data, place, area, crs)
+    if cover is not None:
+        box, exact = _with_zones(box, crs, cover), False
     grid = new_grid(options.resolution, box, crs, unit, place.radius, place.n, snap=not exact)
     return partial(loading.targets_on, grid, crs)
 
@@ -206,6 +214,22 @@ def _extent(
     if place.bounds is None:
         raise InputError("With no model, a new grid needs --bounds or --mask beside --resolution R.")
     return moved_bounds(place.bounds, place.crs, crs), False
+
+
+def _with_zones(box: Box, crs: str | None, zones: Zones) -> Box:
+    """The box, widened to hold the zones. Those that are farther from it than its own size are left out."""
+    finder = zones.finder
+    parts = finder.part_boxes() if isinstance(finder, PolygonFinder) else np.array([zones.bounds])
+    own = moved_bounds(box, crs, finder.crs)
+    size, period = max(own[2] - own[0], own[3] - own[1]), 360.0 * reference_of(finder.crs or crs).geographic
+    near = parts[Window(*np.add(own, [-size, -size, size, size]), period).touches(parts)]  # type: ignore[call-arg]
+    if not len(near):
+        return box
+    other = np.array(moved_bounds(bounds_of(near, finder.crs), finder.crs, crs))
+    if reference_of(crs).geographic:
+        other[::2] += 360 * np.round((box[0] + box[2] - other[0] - other[2]) / 720)
+    west, south, east, north = Window.around(np.array([box, other])).box.tolist()
+    return west, south, east, north
 
 
 def _needed(data: Data | None, flag: str) -> Data:
@@ -232,7 +256,12 @@ def _check_overlap(area: Area, place: _Place) -> None:
 
 
 def _masked(
-    targets: Targets, options: TargetOptions, fit: FittedModel | None, data: Data | None, area: Area | None
+    targets: Targets,
+    options: TargetOptions,
+    fit: FittedModel | None,
+    data: Data | None,
+    area: Area | None,
+    cover: Zones | None,
 ) -> Targets:
     tests: dict[str, Test] = {}
     key: list[Any] | None = [options.max_distance]
@@ -259,12 +288,16 @@ def _masked(
         reach = _reach(options.max_distance, data, metric)
         tests["--max-distance"] = partial(_near, data, metric, reach, reprojector(targets.crs, data.crs))
         key = [reach, data.summary.checksum]
+        if cover is not None and options.max_distance == AUTO:
+            moved = reprojector(targets.crs, cover.finder.crs)
+            tests["--max-distance"] = partial(_in_zone_or, cover.finder, moved, tests["--max-distance"])
     if not tests:
         return targets
-    if is_address(options.mask):
-        key = [key, files.public_address(options.mask), files.stamp(files.split_layer(str(options.mask))[0])]
-    elif area is not None:
-        key = None  # nothing says that a mask in memory is the one of an earlier run
+    for outline in (options.mask, options.cover):
+        if key is not None and is_address(outline):
+            key = [key, files.public_address(outline), files.stamp(files.split_layer(str(outline))[0])]
+        elif outline is not None:
+            key = None  # nothing says that polygons in memory are those of an earlier run
     select = _Selection(list(tests.values()), observed)
     targets = replace(targets, select=select, selection_key=key and [key, list(tests)])
     if not any(len(targets.read(tile)) for tile in range(targets.layout.tile_count)):
@@ -293,6 +326,12 @@ class _Selection:
 
 def _inside(area: Area, reproject: Callable[[Floats], Floats], targets: Points) -> Mask:
     return area.contains(reproject(targets.coords))
+
+
+def _in_zone_or(finder: Finder, reproject: Callable[[Floats], Floats], other: Test, targets: Points) -> Mask:
+    passed = other(targets)
+    passed[finder.members(reproject(targets.coords))[0]] = True
+    return passed
 
 
 def _near(

@@ -13,6 +13,7 @@ from snnpl_dask.analysis.drawing import ConditionalDraw
 from snnpl_dask.analysis.labelling import labels_for
 from snnpl_dask.analysis.map_tiles import Plan, map_warnings
 from snnpl_dask.analysis.options.predict import PredictOptions
+from snnpl_dask.analysis.small_zones import Overlaps
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points
 from snnpl_dask.errors import InputError
@@ -46,6 +47,12 @@ def predict_zones(
     targets, count = plan.targets, len(zones.attributes)
     members = _Members(targets, zones.finder, reprojector(targets.crs, zones.finder.crs))
     by_tile = run.map_each(members.zones_in, range(targets.layout.tile_count), "Finding zones")
+    empty = np.setdiff1d(np.arange(count), np.concatenate(by_tile))
+    if len(empty) and targets.grid is not None and isinstance(zones.finder, PolygonFinder):
+        overlaps = Overlaps.of(zones.finder, empty, targets, targets.grid)
+        if len(overlaps.ids):
+            members = replace(members, overlaps=overlaps)
+            by_tile = run.map_each(members.zones_in, range(targets.layout.tile_count), "Finding zones")
     if not any(map(len, by_tile)):
         raise _all_missed(zones, targets)
     tiles = np.bincount(np.concatenate(by_tile), minlength=count)
@@ -58,7 +65,7 @@ def predict_zones(
     names = [*options.names, "cells", *(f"{name}_mc_error" for name in options.names[1:])]
     columns = dict(zip(names, totals.table(count).T, strict=True))
     columns["cells"] = cells = np.nan_to_num(columns["cells"]).astype(np.int64)
-    warnings = [*plan.warnings, *map_warnings(totals.counts), *_zone_warnings(zones, targets, cells)]
+    warnings = [*plan.warnings, *map_warnings(totals.counts), *_zone_warnings(zones, members, cells)]
     labels = _labels(fit, data, options)
     if options.output is None:
         dataset = zone_dataset(zones, columns, labels)
@@ -80,12 +87,19 @@ class _Members:
     targets: Targets
     finder: Finder
     reproject: Callable[[Floats], Floats]  # into the zones' CRS
+    overlaps: Overlaps | None = None
 
-    def __call__(self, tile: int) -> tuple[Points, Ints, Ints]:
+    def __call__(self, tile: int) -> tuple[Points, Ints, Ints, Floats]:
+        """A tile's targets, and for each target in each zone its row, the zone, and the share that counts."""
         points = self.targets.read(tile)
         if not len(points):
-            return points, points.ids, points.ids
-        return points, *self.finder.members(self.reproject(points.coords))
+            return points, points.ids, points.ids, np.empty(0)
+        rows, zones = self.finder.members(self.reproject(points.coords))
+        found = [(rows, zones, np.ones(len(rows)))]
+        if self.overlaps is not None:
+            found.append(self.overlaps.among(points.ids))
+        rows, zones, shares = map(np.concatenate, zip(*found, strict=True))
+        return points, rows, zones, shares
 
     def zones_in(self, tile: int) -> Ints:
         return np.unique(self(tile)[2])
@@ -100,19 +114,21 @@ class _TileTotals:
     tiles: Ints  # how many each zone is in
 
     def __call__(self, tile: int) -> ZoneTotals:
-        points, rows, zones = self.members(tile)
+        points, rows, zones, shares = self.members(tile)
         present, total = np.unique(zones), ZoneTotals.empty(self.questions)
         for some in np.array_split(present, -(-len(present) * self.questions.count // _MOST_SUMS)):
             pairs = (zones >= some[0]) & (zones <= some[-1])
-            total += self._totals(points, rows[pairs], np.searchsorted(some, zones[pairs]), some)
+            total += self._totals(
+                points, rows[pairs], np.searchsorted(some, zones[pairs]), shares[pairs], some
+            )
         return total
 
-    def _totals(self, points: Points, rows: Ints, columns: Ints, zones: Ints) -> ZoneTotals:
+    def _totals(self, points: Points, rows: Ints, columns: Ints, shares: Floats, zones: Ints) -> ZoneTotals:
         used, rows = np.unique(rows, return_inverse=True)
         cells, counts = points.take(used), Counter[str]()
         # A cell of no area, as at a pole, still gives a value to a zone that has no other.
         areas, known = np.maximum(self.areas(cells), 1e-100), self.draw.known(cells)
-        weights = sparse.csr_array((areas[rows], (rows, columns)), (len(cells), len(zones)))
+        weights = sparse.csr_array((shares * areas[rows], (rows, columns)), (len(cells), len(zones)))
         sums = zone_sums(weights, known, self.draw.blocks(cells, known, counts), self.questions.count)
         return ZoneTotals(self.questions, zones, self.tiles[zones], sums, counts=counts)
 
@@ -138,8 +154,13 @@ def _all_missed(zones: Zones, targets: Targets) -> InputError:
     )
 
 
-def _zone_warnings(zones: Zones, targets: Targets, cells: Ints) -> list[str]:
-    warnings = []
+def _zone_warnings(zones: Zones, members: _Members, cells: Ints) -> list[str]:
+    targets, warnings = members.targets, list(zones.warnings)
+    if members.overlaps is not None and (small := int((cells[np.unique(members.overlaps.zones)] > 0).sum())):
+        warnings.append(
+            f"{small:,} of the {len(cells):,} zones hold no cell's centre, so their means are of the cells that "
+            "they overlap. A finer --resolution would follow their outlines."
+        )
     if empty := int((cells == 0).sum()):
         warnings.append(f"{empty:,} of the {len(cells):,} zones hold no target with a value, and are nodata.")
     if cut := int((_beyond(zones.finder, targets) & (cells > 0)).sum()):

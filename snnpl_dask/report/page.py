@@ -25,6 +25,7 @@ from snnpl_dask.plots.overview import Overview
 from snnpl_dask.report.layout import columns, figures, numbers
 from snnpl_dask.report.validation import held_out_cards, validation_section
 from snnpl_dask.report.verdict import verdict
+from snnpl_dask.report.zones import ZoneMeans
 from snnpl_dask.results import markup, summary
 from snnpl_dask.results.fit import FittedModel, map_warnings_of
 from snnpl_dask.results.markup import number
@@ -47,6 +48,7 @@ class Contents:
     warnings: Sequence[str] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     timings: Mapping[str, float] = field(default_factory=dict)
+    zones: ZoneMeans | None = None
 
 
 def write_report(contents: Contents, output: files.Address) -> None:
@@ -68,6 +70,7 @@ def _page(contents: Contents) -> str:
         ),
         "Maps": _steps_shown(maps)
         + figures([*maps.results(moved), *maps.observations(), *_secondary(contents, maps)], "maps"),
+        "Zones": contents.zones and contents.zones.section(fit.data.value_unit),
         "Validation": validation_section(contents.validation, maps),
         "Estimates": _estimates(fit),
         "Local parameters": figures(_local_parameters(contents, maps), "maps"),

@@ -33,6 +33,8 @@ def prediction_for(
 ) -> tuple[PredictOptions, list[str]]:
     """With any warning about the choice."""
     given = {**vars(options), "tile_size": tile_size, "zones": None, "realizations": None}
+    if options.bounds is None and options.mask is None and data.grid is None:
+        given["cover"] = options.zones
     if (
         options.fill
         or options.holes_only

@@ -6,13 +6,11 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from snnpl_dask.analysis import parameter_map
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.options.predict import PredictOptions
 from snnpl_dask.analysis.options.validate import ValidateOptions
 from snnpl_dask.analysis.predicting import check_targets
 from snnpl_dask.analysis.reading import as_data
@@ -27,13 +25,10 @@ from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.publishing import together
 from snnpl_dask.options import split_options
 from snnpl_dask.report.verdict import verdict
-from snnpl_dask.results.fit import FittedModel, map_warnings_of
 from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.workflow.map_defaults import prediction_for, validation_for
 from snnpl_dask.workflow.plan import ReportOptions
-from snnpl_dask.workflow.stages import MODEL, REPORT, VALIDATION, Stages, Work
-
-_ZONES = "zones.csv"
+from snnpl_dask.workflow.stages import MODEL, REPORT, VALIDATION, ZONES, Stages, Work
 
 
 def make_map(input: Any, **options: Any) -> dict[str, Any]:
@@ -43,7 +38,7 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
     wanted, checks, settings, read, cluster = split_options(options, *jobs.MAP)
     output = files.locate(wanted.output)
     output_format(output)
-    places = {name: _beside(output, name) for name in (MODEL, REPORT, *[_ZONES] * (wanted.zones is not None))}
+    places = {name: _beside(output, name) for name in (MODEL, REPORT, *[ZONES] * (wanted.zones is not None))}
     if settings.parameter_map is not None:
         places[str(settings.parameter_map)] = files.locate(settings.parameter_map)
     written = [output, *places.values()]
@@ -61,24 +56,26 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
         check_targets(data, prediction)
         if settings.parameter_map is not None:
             parameter_map.check(data, settings.parameter_map)
+        zoning = None
         if wanted.zones is not None:
             read_zones(wanted.zones)
+            zoning = replace(
+                prediction, zones=wanted.zones, realizations=wanted.realizations, seed=settings.seed
+            )
         validation = validation_for(data, checks, prediction, settings.seed)
         with together(places | {output: output}) as drafts:
             drafts |= {name: os.path.join(scratch, name) for name in (VALIDATION, "trend.json")}
-            stages = _MapStages(Work(settings, validation, prediction, ReportOptions()), data, read, drafts)
+            work = Work(settings, validation, prediction, ReportOptions(), zoning)
+            stages = _MapStages(work, data, read, drafts)
             stages.describe(input, warnings)
             stages.run()
-            if wanted.zones is not None:
-                zoning = {"zones": wanted.zones, "realizations": wanted.realizations, "seed": settings.seed}
-                stages.average(replace(prediction, **zoning, output=places[_ZONES]))
             scored = json.loads(files.read_bytes(drafts[VALIDATION]))
     entry, fit = stages.entry, stages.model
     return {
         "output": files.public_address(output),
         "model": files.public_address(places[MODEL]),
         "report": files.public_address(places[REPORT]),
-        **({"zones": files.public_address(places[_ZONES])} if _ZONES in places else {}),
+        **({"zones": files.public_address(places[ZONES])} if ZONES in places else {}),
         **stages.ledger.facts("predict")["counts"],
         "converged": entry["converged"],
         "fit": fit.to_dict(),
@@ -130,14 +127,6 @@ class _MapStages(Stages):
             for name, options in sections.items()
             if options is not None
         }
-
-    def average(self, options: PredictOptions) -> None:
-        """The means of the zones, as one more stage."""
-        self.ledger.run("zones", None, _ZONES, partial(self._predict, options))
-        self._add({"warnings": self.ledger.facts("zones")["warnings"]})
-
-    def fit_warnings(self, fit: FittedModel) -> list[str]:
-        return [*map_warnings_of(fit), *self._about_targets]
 
     def at(self, name: str) -> str:
         return self._places.get(name, name)

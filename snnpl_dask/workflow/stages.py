@@ -24,7 +24,7 @@ from snnpl_dask.workflow import trend_file
 from snnpl_dask.workflow.ledger import write_json
 from snnpl_dask.workflow.plan import ReportOptions, target_files
 
-MODEL, VALIDATION, REPORT = "model.json", "validation.json", "report.html"
+MODEL, VALIDATION, REPORT, ZONES = "model.json", "validation.json", "report.html", "zones.csv"
 
 _TREND_SETTINGS = ("trend_size", "seed", "distance", "anisotropic", "local")
 _FIT_FACTS = "n converged params coefficients stderr distance_unit practical_range loglik"
@@ -38,6 +38,7 @@ class Work:
     validate: ValidateOptions | None
     predict: PredictOptions | None
     report: ReportOptions | None
+    zones: PredictOptions | None = None  # means to write beside a map
 
 
 class Keeper(Protocol):
@@ -109,6 +110,10 @@ class Stages(ABC):
                 ledger.run("predict", depends, str(work.predict.output), partial(self._predict, work.predict))
             )
             self._add({"warnings": ledger.facts("predict")["warnings"]})
+        if work.zones is not None:
+            depends = [data, model, vars(work.zones), self.stamps(target_files(work.zones))]
+            stamps.append(ledger.run("zones", depends, ZONES, partial(self._predict, work.zones)))
+            self._add({"warnings": ledger.facts("zones")["warnings"]})
         if work.report is not None:
             ledger.run("report", [stamps, self.settings], REPORT, partial(self._report, work.report))
 
@@ -170,6 +175,7 @@ class Stages(ABC):
     def _report(self, options: ReportOptions, output: str) -> None:
         from snnpl_dask.report.page import Contents, write_report
         from snnpl_dask.report.predicted import open_predicted
+        from snnpl_dask.report.zones import ZoneMeans
 
         work, validation, predicted = self.work, None, {}
         warnings = list(self.entry["warnings"])
@@ -185,6 +191,8 @@ class Stages(ABC):
         contents = Contents(
             self.model, self.data, options.title, validation, predicted, warnings, self.settings, timings
         )
+        if work.zones is not None:
+            contents = replace(contents, zones=ZoneMeans.read(self.at(ZONES)))
         write_report(contents, output)
 
     def _add(self, facts: dict[str, Any]) -> None:

@@ -224,12 +224,7 @@ def test_a_zone_that_the_grid_cuts_is_reported():
 @pytest.mark.parametrize(
     ("shapes", "output", "cause"),
     [
-        ([box(50, 50, 60, 60), box(0.1, 0.1, 0.2, 0.2)], "out.csv", "all miss the targets"),
-        (
-            [SHAPES[0], shapely.Polygon([(0, 0), (5, 5), (5, 0), (0, 5)])],
-            "out.csv",
-            "Zone 2 of --zones is an invalid",
-        ),
+        ([box(50, 50, 60, 60), box(20.1, 0.1, 20.2, 0.2)], "out.csv", "all miss the targets"),
         ([shapely.Point(1, 1)], "out.csv", "is a Point"),
         (SHAPES, "out.tif", "give a table"),
         (SHAPES, "zones.gpkg", "zones.gpkg"),

@@ -96,6 +96,7 @@ class TargetOptions(Options):
     date_order: str | None = same_as(ReadOptions, "date_order")
     crs: Any = same_as(ReadOptions, "crs", help="The CRS of the targets, such as EPSG:4326.")
     tile_size: int | None = same_as(ReadOptions, "tile_size")
+    cover: Any = None  # no option, but set by `map`: zones that the default extent of a new grid must include
 
     @property
     def ways(self) -> list[str]:

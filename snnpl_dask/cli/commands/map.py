@@ -21,8 +21,14 @@ def run(options: dict[str, Any]) -> Outcome:
         *facts["verdict"],
         *([] if facts["converged"] else ["The fit DID NOT CONVERGE."]),
         f"Map:    {facts['output']} ({facts['predicted']:,} of {facts['n']:,} targets predicted)",
-        *([f"Zones:  {facts['zones']}"] if "zones" in facts else []),
+        *(_zone_lines(facts["zones"]) if "zones" in facts else []),
         f"Model:  {facts['model']}",
         f"Report: {facts['report']}",
     ]
     return Outcome(facts, "\n".join(lines), 0 if facts["converged"] else 1)
+
+
+def _zone_lines(address: str) -> list[str]:
+    from snnpl_dask.report.zones import ZoneMeans
+
+    return [f"Zones:  {address}", *(f"        {line}" for line in ZoneMeans.read(address).lines())]

@@ -10,23 +10,29 @@ from snnpl_dask.data.grid import Grid
 from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError, UnclearChoice
 from snnpl_dask.io.loading.inputs import is_address, open_input
+from snnpl_dask.io.loading.polygons import (
+    bounds_of,
+    import_shapely,
+    mended,
+    parse_shapes,
+    polygon_crs,
+    polygon_parts,
+)
 from snnpl_dask.io.loading.targets import lattice_targets
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.raster.resample import blocks_of, cell_values
 from snnpl_dask.io.source.crs import reference_of
-from snnpl_dask.io.source.extras import require
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.source.rows import Cloud
 from snnpl_dask.io.storage import files
 from snnpl_dask.numerics.arrays import Floats, Mask
 
-_POLYGON_TYPES = (3, 6, 7)  # shapely's numbers for a polygon, several, and a collection
-
 
 class Area(ABC):
-    """It pickles. Coordinates and windows are in its own CRS."""
+    """A part of the plane or the globe. Coordinates and windows are in its own CRS."""
 
     crs: str | None
+    warnings: tuple[str, ...] = ()
 
     @property
     @abstractmethod
@@ -44,15 +50,15 @@ class Polygons(Area):
     shapes: Any  # as WKB, since a prepared geometry may not be shared between threads
     boxes: Floats
     crs: str | None
+    warnings: tuple[str, ...] = ()
 
     @property
     def bounds(self) -> tuple[float, float, float, float]:
-        west, south, east, north = Window.around(self.boxes).box.tolist()
-        return west, south, east, north
+        return bounds_of(self.boxes, self.crs)
 
     def contains(self, coords: Floats) -> Mask:
         """A location on an outline is inside."""
-        shapely, period = _shapely(), 360.0 * reference_of(self.crs).geographic
+        shapely, period = import_shapely(), 360.0 * reference_of(self.crs).geographic
         inside, rows = np.zeros(len(coords), bool), np.flatnonzero(np.isfinite(coords).all(axis=1))
         if not len(rows):
             return inside
@@ -113,7 +119,6 @@ def read_area(input: Any) -> Area:
         layout: Any = targets.layout
         raster = Raster(layout.grid, layout.cells, reference_of(targets.crs), np.dtype(float))
         return ValidCells(raster, targets.crs, False)
-    shapely = _shapely()
     cells = [
         cell
         for piece in range(opened.pieces.count)
@@ -121,8 +126,7 @@ def read_area(input: Any) -> Area:
         for cell in batch.columns[opened.geometry].to_pylist()
         if isinstance(cell, str | bytes)
     ]
-    parse = shapely.from_wkt if cells and isinstance(cells[0], str) else shapely.from_wkb
-    return _polygons(parse(np.array(cells, object), on_invalid="ignore"), opened.crs)
+    return _polygons(parse_shapes(np.array(cells, object)), opened.crs)
 
 
 def open_layer(input: Any, flag: str = "--mask") -> Any:
@@ -138,25 +142,14 @@ def open_layer(input: Any, flag: str = "--mask") -> Any:
         raise InputError(f"Name a layer of {flag} as FILE#LAYER. {error}") from None
 
 
-def _shapely() -> Any:
-    return require("shapely", "vector", "Reading polygons")
-
-
 def _polygons(shapes: Any, crs: Any) -> Polygons:
-    shapely = _shapely()
-    parts = shapely.get_parts(shapely.get_parts(shapes[np.isin(shapely.get_type_id(shapes), _POLYGON_TYPES)]))
-    parts = parts[(shapely.get_type_id(parts) == _POLYGON_TYPES[0]) & ~shapely.is_empty(parts)]
-    if not len(parts):
+    shapely, warnings = import_shapely(), list[str]()
+    if len(parts := polygon_parts(shapes)):
+        crs = polygon_crs(shapely.bounds(parts), crs)
+        shapes, warnings = mended(shapes, crs, "--mask")
+    if not len(parts := polygon_parts(shapes)):
         raise InputError("--mask holds no polygon. To stay near points, use --max-distance D.")
-    boxes = shapely.bounds(parts)
-    return Polygons(shapely.to_wkb(parts), boxes, polygon_crs(boxes, crs))
-
-
-def polygon_crs(boxes: Floats, crs: Any) -> str | None:
-    """A GeoJSON file that names no CRS is read as degrees, whatever it holds."""
-    reference = reference_of(crs)
-    mistaken = reference.geographic and (np.abs(boxes).max(axis=0) > [720, 91, 720, 91]).any()
-    return None if mistaken else reference.crs
+    return Polygons(shapely.to_wkb(parts), shapely.bounds(parts), crs, tuple(warnings))
 
 
 def _is_binary(raster: Raster) -> bool:

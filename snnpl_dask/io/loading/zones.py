@@ -9,11 +9,18 @@ import pyarrow as pa
 
 from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError
-from snnpl_dask.io.loading.masks import grid_bounds, open_layer, polygon_crs
+from snnpl_dask.io.loading.masks import grid_bounds, open_layer
+from snnpl_dask.io.loading.polygons import (
+    bounds_of,
+    import_shapely,
+    mended,
+    parse_shapes,
+    polygon_crs,
+    polygon_parts,
+)
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.raster.resample import blocks_of, cell_values
 from snnpl_dask.io.source.crs import reference_of
-from snnpl_dask.io.source.extras import require
 from snnpl_dask.io.source.rows import Cloud
 from snnpl_dask.io.table.table import Table
 from snnpl_dask.numerics.arrays import Floats, Ints
@@ -25,7 +32,7 @@ _NUDGE = np.array([1e-9, 0.618e-9])
 
 
 class Finder(ABC):
-    """It pickles. Coordinates are in its own CRS."""
+    """Tells which zones hold which locations. Coordinates are in its own CRS."""
 
     crs: str | None
 
@@ -39,8 +46,9 @@ class Zones:
     finder: Finder
     attributes: pa.Table  # a row for each zone
     bounds: tuple[float, float, float, float]
-    shapes: Any = None  # of polygons, as WKB
+    shapes: Any = None  # of polygons, as WKB, and as they were given
     index: Any = None  # of a frame
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +59,7 @@ class PolygonFinder(Finder):
     extent: float
 
     def members(self, coords: Floats) -> tuple[Ints, Ints]:
-        shapely, period = _shapely(), 360.0 * reference_of(self.crs).geographic
+        shapely, period = import_shapely(), 360.0 * reference_of(self.crs).geographic
         rows = np.flatnonzero(np.isfinite(coords).all(axis=1))
         rows = rows[np.argsort(coords[rows, 0])]
         x, y = (coords[rows] + _NUDGE * self.extent).T.copy()
@@ -74,9 +82,16 @@ class PolygonFinder(Finder):
             zones.append(np.full(len(found[-1]), zone))
         return np.concatenate(found), np.concatenate(zones)
 
+    def part_boxes(self) -> Floats:
+        """The bounds of each single polygon."""
+        shapely = import_shapely()
+        return shapely.bounds(polygon_parts(shapely.from_wkb(self.shapes)))
+
     def vertices(self) -> tuple[Floats, Ints]:
         """Those of every outline, and the zone of each."""
-        coords, zones = _shapely().get_coordinates(_shapely().from_wkb(self.shapes), return_index=True)
+        coords, zones = import_shapely().get_coordinates(
+            import_shapely().from_wkb(self.shapes), return_index=True
+        )
         return coords, zones
 
 
@@ -135,7 +150,7 @@ def _of_frame(frame: Any) -> Zones:
 
 
 def _of_table(table: Table, geometry: str) -> Zones:
-    shapely, pieces = _shapely(), range(table.pieces.count)
+    shapely, pieces = import_shapely(), range(table.pieces.count)
     parts = [batch.columns for piece in pieces for batch in table.pieces.read(piece, table.names)]
     if not parts:
         raise InputError(f"--zones holds no polygon: {table.label} has no rows.")
@@ -143,36 +158,28 @@ def _of_table(table: Table, geometry: str) -> Zones:
     cells = np.array([cell or None for cell in rows[geometry].to_pylist()], object)
     if any(isinstance(cell, dict) for cell in cells):
         raise InputError(f"--zones takes polygons, and {table.label} holds points.")
-    parse = shapely.from_wkt if any(isinstance(cell, str) for cell in cells) else shapely.from_wkb
-    shapes = parse(cells, on_invalid="ignore")
+    shapes = parse_shapes(cells)
     for row in np.flatnonzero(shapely.is_missing(shapes) & cells.astype(bool)):
-        raise _invalid(int(row), "its outline is not closed, or cannot be read")
+        raise InputError(
+            f"Zone {row + 1:,} of --zones is an invalid polygon: its outline is not closed, or cannot be read. "
+            "Repair it first, as with ogr2ogr -makevalid."
+        )
     return _of_polygons(shapes, rows.drop_columns([geometry]).replace_schema_metadata(), table.crs)
 
 
 def _of_polygons(shapes: Any, attributes: pa.Table, crs: Any, index: Any = None) -> Zones:
-    shapely = _shapely()
+    shapely = import_shapely()
     present = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
     if not present.any():
         raise InputError("--zones holds no polygon.")
     for row in np.flatnonzero(present & (shapely.get_dimensions(shapes) != 2)):
         raise InputError(f"--zones takes polygons, but zone {row + 1:,} is a {shapes[row].geom_type}.")
-    for row in np.flatnonzero(present & ~shapely.is_valid(shapes)):
-        raise _invalid(int(row), shapely.is_valid_reason(shapes[row]))
-    boxes, stored = shapely.bounds(shapes), shapely.to_wkb(shapes)
-    west, south, east, north = Window.around(boxes[present]).box.tolist()
-    finder = PolygonFinder(stored, boxes, polygon_crs(boxes[present], crs), max(east - west, north - south))
+    crs = polygon_crs(shapely.bounds(shapes[present]), crs)
+    valid, warnings = mended(shapes, crs, "--zones")
+    if not len(parts := polygon_parts(valid)):
+        raise InputError("--zones holds no polygon that encloses any area.")
+    west, south, east, north = bounds = bounds_of(shapely.bounds(parts), crs)
+    finder = PolygonFinder(shapely.to_wkb(valid), shapely.bounds(valid), crs, max(east - west, north - south))
     if not attributes.num_columns:
         attributes = pa.table({ZONE: np.arange(len(shapes)) if index is None else index})
-    return Zones(finder, attributes, (west, south, east, north), stored, index)
-
-
-def _invalid(row: int, reason: str) -> InputError:
-    return InputError(
-        f"Zone {row + 1:,} of --zones is an invalid polygon: {reason}. "
-        "Repair it first, as with ogr2ogr -makevalid or GeoPandas' make_valid."
-    )
-
-
-def _shapely() -> Any:
-    return require("shapely", "vector", "Reading polygons")
+    return Zones(finder, attributes, bounds, shapely.to_wkb(shapes), index, tuple(warnings))

@@ -1,0 +1,85 @@
+"""The means of zones in brief, for the report and the terminal."""
+
+import csv
+import io
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from snnpl_dask.io.storage import files
+from snnpl_dask.report.layout import columns, numbers
+from snnpl_dask.results import markup
+from snnpl_dask.results.markup import number
+from snnpl_dask.units import labelled
+
+_MOST = 10  # zones that are listed
+
+
+@dataclass(frozen=True)
+class ZoneMeans:
+    """Every zone in the file's order or, of many, those with the highest and the lowest means."""
+
+    rows: list[tuple[str, float, float, int]]  # name, mean, standard deviation, cells
+    count: int
+
+    @classmethod
+    def read(cls, address: str) -> Self:
+        """From the CSV file that `predict --zones` writes, whose first columns are the zones' attributes."""
+        import pyarrow as pa
+        import pyarrow.csv
+
+        content = files.read_bytes(address)
+        names = next(csv.reader(io.StringIO(content.decode(), newline="")))
+        texts = pyarrow.csv.read_csv(
+            io.BytesIO(content),
+            parse_options=pyarrow.csv.ParseOptions(newlines_in_values=True),
+            convert_options=pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+        titles = _titles([column.to_pylist() for column in texts.columns[: names.index("prediction")]])
+        results = (texts[name].to_pylist() for name in ("prediction", "variance", "cells"))
+        rows = [
+            (title, float(mean or "nan"), math.sqrt(float(variance or "nan")), int(cells))
+            for title, mean, variance, cells in zip(titles, *results, strict=True)
+        ]
+        if len(rows) > _MOST:
+            rows = sorted((row for row in rows if row[3]), key=lambda row: -row[1])
+            del rows[_MOST // 2 : max(len(rows) - _MOST // 2, 0)]
+        return cls(rows, len(texts))
+
+    @property
+    def note(self) -> str:
+        """Which zones are listed, when some are not."""
+        return f"The highest and the lowest means of {self.count:,} zones." * (len(self.rows) < self.count)
+
+    def lines(self) -> list[str]:
+        width = max((len(row[0]) for row in self.rows), default=0)
+        return [
+            *filter(None, [self.note]),
+            *(
+                f"{name:<{width}}  "
+                + (f"mean {number(mean, 4)}, SD {number(sd, 2)}" if cells else "no value")
+                for name, mean, sd, cells in self.rows
+            ),
+        ]
+
+    def section(self, unit: str | None) -> str:
+        rows = [
+            [name, *([number(mean, 4), number(sd, 2)] if cells else ["no value", ""]), f"{cells:,}"]
+            for name, mean, sd, cells in self.rows
+        ]
+        head = ["zone", labelled("mean", unit), labelled("standard deviation", unit), "cells"]
+        notes = [
+            self.note,
+            "The standard deviation is the uncertainty of a zone's mean, not the spread within it.",
+        ]
+        return columns(numbers(markup.table([head, *rows])), markup.bullets(filter(None, notes)))
+
+
+def _titles(attributes: list[list[str]]) -> list[str]:
+    """The attribute that names the zones best: one that tells them apart, in words if possible."""
+
+    def merit(cells: list[str]) -> tuple[int, bool]:
+        return len(set(cells) - {""}), any(letter.isalpha() for letter in cells[0])
+
+    titles = (" ".join(cell.split())[:40] for cell in max(attributes, key=merit))
+    return [title or f"zone {row}" for row, title in enumerate(titles, start=1)]
