@@ -23,7 +23,7 @@ def draw_fifths(coverages: Sequence[float]) -> Picture:
         axes.bar_label(bars, fmt="%.0f", label_type="edge", padding=-14)
         axes.axhline(95, linestyle="--", color=drawing.MUTED, linewidth=1)
         axes.set(
-            xlabel="fifths of the held-out values, by their surroundings",
+            xlabel="fifths of the values, by their surroundings",
             ylabel="inside the 95% interval (%)",
         )
         axes.set_ylim(max(0, min(70, shares.min() - 8)), 100)
@@ -48,6 +48,6 @@ def draw_calibration(counts: Sequence[int]) -> list[Picture]:
     with drawing.canvas() as axes:
         axes.bar((np.arange(bars) + 0.5) / bars, heights, 0.94 / bars, color=drawing.BLUE, alpha=0.6)
         axes.axhline(1, linestyle="--", color=drawing.MUTED, linewidth=1)
-        axes.set(xlabel="predictive probability below the held-out value", ylabel="density", xlim=(0, 1))
+        axes.set(xlabel="predictive probability below the value", ylabel="density", xlim=(0, 1))
         caption = "Flat is ideal. A slope is a bias, a hump too much variance, and high ends too little."
         return [curve, Picture("Probability integral transform", caption, "svg", drawing.encode(axes, "svg"))]

@@ -44,7 +44,7 @@ class Picture:
     caption: str
     kind: str  # png or svg
     content: bytes
-    wide: bool = False
+    form: str = ""  # of a map: wide, square or tall
 
 
 def plain(text: str) -> str:
@@ -54,10 +54,10 @@ def plain(text: str) -> str:
 
 @contextmanager
 def canvas(
-    width: float = 5.2,
-    height: float = 3.5,
+    width: float = 4.5,
+    height: float = 3.2,
     left: float = 0.8,
-    right: float = 0.25,
+    right: float = 0.2,
     top: float = 0.22,
     bottom: float = 0.5,
 ) -> Iterator[Axes]:
@@ -109,5 +109,5 @@ def in_order(count: int) -> list[Any]:
 
 def time_legend(axes: Axes, unit: str) -> None:
     title = plain(labelled("time lag", unit))
-    axes.set_ylim(0, 1.35 * axes.dataLim.y1 or 1)  # room above the curves
+    axes.set_ylim(0, 1.5 * axes.dataLim.y1 or 1)  # room above the curves
     axes.legend(title=title, loc="upper left", ncols=4, columnspacing=0.8, handlelength=1.2)

@@ -153,9 +153,9 @@ def _label(axes: Axes, model: Model) -> None:
 
 
 def marginal_density(field: Field, residuals: Floats) -> Floats:
-    """φ(g) · dg/dz, for the observation z = mean + √v · from_gaussian(g)."""
-    sd = math.sqrt(field.variance)
-    g, log_slope = field.family.marginal.to_gaussian(residuals / sd, field.params)
+    """The density of an observation less its median: φ(g) · dg/dz, where z = mean + √v · from_gaussian(g)."""
+    sd, median = math.sqrt(field.variance), field.from_gaussian(np.zeros(1))
+    g, log_slope = field.family.marginal.to_gaussian((residuals + median) / sd, field.params)
     return np.exp(log_slope - g * g / 2) / (sd * math.sqrt(2 * math.pi))
 
 
@@ -168,13 +168,11 @@ def draw_marginal(
     density = np.histogram(residuals, edges)[0] / (len(residuals) * np.diff(edges))
     values = np.linspace(edges[0], edges[-1], 300)
     with drawing.canvas() as axes:
-        axes.stairs(density, edges, fill=True, color=drawing.BLUE, alpha=0.45, label="mapped observations")
+        axes.stairs(density, edges, fill=True, color=drawing.BLUE, alpha=0.45, label="observations")
         axes.plot(values, marginal_density(field, values), color=drawing.ORANGE, label="fitted")
-        label = "observation less its mean" + (
-            f" ({drawing.plain(unit)})" if unit and not transformed else ""
-        )
-        axes.set(xlabel="transformed " * transformed + label, ylabel="density")
+        label = "residual of the transformed value" if transformed else labelled("residual", unit)
+        axes.set(xlabel=drawing.plain(label), ylabel="density")
         axes.margins(y=0.15)
         axes.legend(loc="upper right", ncols=2, borderaxespad=0)
-        caption = f"The observations about their mean, with the fitted {field.family.marginal.name} marginal."
+        caption = f"The observations less the model's median, with the fitted {field.family.marginal.name} marginal."
         return Picture("Distribution", caption, "svg", drawing.encode(axes, "svg"))

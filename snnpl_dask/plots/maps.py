@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib import patheffects, ticker
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from scipy import ndimage
@@ -23,8 +23,12 @@ from snnpl_dask.plots.overview import Overview
 from snnpl_dask.units import labelled, with_unit
 
 _FEW_POINTS = 5000  # drawn one by one
-_WIDTH, _LEFT, _RIGHT, _TOP, _BELOW = 6.0, 0.55, 0.15, 0.1, 1.2  # inches; the colour bar is below
-_WIDE = 0.7  # a map that is no taller than this share of its width takes a whole row
+_LEFT, _RIGHT, _TOP, _BELOW = 0.55, 0.25, 0.1, 1.2  # inches; the colour bar is below
+_WIDTHS = {
+    "wide": 6.6,
+    "square": 5.4,
+    "tall": 4.2,
+}  # inches, for a page that shows one, two or three in a row
 _FEWEST_TESTED = 8  # in a square whose coverage is shown
 
 Mark = Callable[[Axes], None]
@@ -102,7 +106,7 @@ class Maps:
 
     def observations(self) -> list[Picture]:
         data, model, points = self.data, self.model, self.data.points
-        shown = "The observations." if len(points) >= data.n else "One observation in each pixel."
+        shown = "The observations." if len(points) >= data.n or _dotted(data) else "One observation in each pixel."
         pictures = [_map("Data", shown, data, points.values, self._shared)]
         if model.trend.constant:
             return pictures
@@ -162,7 +166,7 @@ class Maps:
                 )
             )
             _data_marks(self.data, self.data, lambda coords: coords)[0](axes)
-            _colour_bar(axes, paint, "held-out values inside their 95% interval (%)", shares)
+            _colour_bar(axes, paint, "inside their 95% interval (%)", shares)
             caption = (
                 "Red squares have intervals that are too narrow. With a median of "
                 f"{np.median(table[:, 4]):,.0f} values in a square, a single one may differ by chance."
@@ -171,9 +175,12 @@ class Maps:
 
 
 def residuals_of(model: Model, points: Points) -> Floats:
-    """On the scale on which the trend is added."""
+    """Observations less the model's median, on the scale on which the trend is added.
+
+    Under a skewed marginal the parameter `mean` is only a location, and can lie below every value.
+    """
     values = points.values if model.transform is None else model.transform.forward(points.values)
-    return values - model.mean_at(points)
+    return values - model.mean_at(points) - model.field.from_gaussian(np.zeros(1))
 
 
 def _pooled(table: Floats) -> Floats:
@@ -189,16 +196,22 @@ def _pooled(table: Floats) -> Floats:
 
 
 def _shape(overview: Overview) -> float:
+    """A map's height as a share of its width."""
     left, right, bottom, top = overview.pixels.extent
     return (top - bottom) * overview.pixels.aspect / (right - left)
+
+
+def _form(overview: Overview) -> str:
+    shape = _shape(overview)
+    return "wide" if shape < 0.6 else "square" if shape < 1.1 else "tall"
 
 
 @contextmanager
 def _sheet(overview: Overview) -> Iterator[Axes]:
     """Empty axes over an overview's area."""
     pixels, shape = overview.pixels, _shape(overview)
-    width = _WIDTH * (1.1 if shape < _WIDE else 1)
-    height = (width - _LEFT - _RIGHT) * min(max(shape, 0.3), 1.25)
+    width = _WIDTHS[_form(overview)]
+    height = (width - _LEFT - _RIGHT) * min(max(shape, 0.3), 1.6)
     with drawing.canvas(width, height + _TOP + _BELOW, _LEFT, _RIGHT, _TOP, _BELOW) as axes:
         planar = [drawing.plain(labelled(axis, overview.unit)) for axis in "xy"]
         x, y = ("longitude", "latitude") if pixels.frame.geographic else planar
@@ -218,7 +231,7 @@ def _sheet(overview: Overview) -> Iterator[Axes]:
 
 
 def _picture(title: str, caption: str, axes: Axes, overview: Overview) -> Picture:
-    return Picture(title, caption, "png", drawing.encode(axes, "png", 170), _shape(overview) < _WIDE)
+    return Picture(title, caption, "png", drawing.encode(axes, "png", 170), _form(overview))
 
 
 def _map(
@@ -229,7 +242,7 @@ def _map(
     with _sheet(overview) as axes:
         if _dotted(overview):
             x, y = pixels.unwrapped(overview.points.coords).T
-            size = min(40, 25_000 / len(values))
+            size = min(30, 18_000 / len(values))
             axes.scatter(x, y, size, paint.to_rgba(shown), edgecolors="#00000040", linewidths=0.3)
         else:
             image = paint.to_rgba(_image(overview, shown), bytes=True)
@@ -254,6 +267,8 @@ def _colour_bar(axes: Axes, paint: ScalarMappable, label: str, values: Floats) -
         paint, cax=place, orientation="horizontal", extend=extend, label=drawing.plain(label)
     )
     bar.outline.set_visible(False)
+    if not isinstance(norm, LogNorm):
+        place.locator_params(axis="x", nbins=5)
     if isinstance(norm, LogNorm) and high < 1e4 * low:
         place.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
         place.xaxis.set_major_formatter("{x:g}")
@@ -292,11 +307,12 @@ def _data_marks(data: Overview, over: Overview, reproject: Callable[[Floats], Fl
     sides = placed(sides.reshape(-1, 2)).reshape(-1, 2, 2)
     sides = sides[np.ptp(sides[:, :, 0], axis=1) < (180 if over.pixels.frame.geographic else np.inf)]
 
+    # One broken line draws many times faster than a line for each side.
+    x, y = np.pad(sides, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan).reshape(-1, 2).T
+
     def lines(axes: Axes) -> None:
         halo = [patheffects.withStroke(linewidth=1.0, foreground="white", alpha=0.5)]
-        axes.add_collection(
-            LineCollection(list(sides), colors=drawing.INK, linewidths=0.45, path_effects=halo)
-        )
+        axes.plot(x, y, color=drawing.INK, linewidth=0.45, path_effects=halo, solid_capstyle="butt")
 
     return lines, "The line encloses the observations."
 

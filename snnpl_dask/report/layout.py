@@ -22,7 +22,7 @@ def figures(pictures: Sequence[Picture], kind: str = "charts") -> str:
         source = f"data:{_MEDIA[picture.kind]};base64,{base64.b64encode(picture.content).decode()}"
         title, caption = escape(picture.title), escape(picture.caption)
         image = f'<img alt="{title}" src="{source}">'
-        opening = '<figure class="wide">' if picture.wide else "<figure>"
-        return f"{opening}<figcaption><h3>{title}</h3>{caption}</figcaption>{image}</figure>"
+        heading = f"<figcaption><h3>{title}</h3>{caption}</figcaption>"
+        return f'<figure class="{picture.form}">{heading}{image}</figure>'
 
     return f'<div class="figures {kind}">' + "\n".join(map(figure, pictures)) + "</div>" if pictures else ""

@@ -7,11 +7,8 @@ from html import escape
 from importlib import resources
 from typing import Any
 
-import numpy as np
-
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.data.points import concatenate
-from snnpl_dask.data.sampling import draw_share
+from snnpl_dask.data.points import Points
 from snnpl_dask.errors import EstimateWarning
 from snnpl_dask.io.source.crs import reprojector
 from snnpl_dask.io.source.dates import text_of
@@ -23,19 +20,18 @@ from snnpl_dask.plots.fit_charts import Comparison, draw_marginal, draw_variogra
 from snnpl_dask.plots.maps import Maps, residuals_of
 from snnpl_dask.plots.overview import Overview
 from snnpl_dask.report.layout import columns, figures, numbers
+from snnpl_dask.report.step import sample_of_all_steps, telling_time
 from snnpl_dask.report.validation import held_out_cards, validation_section
 from snnpl_dask.report.verdict import verdict
 from snnpl_dask.report.zones import ZoneMeans
 from snnpl_dask.results import markup, summary
 from snnpl_dask.results.fit import FittedModel, map_warnings_of
 from snnpl_dask.results.markup import number
-from snnpl_dask.runtime import run
 from snnpl_dask.units import with_unit
 from snnpl_dask.version import VERSION
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _LOCAL_SIDE = 200  # pixels
-_SAMPLE = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +55,11 @@ def write_report(contents: Contents, output: files.Address) -> None:
 
 def _page(contents: Contents) -> str:
     fit, model = contents.fit, contents.fit.model
-    time = _shown_time(contents)
+    sample = time = None
+    if contents.data.source.clock is not None:
+        sample = sample_of_all_steps(contents.data)
+        times = contents.predicted.get("prediction", contents.data).slices.keys
+        time = telling_time(contents.data, sample, times)
     overview = Overview.of(contents.data, time=time)
     predicted = {name: Overview.of(data, time=time) for name, data in contents.predicted.items()}
     maps = Maps(overview, model, fit.data.name, fit.data.value_unit, predicted)
@@ -73,12 +73,13 @@ def _page(contents: Contents) -> str:
         "Zones": contents.zones and contents.zones.section(fit.data.value_unit),
         "Validation": validation_section(contents.validation, maps),
         "Estimates": _estimates(fit),
-        "Local parameters": figures(_local_parameters(contents, maps), "maps"),
-        "Model and data": figures(_checks(contents, overview)),
+        "Local parameters": figures(_local_parameters(contents, maps, time), "maps"),
+        "Model and data": figures(_checks(contents, overview.points if sample is None else sample)),
         "Settings and timings": _provenance(contents),
     }
     body = "\n".join(f"<section><h2>{name}</h2>{part}</section>" for name, part in sections.items() if part)
     title = escape(contents.title or fit.data.name)
+    subtitle = escape(summary.title(fit)).removeprefix(f"{title}: ")
     style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
     return f"""<!DOCTYPE html>
 <html lang="en">
@@ -90,21 +91,12 @@ def _page(contents: Contents) -> str:
 <style>{style}</style>
 </head>
 <body>
-<header><h1>{title}</h1><p>{escape(summary.title(fit))}</p>{_verdict(contents)}{_headlines(contents)}</header>
+<header><h1>{title}</h1><p>{subtitle}</p>{_verdict(contents)}{_headlines(contents)}</header>
 {body}
 <footer>Written by snnpl-dask {VERSION}.</footer>
 </body>
 </html>
 """
-
-
-def _shown_time(contents: Contents) -> float | None:
-    """Of the steps that were predicted, the one that is nearest to two thirds full: it shows both data and gaps."""
-    if contents.data.source.clock is None:
-        return None
-    own = contents.data.slices
-    times = contents.predicted["prediction"].slices.keys if contents.predicted else own.keys
-    return float(times[np.argmin(np.abs(own.counts[own.numbers(times)] - 2 / 3 * own.counts.max()))])
 
 
 def _steps_shown(maps: Maps) -> str:
@@ -134,27 +126,23 @@ def _verdict(contents: Contents) -> str:
     return f'<div class="verdict {judged.grade}">{"".join(lines)}</div>'
 
 
-def _checks(contents: Contents, overview: Overview) -> list[Picture]:
-    """Censored values are only bounds, so neither chart would be of the field that was fitted."""
+def _checks(contents: Contents, sample: Points) -> list[Picture]:
+    """Charts of the model over the data. Censored values are only bounds, so they get none."""
     model, unit = contents.fit.model, contents.fit.data.value_unit
     if model.censored:
         return []
-    data, points = contents.data, overview.points
-    if model.clock is not None:  # one step lacks the spread between steps
-        some = data.thinned(draw_share(data.frame, _SAMPLE / data.n, 0, "sample"), 1.0)
-        points = concatenate(run.map_each(some.read, some.tiles))
     return [
         *draw_variograms(Comparison.of(contents.data, model), unit),
-        draw_marginal(model.field, residuals_of(model, points), unit, model.transform is not None),
+        draw_marginal(model.field, residuals_of(model, sample), unit, model.transform is not None),
     ]
 
 
-def _local_parameters(contents: Contents, maps: Maps) -> list[Picture]:
+def _local_parameters(contents: Contents, maps: Maps, time: float | None) -> list[Picture]:
     fit, at = contents.fit, maps.data
     if fit.model.local is None:
         return []
     if len(at.points) > _LOCAL_SIDE**2:
-        at = Overview.of(contents.data, _LOCAL_SIDE, _shown_time(contents))
+        at = Overview.of(contents.data, _LOCAL_SIDE, time)
     kriger = Kriger.of(fit.model, contents.data, 1, fit.settings.get("seed", 0))
     return maps.parameters(at, local_parameters(kriger, at.points))
 
@@ -184,8 +172,13 @@ def _warnings(warnings: Sequence[str]) -> str:
 
 def _estimates(fit: FittedModel) -> str:
     notes = [*(each for each in fit.warnings if isinstance(each, EstimateWarning)), *summary.notes(fit)]
-    if fit.uncertainty is None and fit.estimated:
-        notes.append("For standard errors, set stderr to blocks or bootstrap.")
+    if (
+        fit.estimated
+        and fit.uncertainty is None
+        and fit.settings["stderr"] == "none"
+        and not fit.model.censored
+    ):
+        notes.append("For standard errors, add --stderr blocks or --stderr bootstrap.")
     table = markup.table(summary.estimate_cells(fit))
     return columns(numbers(table), markup.bullets(notes))
 

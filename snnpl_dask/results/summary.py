@@ -11,6 +11,8 @@ from snnpl_dask.results.fit import FittedModel
 from snnpl_dask.results.markup import number
 from snnpl_dask.units import readable_unit, squared_unit, with_unit
 
+_VAST = 1e12  # an interval whose ends differ by this factor is not worth its digits
+
 
 @dataclass(frozen=True)
 class Row:
@@ -38,6 +40,7 @@ def title(fit: FittedModel) -> str:
 
 
 def rows(fit: FittedModel) -> list[Row]:
+    """Each parameter and coefficient as text."""
     value_unit = None if fit.model.transform else fit.data.value_unit
     units = {
         "length": readable_unit(fit.distance_unit),
@@ -50,21 +53,16 @@ def rows(fit: FittedModel) -> list[Row]:
     table = []
     for name, value in (fit.params | fit.coefficients).items():
         fixed = name not in fit.estimated and (name in parameters or not fit.trend)
-        table.append(
-            Row(
-                name,
-                number(value, _mean_digits(value, fit.model.field.variance) if name == "mean" else 5),
-                units.get(parameters[name].unit, "") if name in parameters else "",
-                number(errors[name], 3) if name in errors else "",
-                (
-                    "sample mean"
-                    if name == "secondary_mean" and name not in fit.settings.get("fix", ())
-                    else "fixed"
-                )
-                if fixed
-                else " to ".join(map(number, intervals.get(name, []))),
-            )
-        )
+        ends = intervals.get(name, [])
+        error, interval = number(errors[name], 3) if name in errors else "", " to ".join(map(number, ends))
+        if fixed:
+            sampled = name == "secondary_mean" and name not in fit.settings.get("fix", ())
+            interval = "sample mean" if sampled else "fixed"
+        elif ends and name in parameters and name != "mean" and 0 < _VAST * ends[0] < ends[1]:
+            error, interval = "", "unknown"
+        estimate = number(value, _mean_digits(value, fit.model.field.variance) if name == "mean" else 5)
+        unit = units.get(parameters[name].unit, "") if name in parameters else ""
+        table.append(Row(name, estimate, unit, error, interval))
     return table
 
 
@@ -76,6 +74,7 @@ def range_is_measured(fit: FittedModel) -> bool:
 
 
 def notes(fit: FittedModel) -> list[str]:
+    """The lines that follow the table of estimates."""
     reach = with_unit(number(fit.practical_range, 4), fit.distance_unit)
     doubt = "" if range_is_measured(fit) else ", farther than the data can measure"
     lines = [f"Practical range (correlation 0.05): {reach}{doubt}"]

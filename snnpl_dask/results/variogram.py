@@ -9,6 +9,7 @@ from snnpl_dask.io.storage import files
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.results import markup
 from snnpl_dask.results.markup import number
+from snnpl_dask.units import labelled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -97,7 +98,7 @@ class Variogram:
                     axes.plot(
                         self.lag[own], self.semivariance[own], "o-", color=colour, linewidth=0.8, label=label
                     )
-            axes.set(xlabel=f"lag ({drawing.plain(self.distance_unit)})", ylabel="semivariance")
+            axes.set(xlabel=drawing.plain(labelled("lag", self.distance_unit)), ylabel="semivariance")
             axes.set(xlim=(0, self.upper.max() or 1), ylim=(0, 1.08 * self.semivariance.max() or 1))
             if self.time_unit is not None:
                 drawing.time_legend(axes, self.time_unit)
@@ -106,13 +107,13 @@ class Variogram:
 
     def _cells(self) -> list[list[str]]:
         rows = zip(self.lag, self.semivariance, self.pairs, self.fraction, strict=True)
-        cells = [[f"lag ({self.distance_unit})", "semivariance", "pairs", "of the bin"]] + [
+        cells = [[labelled("lag", self.distance_unit), "semivariance", "pairs", "of the bin"]] + [
             [number(lag), number(value), f"{pairs:,}", "all" if share == 1 else f"{100 * share:.2g}%"]
             for lag, value, pairs, share in rows
         ]
         if self.time_lag is None:
             return cells
-        times = [f"time ({self.time_unit})", *map(number, self.time_lag)]
+        times = [labelled("time", self.time_unit), *map(number, self.time_lag)]
         return [[time, *row] for time, row in zip(times, cells, strict=True)]
 
     def __repr__(self) -> str:

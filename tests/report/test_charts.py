@@ -7,6 +7,8 @@ from scipy import stats
 import snnpl_dask as sn
 from snnpl_dask.plots.calibration import coverage_curve
 from snnpl_dask.plots.fit_charts import Comparison, marginal_density
+from snnpl_dask.plots.maps import residuals_of
+from snnpl_dask.plots.overview import Overview
 from tests.support.inputs import as_labelled
 
 BASE = {"mean": 3.0, "scale": 2.0, "sill": 4.0, "smoothness": 0.7}
@@ -30,7 +32,9 @@ def test_the_true_model_matches_its_data(name):
         lags, semivariances = comparison.empirical(direction)
         assert len(lags) >= 10
         np.testing.assert_allclose(semivariances, comparison.fitted(direction, lags), rtol=0.12)
-    between = np.linspace(*np.quantile(field - 3, [0.1, 0.7]), 200)
+    residuals = residuals_of(model, Overview.of(data).points)
+    assert np.mean(residuals > 0) == pytest.approx(0.5, abs=0.03)
+    between = np.linspace(*np.quantile(residuals, [0.1, 0.7]), 200)
     assert np.trapezoid(marginal_density(model.field, between), between) == pytest.approx(0.6, abs=0.03)
 
 

@@ -1,6 +1,7 @@
 """A map's reader sees the warnings that bear on the map. The others stay with the fit and its estimates."""
 
 import json
+import re
 from html import unescape
 
 import numpy as np
@@ -34,7 +35,7 @@ def test_a_map_shows_a_warning_about_the_estimates_only_beside_them(slope, capsy
     (beyond,) = (each for each in facts["fit"]["warnings"] if "beyond the data" in each)
     assert "-9999" in fill and printed.err.count("warning:") == 1
     with open("m.report.html", encoding="utf-8") as file:
-        head, estimates = unescape(file.read()).split("<h2>Estimates</h2>")
+        head, estimates = unescape(re.sub("</?span.*?>", "", file.read())).split("<h2>Estimates</h2>")
     assert [(part.count(fill), part.count(beyond)) for part in (head, estimates)] == [(1, 0), (0, 1)]
     assert "practical range" not in head
 
