@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from snnpl_dask.analysis.reading import as_data
-from snnpl_dask.analysis.second_variable import layer_of, with_second
+from snnpl_dask.analysis.second_variable import second_in, with_second
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.slices import Clock
 from snnpl_dask.errors import InputError, UnclearChoice
@@ -162,7 +162,7 @@ def with_secondary_of(fit: FittedModel, data: Data, input: Any, options: ReadOpt
     if record is None or data.source.secondary is not None:
         return data
     origin, own = record["origin"], None if isinstance(input, Data) else fit.data.origin.get("options", {})
-    found = None if own is None else layer_of(input, record["name"], own | options.given())
+    found = None if own is None else second_in(input, record["name"], data.source.name, own | options.given())
     if found is not None:
         return with_second(data, moved(found, data.crs, data.source.geographic))
     if origin is None:

@@ -68,7 +68,7 @@ def with_values_of(test: Any, data: Data, read: ReadOptions) -> Data:
         more = test.source.secondary
     else:
         origin = getattr(data.source, "secondary_origin", None) or {"options": read.given()}
-        more = layer_of(test, second.source.name, origin["options"])
+        more = second_in(test, second.source.name, data.source.name, origin["options"])
     if more is None:
         return data
     clouds = [as_cloud(each) for each in (second, moved(more, data.crs, data.source.geographic))]
@@ -79,13 +79,24 @@ def with_values_of(test: Any, data: Data, read: ReadOptions) -> Data:
     return with_second(data, Data.scan(tile_cloud(union, None)))
 
 
-def layer_of(input: Any, name: str, options: dict[str, Any]) -> Data | None:
+def second_in(input: Any, name: str, first: str, options: dict[str, Any]) -> Data | None:
+    """An input's values of the second variable. None if it has none, or if that column or layer is its first."""
+    shared = {key: value for key, value in options.items() if key in ("x", "y", "crs", "nodata")}
+    if name == first or (found := _layer(input, name, shared)) is None:
+        return None
+    # An input that lacks the first variable's name gives its only column or layer for it.
+    own = _layer(input, first, shared) or _layer(input, None, shared)
+    return None if own is not None and own.source.name == found.source.name else found
+
+
+def _layer(input: Any, name: str | None, shared: dict[str, Any]) -> Data | None:
     """None where the input has no such column or variable, or no value in it."""
     from snnpl_dask.io.loading.secondary import secondary_input
 
-    shared = {key: value for key, value in options.items() if key in ("x", "y", "crs", "nodata")}
     try:
-        source, reading = secondary_input(input, ReadOptions(**shared, secondary=name))
+        source, reading = (
+            (input, shared) if name is None else secondary_input(input, ReadOptions(**shared, secondary=name))
+        )
         return open_data(source, ReadOptions(**reading)) if source is input else None
     except (UnclearChoice, NoObservations):
         return None
