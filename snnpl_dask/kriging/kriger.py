@@ -83,6 +83,8 @@ class Kriger:
                 )
         standardise = _Standardise.with_drift(model, data) if kriging == "universal" else _Standardise(model)
         latent = LatentKriger.of(model, data.thinned(standardise, 1.0), neighbors, seed, kriging != "simple")
+        if kriging == "universal":
+            latent = latent.with_slope_prior(data, neighbors, seed)
         plain, spline = data.thinned(model.standardise, 1.0), model.trend.spline
         errors = None if model.local is None else LocalErrors.of(latent, plain, seed)
         beyond = None

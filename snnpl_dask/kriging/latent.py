@@ -1,7 +1,7 @@
 """The distribution of a model's underlying Gaussian field at any targets, before any local variance."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,9 +9,11 @@ import numpy as np
 from snnpl_dask.conditioning.shared import Answers, Systems
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points
+from snnpl_dask.data.sampling import draw_share
 from snnpl_dask.data.variables import FIRST
 from snnpl_dask.kriging.joint import JointKriging
 from snnpl_dask.kriging.neighbourhoods import Neighbourhoods
+from snnpl_dask.kriging.slope_prior import slope_precision
 from snnpl_dask.kriging.stationary import Stationary
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
@@ -20,6 +22,9 @@ from snnpl_dask.model.spatial import Model
 from snnpl_dask.neighbours.search import Neighbours
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.numerics.lookup import LagTable
+from snnpl_dask.runtime import run
+
+_PROBES = 200  # neighbourhoods that show how much the slopes vary
 
 
 class Latent(NamedTuple):
@@ -39,6 +44,7 @@ class LatentKriger:
     stationary: Stationary | JointKriging
     unknown_mean: bool
     windows: Windows | None
+    slope_prior: Floats | None = None  # the precision of those coefficients about their fitted values
 
     @classmethod
     def of(cls, model: Model, data: Data, neighbors: int, seed: int, unknown_mean: bool) -> Self:
@@ -61,6 +67,29 @@ class LatentKriger:
         stationary = Stationary.of(model.field, model.metric, data, neighbors, seed)
         # A window's short range would otherwise pull its predictions towards the mean of the whole domain.
         return cls(model, stationary, unknown_mean or windows is not None, windows)
+
+    def with_slope_prior(self, data: Data, neighbors: int, seed: int) -> "LatentKriger":
+        """With the covariates' slopes held towards the fitted ones, unless every observation is a neighbour."""
+        covariates = len(self.model.trend.covariates)
+        if not covariates or neighbors >= data.n:
+            return self
+        probes = data.thinned(draw_share(data.frame, min(1.0, _PROBES / data.n), seed, "slopes"), 1.0)
+        found = run.map_reduce(partial(self._products, probes), data.tiles)
+        products, sizes = map(np.concatenate, zip(*found, strict=True))
+        others = max(data.n / (sizes.mean() + 1) - 1, 0)
+        return replace(self, slope_prior=slope_precision(products, sizes, covariates, others))
+
+    def _products(self, probes: Data, tile: int) -> list[tuple[Floats, Floats]]:
+        """By batch: the products of the neighbours of some observations, and how many neighbours each has."""
+        points = probes.read(tile)
+        batches = self.stationary.systems(points.identity, self._columns, True) if len(points) else ()
+        return [
+            (
+                self.stationary.solve(points.coords, batch, systems, True)[0].products,
+                (batch.index >= 0).sum(1),
+            )
+            for batch, systems in batches
+        ]
 
     def from_nearest(self, data: Data, neighbors: int) -> "LatentKriger":
         """The same, from the plain nearest neighbours in other data."""
@@ -108,7 +137,7 @@ class LatentKriger:
             return Latent(means, np.clip(variances, nuggets, 1), nuggets, 0)
         answers, regularised = stationary.solve(targets.coords, batch, systems, self.unknown_mean)
         drift = targets.covariates[batch.rows] if self.unknown_mean else None
-        return latent_of(answers, nuggets, drift, regularised)
+        return latent_of(answers, nuggets, drift, regularised, self.slope_prior)
 
     def _blended(self, targets: Points, batch: Neighbours, systems: Systems) -> Latent:
         """The weighted mean of what each nearby window's own covariance predicts from the same neighbours."""
@@ -151,11 +180,13 @@ class LatentKriger:
         return Latent(found[0], found[1], found[2], regularised)
 
 
-def latent_of(answers: Answers, nuggets: Floats, covariates: Floats | None, regularised: int) -> Latent:
+def latent_of(
+    answers: Answers, nuggets: Floats, covariates: Floats | None, regularised: int, prior: Floats | None
+) -> Latent:
     """`covariates` are the targets' drift terms, or None where the mean is known."""
     means, variances = answers.means[:, 0], np.clip(answers.variances, nuggets, 1)
     if covariates is not None:
-        weights, more = drift_weights(answers, covariates)
+        weights, more = drift_weights(answers, covariates, prior)
         means, variances = means + (weights * answers.products[:, 1:, 0]).sum(axis=1), variances + more
     return Latent(means, variances, nuggets, regularised)
 
@@ -167,15 +198,15 @@ def _table(
     return Field(family, dict(params)).table(shortest, longest)
 
 
-def drift_weights(answers: Answers, covariates: Floats) -> tuple[Floats, Floats]:
-    """G⁻¹ r and r' G⁻¹ r, with r the target's drift terms F less their kriged values, and G = F' C⁻¹ F.
+def drift_weights(answers: Answers, covariates: Floats, prior: Floats | None) -> tuple[Floats, Floats]:
+    """G⁻¹ r and r' G⁻¹ r, with r the target's drift terms F less their kriged values, and G = F' C⁻¹ F + the prior.
 
     Estimating the coefficients adds r' G⁻¹ F' C⁻¹ y to the mean, and the second to the variance. A combination
-    that does not vary among the neighbours, such as a class that none of them has, keeps its global estimate.
+    that has no prior and does not vary among the neighbours keeps its global estimate.
     """
     terms = slice(1, covariates.shape[1] + 2)
     gap = np.column_stack([np.ones(len(covariates)), covariates]) - answers.means[:, terms]
-    gram = answers.products[:, terms, terms]
+    gram = answers.products[:, terms, terms] + (0 if prior is None else prior)
     sizes, axes = np.linalg.eigh(gram) if covariates.shape[1] else (gram[:, 0], np.ones_like(gram))
     inverses = np.divide(1, sizes, np.zeros_like(sizes), where=sizes > 1e-12 * sizes[:, -1:])
     weights = np.einsum("nab,nb->na", axes, np.einsum("na,nab->nb", gap, axes) * inverses)

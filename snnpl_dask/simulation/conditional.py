@@ -144,12 +144,14 @@ class Conditional:
         answers, regularised = kriger.stationary.solve(targets.coords, batch, systems, unknown, weights=True)
         weights, variances = answers.weights[:, 0], answers.variances - self._nugget * kriger.noise_free
         drift = kriger.standardise.drift(targets.take(batch.rows)) if unknown else None
+        prior = kriger.latent.slope_prior
         if drift is not None:
-            shares, more = drift_weights(answers, drift)
+            shares, more = drift_weights(answers, drift, prior)
             weights = weights + np.einsum("na,nak->nk", shares, answers.weights[:, 1:])
-            variances += more
+            # The simulated fields have no slopes, so their errors lack the prior's part.
+            variances += more - (0 if prior is None else (shares @ prior * shares).sum(axis=1))
         scales = np.divide(1, np.sqrt(np.abs(variances)), np.zeros(len(variances)), where=variances > 0)
-        latent = latent_of(answers, np.full(len(batch.rows), self._nugget), drift, regularised)
+        latent = latent_of(answers, np.full(len(batch.rows), self._nugget), drift, regularised, prior)
         neighbours = part.numbers[id(batch.pool)].take(self._lists(batch))
         return _Weighed(np.searchsorted(part.rows, batch.rows), neighbours, weights, scales, latent)
 

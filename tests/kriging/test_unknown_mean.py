@@ -38,13 +38,14 @@ def test_each_kind_equals_dense_algebra(kriging, error):
     )
     fix = PARAMS | dict.fromkeys(["h", "trend_x", "trend_y"], 0)
     fit = sn.fit(frame, value="value", covariate="h", trend="linear", fix=fix, error="e" if error else None)
-    found = fit.predict(at=targets, kriging=kriging, krige_neighbors=25)
+    k = 90 if kriging == "universal" else 25  # with fewer, the other observations restrain the slope of h
+    found = fit.predict(at=targets, kriging=kriging, krige_neighbors=k)
     width = {"simple": 0, "ordinary": 1, "universal": 4}[kriging]
     drift, own = (
         each.assign(one=1)[["one", "h", "x", "y"]].to_numpy()[:, :width] for each in (frame, targets)
     )
     wanted = [
-        lagrange(coords, values, drift, frame.e.to_numpy(), *each, 25)
+        lagrange(coords, values, drift, frame.e.to_numpy(), *each, k)
         for each in zip(targets[["x", "y"]].to_numpy(), own, strict=True)
     ]
     np.testing.assert_allclose(np.column_stack([found.prediction, found.variance]), wanted, atol=1e-7)
@@ -85,6 +86,37 @@ def test_a_class_that_no_neighbour_has_keeps_its_global_effect():
     )
     assert np.diff(found.prediction).item() == pytest.approx(5, rel=0.3)
     assert found.variance.max() < 5
+
+
+def scores_with(covariates, slopes, kinds=("ordinary", "universal")):
+    """At 200 of 600 stations, whose values are a field plus the covariates times their slopes."""
+    coords, values = stations(600)
+    columns = covariates(coords, np.random.default_rng(5))
+    frame = pd.DataFrame(columns).add_prefix("c").assign(x=coords[:, 0], y=coords[:, 1])
+    frame["value"] = values + (columns * slopes(coords)).sum(axis=1)
+    names = list(frame.columns[:-3])
+    fit = sn.fit(frame[:400], value="value", covariate=names, nugget=True, likelihood="vecchia")
+    for kind in kinds:
+        found = fit.predict(at=frame[400:], kriging=kind, krige_neighbors=20)
+        errors = found.prediction.to_numpy() - frame.value[400:].to_numpy()
+        yield np.sqrt(np.mean(errors**2)), np.mean(errors**2 < 1.96**2 * found.variance.to_numpy())
+
+
+def test_many_covariates_that_hardly_vary_among_the_neighbours_get_no_wild_slopes():
+    def smooth(coords, rng):
+        return np.sin(coords @ rng.normal(0, 0.04, (2, 14)) + rng.random(14)) + rng.laplace(
+            0, 0.01, (600, 14)
+        )
+
+    (ordinary, _), (universal, coverage) = scores_with(smooth, lambda _: 0.5)
+    assert universal < 1.03 * ordinary and 0.9 < coverage < 0.99
+
+
+def test_a_slope_that_changes_from_place_to_place_is_still_followed():
+    (ordinary, _), (universal, _) = scores_with(
+        lambda _, rng: rng.normal(size=(600, 1)), lambda coords: (coords[:, :1] - 50) / 10
+    )
+    assert universal < 0.6 * ordinary
 
 
 def test_beyond_the_data_a_spline_warns_and_universal_kriging_covers():
