@@ -34,7 +34,7 @@ def slope_precision(products: Floats, sizes: Floats, covariates: int, others: fl
 
 
 def _likeliest_variance(reduced: Floats, freedom: Floats) -> float:
-    """By restricted likelihood. Each neighbourhood has its own sill, so that a rough one is not taken for a steep one."""
+    """By restricted likelihood. Each neighbourhood has its own sill, so that rough is not taken for steep."""
     information, axes = np.linalg.eigh(reduced[:, 1:, 1:])
     pulls = np.einsum("na,nab->nb", reduced[:, 0, 1:], axes) ** 2
     growth = 1 + _VARIANCES[:, None, None] * np.maximum(information, 0)

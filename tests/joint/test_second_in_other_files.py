@@ -30,7 +30,7 @@ def results(folder):
     )
     fit = sn.fit(folder / "first.csv", secondary=str(folder / "second.csv"), **OPTIONS)
     predicted = sn.predict(fit, folder / "test.csv", at=np.array([[20.0, 30.0], [70.0, 60.0]]))
-    return [found["scores"]["rmse"], *predicted.prediction]
+    return [found["scores"]["rmse"], *predicted.prediction.to_numpy()]
 
 
 @pytest.mark.parametrize("names", [("value", "value", "value"), ("Zn", "zn", "Zn"), ("a", "value", "value")])
