@@ -3,12 +3,22 @@
 from dataclasses import replace
 
 from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import EstimateWarning
 from snnpl_dask.estimate.diagnose import NoCorrelation
 from snnpl_dask.results.fit import FittedModel
 from snnpl_dask.validation.check import Check
 
 _SMALL_TABLE = 1000
+
+
+def with_repeats_tip(fit: FittedModel, data: Data, options: FitOptions) -> FittedModel:
+    if "repeats" not in data.source.attribute_names or options.auto or not options.leaves_open("nugget"):
+        return fit
+    tip = (
+        "Some places have several different values. With --nugget or --auto, those tell the model the noise."
+    )
+    return replace(fit, notes=[*fit.notes, tip])
 
 
 def advised(fit: FittedModel, check: Check | None, options: FitOptions) -> FittedModel:

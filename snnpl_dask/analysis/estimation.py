@@ -2,9 +2,10 @@
 
 import time
 from dataclasses import asdict, replace
+from functools import partial
 
 from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.preparation import Prepared, for_data, prepare
+from snnpl_dask.analysis.preparation import Prepared, for_data, prepare, uses_repeats
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.diagnose import range_warnings
@@ -37,8 +38,27 @@ def estimate_model(data: Data, options: FitOptions, prepared: Prepared | None = 
     started, options = time.perf_counter(), _for_vecchia(data, for_data(data, options))
     design = _design(data, options)
     prepared = prepared or prepare(data, options)
+    fit = _fitted(data, options, prepared, _estimate(prepared.problem, design, options))
+    if uses_repeats(data, options):
+        from snnpl_dask.analysis.noise import with_noise
+
+        fit = with_noise(fit, data, options.seed, partial(_with_nugget, fit, data, options, prepared))
+    return replace(fit, seconds=time.perf_counter() - started)
+
+
+def _with_nugget(
+    fit: FittedModel, data: Data, options: FitOptions, prepared: Prepared, nugget: float
+) -> FittedModel:
+    """The same fit with the nugget held, and with it any power that sets its unit."""
+    held = {"nugget": nugget} | {name: fit.params[name] for name in prepared.problem.free if name == "lambda"}
+    start = {name: value for name, value in options.start.items() if name not in held}
+    problem = replace(prepared.problem, fixed={**prepared.problem.fixed, **held}, start=start)
+    holding = replace(options, nugget=False, fix={**options.fix, **held}, start=start)
+    return _fitted(data, options, prepared, _estimate(problem, _design(data, options), holding))
+
+
+def _fitted(data: Data, options: FitOptions, prepared: Prepared, estimate: Estimate) -> FittedModel:
     problem = prepared.problem
-    estimate = _estimate(problem, design, options)
     warnings = [
         *data.warnings,
         *prepared.warnings,
@@ -64,7 +84,7 @@ def estimate_model(data: Data, options: FitOptions, prepared: Prepared | None = 
         trend=prepared.details,
         data=DataRecord.of(data),
         uncertainty=estimate.uncertainty,
-        seconds=time.perf_counter() - started,
+        seconds=0.0,
     )
 
 
@@ -79,6 +99,7 @@ def with_local(fit: FittedModel, data: Data, options: FitOptions) -> FittedModel
     if options.local == "all":
         fixed = {name: value for name, value in model.field.params.items() if name not in fit.estimated}
         fixed |= {name: options.fix[name] for name in ("azimuth", "ratio") if name in options.fix}
+        fixed |= {"nugget": fit.params["nugget"]} if model.noise else {}  # means take their share from it
         windows = fit_windows(model, data, fixed, options.anisotropic, options.seed)
     smoothing = choose_smoothing(replace(model, local=Local(FLAT, windows)), data, options.seed)
     return replace(

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from snnpl_dask.analysis.advice import advised
+from snnpl_dask.analysis.advice import advised, with_repeats_tip
 from snnpl_dask.analysis.estimation import by_vecchia, estimate_model, with_local, with_slope_errors
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.fit import FitOptions
@@ -85,6 +85,7 @@ def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) 
         if options.varies and result.model.local is None:
             result = with_local(result, data, options)
             check = None if sample is None else Check.of(result.model, sample)
+    result = with_repeats_tip(result, data, options)
     return replace(advised(result, check, options), seconds=_clock() - started)
 
 

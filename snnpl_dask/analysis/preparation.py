@@ -36,6 +36,12 @@ def for_data(data: Data, options: FitOptions) -> FitOptions:
     return options.for_input(data.source.clock is not None, data.source.secondary is not None)
 
 
+def uses_repeats(data: Data, options: FitOptions) -> bool:
+    """Cells of a mesh that coincide are no new measurements."""
+    measured = "repeats" in data.source.attribute_names and getattr(data.source, "mesh", None) is None
+    return measured and options.learns_noise
+
+
 def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None = None) -> Prepared:
     """`transform` is from an earlier call."""
     options = for_data(data, options)
@@ -78,7 +84,7 @@ def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None 
         fixed.setdefault("secondary_mean", float(data.source.secondary.summary.mean[0]))
     if options.marginal != "censored":
         if (step := family.marginal.transform(transform)) is not None:
-            data = data.then(step)
+            data = (data.thinned(step.of_means, 1.0) if uses_repeats(data, options) else data).then(step)
         family, fixed = (
             family.transformed,
             {name: value for name, value in fixed.items() if name not in transform},

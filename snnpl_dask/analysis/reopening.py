@@ -120,7 +120,7 @@ def _difference(fit: FittedModel, data: Data) -> str:
         return f"its value was {record.name!r}, and is now {source.name!r}"
     if record.value_unit and source.value_unit != record.value_unit:
         return f"its unit was {record.value_unit}, and is now {source.value_unit or 'not stated'}"
-    others = [" or covariates"] * bool(source.covariate_names) + [" or errors"] * bool(source.attribute_names)
+    others = [" or covariates"] * bool(source.covariate_names) + [" or errors"] * bool(source.error)
     return f"the count and the bounds are the same, but some locations or values{''.join(others)} differ"
 
 

@@ -10,6 +10,9 @@ from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 
 # Observations at one location that differ in one of these attributes are different observations.
 IDENTIFYING = ("time", "variable")
+# Of a mean of distinct values: how many there were beyond the first, their SD, and that of their logarithms if they
+# have any. All are 0 for a single value. They are no part of a checksum.
+SCATTER = ("repeats", "scatter", "log_scatter")
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,13 @@ class Points:
     def keys(self) -> Floats:
         """The times, or else the variables: what sorts the points into slices."""
         return self.attributes["time" if "time" in self.attributes else "variable"]
+
+    @property
+    def noise(self) -> Floats | None:
+        """Each value's variance beside the nugget: that of its own error, less what a mean has "averaged" out."""
+        if not self.attributes.keys() & {"error", "averaged"}:
+            return None
+        return self.attributes.get("error", np.zeros(len(self))) ** 2 - self.attributes.get("averaged", 0.0)
 
     @property
     def columns(self) -> list[Floats]:

@@ -22,6 +22,7 @@ class _Both(Layout):
     first: Data
     second: Data
     covariates: int
+    attributes: tuple[str, ...]
 
     @property
     def tile_count(self) -> int:
@@ -32,7 +33,7 @@ class _Both(Layout):
         if tile >= before:
             return as_variable(self.first.read(tile - before, window), FIRST)
         points = self.second.read(tile, window)
-        zeros = {name: np.zeros(len(points)) for name in self.first.source.attribute_names}
+        zeros = {name: np.zeros(len(points)) for name in self.attributes}
         covariates = np.zeros((len(points), self.covariates))
         return as_variable(replace(points, covariates=covariates, attributes=zeros), SECOND)
 
@@ -46,5 +47,6 @@ def both(first: Data, second: Data, covariates: int) -> Data:
     keys = np.repeat([SECOND, FIRST], [len(each.counts) for each in parts])
     spans = np.where(counts > 0, keys, np.nan)[:, None].repeat(2, axis=1)
     slices = Slices(np.array([SECOND, FIRST]), np.array([second.n, first.n]), spans)
-    source = replace(first.source, layout=_Both(first, second, covariates), secondary=None)
+    names = next((tuple(points.attributes) for points in map(first.read, first.tiles) if len(points)), ())
+    source = replace(first.source, layout=_Both(first, second, covariates, names), secondary=None)
     return Data(source, replace(first.summary, counts=counts, boxes=boxes, slices=slices))

@@ -11,6 +11,7 @@ from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.data.layout import DEFAULT_TILE_SIZE, Layout
 from snnpl_dask.data.partition import MemoryPoints, Splits
 from snnpl_dask.data.points import Points, concatenate
+from snnpl_dask.data.repeats import all_or_none, with_scatter, with_scatter_names
 from snnpl_dask.data.window import Window
 from snnpl_dask.io.raster.crop import crop
 from snnpl_dask.io.raster.raster import Raster
@@ -80,7 +81,9 @@ def tile_in_memory(cloud: Cloud, tile_size: int | None, merge: bool = True) -> I
         return None
     points, tally = gathered
     splits = Splits.of_points(points, tile_size)
-    layout = MemoryPoints.split(points, splits, merge)
+    layout = _split(points, splits, merge)
+    if "repeats" in layout.tiles[0].attributes:
+        cloud = with_scatter_declared(cloud)
     repeats = Repeats(len(points) - sum(map(len, layout.tiles)))
     if repeats.count:
         repeats = Repeats(
@@ -89,6 +92,18 @@ def tile_in_memory(cloud: Cloud, tile_size: int | None, merge: bool = True) -> I
     if cloud.in_files and len(points) > DEFAULT_TILE_SIZE:
         return tiled(cloud, _Reread(cloud.rows, splits, merge, layout.counts, layout), tally, repeats)
     return tiled(cloud, layout, tally, repeats)
+
+
+def _split(points: Points, splits: Splits, merge: bool) -> MemoryPoints:
+    layout = MemoryPoints.split(points, splits, merge)
+    if layout.counts.sum() == len(points):
+        return layout
+    return MemoryPoints(all_or_none(list(map(with_scatter, layout.tiles, splits.divide(points)))))
+
+
+def with_scatter_declared(cloud: Cloud) -> Cloud:
+    names = with_scatter_names(cloud.source.attribute_names)
+    return replace(cloud, source=replace(cloud.source, attribute_names=names))
 
 
 def tiled(cloud: Cloud, layout: Layout, tally: Tally, repeats: Repeats) -> InputSource:
@@ -139,4 +154,4 @@ class _Reread(Layout):
 
     def _load(self) -> MemoryPoints:
         points, _ = _gather(self.rows, math.inf) or (concatenate([]), None)
-        return MemoryPoints.split(points, self.splits, self.merge)
+        return _split(points, self.splits, self.merge)

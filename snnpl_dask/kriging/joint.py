@@ -67,7 +67,7 @@ def _correlation(table: JointTable, lags: Floats, keys: Floats, others: Floats) 
 
 @dataclass(frozen=True, eq=False)
 class JointKriging:
-    """It pickles, and stands in for `Stationary`. Targets are given by identity, so in time they have three columns."""
+    """`Stationary` for joint models. Targets are given by identity, so in time they have three columns."""
 
     field: Field
     across: Across
@@ -113,7 +113,7 @@ class JointKriging:
                 else self._around(rows, identity[rows], apart)
             )
             pool = batch.pool
-            noise = pool.attributes["error"] ** 2 if "error" in pool.attributes else NO_NOISE
+            noise = NO_NOISE if (own := pool.noise) is None else own
             positions, targets = (
                 np.column_stack([metric.embed(each[:, :2]), each[:, 2]])
                 for each in (pool.identity, identity[rows])

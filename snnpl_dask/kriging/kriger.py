@@ -147,7 +147,14 @@ class Kriger:
     def _forecast(self, targets: Points, sd: Floats, latent: Latent) -> Forecast:
         model, extrapolated = self.model, 0
         own = np.maximum(latent.variances - latent.nuggets, 0)
-        variances = (own if self.noise_free else latent.variances) * sd**2 * model.inflation
+        # A held-out mean of repeats is forecast as that mean.
+        averaged, centres = model.averaged(targets), model.mean_at(targets)
+        if model.transform is not None and averaged.any():
+            z = centres + model.field.from_gaussian(latent.means)
+            centres = centres + model.transform.rise(z, averaged * model.field.variance)
+        variances = (
+            (own if self.noise_free else np.maximum(latent.variances - averaged, 0)) * sd**2 * model.inflation
+        )
         if self.spline_error is not None:
             # Near observations, kriging corrects the spline's error as it does the field's.
             far = np.flatnonzero(own > (0 if self.kriging == "universal" else 0.5 * (1 - latent.nuggets)))
@@ -158,7 +165,7 @@ class Kriger:
                 extrapolated = int((more > 4).sum())
         return Forecast(
             model.field,
-            model.mean_at(targets),
+            centres,
             latent.means,
             np.sqrt(variances),
             latent.regularised,

@@ -37,7 +37,7 @@ _LEAST = 1e-6  # of the model's variance, so that a lake's gaps keep some
 
 def squared_errors(points: Points, latent: Latent) -> Floats:
     """z² of standardised observations. For one that is censored, its expectation."""
-    noise = points.attributes.get("error", 0.0) ** 2
+    noise = 0.0 if points.noise is None else points.noise
     scores = (points.values - latent.means) / np.sqrt(np.maximum(latent.variances + noise, 1e-30))
     if "censored" not in points.attributes:
         return scores**2

@@ -49,7 +49,7 @@ def _neighbourhoods(
 
 @dataclass(frozen=True, eq=False)
 class Stationary:
-    """It pickles. The data is standardised: an attribute "error" is an SD, in the unit of the field's own."""
+    """Kriges from standardised data, whose `Points.noise` is a share of the field's variance."""
 
     field: Field
     neighbourhoods: Neighbourhoods | Surroundings
@@ -70,7 +70,7 @@ class Stationary:
         for batch in self.neighbourhoods.around(coords, apart):
             if batch.pool is not pool:
                 pool = batch.pool
-                noise = pool.attributes["error"] ** 2 if "error" in pool.attributes else NO_NOISE
+                noise = NO_NOISE if (own := pool.noise) is None else own
                 observed = metric.embed(pool.coords), np.ascontiguousarray(columns(pool)), noise
             yield batch, Systems(*observed, metric.embed(coords[batch.rows]), batch.index, self.table)
 

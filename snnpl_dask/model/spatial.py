@@ -29,6 +29,9 @@ class Model:
     inflation: float = 1.0  # of predictive variances, for the error in the parameters themselves
     clock: Clock | None = None
     secondary_transformed: bool = False  # the marginal's transform applies to a second variable too
+    noise: float = (
+        0.0  # the variance between repeats at one place, which is in the nugget; 0 if they were not used
+    )
 
     @property
     def windows(self) -> Windows | None:
@@ -73,8 +76,19 @@ class Model:
         sd = np.sqrt(params["secondary_sill"] + params["secondary_nugget"])
         return replace(points, values=(values - params["secondary_mean"]) / sd)
 
+    def averaged(self, points: Points) -> Floats:
+        """The share of the variance that each value lacks, because it is a mean of repeats."""
+        if not self.noise or "repeats" not in points.attributes:
+            return np.zeros(len(points))
+        repeats, params = points.attributes["repeats"], self.field.params
+        most = params["nugget"] * (1 - params.get("nugget_correlation", 0.0) ** 2)
+        return np.minimum(self.noise * repeats / (repeats + 1), most) / self.field.variance
+
     def standardise(self, points: Points) -> Points:
         """As a step: the values of g, with no covariates."""
+        if self.noise and "repeats" in points.attributes:
+            points = replace(points, attributes={**points.attributes, "averaged": self.averaged(points)})
+            points = points if self.transform is None else self.transform.of_means(points)
         points = points if self.transform is None else self.transform(points)
         g = self.field.to_gaussian(points.values - self.mean_at(points))
         errors = {

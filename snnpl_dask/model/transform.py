@@ -41,6 +41,29 @@ class PowerTransform:
         """log dz/dvalue, above the floor."""
         return (self.power - 1) * np.log(values - self.origin)
 
+    def scatter(self, points: Points) -> Floats:
+        """The SD of z among the values behind each mean. It is exact at the powers 0 and 1."""
+        plain, logs = points.attributes["scatter"], points.attributes["log_scatter"]
+        above = points.values > (self.floor or 0.0)
+        with np.errstate(all="ignore"):
+            by_slope = np.where(above, plain * np.exp(self.log_slope(points.values)), 0)
+            return np.where((logs > 0) & (self.floor is None), logs * (plain / logs) ** self.power, by_slope)
+
+    def of_means(self, points: Points) -> Points:
+        """A step before this one: each mean becomes about the value whose z is the mean z of its repeats."""
+        if self.floor is not None or "repeats" not in points.attributes:
+            return points
+        repeats = points.attributes["repeats"]
+        # The arithmetic mean over the geometric one: exact for two values, and to second order for more.
+        ratios = np.cosh(points.attributes["log_scatter"] * np.sqrt(repeats / (repeats + 1)))
+        return replace(points, values=points.values * ratios ** (self.power - 1))
+
+    def rise(self, z: Floats, variances: Floats) -> Floats:
+        """The reverse, as expected: how far the z of a mean lies above the mean of z that vary so much about it."""
+        unit = np.maximum(1 + self.power * z, 1e-100)  # the slope of z by log value
+        ratios = np.cosh(np.minimum(np.sqrt(variances) / unit, 3))
+        return (1 - self.power) * unit * np.log(ratios) * (self.floor is None)
+
     def check(self, least: float) -> None:
         if self.floor is None and least <= 0:
             raise InputError(

@@ -165,8 +165,10 @@ class FittedModel:
         >>> sn.fit("stations.csv").save("saved.json")
         """
         files.refuse_overwrite(path, self.data.inputs)
-        if self.model.field.family.joint is not None or self.data.secondary:
-            version = model_file.VERSION
+        if self.model.noise:
+            version = 4
+        elif self.model.field.family.joint is not None or self.data.secondary:
+            version = 3
         else:
             version = 1 if model_file.fits_version_1(self.model) and self.data.fits_version_1 else 2
         head = {"format": model_file.FORMAT, "format_version": version, "written_by": VERSION}

@@ -20,7 +20,7 @@ from snnpl_dask.model.spline import Basis, Spline
 from snnpl_dask.model.trend import PLANE_NAMES, Plane, Trend
 
 FORMAT = "snnpl-model"
-VERSION = 3  # the newest. A model is written as the oldest version that can hold it.
+VERSION = 4  # the newest. A model is written as the oldest version that can hold it.
 
 _VERSION_1_NAMES = {"matern", "wendland", "nested", "gaussian", "sinh-arcsinh", "tukey-h"}
 _LARGEST = 64 * 2**20  # bytes; a spline of 5,000 knots takes under 1 MiB
@@ -98,6 +98,7 @@ def encode(model: Model) -> dict[str, Any]:
         "kriging": model.kriging,
         "inflation": model.inflation,
         **joint,
+        **({"noise": model.noise} if model.noise else {}),
     }
 
 
@@ -137,4 +138,7 @@ def decode(stored: dict[str, Any], params: dict[str, Any], coefficients: dict[st
         Clock(**stored["clock"]) if family.in_time else None,
         bool(stored.get("secondary_transformed")),
     )
-    return Model(field, metric, trend, local and Local.decode(local), kriging, inflation, clock, transformed)
+    if (noise := check_number("noise", stored.get("noise", 0.0))) < 0:
+        raise ValueError("its noise is negative.")
+    local = local and Local.decode(local)
+    return Model(field, metric, trend, local, kriging, inflation, clock, transformed, noise=noise)

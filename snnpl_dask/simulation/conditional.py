@@ -98,7 +98,7 @@ class Conditional:
             u = np.ascontiguousarray(u)
             wanted, observed = u[: len(points)], u[len(points) :]
             self._add_noise(wanted, points, first, "target", 0 if kriger.noise_free else self._nugget)
-            noise = self._nugget + np.square(pool.attributes.get("error", 0.0))
+            noise = self._nugget if pool.noise is None else np.maximum(self._nugget + pool.noise, 0)
             self._add_noise(observed, pool, first, "observation", noise)
             observed = np.pad(observed, ((0, 0), (0, -u.shape[1] % _RUN)))
             for batch in batches:

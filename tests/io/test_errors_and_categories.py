@@ -59,7 +59,7 @@ def test_repeats_merge_by_precision(route, survey, tmp_path):
         "retiled": lambda: sn.open(sn.open(survey, error="sd"), tile_size=20),
         "stations": lambda: sn.open(survey.to_xarray().set_coords(["x", "y"]), error="sd"),
     }.get(route, lambda: sn.open(store))()
-    assert data.source.attribute_names == ("error",)
+    assert "error" in data.source.attribute_names
     np.testing.assert_allclose(table_of(data), by_precision(survey), rtol=1e-12)
     assert "weighted by precision" in data.warnings[0]
 

@@ -145,6 +145,11 @@ class FitOptions(Options):
     def estimator_chosen(self) -> bool:
         return not self.chosen.isdisjoint(ESTIMATOR)
 
+    @property
+    def learns_noise(self) -> bool:
+        """Whether repeats at one place inform the nugget: under --auto, or if the user has freed it."""
+        return self.auto if self.leaves_open("nugget") else "nugget" not in self.fixed
+
     def leaves_open(self, name: str) -> bool:
         """Whether neither an option nor a parameter of that name was given."""
         return name not in {*self.chosen, *self.fix, *self.start}

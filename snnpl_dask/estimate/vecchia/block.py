@@ -66,14 +66,14 @@ class Block:
 
 
 def has_errors(data: Data) -> bool:
-    return "error" in data.source.attribute_names
+    return not {"error", "averaged"}.isdisjoint(data.source.attribute_names)
 
 
 def error_variances(data: Data, *parts: Points) -> Floats:
     """`Block.errors` for some of the data's points."""
     if not has_errors(data):
         return NO_NOISE
-    return np.concatenate([points.attributes["error"] for points in parts]) ** 2
+    return np.concatenate([noise for points in parts if (noise := points.noise) is not None])
 
 
 def join(blocks: Sequence[Block]) -> Block:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from snnpl_dask.data.layout import Layout
 from snnpl_dask.data.points import Points
+from snnpl_dask.data.repeats import with_zero_scatter
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.raster.mosaic import mosaic
 from snnpl_dask.io.raster.raster import Raster
@@ -12,7 +13,7 @@ from snnpl_dask.io.source.categories import Recode, columns_of, in_order
 from snnpl_dask.io.source.crs import reprojector
 from snnpl_dask.io.source.options import ReadOptions, names_file
 from snnpl_dask.io.source.rows import NO_POINTS, Chained, Cleaner, Cloud, Rows, Tally, greatest_limit
-from snnpl_dask.io.tiling import grid_source
+from snnpl_dask.io.tiling import grid_source, with_scatter_declared
 from snnpl_dask.numerics.arrays import Floats
 
 
@@ -28,6 +29,11 @@ def combine(layers: Sequence[Raster | Cloud], options: ReadOptions) -> Raster | 
         return whole
     clouds = [_cells_as_points(layer) if isinstance(layer, Raster) else layer for layer in layers]
     clouds = _with_shared_levels(clouds)
+    if any("repeats" in cloud.source.attribute_names for cloud in clouds):
+        clouds = [
+            replace(with_scatter_declared(cloud), rows=_Recoded(cloud.rows, with_zero_scatter))
+            for cloud in clouds
+        ]
     first = clouds[0].source
     _check_alike(clouds, options)
     cleaner = Cleaner(first.geographic, window=options.window(first.geographic))
@@ -107,7 +113,7 @@ class _TileRows:
 @dataclass(frozen=True, eq=False)
 class _Recoded:
     rows: Rows
-    step: Recode
+    step: Callable[[Points], Points]
 
     @property
     def piece_count(self) -> int:

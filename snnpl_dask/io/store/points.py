@@ -92,7 +92,9 @@ class StoredPoints(Layout):
     def _load(self, tile: int) -> Points:
         shape, count = (self.arrays.slots,), self.counts[tile]
         columns = [
-            read_chunk(self.store, chunk_name(name, tile, 0), digest, np.float64, shape)[:count]
+            np.zeros(count)  # the scatter of a tile that has no repeats
+            if digest == ABSENT
+            else read_chunk(self.store, chunk_name(name, tile, 0), digest, np.float64, shape)[:count]
             for name, digest in zip(self.arrays.names, self.digests[tile], strict=True)
         ]
         ids = columns.pop() if self.arrays.with_ids else None

@@ -23,15 +23,17 @@ import numpy as np
 
 from snnpl_dask.data.layout import DEFAULT_TILE_SIZE
 from snnpl_dask.data.partition import Splits, merge_repeats
+from snnpl_dask.data.repeats import with_scatter, with_scatter_names
 from snnpl_dask.io.source import limits
 from snnpl_dask.io.source.facts import InputSource, Repeats
 from snnpl_dask.io.source.rows import Cloud, Rows, Tally
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.moving import ROOT_METADATA
 from snnpl_dask.io.storage.workspace import Put, Workspace
+from snnpl_dask.io.store.chunks import ABSENT
 from snnpl_dask.io.store.points import FOLDER, PointArrays, StoredPoints
 from snnpl_dask.io.store.runs import encode_run, read_rows
-from snnpl_dask.io.tiling import tiled
+from snnpl_dask.io.tiling import tiled, with_scatter_declared
 from snnpl_dask.numerics.arrays import Floats, Ints
 
 RUN_ROWS = 2**21  # held by one task
@@ -111,9 +113,19 @@ def spill(cloud: Cloud, workspace: Workspace, tile_size: int | None, merge: bool
     groups, done = workspace.map_each("tiles", partial(_write_tiles, sorter, arrays), tasks, "Writing tiles")
     records = [record for written in groups for record in written]
     repeats = sum((Repeats(*record["repeats"]) for record in records), Repeats())
+    if any(len(record["digests"]) > len(arrays.names) for record in records):
+        cloud, plain, arrays = with_scatter_declared(cloud), arrays, _with_scatter_arrays(arrays)
+        for record in records:
+            if len(record["digests"]) == len(plain.names):
+                digests = dict(zip(plain.names, record["digests"], strict=True))
+                record["digests"] = [digests.get(name, ABSENT) for name in arrays.names]
     layout = StoredPoints.of(workspace.at(FOLDER), arrays, records)
     source = tiled(cloud, layout, sum(tallies, Tally()), repeats)
     return Spilled(source, arrays, records, sum(len(groups[at]) for at in done))
+
+
+def _with_scatter_arrays(arrays: PointArrays) -> PointArrays:
+    return replace(arrays, attributes=with_scatter_names(arrays.attributes))
 
 
 def _survey(rows: Rows, share: float, put: Put, piece: int) -> dict[str, Any]:
@@ -213,7 +225,8 @@ def _write_tiles(
     for tile in range(first, min(first + sorter.spans[-1], sorter.splits.tile_count)):
         rows = table.take(order[starts[tile] : starts[tile + 1]], axis=0)
         points = arrays.points_of(rows[:, :-1].T, rows[:, -1].astype(np.int64))
-        merged = points if arrays.with_ids else merge_repeats(points)
+        merged = points if arrays.with_ids else with_scatter(merge_repeats(points), points)
         repeats = [len(points) - len(merged), float(points.values.sum() - merged.values.sum())]
-        records.append({**arrays.write(put, tile, merged), "repeats": repeats})
+        own = _with_scatter_arrays(arrays) if "repeats" in merged.attributes else arrays
+        records.append({**own.write(put, tile, merged), "repeats": repeats})
     return records
