@@ -26,7 +26,7 @@ def with_scatter(merged: Points, rows: Points) -> Points:
         return merged
     (at, groups), rows = np.unique(places[some], return_inverse=True), with_zero_scatter(rows.take(some))
     counts = rows.attributes["repeats"] + 1  # a row may itself be a mean
-    weights = counts if "error" not in rows.attributes else 1 / (rows.attributes["error"] ** 2 + 1e-150)
+    weights = np.clip(rows.attributes["error"], 1e-75, 1e75) ** -2 if "error" in rows.attributes else counts
     weights, totals = weights / np.bincount(groups, weights)[groups], np.bincount(groups, counts)
     with np.errstate(divide="ignore", invalid="ignore"):
         found = {"repeats": totals - 1}

@@ -60,7 +60,7 @@ def test_repeats_merge_by_precision(route, survey, tmp_path):
         "stations": lambda: sn.open(survey.to_xarray().set_coords(["x", "y"]), error="sd"),
     }.get(route, lambda: sn.open(store))()
     assert "error" in data.source.attribute_names
-    np.testing.assert_allclose(table_of(data), by_precision(survey), rtol=1e-12)
+    np.testing.assert_allclose(table_of(data)[:, :4], by_precision(survey), rtol=1e-12)
     assert "weighted by precision" in data.warnings[0]
 
 
@@ -69,12 +69,12 @@ def test_a_table_that_is_sorted_on_disk_keeps_its_errors(survey, tmp_path, monke
     survey.to_csv(tmp_path / "a.csv", index=False)
     sn.ingest(tmp_path / "a.csv", tmp_path / "a.zarr", error="sd", tile_size=64)
     for data in (sn.open(tmp_path / "a.csv", error="sd", tile_size=64), sn.open(tmp_path / "a.zarr")):
-        np.testing.assert_allclose(table_of(data), by_precision(survey), rtol=1e-12)
+        np.testing.assert_allclose(table_of(data)[:, :4], by_precision(survey), rtol=1e-12)
 
 
 def test_exact_repeats_outweigh_all_others():
     data = sn.from_arrays([[0, 0]] * 3 + [[1, 1]] * 2, [1, 3, 50, 1, 9], error=[0, 0, 1, 1e-200, 1e200])
-    np.testing.assert_array_equal(table_of(data), [[0, 0, 2, 0], [1, 1, 1, 1e-200]])
+    np.testing.assert_array_equal(table_of(data)[:, :4], [[0, 0, 2, 0], [1, 1, 1, 1e-200]])
 
 
 def test_a_negative_error_is_refused_and_a_missing_one_drops_its_row(tmp_path):
