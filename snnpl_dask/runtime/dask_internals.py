@@ -2,7 +2,9 @@
 
 import asyncio
 import concurrent.futures
-from collections.abc import Callable, Coroutine
+import time
+from collections.abc import Callable, Coroutine, Iterable
+from contextlib import suppress
 from typing import Any
 
 import dask
@@ -10,6 +12,7 @@ import dask.local
 import dask.threaded
 
 PAGES = "snnpl-pages"  # a key in the scheduler's metadata
+_KILL_SECONDS = 30.0  # after which a killed process is left to the system
 
 
 def run_graph(
@@ -42,6 +45,26 @@ def on_loop_of(client: Any, coroutine: Coroutine[Any, Any, Any]) -> "concurrent.
 def count_workers(dask_scheduler: Any) -> tuple[int, int]:
     """To run on the scheduler: the workers that take tasks, and all of them."""
     return len(dask_scheduler.running), len(dask_scheduler.workers)
+
+
+def worker_versions(dask_scheduler: Any) -> dict[str, dict[str, Any]]:
+    """To run on the scheduler: by address, what each worker said of its host as it joined."""
+    return {at: {"host": each.versions.get("host", {})} for at, each in dask_scheduler.workers.items()}
+
+
+async def close_nannies(nannies: Iterable[Any], patience: float) -> None:
+    """Ask each worker process to end, and kill those that have not within about `patience` seconds."""
+
+    async def close(nanny: Any) -> None:
+        process = nanny.process
+        # Dask waits no longer than that for a killed process either, which is too short on a busy machine.
+        with suppress(TimeoutError):
+            await nanny.close(timeout=patience)
+        deadline = time.monotonic() + _KILL_SECONDS
+        while process is not None and process.is_alive() and time.monotonic() < deadline:
+            await asyncio.sleep(0.02)
+
+    await asyncio.gather(*map(close, nannies))
 
 
 def no_worker_error() -> type[Exception]:

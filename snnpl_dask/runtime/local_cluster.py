@@ -14,6 +14,7 @@ import dask
 from distributed import LocalCluster, Security
 
 from snnpl_dask.errors import RunError
+from snnpl_dask.runtime import dask_internals
 
 _SETTINGS = {
     # A paused worker with nothing to spill waits for ever. One that is ended gives an error.
@@ -72,8 +73,7 @@ def _start(workers: int, memory_limit: int | None) -> LocalCluster:
 
 def _stop(cluster: LocalCluster) -> None:
     """Nothing on the workers is wanted now, and a clean exit would wait for their running tasks."""
-    for nanny in cluster.workers.values():
-        cluster.sync(nanny.close, timeout=0.5)
+    cluster.sync(dask_internals.close_nannies, list(cluster.workers.values()), 0.5)
     cluster.close()
 
 

@@ -1,7 +1,6 @@
 """Run a task graph on a cluster, and turn each way that a cluster fails into one message."""
 
 import queue
-import sys
 import time
 import warnings
 import weakref
@@ -18,8 +17,8 @@ from distributed.comm import CommClosedError
 
 from snnpl_dask.errors import InputError, RunError, log
 from snnpl_dask.numerics import jit
-from snnpl_dask.runtime import dask_internals, progress
-from snnpl_dask.runtime.tasks import COMPILING, Graph, PackedJob, version_error
+from snnpl_dask.runtime import dask_internals, portable, progress
+from snnpl_dask.runtime.tasks import COMPILING, Graph, PackedJob
 from snnpl_dask.version import VERSION
 
 WORKER_WAIT = "distributed.scheduler.no-workers-timeout"
@@ -27,7 +26,7 @@ WORKER_WAIT = "distributed.scheduler.no-workers-timeout"
 _POLL_SECONDS = 1.0
 _QUIET_SECONDS = 10.0  # without a worker, before a warning
 
-_checked: "weakref.WeakSet[Client]" = weakref.WeakSet()
+_checked: "weakref.WeakKeyDictionary[Client, set[str]]" = weakref.WeakKeyDictionary()  # workers' addresses
 
 
 def pack(work: Callable[[Any], Any]) -> PackedJob:
@@ -94,28 +93,30 @@ def _submit(client: Client, graph: Graph, keys: Sequence[Any]) -> list[Future]:
 
 
 def _check_once(client: Client) -> None:
+    """Python is checked before any function is sent, since the bytecode of one version crashes another."""
     if client not in _checked:
-        _check_python(client)
-        _check_versions(client)
+        _check_python("The scheduler", cast(Any, client.get_versions())["scheduler"])
+        portable.check_version("The scheduler", client.run_on_scheduler(_version_finder()), VERSION)
+        _check_new_workers(client)
         client.subscribe_topic(COMPILING, lambda event: jit.note_wait(event[1]))
-        _checked.add(client)
 
 
-def _check_python(client: Client) -> None:
-    """Before any function is sent: the bytecode of one Python fails in another, or crashes it."""
-    own, found = "{}.{}".format(*sys.version_info), cast(Any, client.get_versions())
-    others = {"The scheduler": found["scheduler"]} | {
-        f"The worker {at}": v for at, v in found["workers"].items()
-    }
-    for who, versions in others.items():
-        python = ".".join(versions.get("host", {}).get("python", own).split(".")[:2])
-        if python != own:
-            raise RunError(
-                f"{who} runs Python {python}, and this process runs {own}. Use the same Python on every machine."
-            )
+def _check_new_workers(client: Client) -> None:
+    known, present = _checked.get(client, set()), client.run_on_scheduler(dask_internals.worker_versions)
+    if new := sorted(present.keys() - known):
+        for address in new:
+            _check_python(f"The worker {address}", present[address])
+        for address, version in client.run(_version_finder(), workers=new, on_error="ignore").items():
+            portable.check_version(f"The worker {address}", version, VERSION)
+    _checked[client] = set(present)
 
 
-def _check_versions(client: Client) -> None:
+def _check_python(who: str, versions: dict[str, Any]) -> None:
+    python = versions.get("host", {}).get("python", portable.PYTHON)
+    portable.check_python(who, ".".join(python.split(".")[:2]), portable.PYTHON)
+
+
+def _version_finder() -> Callable[[], str | None]:
     def installed() -> str | None:  # nested, so that it travels whole to a process that lacks the package
         try:
             from snnpl_dask.version import VERSION
@@ -123,11 +124,7 @@ def _check_versions(client: Client) -> None:
             return None
         return VERSION
 
-    versions = {"The scheduler": client.run_on_scheduler(installed)}
-    versions |= {f"The worker {at}": found for at, found in client.run(installed, on_error="ignore").items()}
-    for who, version in versions.items():
-        if version != VERSION:
-            raise version_error(who, version, VERSION)
+    return installed
 
 
 def _as_finished(client: Client, futures: Sequence[Future]) -> Iterator[list[Future]]:
@@ -144,6 +141,8 @@ def _as_finished(client: Client, futures: Sequence[Future]) -> Iterator[list[Fut
             continue
         batch += [finished.get() for _ in range(finished.qsize())]
         for future in batch:
+            if future.status == "error":
+                _check_new_workers(client)  # one that has just joined may be the cause
             if future.status in ("error", "cancelled"):
                 future.result()
         remaining -= len(batch)
@@ -165,7 +164,7 @@ def _gather(client: Any, futures: list[Future]) -> list[Any]:
 
 
 class _Watch:
-    """Dask waits for ever, in silence, when every worker is gone or has paused for lack of memory."""
+    """Dask waits for ever, in silence, when every worker is gone or paused, or one cannot unpickle its input."""
 
     def __init__(self, client: Client) -> None:
         self._client, self._warned = client, False
@@ -174,6 +173,7 @@ class _Watch:
     def check(self) -> None:
         if self._client.status != "running":
             raise CommClosedError
+        _check_new_workers(self._client)
         running, present = self._client.run_on_scheduler(dask_internals.count_workers)
         if running:
             self._since = None

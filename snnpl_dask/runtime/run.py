@@ -10,20 +10,18 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-import cloudpickle
 import dask
 from dask.system import CPU_COUNT
-from dask.task_spec import DataNode
 
-from snnpl_dask.runtime import batches, dask_internals, pages, progress
+from snnpl_dask.runtime import batches, dask_internals, pages, portable, progress
 from snnpl_dask.runtime.tasks import (
     FAN_IN,
     Graph,
-    Job,
     RunningTotal,
     add_tree,
+    cluster_graph,
     largest_power,
-    map_graph,
+    local_graph,
     on_worker,
     one_blas_thread,
     tree_total,
@@ -185,20 +183,18 @@ class _Map:
         """The graph, and how many items each of its tasks takes."""
         items = self._items
         if size > 1:
-            # Pickled here, or else Dask would go through every item, in the client and in the scheduler.
-            work = partial(_unpickled, work)
-            items = [cloudpickle.dumps(items[start : start + size]) for start in range(0, len(items), size)]
-        arguments = items if self._held and self._client else [DataNode(None, item) for item in items]
+            items = [items[start : start + size] for start in range(0, len(items), size)]
         if self._client is None:
-            graph, keys = map_graph(Job(work), arguments, self._name)
+            graph, keys = local_graph(work, items, self._name)
         else:
             from snnpl_dask.runtime import remote
 
-            # A shared node draws tasks to its worker: away from held parts, and all of them when they are few.
             with pages.publishing(self._client):
                 job = remote.pack(work)
+            arguments = items if self._held else [portable.value(item) for item in items]
+            # A shared node draws tasks to its worker: away from held parts, and all of them when they are few.
             inline = len(job.payload) * (1 if self._held else len(arguments)) < _SMALL_JOB_BYTES
-            graph, keys = map_graph(job, arguments, self._name, inline)
+            graph, keys = cluster_graph(job, arguments, self._name, inline)
         return graph, {key: min(size, len(self._items) - at * size) for at, key in enumerate(keys)}
 
     def _compute(
@@ -218,10 +214,6 @@ class _Map:
         from snnpl_dask.runtime import remote
 
         remote.compute(self._client, graph, wanted, tiles, stage, receive)
-
-
-def _unpickled(work: Callable[[Any], Any], batch: bytes) -> Any:
-    return work(cloudpickle.loads(batch))
 
 
 class _Results(list[Any]):

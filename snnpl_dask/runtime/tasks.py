@@ -6,18 +6,19 @@ import pickle
 import sys
 import threading
 import uuid
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache, cached_property, reduce
+from functools import cache, partial, reduce
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import ThreadpoolController
 
 from snnpl_dask.errors import InputError, RunError
 from snnpl_dask.numerics import jit
-from snnpl_dask.version import VERSION
+from snnpl_dask.runtime import portable
 
 Graph = dict[Any, Any]
 
@@ -28,50 +29,33 @@ _BLAS_USERS = ("numpy", "scipy.linalg", "scipy.special")
 _thread = threading.local()
 
 
-class Job:
-    """A function that is opaque to Dask, which would otherwise search its arguments for keys."""
+class PackedJob(NamedTuple):
+    """A function that is pickled once for all its tasks."""
 
-    def __init__(self, work: Callable[..., Any]) -> None:
-        self.work = work
-
-    def run(self, item: Any) -> Any:
-        return self.work(item)
+    payload: bytes
 
 
-class PackedJob:
-    """A function pickled once. The scheduler never opens it, and a failure to open it fails only the task."""
+# The function that each loader gave, for as long as this worker holds the loader.
+_loaded: "weakref.WeakKeyDictionary[Any, Callable[[Any], Any]]" = weakref.WeakKeyDictionary()
 
-    def __init__(self, payload: bytes, version: str = VERSION) -> None:
-        self.payload, self.version = payload, version
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return PackedJob, (self.payload, self.version)
-
-    def __sizeof__(self) -> int:
-        return len(self.payload)
-
-    @cached_property
-    def work(self) -> Callable[[Any], Any]:
-        if self.version != VERSION:  # a worker may join after the cluster was checked
-            raise version_error("A worker", VERSION, self.version)
-        return pickle.loads(self.payload)
-
-    def run(self, item: Any) -> Any:
-        work = self.work
-        _report_compiling()
-        _thread.on_worker = True
-        try:
-            with one_blas_thread():
-                return work(item)
-        except InputError as error:
-            if not isinstance(error.__context__, FileNotFoundError | NotADirectoryError):
-                raise
-            raise RunError(
-                f"A worker cannot see a file that the driver has opened. It reports: {error} Put the file "
-                "where every worker finds it under that name: on a shared volume or in object storage."
-            ) from None
-        finally:
-            _thread.on_worker = False
+def _run_on_worker(loader: Callable[[], Any], item: Any) -> Any:
+    if loader not in _loaded:
+        _loaded[loader] = loader()
+    _report_compiling()
+    _thread.on_worker = True
+    try:
+        with one_blas_thread():
+            return _loaded[loader](item)
+    except InputError as error:
+        if not isinstance(error.__context__, FileNotFoundError | NotADirectoryError):
+            raise
+        raise RunError(
+            f"A worker cannot see a file that the driver has opened. It reports: {error} Put the file "
+            "where every worker finds it under that name: on a shared volume or in object storage."
+        ) from None
+    finally:
+        _thread.on_worker = False
 
 
 @cache
@@ -94,23 +78,30 @@ def on_worker() -> bool:
     return False
 
 
-def version_error(who: str, theirs: str | None, ours: str) -> RunError:
-    has = "does not have snnpl-dask" if theirs is None else f"has snnpl-dask {theirs}"
-    return RunError(
-        f"{who} {has}, and this process has {ours}. Install the same version on the whole cluster."
-    )
-
-
-def map_graph(
-    job: Job | PackedJob, arguments: Sequence[Any], name: str, inline: bool = False
-) -> tuple[Graph, list[Any]]:
-    """A task for each argument. The job is a node of its own, so that it travels once, unless `inline`."""
-    token = uuid.uuid4().hex
-    graph: Graph = {} if inline else {f"job-{token}": DataNode(f"job-{token}", job)}
-    shared = job if inline else TaskRef(f"job-{token}")
-    keys = _keys(f"{name}-{token}", len(arguments))
-    graph.update({key: Task(key, _run, shared, each) for key, each in zip(keys, arguments, strict=True)})
+def local_graph(work: Callable[[Any], Any], items: Sequence[Any], name: str) -> tuple[Graph, list[Any]]:
+    """A task for each item, to run in this process."""
+    graph, shared = _data_node(work)
+    keys = _keys(name, len(items))
+    for key, item in zip(keys, items, strict=True):
+        graph[key] = Task(key, operator.call, shared, DataNode(None, item))
     return graph, keys
+
+
+def cluster_graph(
+    job: PackedJob, arguments: Sequence[Any], name: str, inline: bool
+) -> tuple[Graph, list[Any]]:
+    """A task for each future or portable value. Unless `inline`, the job is a node of its own, and travels once."""
+    loader = partial(pickle.loads, job.payload)
+    graph, shared = ({}, loader) if inline else _data_node(loader)
+    keys, run = _keys(name, len(arguments)), portable.function(_run_on_worker)
+    graph |= {key: portable.task(key, run, shared, each) for key, each in zip(keys, arguments, strict=True)}
+    return graph, keys
+
+
+def _data_node(content: Any) -> tuple[Graph, Any]:
+    """A graph of one value, and a reference to it. A task in its place would shuffle the order of the tiles."""
+    key = f"job-{uuid.uuid4().hex}"
+    return {key: DataNode(key, content)}, TaskRef(key)
 
 
 def add_tree(
@@ -120,15 +111,16 @@ def add_tree(
 
     With `lists`, each key gives a list of nodes of the tree: fewer than FAN_IN, and as many for all but the last.
     """
+    fold = portable.function(partial(_fold_lists if lists else _fold, combine))
     while len(keys) > 1:
         groups = [keys[start : start + FAN_IN] for start in range(0, len(keys), FAN_IN)]
-        keys = _keys(f"reduce-{uuid.uuid4().hex}", len(groups))
+        keys = _keys("reduce", len(groups))
         for key, group in zip(keys, groups, strict=True):
-            graph[key] = Task(key, _fold_lists if lists else _fold, combine, *map(TaskRef, group))
+            graph[key] = portable.task(key, fold, *map(TaskRef, group))
     if not lists:
         return keys[0]
-    (total,) = _keys(f"reduce-{uuid.uuid4().hex}", 1)
-    graph[total] = Task(total, reduce, combine, TaskRef(keys[0]))
+    (total,) = _keys("reduce", 1)
+    graph[total] = portable.task(total, portable.function(partial(reduce, combine)), TaskRef(keys[0]))
     return total
 
 
@@ -152,7 +144,8 @@ def largest_power(base: int, most: float) -> int:
 
 def _keys(name: str, count: int) -> list[Any]:
     """Dask starts from the key that is last as text. These run in order, so tiles find their halos cached."""
-    return [(name, 10**9 - 1 - number) for number in range(count)]
+    prefix = f"{name}-{uuid.uuid4().hex}"
+    return [(prefix, 10**9 - 1 - number) for number in range(count)]
 
 
 class RunningTotal:
@@ -174,10 +167,6 @@ class RunningTotal:
             del self._groups[count, position]
             part, count = reduce(self._combine, map(group.get, sorted(group))), math.ceil(count / FAN_IN)
         self.result = part
-
-
-def _run(job: Job | PackedJob, item: Any) -> Any:
-    return job.run(item)
 
 
 def _fold(combine: Callable[[Any, Any], Any], *parts: Any) -> Any:

@@ -5,25 +5,27 @@ import json
 import logging
 import operator
 import os
+import signal
 import socket
 import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import dask
 import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster
+from distributed.process import AsyncProcess
 
 import snnpl_dask as sn
 from snnpl_dask.cli.main import main
 from snnpl_dask.errors import InputError, RunError
-from snnpl_dask.runtime import remote, run
+from snnpl_dask.runtime import portable, remote, run
 from snnpl_dask.runtime.cluster import ClusterOptions, connected
-from snnpl_dask.runtime.tasks import PackedJob
 
 
 @pytest.fixture
@@ -80,6 +82,21 @@ def test_local_workers_listen_on_loopback_spill_and_end():
     assert run.active_client() is None and dict(os.environ) == environment
 
 
+def test_local_workers_that_are_slow_to_die_end_without_an_error(monkeypatch):
+    """On a busy machine a worker gets no turn to stop, and then takes long to die."""
+    kill = AsyncProcess.kill
+
+    async def late(process):
+        asyncio.get_running_loop().call_later(1.5, kill, process)
+
+    monkeypatch.setattr(AsyncProcess, "kill", late)
+    with connected(ClusterOptions(workers=2)):
+        workers = [psutil.Process(pid) for pid in run.active_client().run(os.getpid).values()]
+        for worker in workers:
+            worker.send_signal(signal.SIGSTOP)
+    assert [worker.is_running() for worker in workers] == [False, False]
+
+
 def test_a_script_needs_no_main_guard(inputs, tmp_path):
     script = tmp_path / "script.py"
     script.write_text(f"import snnpl_dask as sn\nprint(sn.open({str(inputs / 'grid.tif')!r}, workers=1).n)\n")
@@ -116,22 +133,61 @@ def test_a_scheduler_that_dies(tmp_path, monkeypatch, caplog):
     assert not [record for record in caplog.records if record.name == "distributed.client"]
 
 
-@pytest.mark.parametrize(
-    ("source", "cause"), [("VERSION = '0.0.1'", "has snnpl-dask 0.0.1"), ("", "does not have")]
-)
-def test_a_worker_with_another_version(empty, inputs, tmp_path, source, cause):
-    (tmp_path / "snnpl_dask").mkdir()
-    (tmp_path / "snnpl_dask" / "__init__.py").touch()
-    (tmp_path / "snnpl_dask" / "version.py").write_text(source)
+# What a worker does before it starts, and what is then said of it.
+MISFITS = {
+    "no package": ("sys.modules['snnpl_dask'] = None", "does not have snnpl-dask"),
+    "old package": (
+        "import snnpl_dask.version as v; v.VERSION = '0.0.1'; sys.modules['snnpl_dask.runtime'] = None",
+        "has snnpl-dask 0.0.1",
+    ),
+    "other version": ("import snnpl_dask.version as v; v.VERSION = '9.9.9'", "has snnpl-dask 9.9.9"),
+    "other Python": (
+        "import distributed.versions as v, snnpl_dask.runtime.portable as p; p.PYTHON = '3.99';"
+        "host = v.get_system_info() | {'python': '3.99.0.final.0'}; v.get_system_info = lambda: host",
+        "runs Python 3.99",
+    ),
+}
+
+
+def worker(cluster, prelude="pass"):
+    code = f"import sys; {prelude}; from distributed.cli.dask_worker import main; main()"
     options = ["--no-nanny", "--no-dashboard", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
-    with process("-m", "distributed.cli.dask_worker", empty.scheduler_address, *options, cwd=tmp_path):
-        empty.wait_for_workers(1, timeout=120)
-        with pytest.raises(RunError, match=f"The worker tcp://127.0.0.1:.* {cause}"):
-            sn.fit(inputs / "grid.zarr", scheduler=empty.scheduler_address)
+    return process("-c", code, cluster.scheduler_address, "--nthreads=1", *options)
 
 
-def test_each_task_checks_the_version_too(cluster, monkeypatch):
-    monkeypatch.setattr(remote, "pack", lambda work: PackedJob(b"not for this version", "0.0.1"))
+class Fatal:
+    """Ends the process that unpickles it, as the bytecode of another Python may."""
+
+    def __reduce__(self):
+        return os._exit, (1,)
+
+
+@pytest.mark.parametrize("misfit", MISFITS)
+def test_a_worker_that_joins_an_empty_cluster_is_checked_and_unharmed(empty, misfit):
+    prelude, cause = MISFITS[misfit]
+    message = f"The worker tcp://127.0.0.1:.* {cause}"
+    with ExitStack() as stack, Client(empty) as client:
+        remote.on_every_worker(client, int)  # the cluster is checked while it has no worker
+        started = stack.enter_context(worker(empty, prelude))
+        with pytest.raises(RunError, match=message):
+            run.map_reduce(partial(max, Fatal()), [Fatal()] * 3)
+        with Client(empty), pytest.raises(RunError, match=message):  # now it is there from the start
+            run.map_each(abs, [Fatal()])
+        assert list(client.run(os.getpid).values()) == [started.pid]
+
+
+def test_a_worker_that_joins_running_work_is_checked(empty):
+    prelude, cause = MISFITS["no package"]
+    with ExitStack() as stack, worker(empty), Client(empty), pytest.raises(RunError, match=cause):
+        run.map_stream(
+            lambda item: time.sleep(1),
+            range(100),
+            lambda position, _: position == 0 and stack.enter_context(worker(empty, prelude)),
+        )
+
+
+def test_a_task_checks_the_version_itself(cluster, monkeypatch):
+    monkeypatch.setattr(portable, "VERSION", "0.0.1")
     with pytest.raises(RunError, match=r"this process has 0\.0\.1"):
         run.map_each(abs, range(3))
 

@@ -9,13 +9,14 @@ from functools import partial
 import numpy as np
 import psutil
 import pytest
+from dask.order import order
 from distributed.diagnostics.plugin import SchedulerPlugin
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import snnpl_dask as sn
 from snnpl_dask.errors import InputError, RunError
 from snnpl_dask.runtime import progress, remote, run
-from snnpl_dask.runtime.tasks import RunningTotal
+from snnpl_dask.runtime.tasks import RunningTotal, cluster_graph
 
 
 @pytest.fixture(params=["threads", "cluster"])
@@ -116,6 +117,12 @@ def test_results_are_reduced_as_they_come(cluster):
     assert run.map_reduce(lambda item: time.sleep(0.005) or 1, range(250), stage="Adding") == 250
     most = cluster.run_on_scheduler(lambda dask_scheduler: dask_scheduler.plugins.pop("peak").most)
     assert 0 < most < 100
+
+
+def test_a_cluster_takes_the_tiles_of_a_shared_job_in_order():
+    """A tile then finds its halo in the cache."""
+    graph, keys = cluster_graph(remote.pack(abs), range(100), "tile", inline=False)
+    assert sorted(keys, key=order(graph).get) == keys
 
 
 def test_a_large_job_is_opened_once_on_each_worker(cluster):
