@@ -4,7 +4,7 @@ WORKDIR /source
 COPY LICENSE README.md constraints.txt pyproject.toml ./
 COPY snnpl_dask snnpl_dask
 RUN python -m venv /opt/snnpl \
-    && /opt/snnpl/bin/pip install --no-cache-dir --constraint constraints.txt '.[s3,netcdf]'
+    && /opt/snnpl/bin/pip install --no-cache-dir --constraint constraints.txt '.[all]'
 
 FROM python:3.11-slim-bookworm
 # Rasterio's GDAL links to the system's expat. Debian keeps only the newest version, so it is not pinned.

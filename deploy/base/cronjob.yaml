@@ -5,7 +5,7 @@ metadata:
 spec:
   schedule: "0 3 5 * *"
   timeZone: Etc/UTC
-  concurrencyPolicy: Forbid
+  concurrencyPolicy: Forbid  # for scheduled runs; one that is started by hand meets the output's lock
   startingDeadlineSeconds: 86400
   successfulJobsHistoryLimit: 3
   failedJobsHistoryLimit: 3

@@ -24,27 +24,34 @@ spec:
           command: [dask, worker]
           args:
             - tls://snnpl-scheduler:8786
-            - --host=$(POD_IP)
+            - --host=[$(POD_IP)]  # IPv6 needs the brackets, and IPv4 allows them
             - --worker-port=8789
             - --protocol=tls
             - --nthreads=1
             - --memory-limit=$(MEMORY_LIMIT)
             - --no-nanny  # Kubernetes restarts it
             - --no-dashboard
-            - --dashboard-address=$(POD_IP):8788
+            - --dashboard-address=127.0.0.1:8788  # Dask takes no IPv6 address here, so the probes run in the pod
           ports:
             - {name: dask, containerPort: 8789}
-            - {name: health, containerPort: 8788}
           startupProbe:
-            httpGet: {path: /health, port: health}
+            exec: &health
+              command:
+                - python
+                - -Sc
+                - >-
+                  import http.client, sys; link = http.client.HTTPConnection(sys.argv[1]);
+                  link.request("GET", "/health"); sys.exit(link.getresponse().status != 200)
+                - 127.0.0.1:8788
             periodSeconds: 2
+            timeoutSeconds: 10
             failureThreshold: 90
           readinessProbe:
-            httpGet: {path: /health, port: health}
+            exec: *health
             timeoutSeconds: 10
             failureThreshold: 30
           livenessProbe:  # patient: a large graph or a compilation keeps the process from answering
-            httpGet: {path: /health, port: health}
+            exec: *health
             periodSeconds: 30
             timeoutSeconds: 10
             failureThreshold: 10

@@ -24,25 +24,21 @@ from dask.utils import parse_bytes
 from moto.server import ThreadedMotoServer
 
 import snnpl_dask as sn
+from snnpl_dask.io.storage.locks import locked
 from tests.support.inputs import rough_field, write_raster
 from tests.support.manifests import DEPLOY, pods, resource
+from tests.support.processes import free_ports
 
 DATE = "2031-03-05"
 KEYS = {"key": "testing", "secret": "not-a-real-secret"}
 
 
-def free_ports(count):
-    with ExitStack() as stack:
-        return [
-            stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)
-        ]
-
-
 class Pod:
-    def __init__(self, resources, name, root, scheduler_port, secrets):
+    def __init__(self, resources, name, root, scheduler_port, secrets, ip="127.0.0.1", memory=None):
         spec = pods(resources)[name][0]
         (self.container,) = spec["containers"]
-        own = [port["containerPort"] for port in self.container.get("ports", [])]
+        self.ip, self.memory = ip, memory or self.container["resources"]["limits"]["memory"]
+        own = [int(port) for port in re.findall(r"[=:](\d{4})\b", " ".join(self.container["args"]))]
         (service,) = resource(resources, "Service", "snnpl-scheduler")["spec"]["ports"]
         self.ports = dict(zip(own, free_ports(len(own)), strict=True)) | {service["port"]: scheduler_port}
         volumes = {volume["name"]: volume for volume in spec["volumes"]}
@@ -80,21 +76,21 @@ class Pod:
 
     def _local(self, text):
         text = re.sub(r"(?<=[=:])\d+$", lambda match: str(self.ports.get(int(match[0]), match[0])), text)
-        text = text.replace("//snnpl-scheduler:", "//127.0.0.1:")
+        text = text.replace("//snnpl-scheduler:", f"//[{self.ip}]:")
         return re.sub("|".join(self.mounts), lambda match: self.mounts[match[0]], text)
 
     def _downward(self, source):
         if source == {"fieldRef": {"fieldPath": "status.podIP"}}:
-            return "127.0.0.1"
+            return self.ip
         assert source["resourceFieldRef"]["resource"] == "limits.memory"
-        return str(parse_bytes(self.container["resources"]["limits"]["memory"]))
+        return str(parse_bytes(self.memory))
 
-    def get(self, probe, path=None):
-        target = self.container[probe]["httpGet"]
-        (port,) = (
-            each["containerPort"] for each in self.container["ports"] if each["name"] == target["port"]
-        )
-        url = f"http://127.0.0.1:{self.ports[port]}{path or target['path']}"
+    def passes(self, probe):
+        command = [self._local(word) for word in self.container[probe]["exec"]["command"]]
+        return subprocess.run(command, env=self.environment, capture_output=True, timeout=60).returncode == 0
+
+    def get(self, path):
+        url = f"http://{self._local(self.container['livenessProbe']['exec']['command'][-1])}{path}"
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=10) as response:
             return response.status
 
@@ -105,9 +101,9 @@ class Pod:
     def await_startup(self):
         deadline = time.monotonic() + 120
         while self.process.poll() is None and time.monotonic() < deadline:
-            with suppress(OSError):
-                return self.get("startupProbe")
-            time.sleep(0.1)
+            if self.passes("startupProbe"):
+                return
+            time.sleep(0.5)
         pytest.fail(f"{self.command} did not start")
 
     def run(self, *more, **environment):
@@ -174,12 +170,57 @@ def test_the_pipeline_runs_and_a_second_run_skips_it(deployed):
     assert {stage["status"] for each in again for stage in each["stages"].values()} == {"skipped"}
 
 
+def test_a_second_driver_is_refused_while_another_writes(deployed, tmp_path):
+    """Kubernetes does not keep a Job that is made by hand apart from a scheduled one."""
+    (tmp_path / "in").mkdir()
+    write_raster(tmp_path / "in" / "tavg-203101.tif", rough_field((40, 50)))
+    output = tmp_path / "out" / "2031"
+    with locked(str(output / ".lock"), str(output)):
+        second = deployed[0].run(DATA=str(tmp_path))
+        assert [path.name for path in output.iterdir()] == [".lock"]
+    assert second.returncode == 1 and "Another run is writing" in second.stderr
+
+
+@pytest.mark.parametrize(
+    "unusual", [{"ip": "::1"}, {"memory": "32Mi"}], ids=["on IPv6", "beyond its memory with nothing to spill"]
+)
+def test_a_worker_takes_tasks(render, tmp_path, unusual):
+    if "ip" in unusual:
+        try:
+            socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+        except OSError:
+            pytest.skip("This machine has no IPv6 on loopback")
+    subprocess.run([DEPLOY / "certificate.sh", tmp_path / "snnpl-tls"], check=True, capture_output=True)
+    (port,) = free_ports(1)
+    driver, scheduler, worker = (
+        Pod(render("base"), name, tmp_path, port, {"snnpl-s3": {}}, **unusual)
+        for name in ("driver", "scheduler", "worker")
+    )
+    path = write_raster(tmp_path / "field.tif", rough_field((40, 50)))
+    (address,) = (word for word in driver.command if word.startswith("--scheduler="))
+    assert not worker.passes("livenessProbe")
+    with ExitStack() as stack:
+        for pod in (scheduler, worker):
+            pod.start(stack)
+        for pod in (scheduler, worker):
+            pod.await_startup()
+        done = subprocess.run(
+            ["snnpl", "ingest", path, "-o", tmp_path / "field.zarr", address],
+            env=driver.environment | {"DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT": "30s"},
+            capture_output=True,
+            text=True,
+            timeout=600,
+        )
+    assert done.returncode == 0, done.stderr
+    assert sn.open(tmp_path / "field.zarr").n == sn.open(path).n
+
+
 def test_plain_http_serves_only_the_probes(deployed):
     for pod in deployed[1]:
-        assert pod.get("livenessProbe") == pod.get("readinessProbe") == 200
+        assert pod.passes("livenessProbe") and pod.passes("readinessProbe")
         for path in ("/json/identity.json", "/metrics"):
             with pytest.raises(urllib.error.HTTPError, match="404"):
-                pod.get("livenessProbe", path)
+                pod.get(path)
 
 
 def test_a_client_without_the_certificate_is_refused(deployed):

@@ -2,6 +2,7 @@ import copy
 import re
 import subprocess
 import sys
+import tomllib
 from functools import cache
 from pathlib import Path
 
@@ -11,11 +12,7 @@ import pytest
 import yaml
 
 from snnpl_dask.version import VERSION
-from tests.support.manifests import DEPLOY, pods, resource
-
-VARIANTS = ["base", "volume", "daskjob"]
-# `make test` unpacks the operator's wheel here, without its many dependencies.
-OPERATOR = Path(sys.prefix, "share", "dask-operator")
+from tests.support.manifests import DEPLOY, OPERATOR, VARIANTS, pods, resource
 
 
 def closed(schema):
@@ -96,7 +93,17 @@ def test_every_pod_is_confined(render, variant):
             assert {"port": container["ports"][0]["containerPort"]} in ingress["ports"]
 
 
-def test_runs_never_overlap_and_are_retried(render):
+def test_the_image_has_every_extra_of_the_product():
+    extras = tomllib.loads((DEPLOY.parent / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+
+    def named(text):
+        return set(re.search(r"\[([\w,]+)\]", text)[1].split(","))
+
+    assert named((DEPLOY / "Dockerfile").read_text()) == {"all"}
+    assert named(extras["all"][0]) == extras.keys() - {"all", "docs", "test", "benchmark"}
+
+
+def test_scheduled_runs_do_not_overlap_and_are_retried(render):
     spec = resource(render("base"), "CronJob", "snnpl-run")["spec"]
     assert spec["concurrencyPolicy"] == "Forbid"
     assert spec["jobTemplate"]["spec"]["backoffLimit"] > 0

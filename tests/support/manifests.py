@@ -1,8 +1,12 @@
 """Finding things in rendered Kubernetes resources."""
 
+import sys
 from pathlib import Path
 
 DEPLOY = Path(__file__).resolve().parents[2] / "deploy"
+VARIANTS = ["base", "volume", "daskjob"]
+# The Makefile unpacks the operator's wheel here, without its many dependencies.
+OPERATOR = Path(sys.prefix, "share", "dask-operator")
 
 
 def resource(resources, kind, name):
