@@ -5,11 +5,12 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 QUICK_INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt $(1) || $(INSTALL) $(1)
 BENCHMARKS ?= fit raster first_run models kriging mapping choosing local stderr ingest application condensed vecchia conditional cube
 LOWEST ?= build/lowest
+KUBERNETES ?= build/kubernetes
 
 # uv leaves Python to write bytecode, and without it every process of a test would compile its imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo kernels test test-lowest lint docs stub benchmark
+.PHONY: demo kernels test test-kubernetes test-lowest lint docs stub benchmark
 
 demo: .venv/.product
 	$(BIN)/snnpl demo
@@ -22,9 +23,15 @@ kernels: .venv/.test
 test: kernels
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-# The same with the lowest versions that pyproject.toml allows. TESTS holds arguments for pytest.
+# The manifests on a real API server. Its programs are installed unless PATH has them.
+test-kubernetes: $(if $(shell command -v kube-apiserver),,$(KUBERNETES)/.installed) .venv/.test
+	PATH="$(abspath $(KUBERNETES))/bin:$$PATH" $(BIN)/pytest -m kubernetes tests/deploy/test_control_plane.py
+
+# The tests with the lowest versions that pyproject.toml allows. TESTS holds arguments for pytest.
+test-lowest: export NUMBA_CACHE_DIR = $(abspath $(LOWEST))/kernels
 test-lowest: $(LOWEST)/.installed
-	NUMBA_CACHE_DIR=$(LOWEST)/kernels $(LOWEST)/bin/python -m pytest $(TESTS)
+	$(LOWEST)/bin/snnpl compile
+	$(LOWEST)/bin/python -m pytest $(TESTS)
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -56,6 +63,12 @@ $(BIN)/python:
 	$(call QUICK_INSTALL,--editable '.[test]')
 	$(call QUICK_INSTALL,--no-deps --upgrade --target .venv/share/dask-operator dask-kubernetes==2026.3.0)
 	touch $@ .venv/.product
+
+$(KUBERNETES)/.installed:
+	@command -v micromamba > /dev/null || { echo "The Kubernetes tests need micromamba, to install their programs from conda-forge. Install it, or put etcd, kube-apiserver, kube-controller-manager and kubectl on PATH." >&2; exit 1; }
+	micromamba create --yes --quiet --prefix "$(abspath $(KUBERNETES))" --override-channels --channel conda-forge \
+		etcd kubernetes-server=1.34 kubernetes-client=1.34
+	touch $@
 
 $(LOWEST)/.installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(LOWEST)
