@@ -435,6 +435,7 @@ def fit(
     replicates: int = 100,
     simulator: Literal["circulant", "sequential", "spectral"] | None = None,
     hold_thinning: bool = False,
+    outliers: Literal["keep", "drop"] = "keep",
     no_check: bool = False,
     seed: int = 0,
     x: str | None = None,
@@ -520,6 +521,9 @@ def fit(
         How fields are simulated. The default is the most accurate that applies.
     hold_thinning
         Bootstrap with the fit's own pairs.
+    outliers : {'keep', 'drop'}
+        What becomes of the suspects, the values that are far from their neighbours. They are always
+        named. The default is keep.
     no_check
         Skip the fit's check of itself, and so never fit again.
     seed
@@ -616,6 +620,9 @@ class Fit(FittedModel):
         With `auto`, the options and score of each model that was tried.
     notes : list of str
         What was chosen or fitted again, and tips.
+    suspects : list of dict
+        The values that are far from their neighbours, the most unlikely first. Each has `x`, `y`, `value`,
+        `expected` and `dropped`, and `row` and `time` where the data has them.
     """
     @overload
     def predict(
@@ -1612,6 +1619,7 @@ def validate(
     replicates: int = 100,
     simulator: Literal["circulant", "sequential", "spectral"] | None = None,
     hold_thinning: bool = False,
+    outliers: Literal["keep", "drop"] = "keep",
     no_check: bool = False,
     seed: int = 0,
     x: str | None = None,
@@ -1714,6 +1722,9 @@ def validate(
         How fields are simulated. The default is the most accurate that applies.
     hold_thinning
         Bootstrap with the fit's own pairs.
+    outliers : {'keep', 'drop'}
+        What becomes of the suspects, the values that are far from their neighbours. They are always
+        named. The default is keep.
     no_check
         Skip the fit's check of itself, and so never fit again.
     seed
@@ -1933,6 +1944,7 @@ def map(
     replicates: int = 100,
     simulator: Literal["circulant", "sequential", "spectral"] | None = None,
     hold_thinning: bool = False,
+    outliers: Literal["keep", "drop"] = "keep",
     no_check: bool = False,
     seed: int = 0,
     x: str | None = None,
@@ -2064,6 +2076,9 @@ def map(
         How fields are simulated. The default is the most accurate that applies.
     hold_thinning
         Bootstrap with the fit's own pairs.
+    outliers : {'keep', 'drop'}
+        What becomes of the suspects, the values that are far from their neighbours. They are always
+        named. The default is keep.
     no_check
         Skip the fit's check of itself, and so never fit again.
     seed

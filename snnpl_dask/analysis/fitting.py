@@ -9,6 +9,7 @@ from snnpl_dask.analysis.advice import advised, with_repeats_tip
 from snnpl_dask.analysis.estimation import by_vecchia, estimate_model, with_local, with_slope_errors
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.outliers import Screening
 from snnpl_dask.analysis.preparation import Prepared, for_data
 from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
@@ -52,7 +53,16 @@ def fit(data: Any, **options: Any) -> tuple[FittedModel, Data]:
 
 def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) -> FittedModel:
     """The fit itself, on whatever cluster is current. It logs no warning: the result carries them."""
-    started, check, options = _clock(), None, for_data(data, options)
+    started, options = _clock(), for_data(data, options)
+    with run.one_blas_thread():
+        screening = Screening.of(data, options)
+    fitted = screening.fitted()
+    result = _checked_fit(fitted, options, prepared if fitted is data else None)
+    return replace(screening.named(result), seconds=_clock() - started)
+
+
+def _checked_fit(data: Data, options: FitOptions, prepared: Prepared | None = None) -> FittedModel:
+    check, options = None, for_data(data, options)
     with run.one_blas_thread():
         result = None
         if options.bivariate and options.leaves_open("correlation") and not options.no_check:
@@ -60,9 +70,10 @@ def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) 
 
             result = estimate_model(data, replace(options, auto=False), prepared)
             if not unrelated.shows_correlation(result, data, options):
-                alone = fit_data(second_variable.with_second(data, None), unrelated.for_the_first(options))
-                result = unrelated.with_no_correlation(alone, result, data.source.secondary.source.name)
-                return replace(result, seconds=_clock() - started)
+                alone = _checked_fit(
+                    second_variable.with_second(data, None), unrelated.for_the_first(options)
+                )
+                return unrelated.with_no_correlation(alone, result, data.source.secondary.source.name)
         if options.auto:
             from snnpl_dask.analysis.choosing import choose_and_fit
 
@@ -86,7 +97,7 @@ def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) 
             result = with_local(result, data, options)
             check = None if sample is None else Check.of(result.model, sample)
     result = with_repeats_tip(result, data, options)
-    return replace(advised(result, check, options), seconds=_clock() - started)
+    return advised(result, check, options)
 
 
 def _mended(

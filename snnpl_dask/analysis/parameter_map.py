@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from snnpl_dask.analysis.outliers import as_mapped
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import EveryCell, Grid, GridLayout, square_tiles
 from snnpl_dask.data.points import Points
@@ -28,12 +29,12 @@ def check(data: Data, output: files.Address) -> None:
 
 
 def write(fit: FittedModel, data: Data, output: files.Address) -> None:
-    maps = _Maps(Kriger.of(fit.model, data, 1, fit.settings.get("seed", 0)))
+    maps = _Maps(Kriger.of(fit.model, as_mapped(fit, data), 1, fit.settings.get("seed", 0)))
     write_results(_targets(data), maps.names, maps, output, "Mapping parameters")
 
 
 def dataset(fit: FittedModel, data: Data) -> Any:
-    maps = _Maps(Kriger.of(fit.model, data, 1, fit.settings.get("seed", 0)))
+    maps = _Maps(Kriger.of(fit.model, as_mapped(fit, data), 1, fit.settings.get("seed", 0)))
     return collect_results(_targets(data), maps.names, maps, "Mapping parameters")[0]
 
 

@@ -12,6 +12,7 @@ from snnpl_dask.analysis.observed import observed_cells
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.keywords import as_keywords
 from snnpl_dask.analysis.options.predict import PredictOptions
+from snnpl_dask.analysis.outliers import as_mapped, with_gaps
 from snnpl_dask.analysis.targeting import categories_of, check_columns, choose_targets, is_raster_entry
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.window import Window
@@ -55,6 +56,7 @@ def predict(model: FittedModel | files.Address, data: Any = None, **options: Any
 
 def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     """The prediction itself, on whatever cluster is current. `data` has the model's covariates."""
+    data = as_mapped(fit, data)
     if options.zones is not None:
         refuse_joint(fit.model.field.family, "--zones")
         from snnpl_dask.analysis.zoning import predict_zones
@@ -128,7 +130,7 @@ def plan(fit: FittedModel, data: Data, options: PredictOptions) -> Plan:
             targets.clock.name if targets.clock else None,
         ),
         Window(*data.bounds, fit.model.metric.period),
-        observed_cells(data, targets) if options.fill else None,
+        with_gaps(fit, observed_cells(data, targets)) if options.fill else None,
         options.quantile,
         options.exceed,
     )

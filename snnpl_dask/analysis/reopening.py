@@ -111,8 +111,8 @@ def _difference(fit: FittedModel, data: Data) -> str:
     if source.geographic != record.geographic:
         kinds = ["planar", "longitude and latitude"]
         return f"its coordinates were taken as {kinds[record.geographic]}, and are now {kinds[source.geographic]}"
-    if data.n != fit.n:
-        return f"it gave {fit.n:,} observations, and now gives {data.n:,}"
+    if data.n != (n := fit.n + len(fit.dropped)):
+        return f"it gave {n:,} observations, and now gives {data.n:,}"
     if not np.allclose(data.bounds, record.bounds, rtol=1e-7, atol=0):
         then, now = (", ".join(f"{edge:.8g}" for edge in box) for box in (record.bounds, data.bounds))
         return f"its bounds were {then}, and are now {now}"

@@ -13,6 +13,7 @@ from snnpl_dask.analysis.labelling import labels_for
 from snnpl_dask.analysis.map_tiles import map_warnings
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.simulate import SimulateOptions
+from snnpl_dask.analysis.outliers import as_mapped
 from snnpl_dask.analysis.preparation import metric_for
 from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.analysis.targeting import categories_of, choose_targets
@@ -150,7 +151,7 @@ def _observations(
                 "There is no data to go with the model: it was fitted in memory, and so names no file. "
                 "Give the observations again, as in simulate(fit, data, ...), or with --data."
             )
-        return predicting.observations(fit, data, options.prediction, read)
+        return as_mapped(fit, predicting.observations(fit, data, options.prediction, read))
     read = replace(read, x=None, y=None, crs=None, covariate=())
     if data is None:
         read.refuse(set(read.given()) - {"tile_size", "time", "date_order"}, "the targets, only to --data")

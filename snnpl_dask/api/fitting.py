@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from snnpl_dask.analysis import fitting, predicting, reopening
 from snnpl_dask.analysis.options import jobs
+from snnpl_dask.analysis.outliers import as_mapped
 from snnpl_dask.api.public import public
 from snnpl_dask.api.types import Predicted
 from snnpl_dask.data.dataset import Data
@@ -39,6 +40,9 @@ class Fit(FittedModel):
         With `auto`, the options and score of each model that was tried.
     notes : list of str
         What was chosen or fitted again, and tips.
+    suspects : list of dict
+        The values that are far from their neighbours, the most unlikely first. Each has `x`, `y`, `value`,
+        `expected` and `dropped`, and `row` and `time` where the data has them.
     """
 
     _in_memory: Data | None = None  # what was fitted, where no file holds it
@@ -127,7 +131,7 @@ class Fit(FittedModel):
 
         observations = reopening.data_for(self, self._in_memory if data is None else data)
         with drawing.users_axes(ax) as axes:
-            comparison = fit_charts.Comparison.of(observations, self.model)
+            comparison = fit_charts.Comparison.of(as_mapped(self, observations), self.model)
             if self.model.clock is None:
                 fit_charts.plot_variogram(axes, comparison, False)
             else:

@@ -16,6 +16,8 @@ from snnpl_dask.numerics.arrays import Floats, Hashes, Ints
 from snnpl_dask.numerics.jit import kernel
 from snnpl_dask.runtime import pages
 
+EXTREMES = 100  # so many of the least and of the greatest values can be found without a pass
+
 
 class Overview(NamedTuple):
     """All that every worker is told about the tiles."""
@@ -114,6 +116,7 @@ class Summary:
     least: Floats
     greatest: Floats
     checksum: str  # of locations, values and covariates, in any order
+    extreme_tiles: Ints  # (2, few): the tiles with the least values and with the greatest, in that order
     slices: Slices | None = None
 
     @classmethod
@@ -139,6 +142,7 @@ class Summary:
             least.min(axis=0),
             greatest.max(axis=0),
             f"{int(table.view(np.uint64)[:, 0].sum()):016x}",
+            np.flatnonzero(filled)[np.argsort([least[:, 0], -greatest[:, 0]], kind="stable")[:, :EXTREMES]],
         )
 
     @cached_property

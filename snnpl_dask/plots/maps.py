@@ -64,6 +64,7 @@ class Maps:
     name: str
     unit: str | None
     predicted: Mapping[str, Overview]  # by the name of the result
+    suspects: Sequence[tuple[float, float]] = ()  # their places, in the data's CRS
 
     def _label(self, text: str) -> str:
         return labelled(text, self.unit)
@@ -80,7 +81,8 @@ class Maps:
         """`reproject` leads from the data's CRS to the prediction's."""
         if not self.predicted:
             return []
-        mark, marked = _data_marks(self.data, self.predicted["prediction"], reproject)
+        dots, marked = _data_marks(self.data, self.predicted["prediction"], reproject)
+        mark, marked = self._with_suspects(dots, marked, self.predicted["prediction"], reproject)
         pictures = []
         for name, overview in self.predicted.items():
             (kind, _, number), values = name.partition("_"), overview.points.values
@@ -104,10 +106,31 @@ class Maps:
             pictures.append(_map(title, f"{caption} {marked}", overview, values, colours, mark))
         return pictures
 
+    def _with_suspects(
+        self, mark: Mark | None, caption: str, over: Overview, reproject: Callable[[Floats], Floats]
+    ) -> tuple[Mark | None, str]:
+        if not self.suspects:
+            return mark, caption
+        x, y = over.pixels.unwrapped(reproject(np.array(self.suspects))).T
+
+        def rings(axes: Axes) -> None:
+            if mark is not None:
+                mark(axes)
+            for colour, width in (("white", 3.0), ("#e31a1c", 1.5)):
+                axes.scatter(x, y, 150, facecolors="none", edgecolors=colour, linewidths=width, zorder=3)
+
+        when = "" if self.model.clock is None else ", of any step"
+        return rings, f"{caption} Red rings are the suspects{when}."
+
     def observations(self) -> list[Picture]:
         data, model, points = self.data, self.model, self.data.points
-        shown = "The observations." if len(points) >= data.n or _dotted(data) else "One observation in each pixel."
-        pictures = [_map("Data", shown, data, points.values, self._shared)]
+        shown = (
+            "The observations."
+            if len(points) >= data.n or _dotted(data)
+            else "One observation in each pixel."
+        )
+        mark, shown = self._with_suspects(None, shown, data, lambda coords: coords)
+        pictures = [_map("Data", shown, data, points.values, self._shared, mark)]
         if model.trend.constant:
             return pictures
         trend, residuals = model.values(points, np.zeros((len(points), 1)))[:, 0], residuals_of(model, points)

@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from html import escape
 from importlib import resources
 from typing import Any
 
+from snnpl_dask.analysis.outliers import as_mapped
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points
 from snnpl_dask.errors import EstimateWarning
@@ -48,7 +49,7 @@ class Contents:
 
 
 def write_report(contents: Contents, output: files.Address) -> None:
-    page = _page(contents)
+    page = _page(replace(contents, data=as_mapped(contents.fit, contents.data)))
     with files.atomic_write(output) as file:
         file.write(page.encode(errors="replace"))
 
@@ -62,7 +63,8 @@ def _page(contents: Contents) -> str:
         time = telling_time(contents.data, sample, times)
     overview = Overview.of(contents.data, time=time)
     predicted = {name: Overview.of(data, time=time) for name, data in contents.predicted.items()}
-    maps = Maps(overview, model, fit.data.name, fit.data.value_unit, predicted)
+    suspects = [(each["x"], each["y"]) for each in fit.suspects]
+    maps = Maps(overview, model, fit.data.name, fit.data.value_unit, predicted, suspects)
     moved = reprojector(overview.crs, predicted["prediction"].crs if predicted else None)
     sections = {
         "Warnings": _warnings(

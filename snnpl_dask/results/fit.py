@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.errors import EstimateWarning, InputError
+from snnpl_dask.errors import EstimateWarning, InputError, check_number
 from snnpl_dask.estimate.uncertainty import Uncertainty
 from snnpl_dask.io.loading.covariates import averaged_covariates, covariate_rasters
 from snnpl_dask.io.source.facts import READING
@@ -103,6 +103,13 @@ class FittedModel:
     check: dict[str, Any] | None = None
     candidates: list[dict[str, Any]] | None = None  # of `auto`
     notes: list[str] = field(default_factory=list)  # for the summary: what was chosen and why, and tips
+    # Each has x, y, value, expected and dropped; and row and time, where the data has them.
+    suspects: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def dropped(self) -> list[dict[str, Any]]:
+        """The suspects that predictions leave out."""
+        return [each for each in self.suspects if each["dropped"]]
 
     @property
     def params(self) -> dict[str, float]:
@@ -150,7 +157,8 @@ class FittedModel:
         }
         tried = {} if self.candidates is None else {"candidates": self.candidates}
         facts["warnings"] = list(map(str, self.warnings))
-        return facts | {"uncertainty": matrix, "check": self.check, "notes": self.notes, **tried}
+        findings = {"check": self.check, "notes": self.notes, "suspects": self.suspects}
+        return facts | {"uncertainty": matrix, **findings, **tried}
 
     def save(self, path: files.Address) -> None:
         """Write the model file, whole or not at all.
@@ -165,7 +173,7 @@ class FittedModel:
         >>> sn.fit("stations.csv").save("saved.json")
         """
         files.refuse_overwrite(path, self.data.inputs)
-        if self.model.noise:
+        if self.model.noise or self.dropped:
             version = 4
         elif self.model.field.family.joint is not None or self.data.secondary:
             version = 3
@@ -198,6 +206,7 @@ def load(path: files.Address) -> FittedModel:
             and Uncertainty(spread["method"], tuple(spread["names"]), np.array(spread["matrix"], float)),
             **{key: content[key] for key in kept},
             **{key: content[key] for key in ("check", "candidates", "notes") if key in content},
+            suspects=[_suspect(each) for each in content.get("suspects", [])],
         )
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         cause = f"it lacks {error}." if isinstance(error, KeyError) else str(error)
@@ -209,6 +218,11 @@ def load(path: files.Address) -> FittedModel:
 def map_warnings_of(fit: FittedModel) -> list[str]:
     """The fit's warnings that bear on its predictions."""
     return [warning for warning in fit.warnings if not isinstance(warning, EstimateWarning)]
+
+
+def _suspect(stored: dict[str, Any]) -> dict[str, Any]:
+    numbers = {name: check_number(name, stored[name]) for name in ("x", "y", "value", "expected")}
+    return stored | numbers | {"dropped": bool(stored["dropped"])}
 
 
 def as_fit(model: "FittedModel | files.Address") -> FittedModel:

@@ -116,6 +116,11 @@ class FitOptions(Options):
         "How fields are simulated. The default is the most accurate that applies.",
     )
     hold_thinning: bool = option(switch(), "Bootstrap with the fit's own pairs.")
+    outliers: str = option(
+        one_of("keep", "drop"),
+        "What becomes of the suspects, the values that are far from their neighbours. They are always named.",
+        "keep",
+    )
     no_check: bool = option(switch(), "Skip the fit's check of itself, and so never fit again.")
     seed: int = same_as(ReadOptions, "seed")
     chosen: frozenset[str] = None  # type: ignore[assignment]  # the names that the user gave

@@ -25,6 +25,7 @@ from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
 from snnpl_dask.io.source.packing import fill_warnings, likely_fills, undeclared_fill
 from snnpl_dask.io.source.rows import NO_POINTS, is_outlandish
 from snnpl_dask.io.storage import files
+from snnpl_dask.io.table.row_numbers import RowNumbers
 from snnpl_dask.io.tiling import tile_raster
 
 
@@ -58,7 +59,7 @@ def open_data(input: Any, options: ReadOptions) -> Data:
     if isinstance(layer, Raster):
         source = tile_raster(layer, options)
     elif layer.source.layout is NO_POINTS:
-        source = tile_cloud(layer, options.tile_size)
+        source = replace(tile_cloud(layer, options.tile_size), row_numbers=RowNumbers.of(layer.rows))
     else:
         source, window = layer.source, options.window(layer.source.geographic)
         steps = () if window is None else (Inside(window),)

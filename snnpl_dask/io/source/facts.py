@@ -69,5 +69,6 @@ class InputSource(Source):
     class_rasters: tuple[str, ...] = ()  # those of `covariate_rasters` that hold categories
     # Where measurement errors that the layout does not hold are read: "input" and "options".
     error_raster: Mapping[str, Any] | None = None
+    row_numbers: Any = field(default=None, compare=False)  # the `RowNumbers` of a table
     time_axis: Any = None  # the `TimeAxis` of a cube
     secondary_origin: Mapping[str, Any] | None = None  # "input" and "options" of a second variable in a file

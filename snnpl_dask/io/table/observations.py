@@ -45,6 +45,10 @@ class TableRows:
         return self.table.pieces.count
 
     def read(self, piece: int) -> Iterator[tuple[Points, Tally]]:
+        return ((points, tally) for _, _, points, tally in self.batches(piece))
+
+    def batches(self, piece: int) -> Iterator[tuple[Batch, int, Points, Tally]]:
+        """Each batch, the id of its first row, and its observations."""
         first, columns = 0, self.columns
         names = expanded(columns.covariates, self.categories)
         indicators = [at for at, name in enumerate(names) if name not in columns.covariates]
@@ -58,8 +62,9 @@ class TableRows:
             points = Points.of(
                 coords, values, np.column_stack(covariates) if covariates else None, ids, **attributes
             )
+            name_row = partial(self.table.name_row, batch)
+            yield batch, first, *self.cleaner(points, name_row, unplaced, censored, indicators)
             first += len(points)
-            yield self.cleaner(points, partial(self.table.name_row, batch), unplaced, censored, indicators)
 
     def _values(self, batch: Batch, name: str) -> tuple[Floats, Mask | None]:
         """The numbers, and which of them are detection limits."""
