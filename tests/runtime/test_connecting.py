@@ -5,7 +5,6 @@ import json
 import logging
 import operator
 import os
-import signal
 import socket
 import subprocess
 import sys
@@ -89,11 +88,13 @@ def test_local_workers_that_are_slow_to_die_end_without_an_error(monkeypatch):
     async def late(process):
         asyncio.get_running_loop().call_later(1.5, kill, process)
 
+    def linger():
+        threading.Thread(target=time.sleep, args=[60], daemon=False).start()
+        return os.getpid()
+
     monkeypatch.setattr(AsyncProcess, "kill", late)
     with connected(ClusterOptions(workers=2)):
-        workers = [psutil.Process(pid) for pid in run.active_client().run(os.getpid).values()]
-        for worker in workers:
-            worker.send_signal(signal.SIGSTOP)
+        workers = [psutil.Process(pid) for pid in run.active_client().run(linger).values()]
     assert [worker.is_running() for worker in workers] == [False, False]
 
 
@@ -156,10 +157,10 @@ def worker(cluster, prelude="pass"):
 
 
 class Fatal:
-    """Ends the process that unpickles it, as the bytecode of another Python may."""
+    """Ends any other process that unpickles it, as the bytecode of another Python may."""
 
     def __reduce__(self):
-        return os._exit, (1,)
+        return exec, (f"import os; os.getpid() == {os.getpid()} or os._exit(1)",)
 
 
 @pytest.mark.parametrize("misfit", MISFITS)
