@@ -62,7 +62,7 @@ def _remedy(fit: FittedModel, check: Check, options: FitOptions) -> str:
     if no_nugget:
         return " The values may be noisy: add --nugget."
     if options.fix:
-        return " Estimate the parameters that are fixed."
+        return " Leave out --fix, so that those parameters are estimated."
     if options.auto:
         return ""
     return (

@@ -105,8 +105,8 @@ def lacking(counts: Counter[str]) -> str:
     return " or ".join(map(repr, dict.fromkeys(name.partition("=")[0] for name in names)))
 
 
-def map_warnings(counts: Counter[str]) -> list[str]:
-    """From the counts of all the tiles."""
+def map_warnings(counts: Counter[str], cells: int = 0) -> list[str]:
+    """Warnings from the counts of all the tiles. `cells` counts those of a raster of which only holes are filled."""
     warnings = kriging_warnings(counts)
     if counts["unplaced"]:
         warnings.append(
@@ -119,7 +119,11 @@ def map_warnings(counts: Counter[str]) -> list[str]:
         )
     if counts["kept"] and not (counts["targets"] or counts["uncovered"]):
         warnings.append(
-            "No gap was left to fill, so the map only repeats the data. For other cells, use --resolution or --like."
+            f"No hole was filled, so the map only repeats the data. Its {cells - counts['kept']:,} empty cells "
+            "are taken to lie outside the data. To fill them, use --fill without --holes-only."
+            if cells > counts["kept"]
+            else "No gap was left to fill, so the map only repeats the data. "
+            "For other cells, use --resolution or --like."
         )
     if counts["overflowed"]:
         warnings.append(

@@ -65,9 +65,10 @@ def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     ready = plan(fit, data, options)
     targets, mapper, warnings = ready.targets, ready.mapper, list(ready.warnings)
     labels = labels_for(fit, data, options.names, options.dtype)
+    cells = targets.n if options.holes_only and options.mask is None and options.max_distance is None else 0
     if options.output is None:
         dataset, counts = collect_results(targets, options.names, mapper, "Predicting", labels)
-        warnings += map_warnings(counts)
+        warnings += map_warnings(counts, cells)
         return dataset.assign_attrs(warnings="\n".join(warnings)) if warnings else dataset
     counts = write_results(targets, options.names, mapper, options.output, "Predicting", ready.key, labels)
     return {
@@ -75,7 +76,7 @@ def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
         "n": targets.n,
         "predicted": counts["targets"],
         "regularised": counts["regularised"],
-        "warnings": warnings + map_warnings(counts),
+        "warnings": warnings + map_warnings(counts, cells),
     }
 
 

@@ -102,12 +102,12 @@ def range_warnings(problem: Problem, params: Params, trend: str = "none") -> lis
     extent = problem.metric.extent(problem.data.frame)
     if not beyond_the_data(reach, extent):
         return []
-    far, span = (with_unit(f"{float(f'{each:.4g}'):,.12g}", problem.metric.unit) for each in (reach, extent))
+    span = with_unit(f"{float(f'{extent:.3g}'):,.12g}", problem.metric.unit)
     remedy = {"none": " If they matter to you, take the trend out with --trend linear or --trend spline."}
     remedy["linear"] = " If they matter to you, take more of the trend out with --trend spline."
     return [
         EstimateWarning(
-            f"The scale is beyond the data: the practical range is {far}, over half of the data's span "
+            f"The scale is beyond the data: the practical range is over half of the data's span "
             f"of {span}. Predictions can still be good, but scale and sill mean little.{remedy.get(trend, '')}"
         )
     ]

@@ -177,6 +177,10 @@ def _for_gaps(model: Model) -> bool:
     return model.field.family.covariance.for_gaps and model.field.family.joint is None
 
 
+class KrigingWarning(str):
+    """A warning about the kriging of some targets. A validation's is dropped where the prediction gives its own."""
+
+
 def kriging_warnings(counts: Counter[str]) -> list[str]:
     """`counts` has "targets", and a forecast's "regularised" and "extrapolated", summed over tiles."""
     warnings = []
@@ -191,4 +195,4 @@ def kriging_warnings(counts: Counter[str]) -> list[str]:
             f"At {counts['extrapolated']:,} of {counts['targets']:,} targets the spline trend is carried far beyond "
             "the data, and the variance leaves out its error. Use --kriging universal to include it."
         )
-    return warnings
+    return list(map(KrigingWarning, warnings))

@@ -128,7 +128,7 @@ def plot_variogram(axes: Axes, comparison: Comparison, logarithmic: bool) -> Non
     else:
         axes.set(xlim=(0, None), ylim=(0, None))
     _label(axes, model)
-    axes.legend(loc="lower right")
+    axes.legend(loc="best")
 
 
 def plot_time_lags(axes: Axes, comparison: Comparison) -> None:
@@ -172,7 +172,7 @@ def draw_marginal(
         axes.plot(values, marginal_density(field, values), color=drawing.ORANGE, label="fitted")
         label = "residual of the transformed value" if transformed else labelled("residual", unit)
         axes.set(xlabel=drawing.plain(label), ylabel="density")
-        axes.margins(y=0.15)
+        axes.margins(y=0.2)
         axes.legend(loc="upper right", ncols=2, borderaxespad=0)
         caption = f"The observations less the model's median, with the fitted {field.family.marginal.name} marginal."
         return Picture("Distribution", caption, "svg", drawing.encode(axes, "svg"))

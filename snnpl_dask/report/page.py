@@ -133,10 +133,11 @@ def _checks(contents: Contents, sample: Points) -> list[Picture]:
     model, unit = contents.fit.model, contents.fit.data.value_unit
     if model.censored:
         return []
-    return [
-        *draw_variograms(Comparison.of(contents.data, model), unit),
-        draw_marginal(model.field, residuals_of(model, sample), unit, model.transform is not None),
-    ]
+    marginal = draw_marginal(model.field, residuals_of(model, sample), unit, model.transform is not None)
+    if not summary.range_is_measured(contents.fit):
+        excuse = "The correlation reaches across the data, so the two may differ in centre and width."
+        marginal = replace(marginal, caption=f"{marginal.caption} {excuse}")
+    return [*draw_variograms(Comparison.of(contents.data, model), unit), marginal]
 
 
 def _local_parameters(contents: Contents, maps: Maps, time: float | None) -> list[Picture]:

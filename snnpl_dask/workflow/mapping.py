@@ -25,6 +25,7 @@ from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.publishing import together
 from snnpl_dask.options import split_options
 from snnpl_dask.report.verdict import verdict
+from snnpl_dask.results.fit import FittedModel, map_warnings_of
 from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.workflow.map_defaults import prediction_for, validation_for
 from snnpl_dask.workflow.plan import ReportOptions
@@ -127,6 +128,9 @@ class _MapStages(Stages):
             for name, options in sections.items()
             if options is not None
         }
+
+    def fit_warnings(self, fit: FittedModel) -> list[str]:
+        return [*map_warnings_of(fit), *self._about_targets]
 
     def at(self, name: str) -> str:
         return self._places.get(name, name)

@@ -19,6 +19,7 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files, journal
+from snnpl_dask.kriging.kriger import KrigingWarning
 from snnpl_dask.results.fit import FittedModel, load
 from snnpl_dask.workflow import trend_file
 from snnpl_dask.workflow.ledger import write_json
@@ -157,6 +158,8 @@ class Stages(ABC):
             write_json(output, result.to_dict() | more)
         # A fit to part of the data repeats the model's warnings with other numbers.
         known = [*self.model.warnings, *(result.fit.warnings if result.fit.converged else [])]
+        if self.work.predict is not None:
+            known += [each for each in result.warnings if isinstance(each, KrigingWarning)]
         warnings = [f"In validation: {each}" for each in result.warnings if each not in known]
         self._announce(warnings)
         return {

@@ -6,6 +6,7 @@ from typing import Any
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.cli import flags
 from snnpl_dask.cli.terminal import Outcome
+from snnpl_dask.units import readable_unit
 
 
 def add(parser: ArgumentParser) -> None:
@@ -18,6 +19,8 @@ def run(options: dict[str, Any]) -> Outcome:
 
     facts = info(options.pop("input"), **options)
     shown = {name: value for name, value in facts.items() if value not in (None, []) and name != "warnings"}
+    if "value_unit" in shown:
+        shown["value_unit"] = readable_unit(shown["value_unit"]) or shown["value_unit"]
     if facts["n_read"] == facts["n"]:
         shown = {name: value for name, value in shown.items() if not name.endswith("_read")}
     return Outcome(

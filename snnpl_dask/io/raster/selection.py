@@ -139,9 +139,10 @@ def choose_positions(
     if free == ["band"]:
         notes.append(FirstBandWarning.of(sizes["band"]))
     elif free and not any_layer:
-        raise UnclearChoice(
-            f"{name!r} has several layers. " + " ".join(_choices(dataset, dim) for dim in free)
-        )
+        choices = " ".join(_choices(dataset, dim) for dim in free)
+        dated = [dim for dim in free if _holds_dates(dataset, dim)]
+        whole = f" To use all the steps, give --time={dated[0]}." if dated else ""
+        raise UnclearChoice(f"{name!r} has several layers. {choices}{whole}")
     for dim, position in positions.items():
         if position >= sizes[dim]:
             raise InputError(f"--index {dim}={position} is past the end. {_choices(dataset, dim)}")
@@ -193,6 +194,11 @@ def _text(label: Any) -> str:
 def label_texts(dataset: xr.Dataset, dim: str) -> list[str]:
     labels = _labels(dataset, dim)
     return [_text(label) for label in (range(dataset.sizes[dim]) if labels is None else labels)]
+
+
+def _holds_dates(dataset: xr.Dataset, dim: str) -> bool:
+    labels = _labels(dataset, dim)
+    return labels is not None and hasattr(labels[0], "year")
 
 
 def _choices(dataset: xr.Dataset, dim: str) -> str:
