@@ -62,10 +62,11 @@ def open(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     date_order: Literal["day-first", "month-first"] | None = None,
     secondary: Any = None,
     tile_size: int | None = None,
+    stations: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -107,13 +108,17 @@ def open(
     error
         Each observation's known measurement error, as a standard deviation.
     time
-        The dimension or the column of time. For a stack of dated rasters, any name for it.
+        The dimension or the column of time, or several columns as in year,month,day. For a stack of
+        dated rasters, or a table with a column for each date, any name for it.
     date_order : {'day-first', 'month-first'}
         How to read a date such as 01/07/2020, where no other date settles it.
     secondary
         A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
+    stations
+        A table of the places, and any other columns, of the stations that the input names by an
+        identifier.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -151,10 +156,11 @@ def from_arrays(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     date_order: Literal["day-first", "month-first"] | None = None,
     secondary: Any = None,
     tile_size: int | None = None,
+    stations: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -203,13 +209,17 @@ def from_arrays(
     error
         Each observation's known measurement error, as a standard deviation.
     time
-        The dimension or the column of time. For a stack of dated rasters, any name for it.
+        The dimension or the column of time, or several columns as in year,month,day. For a stack of
+        dated rasters, or a table with a column for each date, any name for it.
     date_order : {'day-first', 'month-first'}
         How to read a date such as 01/07/2020, where no other date settles it.
     secondary
         A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
+    stations
+        A table of the places, and any other columns, of the stations that the input names by an
+        identifier.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -245,10 +255,11 @@ def info(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     date_order: Literal["day-first", "month-first"] | None = None,
     secondary: Any = None,
     tile_size: int | None = None,
+    stations: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -290,13 +301,17 @@ def info(
     error
         Each observation's known measurement error, as a standard deviation.
     time
-        The dimension or the column of time. For a stack of dated rasters, any name for it.
+        The dimension or the column of time, or several columns as in year,month,day. For a stack of
+        dated rasters, or a table with a column for each date, any name for it.
     date_order : {'day-first', 'month-first'}
         How to read a date such as 01/07/2020, where no other date settles it.
     secondary
         A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
+    stations
+        A table of the places, and any other columns, of the stations that the input names by an
+        identifier.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -334,10 +349,11 @@ def ingest(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     date_order: Literal["day-first", "month-first"] | None = None,
     secondary: Any = None,
     tile_size: int | None = None,
+    stations: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -381,13 +397,17 @@ def ingest(
     error
         Each observation's known measurement error, as a standard deviation.
     time
-        The dimension or the column of time. For a stack of dated rasters, any name for it.
+        The dimension or the column of time, or several columns as in year,month,day. For a stack of
+        dated rasters, or a table with a column for each date, any name for it.
     date_order : {'day-first', 'month-first'}
         How to read a date such as 01/07/2020, where no other date settles it.
     secondary
         A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
+    stations
+        A table of the places, and any other columns, of the stations that the input names by an
+        identifier.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -452,10 +472,11 @@ def fit(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     date_order: Literal["day-first", "month-first"] | None = None,
     secondary: Any = None,
     tile_size: int | None = None,
+    stations: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -557,13 +578,17 @@ def fit(
     error
         Each observation's known measurement error, as a standard deviation.
     time
-        The dimension or the column of time. For a stack of dated rasters, any name for it.
+        The dimension or the column of time, or several columns as in year,month,day. For a stack of
+        dated rasters, or a table with a column for each date, any name for it.
     date_order : {'day-first', 'month-first'}
         How to read a date such as 01/07/2020, where no other date settles it.
     secondary
         A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
+    stations
+        A table of the places, and any other columns, of the stations that the input names by an
+        identifier.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -638,7 +663,7 @@ class Fit(FittedModel):
         output: None = None,
         x: str | None = None,
         y: str | None = None,
-        time: str | None = None,
+        time: str | Sequence[str] | None = None,
         date_order: Literal["day-first", "month-first"] | None = None,
         crs: Any = None,
         tile_size: int | None = None,
@@ -665,6 +690,7 @@ class Fit(FittedModel):
         categorical: Any = None,
         error: Any = None,
         secondary: Any = None,
+        stations: Any = None,
         workers: int | None = None,
         memory_limit: str | int | None = None,
         scheduler: str | None = None,
@@ -749,6 +775,9 @@ class Fit(FittedModel):
             Each observation's known measurement error, as a standard deviation.
         secondary
             A second, correlated variable, observed at the same places or at others.
+        stations
+            A table of the places, and any other columns, of the stations that the input names by an
+            identifier.
         workers
             Start this many local worker processes. Without it, threads do the work.
         memory_limit
@@ -780,7 +809,7 @@ class Fit(FittedModel):
         output: str | os.PathLike[str],
         x: str | None = None,
         y: str | None = None,
-        time: str | None = None,
+        time: str | Sequence[str] | None = None,
         date_order: Literal["day-first", "month-first"] | None = None,
         crs: Any = None,
         tile_size: int | None = None,
@@ -807,6 +836,7 @@ class Fit(FittedModel):
         categorical: Any = None,
         error: Any = None,
         secondary: Any = None,
+        stations: Any = None,
         workers: int | None = None,
         memory_limit: str | int | None = None,
         scheduler: str | None = None,
@@ -891,6 +921,9 @@ class Fit(FittedModel):
             Each observation's known measurement error, as a standard deviation.
         secondary
             A second, correlated variable, observed at the same places or at others.
+        stations
+            A table of the places, and any other columns, of the stations that the input names by an
+            identifier.
         workers
             Start this many local worker processes. Without it, threads do the work.
         memory_limit
@@ -960,7 +993,7 @@ def predict(
     output: None = None,
     x: str | None = None,
     y: str | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     date_order: Literal["day-first", "month-first"] | None = None,
     crs: Any = None,
     tile_size: int | None = None,
@@ -987,6 +1020,7 @@ def predict(
     categorical: Any = None,
     error: Any = None,
     secondary: Any = None,
+    stations: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -1073,6 +1107,9 @@ def predict(
         Each observation's known measurement error, as a standard deviation.
     secondary
         A second, correlated variable, observed at the same places or at others.
+    stations
+        A table of the places, and any other columns, of the stations that the input names by an
+        identifier.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1108,7 +1145,7 @@ def predict(
     output: str | os.PathLike[str],
     x: str | None = None,
     y: str | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     date_order: Literal["day-first", "month-first"] | None = None,
     crs: Any = None,
     tile_size: int | None = None,
@@ -1135,6 +1172,7 @@ def predict(
     categorical: Any = None,
     error: Any = None,
     secondary: Any = None,
+    stations: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -1221,6 +1259,9 @@ def predict(
         Each observation's known measurement error, as a standard deviation.
     secondary
         A second, correlated variable, observed at the same places or at others.
+    stations
+        A table of the places, and any other columns, of the stations that the input names by an
+        identifier.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1256,7 +1297,7 @@ def simulate(
     output: None = None,
     x: str | None = None,
     y: str | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     date_order: Literal["day-first", "month-first"] | None = None,
     crs: Any = None,
     tile_size: int | None = None,
@@ -1290,6 +1331,7 @@ def simulate(
     categorical: Any = None,
     error: Any = None,
     secondary: Any = None,
+    stations: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -1391,6 +1433,9 @@ def simulate(
         Each observation's known measurement error, as a standard deviation.
     secondary
         A second, correlated variable, observed at the same places or at others.
+    stations
+        A table of the places, and any other columns, of the stations that the input names by an
+        identifier.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1426,7 +1471,7 @@ def simulate(
     output: str | os.PathLike[str],
     x: str | None = None,
     y: str | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     date_order: Literal["day-first", "month-first"] | None = None,
     crs: Any = None,
     tile_size: int | None = None,
@@ -1460,6 +1505,7 @@ def simulate(
     categorical: Any = None,
     error: Any = None,
     secondary: Any = None,
+    stations: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -1561,6 +1607,9 @@ def simulate(
         Each observation's known measurement error, as a standard deviation.
     secondary
         A second, correlated variable, observed at the same places or at others.
+    stations
+        A table of the places, and any other columns, of the stations that the input names by an
+        identifier.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1636,10 +1685,11 @@ def validate(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     date_order: Literal["day-first", "month-first"] | None = None,
     secondary: Any = None,
     tile_size: int | None = None,
+    stations: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -1758,13 +1808,17 @@ def validate(
     error
         Each observation's known measurement error, as a standard deviation.
     time
-        The dimension or the column of time. For a stack of dated rasters, any name for it.
+        The dimension or the column of time, or several columns as in year,month,day. For a stack of
+        dated rasters, or a table with a column for each date, any name for it.
     date_order : {'day-first', 'month-first'}
         How to read a date such as 01/07/2020, where no other date settles it.
     secondary
         A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
+    stations
+        A table of the places, and any other columns, of the stations that the input names by an
+        identifier.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1809,10 +1863,11 @@ def variogram(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     date_order: Literal["day-first", "month-first"] | None = None,
     secondary: Any = None,
     tile_size: int | None = None,
+    stations: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -1869,13 +1924,17 @@ def variogram(
     error
         Each observation's known measurement error, as a standard deviation.
     time
-        The dimension or the column of time. For a stack of dated rasters, any name for it.
+        The dimension or the column of time, or several columns as in year,month,day. For a stack of
+        dated rasters, or a table with a column for each date, any name for it.
     date_order : {'day-first', 'month-first'}
         How to read a date such as 01/07/2020, where no other date settles it.
     secondary
         A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
+    stations
+        A table of the places, and any other columns, of the stations that the input names by an
+        identifier.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1961,10 +2020,11 @@ def map(
     covariate: Any = None,
     categorical: Any = None,
     error: Any = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     date_order: Literal["day-first", "month-first"] | None = None,
     secondary: Any = None,
     tile_size: int | None = None,
+    stations: Any = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -2112,13 +2172,17 @@ def map(
     error
         Each observation's known measurement error, as a standard deviation.
     time
-        The dimension or the column of time. For a stack of dated rasters, any name for it.
+        The dimension or the column of time, or several columns as in year,month,day. For a stack of
+        dated rasters, or a table with a column for each date, any name for it.
     date_order : {'day-first', 'month-first'}
         How to read a date such as 01/07/2020, where no other date settles it.
     secondary
         A second, correlated variable, observed at the same places or at others.
     tile_size
         About how many observations a tile holds. The default is 262,144.
+    stations
+        A table of the places, and any other columns, of the stations that the input names by an
+        identifier.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit

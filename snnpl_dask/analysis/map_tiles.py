@@ -116,6 +116,8 @@ def map_warnings(counts: Counter[str], cells: int = 0) -> list[str]:
         warnings.append(
             f"The covariate {lacking(counts)} is missing at {counts['uncovered']:,} of the targets, "
             "which were left as nodata."
+            + " A class that no observation has counts as missing."
+            * any(count and key.startswith(_LACKING) and "=" in key for key, count in counts.items())
         )
     if counts["kept"] and not (counts["targets"] or counts["uncovered"]):
         warnings.append(

@@ -188,7 +188,8 @@ def observations(fit: FittedModel, data: Any, options: PredictOptions, read: Rea
         shared = {"tile_size", "time", "date_order", *["seed"] * (options.zones is not None)}
         read.refuse(set(read.given()) - shared, "the data that the model records, only to --data")
         return reopening.fitted_data(fit, read.tile_size)
-    columns: dict[str, Any] = reopening.coordinate_columns(reopening.as_table(data), vars(options))
+    table = reopening.as_table(data, read.stations or fit.data.origin.get("options", {}).get("stations"))
+    columns: dict[str, Any] = reopening.coordinate_columns(table, vars(options))
     rasters = model_rasters(fit, options, categories_of(fit, data if isinstance(data, Data) else None))
     read = replace(read, **columns)
     return reopening.with_secondary_of(fit, reopening.other_data(data, fit, read, rasters), data, read)

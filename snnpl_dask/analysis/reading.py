@@ -153,6 +153,7 @@ def _describe(source: Source) -> dict[str, Any]:
         "shape": list(layout.shape) if isinstance(layout, GridLayout | CubeLayout) else None,
         "tiles": layout.tile_count,
         "covariates": list(source.covariate_names),
+        **({"table": "; ".join(understood)} if (understood := getattr(source, "understood", ())) else {}),
         "warnings": list(source.warnings),
     }
 

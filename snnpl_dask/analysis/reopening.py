@@ -23,6 +23,8 @@ from snnpl_dask.io.source.facts import READING, NoErrorLayer
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.table.columns import find_column
+from snnpl_dask.io.table.date_parts import time_names
+from snnpl_dask.io.table.names import coordinate_pairs, loose_pairs
 from snnpl_dask.io.table.table import Table
 from snnpl_dask.results.fit import DataRecord, FittedModel
 
@@ -184,11 +186,14 @@ def other_data(input: Any, fit: FittedModel, options: ReadOptions, rasters: Mapp
         options = replace(options, covariate=_entries(names, columns_of(input.source), rasters))
         error = None if input.source.error else error
     else:
-        table = as_table(input)
-        held = tuple(name for name in names if table and name not in rasters and find_column(table, name))
+        table, options = _with_stations(input, options, fit.data)
+        joined = options.stations is not None
+        held = tuple(
+            name for name in names if table and name not in rasters and (joined or find_column(table, name))
+        )
         known: dict[str, Any] = (
-            _inherited(input, table, fit.data)
-            | ({"time": fit.model.clock.name} if fit.model.clock else {})
+            ({"time": fit.model.clock.name} if fit.model.clock else {})
+            | _inherited(input, table, fit.data, joined)
             | options.given()
         )
         # A store brings its own covariates, so only a table is sure to lack one.
@@ -211,6 +216,17 @@ def other_data(input: Any, fit: FittedModel, options: ReadOptions, rasters: Mapp
     return with_levels(data, categories, [name if name in classes else next(numeric) for name in names])
 
 
+def _with_stations(input: Any, options: ReadOptions, record: DataRecord) -> tuple[Table | None, ReadOptions]:
+    """The input's header if it is a table, which gets the model's stations if it has no places of its own."""
+    earlier = record.origin.get("options", {})
+    stations = options.stations or earlier.get("stations")
+    table = as_table(input, stations)
+    if table is None or table.geometry or coordinate_columns(table, earlier | options.given()):
+        return table, options
+    placed = coordinate_pairs(table.names) or loose_pairs(table.names)
+    return table, options if placed else replace(options, stations=stations)
+
+
 def _with_errors_if_any(input: Any, options: ReadOptions, error: str | None) -> Data:
     if options.error is not None or error is None:
         return as_data(input, options)
@@ -231,13 +247,13 @@ def _entries(names: tuple[str, ...], held: tuple[str, ...], rasters: Mapping[str
     return tuple(name if name in held else rasters[name] for name in names)
 
 
-def as_table(input: Any) -> Table | None:
-    """The header of an input that is a table."""
+def as_table(input: Any, stations: str | None = None) -> Table | None:
+    """The header of an input that is a table. With `stations`, it need have no coordinates."""
     input = members(input) if is_address(input) else input
     input = input[0] if isinstance(input, list) and input and is_address(input[0]) else input
     if not (is_address(input) or hasattr(input, "columns")):
         return None
-    opened = open_input(input, ReadOptions(), any_layer=True)
+    opened = open_input(input, ReadOptions(stations=stations), any_layer=True)
     return opened if isinstance(opened, Table) else None
 
 
@@ -247,7 +263,7 @@ def coordinate_columns(table: Table | None, options: Mapping[str, Any]) -> dict[
     return named if table and all(find_column(table, name) for name in named.values()) else {}
 
 
-def _inherited(input: Any, table: Table | None, record: DataRecord) -> dict[str, Any]:
+def _inherited(input: Any, table: Table | None, record: DataRecord, joined: bool) -> dict[str, Any]:
     """The fitted input's options that say how to read one like it: not its window or its sample."""
     earlier = record.origin.get("options", {})
     if table is None:
@@ -258,6 +274,11 @@ def _inherited(input: Any, table: Table | None, record: DataRecord) -> dict[str,
         )
         return {name: earlier[name] for name in _LAYER if alike and name in earlier}
     options: dict[str, Any] = coordinate_columns(table, earlier)
+    if joined:  # the columns may be the stations'
+        options = {name: earlier[name] for name in ("x", "y", "select") if name in earlier}
+    parts = time_names(table, earlier.get("time"))
+    if len(parts) > 1 and find_column(table, parts[0]):
+        options["time"] = earlier["time"]
     if "value" in earlier or find_column(table, record.name):
         options["value"] = earlier.get("value", record.name)
     if "crs" in earlier and table.geometry is None and (options.get("x") or "x" not in earlier):

@@ -21,6 +21,7 @@ class Info(TypedDict):
     shape: list[int] | None
     tiles: int
     covariates: list[str]
+    table: NotRequired[str]
     time: NotRequired[dict[str, Any]]
     secondary: NotRequired[dict[str, Any]]
     warnings: list[str]

@@ -13,6 +13,7 @@ from snnpl_dask.data.partition import MemoryPoints, Splits
 from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.data.repeats import all_or_none, with_scatter, with_scatter_names
 from snnpl_dask.data.window import Window
+from snnpl_dask.io.raster.collar import collar_warnings
 from snnpl_dask.io.raster.crop import crop
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.raster.sphere import merge_shared_places
@@ -35,6 +36,8 @@ def tile_raster(raster: Raster, options: ReadOptions) -> InputSource:
     part = cropped(raster, options)
     if part is None:
         return InputSource(NO_POINTS, **asdict(raster.reference), warnings=raster.warnings)
+    if options.nodata is None:
+        part = replace(part, warnings=(*part.warnings, *collar_warnings(part)))
     return grid_source(part.by_step(merge_shared_places) or part, options.tile_size)
 
 
@@ -108,6 +111,8 @@ def with_scatter_declared(cloud: Cloud) -> Cloud:
 
 def tiled(cloud: Cloud, layout: Layout, tally: Tally, repeats: Repeats) -> InputSource:
     source = cloud.source
+    if repeats.count:
+        source = replace(source, warnings=(*source.warnings, *cloud.repeat_hints()))
     mean = "their mean, weighted by precision" if "error" in source.attribute_names else "their mean"
     return replace(
         source,

@@ -68,7 +68,13 @@ class DataRecord:
         """The files that the fit read."""
         errors = [self.error] if self.error and names_file(self.error) else []
         origins = filter(None, [self.origin, self.secondary and self.secondary["origin"]])
-        return [*(origin["input"] for origin in origins), *self.covariate_rasters.values(), *errors]
+        stations = filter(None, [self.origin.get("options", {}).get("stations")])
+        return [
+            *(origin["input"] for origin in origins),
+            *self.covariate_rasters.values(),
+            *errors,
+            *stations,
+        ]
 
     @property
     def fits_version_1(self) -> bool:

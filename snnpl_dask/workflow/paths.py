@@ -32,7 +32,7 @@ class Paths:
         return self._resolve(self.text(key, value))
 
     def setting(self, key: str, value: Any) -> Any:
-        if key in ("test", "at", "like", "mask", "zones"):
+        if key in ("test", "at", "like", "mask", "zones", "stations"):
             return self.file(key, value)
         if key in ("output", "parameter_map", "title", "scheduler"):
             return self.text(key, value)

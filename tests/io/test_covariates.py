@@ -109,5 +109,9 @@ def test_a_raster_gives_the_classes_of_the_targets():
     np.testing.assert_allclose(fit.predict(at=table[["x", "y", "soil"]])["prediction"], table["prediction"])
     assert "'soil' is missing at 1 of" in result.attrs["warnings"]
     soil[3, 3] = 9
-    with pytest.raises(sn.InputError, match=r"category '9' of 'soil'.* never seen"):
-        fit.predict(like="height.tif", covariate=write_raster("other.tif", soil, FINE, UTM))
+    other = fit.predict(like="height.tif", covariate=write_raster("other.tif", soil, FINE, UTM))
+    expected = result["prediction"].to_numpy().copy()
+    expected[3, 3] = np.nan
+    np.testing.assert_allclose(other["prediction"], expected)
+    assert "'soil' is missing at 2 of" in other.attrs["warnings"]
+    assert "A class that no observation has" in other.attrs["warnings"]

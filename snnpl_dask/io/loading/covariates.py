@@ -23,7 +23,7 @@ from snnpl_dask.io.raster.averaging import averaged
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.raster.resample import blocks_of, cell_values, resample
 from snnpl_dask.io.raster.steps import at_times
-from snnpl_dask.io.source.categories import Categories, columns_behind, expanded, in_order, never_seen
+from snnpl_dask.io.source.categories import Categories, columns_behind, expanded, in_order
 from snnpl_dask.io.source.crs import reprojector
 from snnpl_dask.io.source.facts import FirstBandWarning
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
@@ -80,7 +80,7 @@ def open_raster(entry: Any, time: str | None = None) -> Raster:
 
 
 class RasterCovariate:
-    """Called with coordinates in `crs`, and any times, it gives the raster's values there, or NaN. It pickles."""
+    """Gives a raster's values, or NaN, at coordinates in `crs` and any times."""
 
     def __init__(
         self, entry: Any, crs: str | None, grid: Grid | None = None, time: str | None = None
@@ -186,19 +186,13 @@ def _levels(source: Source, raster: RasterCovariate, name: str) -> tuple[str, ..
 
 @dataclass(frozen=True, eq=False)
 class _KnownClass:
-    """An indicator, which refuses a class that the model has no coefficient for."""
+    """An indicator, which is missing in a class that the model has no coefficient for."""
 
     share: RasterCovariate
     strangers: RasterCovariate
-    column: str
-    levels: Sequence[str]
 
     def __call__(self, coords: Floats) -> Floats:
-        if len(strange := coords[self.strangers(coords) > 0][:1]):
-            found = self.strangers.classes_near(strange[:, :2]) - set(_numbers(self.column, self.levels))
-            where = "the raster at ({:.8g}, {:.8g})".format(*strange[0, :2])
-            raise never_seen(self.column, _level(min(found)), self.levels, where)
-        return self.share(coords)
+        return np.where(self.strangers(coords) > 0, np.nan, self.share(coords))
 
 
 Covariate = Callable[[Floats], Floats] | int  # a raster, or the position of a covariate that points have
@@ -311,7 +305,7 @@ def target_covariates(
         shares = _indicators(raster, column, levels)
         first = next(iter(shares))
         strangers = raster.share_of(_numbers(column, levels), invert=True)
-        found |= {**shares, first: _KnownClass(shares[first], strangers, column, levels)}
+        found |= {**shares, first: _KnownClass(shares[first], strangers)}
     return {name: found[name] for name in names}
 
 

@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.raster.raster import Raster
-from snnpl_dask.io.source.options import ReadOptions, names_file
+from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
 from snnpl_dask.io.source.rows import Cloud
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.formats import Found, identify
@@ -25,20 +26,63 @@ def read_input(input: Any, options: ReadOptions) -> Raster | Cloud:
 
     Of the covariates, only a table's own columns are read; a raster is not yet cropped.
     """
-    opened = open_input(input, options)
+    stations = None if options.stations is None else _open_stations(options.stations)
+    opened = open_input(input, options, headings=() if stations is None else stations[0].names)
     if isinstance(opened, Raster | Cloud):
+        options.refuse(["stations"], "an input that is not a table")
         return opened
     from snnpl_dask.io.table.columns import find_column
     from snnpl_dask.io.table.observations import read_table
 
+    opened, options = _one_row_each(opened, options, stations)
     columns = [name for name in options.covariate if find_column(opened, name) or not names_file(name)]
     return read_table(opened, options, columns)
 
 
-def open_input(input: Any, options: ReadOptions, any_layer: bool = False) -> "Raster | Cloud | Table":
-    """With `any_layer` only the grid matters, so among several variables or steps the first will do."""
+def _one_row_each(
+    table: "Table", options: ReadOptions, stations: "tuple[Table, str | None] | None"
+) -> "tuple[Table, ReadOptions]":
+    """The table with a place, a time and a value in each row, and the options that read it so."""
+    from snnpl_dask.io.table.columns import find_column
+    from snnpl_dask.io.table.date_parts import time_names, with_one_date
+    from snnpl_dask.io.table.heights import with_heights
+    from snnpl_dask.io.table.stations import with_stations
+    from snnpl_dask.io.table.wide import by_date
+
+    table = by_date(table, options.time, options.value)
+    if stations is not None:
+        named = [*time_names(table, options.time), *filter(None, [options.value]), *options.layers]
+        used = {find_column(table, name) or name for name in named}
+        table = with_stations(table, *stations, options.value, used)
+    table, time = with_one_date(table, options.time)
+    return with_heights(table) if options.x is None else table, replace(options, time=time)
+
+
+def _open_stations(entry: str) -> "tuple[Table, str | None]":
+    """The table, and what names its identifier. After a # may stand that, or else a sheet or a layer."""
+    source, choice = (
+        (entry.array, None) if isinstance(entry, ArrayLayer) else files.split_layer(files.locate(entry))
+    )
+    opened = None
+    if choice is not None:
+        with suppress(InputError):
+            opened, choice = open_input(source, ReadOptions(variable=choice)), None
+    opened = opened or open_input(source, ReadOptions(), any_layer=True)
+    if isinstance(opened, Raster | Cloud):
+        raise InputError("--stations takes a table with a row for each station, not a raster or a store.")
+    return opened, choice
+
+
+def open_input(
+    input: Any, options: ReadOptions, any_layer: bool = False, headings: Sequence[str] = ()
+) -> "Raster | Cloud | Table":
+    """The raster, the points or the header that an input holds.
+
+    With `any_layer` only the grid matters, so among several variables or steps the first will do. `headings` are
+    further names by which a table's header may be known.
+    """
     if is_address(input):
-        return _open_file(identify(files.locate(input)), options, any_layer)
+        return _open_file(identify(files.locate(input)), options, any_layer, headings)
     if hasattr(input, "dims") and hasattr(input, "coords"):
         from snnpl_dask.io.raster.labelled import read_labelled
 
@@ -54,7 +98,9 @@ def open_input(input: Any, options: ReadOptions, any_layer: bool = False) -> "Ra
     )
 
 
-def _open_file(found: Found, options: ReadOptions, any_layer: bool) -> "Raster | Cloud | Table":
+def _open_file(
+    found: Found, options: ReadOptions, any_layer: bool, headings: Sequence[str] = ()
+) -> "Raster | Cloud | Table":
     if found.kind == "store":
         from snnpl_dask.io.store.reader import read_store
 
@@ -81,7 +127,10 @@ def _open_file(found: Found, options: ReadOptions, any_layer: bool) -> "Raster |
         except UnknownFormat:
             if found.kind == "raster" and files.suffix(found.address) != ".asc":
                 raise
-    return _open_table(found, options, [name for name in (options.x, options.y, options.value) if name])
+    wanted = [name for name in (options.x, options.y, options.value) if name]
+    if options.stations is not None:
+        wanted += [*headings, *(options.time or "").split(",")]
+    return _open_table(found, options, wanted)
 
 
 def _open_vector(found: Found, options: ReadOptions) -> "Raster | Table":
@@ -103,12 +152,20 @@ def _open_table(found: Found, options: ReadOptions, wanted: Sequence[str]) -> "T
     if found.kind == "excel":
         from snnpl_dask.io.table.excel import read_excel
 
-        return read_excel(found.address, options.variable, wanted)
+        return read_excel(found.address, options.variable, wanted, options.stations is None)
     options.refuse(["variable"], "a table, whose column is chosen with --value")
+    if found.kind == "las":
+        from snnpl_dask.io.table.las import read_las
+
+        return read_las(label, found.address, found.member, bool(options.select))
     if found.kind == "parquet":
         from snnpl_dask.io.table.parquet import read_parquet
 
         return read_parquet(label, found.parts)
     from snnpl_dask.io.table.text import TextFile, read_text
 
-    return read_text(TextFile(label, found.address, found.member, files.stamp(found.address)), wanted)
+    return read_text(
+        TextFile(label, found.address, found.member, files.stamp(found.address)),
+        wanted,
+        options.stations is None,
+    )

@@ -316,6 +316,8 @@ def _origin(input: Any, options: ReadOptions, data: Data) -> dict[str, Any]:
         given[name] = [entry if entry in held else files.public_address(entry) for entry in given[name]]
     if options.error is not None:
         given["error"] = data.source.error
+    if options.stations is not None:
+        given["stations"] = files.public_address(options.stations)
     if options.bbox is not None:
         given["bbox"] = list(options.bbox)
     origin = getattr(data.source, "secondary_origin", None)

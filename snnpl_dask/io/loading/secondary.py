@@ -12,7 +12,7 @@ from snnpl_dask.io.table.columns import find_column
 from snnpl_dask.io.table.table import Table
 
 # Another layer of the input lies on its coordinates, at its step.
-_SHARED = ("x", "y", "crs", "select", "index", "nodata", "bbox", "tile_size")
+_SHARED = ("x", "y", "crs", "select", "index", "nodata", "bbox", "tile_size", "stations")
 
 
 def secondary_input(input: Any, options: ReadOptions) -> tuple[Any, dict[str, Any]]:
@@ -22,7 +22,7 @@ def secondary_input(input: Any, options: ReadOptions) -> tuple[Any, dict[str, An
     if isinstance(entry, ArrayLayer):
         return entry.array, _of_another(entry.array, None, given)
     shared = {name: given[name] for name in _SHARED if name in given}
-    table = None if input is None else _table(input, options.variable)
+    table = None if input is None else _table(input, options.variable, options.stations)
     if table is not None and (find_column(table, entry) or not names_file(entry)):
         return input, shared | {"value": entry} | {
             name: given[name] for name in ["variable"] if name in given
@@ -47,16 +47,17 @@ def _of_another(input: Any, layer: str | None, given: Mapping[str, Any]) -> dict
     return options | ({} if layer is None else {"value": layer})
 
 
-def _table(input: Any, sheet: str | None) -> Table | None:
+def _table(input: Any, sheet: str | None, stations: str | None = None) -> Table | None:
     if not (is_address(input) or hasattr(input, "columns")):
         return None
-    opened = open_input(input, ReadOptions(variable=sheet), any_layer=True)
+    opened = open_input(input, ReadOptions(variable=sheet, stations=stations), any_layer=True)
     return opened if isinstance(opened, Table) else None
 
 
 def origin_of(input: Any, options: Mapping[str, Any]) -> dict[str, Any] | None:
     """What opens it again; None if it is in memory."""
-    if not is_address(input):
+    if not is_address(input) or isinstance(options.get("stations"), ArrayLayer):
         return None
     plain = {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}
+    plain |= {"stations": files.public_address(options["stations"])} if "stations" in plain else {}
     return {"input": files.public_address(input), "options": plain}

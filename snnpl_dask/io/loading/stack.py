@@ -13,6 +13,7 @@ from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.inputs import is_address, read_input
 from snnpl_dask.io.loading.layers import list_layers
 from snnpl_dask.io.loading.mosaic import combine
+from snnpl_dask.io.raster.mosaic import on_one_grid
 from snnpl_dask.io.raster.raster import Raster, TimeAxis
 from snnpl_dask.io.source import dates
 from snnpl_dask.io.source.facts import NoTimeAxis
@@ -22,6 +23,8 @@ from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.formats import identify
 
 _RASTERS = (".tif", ".tiff", ".nc", ".nc4", ".asc", ".img", ".vrt", ".grib", ".grib2", ".grb", ".grb2")
+# Beside those, these are previews.
+_OTHER_RASTERS = (".jp2", ".j2k", ".bil", ".grd", ".rst", ".sdat", ".hgt", ".h5", ".grb1", ".grib1")
 
 
 class NoDateInName(InputError):
@@ -41,10 +44,9 @@ def members(input: Any) -> Any:
     if files.is_pattern(address):
         return members(list(files.matching(address).values()))
     if os.path.isdir(address) and not set(files.ZARR_METADATA) & set(names := sorted(os.listdir(address))):
-        rasters = [
-            os.path.join(address, name) for name in names if files.suffix(name) in _RASTERS and name[0] != "."
-        ]
-        return members(rasters) if rasters else input
+        for suffixes in (_RASTERS, _OTHER_RASTERS):
+            if rasters := [name for name in names if files.suffix(name) in suffixes and name[0] != "."]:
+                return members([os.path.join(address, name) for name in rasters])
     return input
 
 
@@ -125,20 +127,14 @@ def result_cubes(address: str, names: Sequence[str], clock: Clock) -> list[Raste
 
 
 def stacked(rasters: Sequence[Raster], names: list[str], time: str, kind: str) -> Raster:
-    first = rasters[0]
-    for raster, name in zip(rasters, names, strict=True):
-        size = np.abs(first.grid.transform)[[0, 1, 3, 4]].max()
-        drift = np.abs(np.subtract(raster.grid.transform, first.grid.transform)) * (
-            [*first.grid.shape[::-1], 1] * 2
+    if (aligned := on_one_grid(rasters)) is None:
+        pairs = zip(rasters, names, strict=True)
+        odd = next((name for raster, name in pairs if on_one_grid([rasters[0], raster]) is None), names[-1])
+        raise InputError(
+            f"{odd} is not on the grid of {names[0]}, or not in its CRS. The steps of a cube may differ in extent, "
+            "but their cells must line up."
         )
-        if (
-            raster.grid.shape != first.grid.shape
-            or drift.max() > 0.01 * size
-            or raster.reference != first.reference
-        ):
-            raise InputError(
-                f"{name} is not on the grid of {names[0]}, or not in its CRS. The steps of a cube share both."
-            )
+    rasters, first = aligned, aligned[0]
     axes = [raster.time or _scalar_time(raster, time) for raster in rasters]
     if not all(axes):
         if any(raster.time for raster in rasters):
@@ -151,14 +147,14 @@ def stacked(rasters: Sequence[Raster], names: list[str], time: str, kind: str) -
             )
         axes = [TimeAxis.of(Clock(time, dates.STANDARD), np.array([each])) for each in found]
     own = [axis for axis in axes if axis is not None]
-    if len({(axis.clock.calendar, axis.clock.unit) for axis in own}) > 1:
+    if len({(dates.calendar_of(axis.clock.calendar), axis.clock.unit) for axis in own}) > 1:
         raise InputError("The files count their times in different calendars or units.")
     times = np.concatenate([axis.times for axis in own])
     order, steps = (
         np.argsort(times),
         [cells for raster in rasters for cells in raster.steps or [raster.cells]],
     )
-    axis = TimeAxis.of(own[0].clock, times[order])
+    axis = TimeAxis.of(min(own, key=lambda each: each.times.min()).clock, times[order])
     axis.check("the stack")
     alike = len({raster.name for raster in rasters}) == 1
     return replace(

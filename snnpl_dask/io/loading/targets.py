@@ -130,16 +130,19 @@ def _table_targets(
     clock: Clock | None,
 ) -> Cloud:
     from snnpl_dask.io.table.columns import find_column
+    from snnpl_dask.io.table.date_parts import time_names, usual_time, with_one_date
     from snnpl_dask.io.table.observations import read_table
 
     table = target_table(points, columns_behind(covariates, categories), options)
-    if options.time is not None and not find_column(table, options.time):
-        usual = [name for name in ("time", "date", "datetime") if find_column(table, name)]
-        if len(usual) != 1:
+    time = options.time
+    if not all(find_column(table, name) for name in time_names(table, time)):
+        time = usual_time(table)
+        if time is None:
             raise InputError(
                 f"The targets need times, and {table.label} has no column {options.time!r}. Name it with --time."
             )
-        options = replace(options, time=usual[0])
+    table, time = with_one_date(table, time)
+    options = replace(options, time=time)
     return read_table(table, options, covariates, targets=True, categories=categories, clock=clock)
 
 

@@ -20,24 +20,19 @@ _BAND_CELLS = 2**22
 
 def mosaic(parts: Sequence[Raster]) -> Raster | None:
     """None when their cells do not line up."""
-    boxes = _boxes(parts)
-    if boxes is None:
+    if (union := _union(parts)) is None:
         return None
-    top, left = (int(edge) for edge in boxes[:, :2].min(axis=0))
-    boxes -= np.array([top, left, top, left])
-    shape = int(boxes[:, 2].max()), int(boxes[:, 3].max())
-    limits.check_cells("The mosaic", shape)
-    a, b, c, d, e, f = parts[0].grid.transform
+    grid, boxes = union
     cells = _Mosaic([part.cells for part in parts], boxes)
     repeats = run.map_reduce(partial(_repeats_within, cells), range(len(parts)), stage="Comparing overlaps")
     narrow = all(part.float_type == np.float32 for part in parts) and not repeats.count
     warnings = [warning for part in parts for warning in part.warnings] + repeats.warnings
     return replace(
         parts[0],
-        grid=Grid(shape, (a, b, c + a * left + b * top, d, e, f + d * left + e * top)),
+        grid=grid,
         cells=cells,
         float_type=np.dtype(np.float32 if narrow else np.float64),
-        striped=any(part.striped and 4 * part.grid.shape[1] > shape[1] for part in parts),
+        striped=any(part.striped and 4 * part.grid.shape[1] > grid.shape[1] for part in parts),
         axes=None,
         scalars={
             name: scalar
@@ -48,6 +43,39 @@ def mosaic(parts: Sequence[Raster]) -> Raster | None:
         repeats=sum((part.repeats for part in parts), repeats),
         warnings=tuple(dict.fromkeys(warnings)),
     )
+
+
+def on_one_grid(parts: Sequence[Raster]) -> list[Raster] | None:
+    """Each raster or cube on the grid that covers them all. None when their cells do not line up."""
+    if (union := _union(parts)) is None:
+        return None
+    grid, boxes = union
+    if (boxes == boxes[0]).all():
+        return list(parts)
+    return [
+        replace(
+            part,
+            grid=grid,
+            cells=_Mosaic([part.cells], box[None]),
+            steps=tuple(_Mosaic([cells], box[None]) for cells in part.steps),
+            axes=None,
+            tiled_as=None,
+        )
+        for part, box in zip(parts, boxes, strict=True)
+    ]
+
+
+def _union(parts: Sequence[Raster]) -> tuple[Grid, Ints] | None:
+    """The grid that covers the parts, and the box of each in it."""
+    boxes = _boxes(parts)
+    if boxes is None:
+        return None
+    top, left = (int(edge) for edge in boxes[:, :2].min(axis=0))
+    boxes -= np.array([top, left, top, left])
+    shape = int(boxes[:, 2].max()), int(boxes[:, 3].max())
+    limits.check_cells("The mosaic", shape)
+    a, b, c, d, e, f = parts[0].grid.transform
+    return Grid(shape, (a, b, c + a * left + b * top, d, e, f + d * left + e * top)), boxes
 
 
 def _boxes(parts: Sequence[Raster]) -> Ints | None:

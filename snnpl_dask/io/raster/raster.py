@@ -11,7 +11,7 @@ from snnpl_dask.data.grid import Cells, Grid, square_tiles
 from snnpl_dask.data.layout import DEFAULT_TILE_SIZE
 from snnpl_dask.data.slices import Clock
 from snnpl_dask.errors import InputError
-from snnpl_dask.io.source.crs import Reference
+from snnpl_dask.io.source.crs import Reference, could_be_degrees
 from snnpl_dask.io.source.dates import STANDARD, text_of
 from snnpl_dask.io.source.facts import NoCrsWarning, Repeats
 from snnpl_dask.numerics.arrays import Floats
@@ -122,6 +122,4 @@ def no_crs_warnings(grid: Grid) -> list[str]:
     """A hint for a grid with no CRS whose coordinates could be degrees."""
     rows, columns = grid.shape
     x, y = grid.centres(np.array([0, 0, rows - 1, rows - 1]), np.array([0, columns - 1, 0, columns - 1])).T
-    degrees = np.abs(y).max() <= 90 and x.min() >= -180 and x.max() <= 360
-    hint = " If they are longitude and latitude, give --crs EPSG:4326." if degrees else ""
-    return [NoCrsWarning(f"The input has no CRS, so its coordinates are taken as planar.{hint}")]
+    return [NoCrsWarning.of(could_be_degrees(x, y))]

@@ -46,7 +46,7 @@ def find_placing(dataset: xr.Dataset, name: Any, options: ReadOptions) -> Placin
     for degrees in (False, True) if projected else (True, False):
         if (degrees, 0) in found and (degrees, 1) in found:
             x, y = (min(found[degrees, axis], key=lambda key: dataset.variables[key].ndim) for axis in (0, 1))
-            return _placing(dataset, x, y, degrees)
+            return _placing(dataset, x, y, degrees, options)
     named = {kind[1]: dim for dim in dims if (kind := coordinate_role(dim, {}))}
     bare = (named[1], named[0]) if len(named) == 2 else dims[-2:]
     if len(bare) == 2 and not any(dim in dataset.variables for dim in bare):
@@ -63,13 +63,16 @@ def _named_placing(dataset: xr.Dataset, dims: tuple[Any, ...], options: ReadOpti
     if not {*dataset[options.x].dims, *dataset[options.y].dims} <= set(dims):
         return None
     kind = coordinate_role(options.x, dataset[options.x].attrs)
-    return _placing(dataset, options.x, options.y, kind is not None and kind[0])
+    return _placing(dataset, options.x, options.y, kind is not None and kind[0], options)
 
 
-def _placing(dataset: xr.Dataset, x: Any, y: Any, degrees: bool) -> Placing:
+def _placing(dataset: xr.Dataset, x: Any, y: Any, degrees: bool, options: ReadOptions) -> Placing:
     # Some models repeat their two-dimensional coordinates at every time step.
-    dims = tuple(dict.fromkeys([*dataset.variables[y].dims, *dataset.variables[x].dims]))[-2:]
-    return Placing(x, y, dims, degrees)
+    along_y, along_x = dataset.variables[y].dims, dataset.variables[x].dims
+    # A profile that drifts has a place at each of its levels, of which one may be chosen.
+    chosen = {*(options.select or ()), *(options.index or ())}.intersection(along_y, along_x)
+    dims = tuple(dict.fromkeys([*along_y, *along_x]))
+    return Placing(x, y, (tuple(dim for dim in dims if dim not in chosen) or dims)[-2:], degrees)
 
 
 def layers_of(dataset: xr.Dataset, options: ReadOptions) -> dict[str, tuple[Any, Placing]]:
@@ -117,6 +120,11 @@ def choose_positions(
     select, positions = options.select or {}, dict(options.index or {})
     notes: list[str] = []
     for dim in [*select, *positions]:
+        if dim in placing.dims:
+            raise InputError(
+                f"{dim!r} was taken as a dimension of space of {name!r}, so one step of it cannot be chosen. "
+                "If it is not, name the variables that hold the places with --x and --y. For a part, use --bbox."
+            )
         if dim not in sizes:
             raise (
                 unknown_name("dimension", dim, sizes)

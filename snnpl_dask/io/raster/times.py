@@ -1,5 +1,6 @@
 """The time of a labelled array."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,11 @@ def time_axis(dataset: xr.Dataset, dim: Any, time: str, order: str | None) -> Ti
     if not since or not np.isfinite(numbers).all():
         return TimeAxis(Clock(time, None, unit.strip().removesuffix("s") or "unit"), numbers, axis)
     try:
-        decoded = xr.coders.CFDatetimeCoder().decode(xr.Variable(dim, axis.values, dict(axis.attrs))).values
+        with warnings.catch_warnings():  # that dates out of NumPy's reach come as cftime's
+            warnings.simplefilter("ignore", xr.SerializationWarning)
+            decoded = (
+                xr.coders.CFDatetimeCoder().decode(xr.Variable(dim, axis.values, dict(axis.attrs))).values
+            )
     except (ValueError, OverflowError):
         if unit.strip().removesuffix("s") in ("month", "year"):  # which have no one length
             return TimeAxis(Clock(time, None, unit.strip().removesuffix("s")), numbers, axis)

@@ -104,6 +104,10 @@ def _is_planetocentric(crs: str) -> bool:
     return False
 
 
+def could_be_degrees(x: Floats, y: Floats) -> bool:
+    return bool(np.abs(y).max() <= 90 and x.min() >= -180 and x.max() <= 360)
+
+
 def is_earth(radius: float) -> bool:
     """For a radius in metres. Some writers give the Earth's in kilometres, or as 1."""
     return 6.3e6 < radius < 6.4e6 or 6300 < radius < 6400 or radius == 1

@@ -12,10 +12,12 @@ from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.extras import require
 from snnpl_dask.numerics.arrays import Floats
 
-STANDARD = "standard"
+STANDARD = "standard"  # as NumPy has it: Gregorian in every year
+MIXED = "gregorian"  # CF's standard calendar, for data from before 1582-10-15, when it was Julian
 EPOCH = "days since 1970-01-01"
 
 _MILLISECONDS = 86_400_000
+_REFORM = -141_427  # 1582-10-15
 _ALIKE = {"gregorian": STANDARD, "proleptic_gregorian": STANDARD, "365_day": "noleap", "366_day": "all_leap"}
 _MONTHS = (
     "january",
@@ -78,7 +80,8 @@ def days_of(dates: Any) -> tuple[Floats, str]:
     if dates.dtype.kind == "M":
         return rounded((dates.astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")), STANDARD
     cftime, calendar = require("cftime", "netcdf", "Reading this calendar"), dates.flat[0].calendar
-    return rounded(np.asarray(cftime.date2num(dates, EPOCH, calendar), np.float64)), calendar_of(calendar)
+    days = rounded(np.asarray(cftime.date2num(dates, EPOCH, calendar), np.float64))
+    return days, MIXED if calendar in (STANDARD, MIXED) and days.min() < _REFORM else calendar_of(calendar)
 
 
 def text_of(time: float, clock: Clock) -> str:
@@ -126,6 +129,17 @@ def ambiguous(label: str, where: str) -> InputError:
     )
 
 
+def month_number(name: str) -> int | None:
+    """Of a month's English name, or of its beginning."""
+    return next((number for number, own in enumerate(_MONTHS, 1) if own.startswith(name.lower())), None)
+
+
+def full_year(digits: str) -> int:
+    """Two digits are a year from 1969 to 2068."""
+    year = int(digits)
+    return year if len(digits) > 2 else year + (2000 if year < 69 else 1900)
+
+
 def read_date(label: str, calendar: str = STANDARD, day_first: bool | None = None) -> float | None:
     """None if it is no date of that calendar. A month stands for its first day."""
     if (parts := _parts(label)) is None:
@@ -133,9 +147,8 @@ def read_date(label: str, calendar: str = STANDARD, day_first: bool | None = Non
     month, day = parts.get("month") or "1", parts.get("day") or "1"
     if parts.get("one"):
         month, day = (parts["one"], parts["other"]) if day_first is False else (parts["other"], parts["one"])
-    named = [number for number, name in enumerate(_MONTHS, 1) if name.startswith(month)]
-    year, ordinal = int(parts["year"]), int(parts.get("ordinal") or 1)
-    year += 0 if len(parts["year"]) == 4 else 2000 if year < 69 else 1900
+    named = month_number(month)
+    year, ordinal = full_year(parts["year"]), int(parts.get("ordinal") or 1)
     hour, minute = (int(parts[name] or 0) for name in ("hour", "minute"))
     second, offset = float((parts["second"] or "0").replace(",", ".")), 0.0
     if (
@@ -150,7 +163,7 @@ def read_date(label: str, calendar: str = STANDARD, day_first: bool | None = Non
     if parts["sign"]:
         offset = float(parts["sign"] + "1") * (int(parts["hours"]) + int(parts["minutes"] or 0) / 60)
     try:
-        start = _day(year, named[0] if named else int(month), int(day), calendar)
+        start = _day(year, named or int(month), int(day), calendar)
         if ordinal < 1 or (ordinal > 1 and start + ordinal > _day(year + 1, 1, 1, calendar)):
             return None
     except ValueError:

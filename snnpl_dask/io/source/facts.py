@@ -22,6 +22,11 @@ class NoTimeAxis(UnclearChoice):
 class NoCrsWarning(str):
     """A warning that giving a CRS answers."""
 
+    @classmethod
+    def of(cls, degrees: bool) -> "NoCrsWarning":
+        hint = " If they are longitude and latitude, give --crs EPSG:4326." * degrees
+        return cls(f"The input has no CRS, so its coordinates are taken as planar.{hint}")
+
 
 class FirstBandWarning(str):
     """A warning that a raster has several bands, and that none was chosen."""
@@ -70,5 +75,6 @@ class InputSource(Source):
     # Where measurement errors that the layout does not hold are read: "input" and "options".
     error_raster: Mapping[str, Any] | None = None
     row_numbers: Any = field(default=None, compare=False)  # the `RowNumbers` of a table
+    understood: tuple[str, ...] = ()  # how a table became one row for each observation
     time_axis: Any = None  # the `TimeAxis` of a cube
     secondary_origin: Mapping[str, Any] | None = None  # "input" and "options" of a second variable in a file

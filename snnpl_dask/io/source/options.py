@@ -97,6 +97,18 @@ def _secondary(flag: str, entry: Any) -> str:
     )
 
 
+def _stations(flag: str, entry: Any) -> str:
+    if hasattr(entry, "columns"):
+        return ArrayLayer.of("stations", entry)
+    if not isinstance(entry, str | os.PathLike):
+        raise InputError(f"{flag} is the path of a table, or a data frame.")
+    return os.fspath(entry)
+
+
+def _time(_: str, value: Any) -> str:
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+
+
 def _covariates(_: str, value: Any) -> tuple[str, ...]:
     if isinstance(value, Mapping) and all(map(is_data_array, value.values())):
         value = [array.rename(name) for name, array in value.items()]
@@ -159,7 +171,9 @@ class ReadOptions(Options):
         "Each observation's known measurement error, as a standard deviation.",
     )
     time: str | None = option(
-        text("NAME"), "The dimension or the column of time. For a stack of dated rasters, any name for it."
+        Kind(str | Sequence[str], _time, "NAME"),
+        "The dimension or the column of time, or several columns as in year,month,day. For a stack of dated "
+        "rasters, or a table with a column for each date, any name for it.",
     )
     date_order: str | None = option(
         one_of("day-first", "month-first"),
@@ -171,6 +185,11 @@ class ReadOptions(Options):
     )
     tile_size: int | None = option(
         whole(1), "About how many observations a tile holds. The default is 262,144."
+    )
+
+    stations: str | None = option(
+        Kind(Any, _stations, "FILE"),
+        "A table of the places, and any other columns, of the stations that the input names by an identifier.",
     )
 
     def check(self) -> None:
@@ -189,7 +208,10 @@ class ReadOptions(Options):
     @property
     def layers(self) -> tuple[str, ...]:
         """What is read beside the value, and may be a file of its own."""
-        return (*self.all_covariates, *(each for each in (self.error, self.secondary) if each is not None))
+        return (
+            *self.all_covariates,
+            *(each for each in (self.error, self.secondary, self.stations) if each is not None),
+        )
 
     @property
     def holds_arrays(self) -> bool:

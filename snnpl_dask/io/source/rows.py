@@ -56,7 +56,7 @@ class Tally:
 
 
 class Rows(Protocol):
-    """It pickles, and any worker may read any piece, any number of times."""
+    """Rows in pieces, which any worker may read any number of times."""
 
     @property
     def piece_count(self) -> int: ...
@@ -75,6 +75,7 @@ class Cloud:
     rows: Rows
     source: InputSource
     in_files: bool = False  # the rows are small to pickle, because they only name where to read
+    repeat_hints: Callable[[], list[str]] = list  # warnings that are worth finding only if places repeat
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ _MAGIC = {
     b"CDF\x02": "netcdf",
     b"CDF\x05": "netcdf",
     b"\x89HDF": "netcdf",
+    b"LASF": "las",
     b"PAR1": "parquet",
     b"\xd0\xcf\x11\xe0": "excel",
     b"SQLite format 3": "vector",
@@ -27,7 +28,8 @@ _SUFFIXES = {
     "raster": ".tif .tiff .vrt .asc .hgt .bil .img .jp2 .grd .dem .png .rst .sdat",
     "grib": ".grb .grib .grb1 .grib1 .grb2 .grib2",
     "netcdf": ".nc .nc4",
-    "vector": ".shp .gpkg .geojson .json .geojsonl .fgb .gml .kml",
+    "vector": ".shp .gpkg .geojson .json .geojsonl .fgb .gml .kml .gpx",
+    "las": ".las .laz",
     "text": ".csv .tsv .txt .xyz .tab",
 }
 _KINDS = {suffix: kind for kind, suffixes in _SUFFIXES.items() for suffix in suffixes.split()}
@@ -37,7 +39,7 @@ _GRIB = re.compile(rb"GRIB...[\x01\x02]", re.DOTALL)
 
 @dataclass(frozen=True)
 class Found:
-    kind: str  # raster, grib, netcdf, zarr, store, parquet, vector, excel, text, or unknown
+    kind: str  # raster, grib, netcdf, zarr, store, parquet, vector, las, excel, text, or unknown
     address: str
     member: str | None = None  # of a zip
     parts: tuple[str, ...] = ()  # of a Parquet data set

@@ -12,7 +12,7 @@ from snnpl_dask.io.store.manifest import Manifest
 from snnpl_dask.io.store.metadata import Metadata
 from snnpl_dask.io.store.points import FOLDER, PointArrays
 
-_RECORDED_APART = ("covariate", "categorical", "error", "secondary")
+_RECORDED_APART = ("covariate", "categorical", "error", "secondary", "stations")
 
 
 @dataclass(frozen=True, eq=False)

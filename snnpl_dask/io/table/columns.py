@@ -14,6 +14,7 @@ from snnpl_dask.io.source.facts import NoErrorLayer
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
 from snnpl_dask.io.table.angles import angles_in, axis_of, to_degrees
 from snnpl_dask.io.table.names import (
+    are_alike,
     are_degrees,
     are_swapped,
     coordinate_pairs,
@@ -24,7 +25,7 @@ from snnpl_dask.io.table.names import (
     plain,
     role,
 )
-from snnpl_dask.io.table.numbers import NotNumbers, has_limits, to_floats
+from snnpl_dask.io.table.numbers import NotNumbers, has_limits, is_text, mostly_numbers, to_floats
 from snnpl_dask.io.table.table import Batch, Table, first_cells
 from snnpl_dask.numerics.arrays import Floats, Mask
 
@@ -64,7 +65,7 @@ def find_column(table: Table, name: str) -> str | None:
     return found
 
 
-def _named(table: Table, name: str) -> str:
+def named_column(table: Table, name: str) -> str:
     found = find_column(table, name)
     if found is None:
         raise unknown_name("column", name, table.names[:100])
@@ -86,10 +87,10 @@ def choose_columns(table: Table, options: ReadOptions, covariates: Sequence[str]
     if table.headless and options.x is None:
         which = "its first two columns" if place == table.names[:2] else "columns {} and {}".format(*place)
         notes.append(f"The table has no header: {which} were read as x and y.")
-    named = tuple(_named(table, name) for name in covariates)
-    select = {_named(table, name): label for name, label in (options.select or {}).items()}
+    named = tuple(named_column(table, name) for name in covariates)
+    select = {named_column(table, name): label for name, label in (options.select or {}).items()}
     error = _error(table, options.error) if valued else None
-    time = None if options.time is None else _named(table, options.time)
+    time = None if options.time is None else named_column(table, options.time)
     second = None if options.secondary is None else find_column(table, options.secondary)
     value = _value(table, options, {*place, *named, *select, error, time, second}, notes) if valued else None
     if value is not None and value in (time, second):
@@ -100,7 +101,27 @@ def choose_columns(table: Table, options: ReadOptions, covariates: Sequence[str]
         other = "its error" if value == error else "a covariate"
         raise InputError(f"The column {value!r} cannot be both the value and {other}.")
     notes += [doubt for name, doubt in table.doubts.items() if name in (*place, value, error, *named)]
+    notes += [] if time is None else _serial_dates(table, time)
     return Columns(place, value, named, reference, (*notes, *replaced), error, select, signs, time)
+
+
+def _serial_dates(table: Table, name: str) -> list[str]:
+    """A warning for times that are a spreadsheet's count of days since 1899-12-30, in the years 1927 to 2064."""
+    if name not in table.numeric:
+        return []
+    try:
+        days = to_floats(first_cells(table, [name])[name], name, table.decimal_marks.get(name), str)[0]
+    except InputError:
+        return []
+    days = days[np.isfinite(days)]
+    if not len(days) or days.min() < 10_000 or days.max() > 60_000 or "mjd" in plain(name):
+        return []
+    date = np.datetime64("1899-12-30") + int(days[0])
+    return [
+        f"The times in {name!r} were read as plain numbers, but look like a spreadsheet's serial dates: "
+        f"{days[0]:.10g} would be {date}. Lags are in days either way. For dates in the results, format the "
+        "column as dates and save the file again."
+    ]
 
 
 def _with_degrees(
@@ -174,7 +195,7 @@ def _error(table: Table, entry: str | None) -> str | None:
 
 
 def _place(table: Table, options: ReadOptions) -> tuple[str, ...]:
-    x, y = (None if name is None else _named(table, name) for name in (options.x, options.y))
+    x, y = (None if name is None else named_column(table, name) for name in (options.x, options.y))
     if x is not None and y is not None:
         if x == y:
             raise InputError(f"--x and --y both name the column {x!r}. Name two columns.")
@@ -189,10 +210,12 @@ def _place(table: Table, options: ReadOptions) -> tuple[str, ...]:
     if len(pairs) > 1 and options.crs is not None:
         geographic = reference_of(options.crs).geographic
         pairs = [pair for pair in pairs if are_degrees(*pair, loose_role) == geographic] or pairs
-    # R's read.csv calls the column of row names X, beside the table's own x.
-    pairs = [pair for pair in pairs if pair != ("X", "y") or ("x", "y") not in pairs]
+    pairs = [pair for pair in pairs if options.value not in pair] or pairs
+    # Beside utm_x and utm_y, Y is yttrium. Beside x and y, X is what R's read.csv calls the row names.
+    matched = {name for pair in pairs if are_alike(*pair) for name in pair}
+    pairs = [pair for pair in pairs if are_alike(*pair) or not matched.intersection(pair)]
     if len(pairs) == 1:
-        return tuple(_named(table, name) for name in pairs[0])
+        return tuple(named_column(table, name) for name in pairs[0])
     if pairs:
         choices = "; ".join(f"--x {x!r} --y {y!r}" for x, y in pairs[:6])
         raise InputError(f"{table.label} has more than one pair of coordinates. Choose one: {choices}.")
@@ -204,14 +227,15 @@ def _place(table: Table, options: ReadOptions) -> tuple[str, ...]:
 
 def _value(table: Table, options: ReadOptions, taken: set[str | None], notes: list[str]) -> str:
     if options.value is not None:
-        return _named(table, options.value)
-    others = [name for name in table.names if name not in taken and name != table.geometry]
+        return named_column(table, options.value)
+    others = [name for name in table.names if name not in {*taken, *table.aside, table.geometry}]
     others = [name for name in others if not is_row_label(name) and role(name) is None]
     others = [name for name in others if not (table.counted and name == table.names[0])]
     numeric = _of_numbers(table, others)
-    for choices in ([name for name in others if plain(name) == "value"], numeric, others):
+    fallback = [table.fallback] if table.fallback and not numeric else []
+    for choices in ([name for name in others if plain(name) == "value"], numeric, fallback, others):
         if len(choices) == 1:
-            return _named(table, choices[0])
+            return named_column(table, choices[0])
     if table.headless and len(fractional := _with_fractions(table, numeric)) == 1:
         notes.append(
             f"Column {fractional[0]} was read as the value, as the others hold whole numbers. "
@@ -219,9 +243,10 @@ def _value(table: Table, options: ReadOptions, taken: set[str | None], notes: li
         )
         return fractional[0]
     if not others:
+        rest = [name for name in table.names if name not in table.aside or table.understood]
         raise InputError(
             f"{table.label} has no column of values beside its coordinates. "
-            f"If it is one of {_listed(table.names)}, name it with --value."
+            f"If it is one of {_listed(rest)}, name it with --value."
         )
     raise UnclearChoice(
         f"{table.label} has several columns that could be the value. "
@@ -240,7 +265,10 @@ def _of_numbers(table: Table, names: Sequence[str]) -> list[str]:
     """In a typed format, a column with a cell such as <0.5 is text, and could still be the value."""
     rest = [name for name in names if name not in table.numeric and not table.textual]
     cells: Any = first_cells(table, rest) if rest else None
-    return [name for name in names if name in table.numeric or (name in rest and has_limits(cells[name]))]
+    numeric = [name for name in names if name in table.numeric or (name in rest and has_limits(cells[name]))]
+    # KML holds every attribute as text.
+    texts = [name for name in rest if is_text(cells[name].type)]
+    return numeric or [name for name in texts if mostly_numbers(cells[name].drop_null().to_pylist())]
 
 
 def _listed(names: Sequence[str]) -> str:

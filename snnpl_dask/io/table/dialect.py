@@ -7,10 +7,11 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, zip_longest
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source import limits
+from snnpl_dask.io.source.dates import read_date
 from snnpl_dask.io.table.angles import is_angle
 from snnpl_dask.io.table.names import coordinate_pairs, plain
 from snnpl_dask.io.table.numbers import is_missing, is_number, is_point
@@ -18,6 +19,7 @@ from snnpl_dask.io.table.numbers import is_missing, is_number, is_point
 SAMPLE_BYTES = 2 * limits.MAX_LINE_BYTES + 4
 END_MARK = "\x1a"  # of a DOS file
 _SAMPLE_ROWS = 1000
+_MOST_UNIT_ROWS = 6
 _SAMPLE_CELLS = 20_000
 _DELIMITERS = "\t;,| "  # among equals, the first
 _MARKS = (
@@ -46,7 +48,7 @@ class Dialect:
     skip: int  # rows above the data
     headless: bool = False
     aligned: bool = False  # runs of spaces and tabs part the cells
-    units: tuple[str, ...] = ()  # a row of them that stands under the header
+    units: tuple[str, ...] = ()  # from the rows of them that stand under the header
     listed: bool = False  # the headings stand one to a line
 
     @property
@@ -83,8 +85,13 @@ def is_filler(row: Sequence[str]) -> bool:
     return row[0].startswith("#") and (row[0] == "#" or not any(map(is_number, row[1:])))
 
 
-def sniff(head: bytes, label: str, wanted: Sequence[str]) -> tuple[Dialect, list[list[str]]]:
-    """The dialect and the first rows of data. `wanted` are names that the header should hold."""
+def sniff(
+    head: bytes, label: str, wanted: Sequence[str], placed: bool = True
+) -> tuple[Dialect, list[list[str]]]:
+    """The dialect and the first rows of data.
+
+    `wanted` are names that the header should hold. A table that is not `placed` need have no coordinates.
+    """
     encoding = find_encoding(head)
     text = head.decode(encoding, decoding_errors(encoding)).replace(END_MARK, "")
     start = text[:4096].rstrip("\0")
@@ -102,7 +109,10 @@ def sniff(head: bytes, label: str, wanted: Sequence[str]) -> tuple[Dialect, list
     delimiter = _best_delimiter(readings, headers)
     rows = readings[delimiter]
     limits.check_columns(label, max(map(len, rows), default=0))
-    return _layout(encoding, delimiter, rows, lines, headers[delimiter], label)
+    header = headers[delimiter]
+    if header is None and not placed:
+        header = _header_of_values(rows, wanted)
+    return _layout(encoding, delimiter, rows, lines, header, label)
 
 
 def _geo_eas(encoding: str, lines: list[str]) -> tuple[Dialect, list[list[str]]] | None:
@@ -198,6 +208,19 @@ def _named_header(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> int |
     return found
 
 
+def _header_of_values(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> int | None:
+    """The first of the full rows that hold the most wanted names. Its headings may be numbers or dates."""
+    width, names = _shape(rows[-100:])[1], set(map(plain, wanted)) - {""}
+    full = [
+        number
+        for number, row in enumerate(rows[:100])
+        if width - 1 <= len(row) <= width + 1
+        and sum(bool(cell.strip()) for cell in row) >= max(2, min(width - 1, width // 2 + 1))
+        and not (row[0].startswith("#") and names.isdisjoint(map(plain, row)))
+    ]
+    return max(full, key=lambda number: len(names.intersection(map(plain, rows[number]))), default=None)
+
+
 def _unnamed_header(rows: Sequence[Sequence[str]], label: str) -> tuple[int | None, int]:
     """The row of words above the first row of numbers, if there is one; and that first row."""
     count, width = _shape(rows[-100:])
@@ -221,8 +244,9 @@ def _layout(
     start = first if header is None else header + 1
     filled = [n for n in range(start, len(rows)) if not is_filler(rows[n])]
     units: tuple[str, ...] = ()
-    if header is not None and len(filled) > 1 and _is_units(rows[filled[0]], rows[filled[1]]):
-        units, start = tuple(rows[filled[0]]), filled.pop(0) + 1
+    if header is not None and (count := _count_unit_rows([rows[n] for n in filled[: _MOST_UNIT_ROWS + 1]])):
+        notes = zip_longest(*(rows[n] for n in filled[:count]), fillvalue="")
+        units, start, filled = tuple(map(" ".join, notes)), filled[count - 1] + 1, filled[count:]
     data = [rows[n] for n in filled]
     if header is None:
         headings = [str(number + 1) for number in range(len(data[0]))]
@@ -234,9 +258,11 @@ def _layout(
     return Dialect(encoding, delimiter, tuple(headings), start, header is None, aligned, units), data
 
 
-def _is_units(row: Sequence[str], following: Sequence[str]) -> bool:
-    words = sum(not is_missing(cell) for cell in row)
-    return words > 1 and not _count_numbers(row) and _count_numbers(following) > 1
+def _count_unit_rows(rows: Sequence[Sequence[str]]) -> int:
+    """How many of the rows under the header hold units, a datum or a method, and no number."""
+    count = next((at for at, row in enumerate(rows) if _count_numbers(row)), 0)
+    words = [cell for cell in rows[0] if not is_missing(cell)] if count else []
+    return count if len(words) > 1 and all(read_date(word) is None for word in words) else 0
 
 
 def _headings(row: list[str], data: list[list[str]], delimiter: str) -> list[str]:

@@ -21,7 +21,7 @@ _STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
 _USUAL = rb"http://schemas.openxmlformats.org/\1/2006/"
 
 
-def read_excel(address: str, sheet: str | None, wanted: Sequence[str]) -> Table:
+def read_excel(address: str, sheet: str | None, wanted: Sequence[str], placed: bool = True) -> Table:
     label = files.public_address(address)
     sheets = _sheets(address, label)
     if sheet is not None and sheet not in sheets:
@@ -29,7 +29,7 @@ def read_excel(address: str, sheet: str | None, wanted: Sequence[str]) -> Table:
     failures = []
     for name in sheets if sheet is None else [sheet]:
         try:
-            table = read_text(TextFile(label, _as_text(sheets[name], label)), wanted)
+            table = read_text(TextFile(label, _as_text(sheets[name], label)), wanted, placed)
         except InputError as error:
             failures.append(error)
             continue

@@ -80,8 +80,12 @@ class Selected:
         for batch in self.table.pieces.read(piece, list(dict.fromkeys([*columns, *self.labels]))):
             for name, wanted in self.labels.items():
                 labels, codes = encode(batch.columns[name], name)
-                text = label_of(wanted) or str(wanted)
-                kept = np.array([_matches(text, label) for label in labels], bool)[codes]
+                # Whole numbers, such as a point cloud's classes, have no decimal comma, and may be listed.
+                listed = str(wanted).split(",") if pa.types.is_integer(batch.columns[name].type) else [wanted]
+                texts = [label_of(each) or str(each) for each in listed]
+                kept = np.array([any(_matches(text, label) for text in texts) for label in labels], bool)[
+                    codes
+                ]
                 batch = Batch(batch.columns.filter(kept), batch.rows[kept], batch.place)
             if len(batch.rows) or not self.labels:
                 yield batch

@@ -79,6 +79,11 @@ def are_degrees(x: str, y: str, role_of: Callable[[str], Any] = role) -> bool:
     return {role_of(x), role_of(y)} == {("degrees", 0), ("degrees", 1)}
 
 
+def are_alike(x: str, y: str) -> bool:
+    """Whether two names differ only in an x where the other has a y."""
+    return len(x) == len(y) and [a + b for a, b in zip(x, y, strict=True) if a != b] in (["xy"], ["XY"])
+
+
 def are_swapped(x: str, y: str) -> bool:
     first, second = loose_role(x), loose_role(y)
     return first is not None and first[1] == 1 and second == (first[0], 0)

@@ -21,6 +21,7 @@ _BELOW = r"(<=?|≤)\s*"
 _NUMBER = re.compile(rf"({_BELOW})?[+\-−]?(({_DIGITS})([ed][+-]?\d+)?°?|nan|inf)", re.IGNORECASE)
 # What laboratories write for a result that has no number.
 _UNQUANTIFIED = re.compile(r"[<>≤≥].{1,20}|n\.?d\.?|b\.?d\.?l\.?|b?lo[dq]|trace", re.IGNORECASE)
+_FLAGGED = re.compile(r"[+-]?\d{4,6},[0-9A-Z]")
 _WKT_POINT = re.compile(r"point ?(z|m|zm)? ?\(", re.IGNORECASE)
 _EITHER = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be a little over one, or over a thousand
 
@@ -40,6 +41,14 @@ def is_point(cell: str) -> bool:
 
 def is_either(cell: str) -> bool:
     return _EITHER.fullmatch(cell.strip(_SPACES + "<=≤")) is not None
+
+
+def flagged_example(cells: Iterable[str]) -> str | None:
+    """One of the cells, if all are a padded number, a comma and a flag, as in +0086,1."""
+    filled = [cell.strip(_SPACES) for cell in cells if not is_missing(cell)]
+    if len(set(map(len, filled))) != 1 or not all(map(_FLAGGED.fullmatch, filled)):
+        return None
+    return next((cell for cell in filled if cell.lstrip("-").startswith(("+", "0", "99999"))), None)
 
 
 def is_missing(cell: str) -> bool:
@@ -141,6 +150,10 @@ def _parse(cells: Any, name: str, mark: str | None, name_row: Callable[[int], st
     remedy = "Correct it, or write NA for a missing value."
     if _UNQUANTIFIED.fullmatch(cell.strip(_SPACES)) and not is_number(cell) and cell[0] not in ">≥":
         remedy = "Write a value below a detection limit with that limit, as in <0.5."
+    elif flagged_example([cell]):
+        remedy = (
+            "In NOAA's Integrated Surface Database that is tenths and a quality flag: split it at the comma."
+        )
     raise NotNumbers(
         f"The column {name!r} has the text {cell[:60]!r} in {name_row(row)}, where a number belongs. {remedy}"
     )

@@ -14,8 +14,9 @@ from snnpl_dask.data.slices import Clock
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source import limits
 from snnpl_dask.io.source.categories import Categories, columns_behind, expanded, in_order, never_seen
+from snnpl_dask.io.source.crs import could_be_degrees
 from snnpl_dask.io.source.extras import require
-from snnpl_dask.io.source.facts import InputSource
+from snnpl_dask.io.source.facts import InputSource, NoCrsWarning
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
 from snnpl_dask.io.source.rows import NO_POINTS, Cleaner, Cloud, Tally
 from snnpl_dask.io.table.columns import Columns, choose_columns, find_column, read_numbers
@@ -27,6 +28,7 @@ from snnpl_dask.io.table.numbers import (
     mostly_numbers,
     without_limits,
 )
+from snnpl_dask.io.table.repeats import selection_hints
 from snnpl_dask.io.table.table import Batch, Table, first_cells
 from snnpl_dask.io.table.times import TimeColumn
 from snnpl_dask.numerics.arrays import Floats, Mask
@@ -97,6 +99,11 @@ class TableRows:
         east, north = self.columns.signs
         return np.column_stack([east * x, north * y]), either_blank(no_x, no_y)
 
+    def identity(self, batch: Batch) -> Floats:
+        """The locations, and then any times."""
+        times = [] if self.time is None else [self.time.read(self.table, batch)]
+        return np.column_stack([self.coordinates(batch)[0], *times])
+
     def numbers(self, batch: Batch, name: str) -> tuple[Floats, Mask | None]:
         place = self.columns.place if self.columns.reference.geographic else ()
         return read_numbers(self.table, batch, name, place.index(name) if name in place else None)
@@ -159,12 +166,25 @@ def read_table(
         attribute_names=("error",) * (columns.error is not None) + ("time",) * (time is not None),
         clock=None if time is None else time.clock,
         categories=known,
+        understood=table.understood,
         error=options.error if columns.error is not None else None,
     )
     rows = TableRows(
         table, columns, cleaner, {own_names[name]: levels for name, levels in known.items()}, time
     )
-    return Cloud(rows, source, table.in_files)
+    if not targets and source.crs is None and len(columns.place) == 1 and not table.textual:
+        source = replace(source, warnings=(*source.warnings, *_crs_hint(rows)))
+    return Cloud(
+        rows, source, table.in_files, partial(selection_hints, selected, columns.used, rows.identity)
+    )
+
+
+def _crs_hint(rows: TableRows) -> list[str]:
+    """For geometries with no CRS, such as a shapefile's without its .prj, that could be in degrees."""
+    batch = next(iter(rows.table.pieces.read(0, rows.columns.place)), None) if rows.piece_count else None
+    coords = np.empty((0, 2)) if batch is None else rows.coordinates(batch)[0]
+    x, y = coords[np.isfinite(coords).all(axis=1)].T
+    return [NoCrsWarning.of(degrees=True)] if len(x) and could_be_degrees(x, y) else []
 
 
 def _levels(selected: Selected, column: str, entry: str, options: ReadOptions) -> tuple[str, ...]:

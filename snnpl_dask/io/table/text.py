@@ -19,7 +19,14 @@ from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.archives import open_unpacked
 from snnpl_dask.io.table.dialect import END_MARK, SAMPLE_BYTES, Dialect, is_filler, sniff, split_rows
 from snnpl_dask.io.table.names import coordinate_pairs
-from snnpl_dask.io.table.numbers import decimal_mark, is_either, is_number, is_point, mostly_numbers
+from snnpl_dask.io.table.numbers import (
+    decimal_mark,
+    flagged_example,
+    is_either,
+    is_number,
+    is_point,
+    mostly_numbers,
+)
 from snnpl_dask.io.table.table import Batch, Table, distinct_names
 
 _BLOCK_CHARACTERS = 2**22
@@ -39,12 +46,13 @@ class TextFile:
         return open_unpacked(self.content, self.member)
 
 
-def read_text(file: TextFile, wanted: Sequence[str]) -> Table:
+def read_text(file: TextFile, wanted: Sequence[str], placed: bool = True) -> Table:
+    """`wanted` are names that the header may hold. A table that is not `placed` need have no coordinates."""
     with file.open() as stream:
         head = stream.read(SAMPLE_BYTES)
     if not head.strip(b" \t\r\n\xef\xbb\xbf\xff\xfe"):
         raise InputError(f"{file.label} is empty.")
-    dialect, sample = sniff(head, file.label, wanted)
+    dialect, sample = sniff(head, file.label, wanted, placed)
     if not sample and len(head) < SAMPLE_BYTES and head.count(b"\n") < 1000:
         raise InputError(f"{file.label} has a header but no rows of data.")
     names = distinct_names(dialect.headings)
@@ -81,6 +89,13 @@ def _doubts(columns: dict[str, list[str]], marks: dict[str, str], delimiter: str
     """A warning for each column in which a mark could have been read the other way."""
     doubts = {}
     for name, cells in columns.items():
+        if flagged := flagged_example(cells):
+            doubts[name] = (
+                f"The column {name!r} has cells such as {flagged}, which were read with a decimal comma. In NOAA's "
+                "Integrated Surface Database they are tenths and then a quality flag. If so, these values are "
+                "wrong: split the column at the comma, drop the 9999s and divide by ten."
+            )
+            continue
         cell = next(filter(is_either, cells), "").strip()
         if not cell or decimal_mark(cells):
             continue

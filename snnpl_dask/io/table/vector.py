@@ -14,6 +14,14 @@ from snnpl_dask.io.table.numbers import is_numeric
 from snnpl_dask.io.table.table import Batch, Table, numbered
 
 _SIDECARS = (".shx", ".dbf", ".prj", ".cpg")
+# The fields that a format gives every feature, by OGR's driver.
+_KML = "id Name description Description timestamp begin end altitudeMode tessellate extrude visibility drawOrder icon"
+_GPX = (
+    "track_fid track_seg_id track_seg_point_id route_fid route_point_id ele time course speed magvar geoidheight name "
+    "cmt desc src url urlname link1_href link1_text link1_type link2_href link2_text link2_type sym type fix sat hdop "
+    "vdop pdop ageofdgpsdata dgpsid"
+)
+_OWN_FIELDS = {"KML": _KML, "LIBKML": _KML, "GPX": _GPX}
 
 
 class NoLayer(InputError):
@@ -42,7 +50,18 @@ class _Layer:
     def layer_names(self) -> list[str]:
         with self._opened() as (pyogrio, path):
             layers = pyogrio.list_layers(path).tolist()
+            if (
+                layers and self.driver(layers[0][0]) == "GPX"
+            ):  # which always has five layers, some of them empty
+                points = [name for name, kind in layers if kind.startswith("Point")]
+                return [name for name in points if len(pyogrio.raw.read(path, name, max_features=1)[2])]
         return [name for name, kind in layers if kind] or [name for name, _ in layers]
+
+    def driver(self, layer: str) -> str:
+        if files.suffix(self.member or self.address) not in (".kml", ".gpx"):
+            return ""
+        with self._opened() as (pyogrio, path):
+            return str(pyogrio.read_info(path, layer)["driver"])
 
     def describe(self) -> tuple[dict[str, Any], Any]:
         with (
@@ -84,4 +103,6 @@ def read_vector(address: str, member: str | None, layer: str | None) -> Table:
     shapes = meta["geometry_name"] or "wkb_geometry"
     geometry = names[schema.names.index(shapes)] if shapes in schema.names else None
     numeric = tuple(field.name for field in schema if is_numeric(field.type))
-    return Table(label, tuple(names), pieces, numeric, geometry, meta["crs"])
+    driver = pieces.driver(layer or layers[0])
+    aside, fallback = frozenset(_OWN_FIELDS.get(driver, "").split()), "ele" if driver == "GPX" else None
+    return Table(label, tuple(names), pieces, numeric, geometry, meta["crs"], aside=aside, fallback=fallback)
