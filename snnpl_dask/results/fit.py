@@ -179,7 +179,7 @@ class FittedModel:
         >>> sn.fit("stations.csv").save("saved.json")
         """
         files.refuse_overwrite(path, self.data.inputs)
-        if self.model.noise or self.dropped:
+        if self.model.noise or self.dropped or "stations" in self.data.origin.get("options", {}):
             version = 4
         elif self.model.field.family.joint is not None or self.data.secondary:
             version = 3

@@ -1,5 +1,6 @@
 """Station data in its usual shapes gives the observations of the plain table."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -111,6 +112,16 @@ def test_a_store_a_map_and_a_pipeline_take_stations():
     )
     assert not main(["run", "job/p.yaml"])
     assert sn.load("job/out/model.json").n == len(LONG)
+
+
+def test_a_released_model_with_stations_still_opens():
+    saved(SHAPES["by station"][0])
+    model = Path(__file__).parents[1] / "fixtures" / "model-v4" / "stations.json"
+    at = LONG.assign(x=LONG.x + 0.3)
+    expected = sn.fit("values.csv", **JOINED, **FIXED)
+    np.testing.assert_allclose(sn.predict(model, at=at).prediction, expected.predict(at=at).prediction)
+    expected.save("new.json")
+    assert json.loads(Path("new.json").read_text())["format_version"] == 4
 
 
 def test_the_stations_are_never_overwritten():
