@@ -110,6 +110,12 @@ def _fate(suspects: Sequence[Suspect], options: FitOptions) -> str:
     )
 
 
+def _single(numbers: Floats) -> Any:
+    """A store may hold the same observations in single precision."""
+    with np.errstate(over="ignore"):
+        return numbers.astype(np.float32)
+
+
 @dataclass(frozen=True, eq=False)
 class _Without:
     """A step that drops the observations with a suspect's place, time and value. A corrected value stays."""
@@ -118,16 +124,13 @@ class _Without:
     clock: Clock | None
 
     def matches(self, points: Points) -> Mask:
-        table = np.array([[each["x"], each["y"], each["value"]] for each in self.suspects])
-        with np.errstate(over="ignore"):  # a store may hold the same values in single precision
-            values, wanted = points.values.astype(np.float32), table[:, 2].astype(np.float32)
-        rows = np.flatnonzero(np.isin(values, wanted))
-        found, reach = np.zeros(len(points), np.bool_), 1e-11 * np.abs(table[:, :2]).max()
-        for at in np.flatnonzero(np.isin(wanted, values[rows])):
-            here = rows[(np.abs(points.coords[rows] - table[at, :2]) <= reach).all(axis=1)]
-            for row in here[values[here] == wanted[at]]:
-                time = self.clock and _time(float(points.keys[row]), self.clock)
-                found[row] |= time == self.suspects[at].get("time")
+        table = _single(np.array([[each["value"], each["x"], each["y"]] for each in self.suspects]))
+        rows = np.flatnonzero(np.isin(_single(points.values), table[:, 0]))
+        rows = rows[np.isin(_single(points.coords[rows, 0]), table[:, 1])]
+        wanted = {(*row, each.get("time")) for row, each in zip(table.tolist(), self.suspects, strict=True)}
+        found, some = np.zeros(len(points), np.bool_), points.take(rows)
+        for at, row in enumerate(_single(np.column_stack([some.values, some.coords])).tolist()):
+            found[rows[at]] = (*row, self.clock and _time(float(some.keys[at]), self.clock)) in wanted
         return found
 
     def __call__(self, points: Points) -> Points:

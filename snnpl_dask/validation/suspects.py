@@ -57,10 +57,22 @@ def find_suspects(data: Data, metric: Metric, thorough: bool) -> Suspects | None
         unusual = _screen(patches, metric)
     hoods = Neighbourhoods.of(data, metric, typical, unusual)
     suspect, errors = _judge(hoods, data.n)
+    suspect &= ~_needed_by_a_slope(data, hoods, suspect)
     if errors is None or not suspect.any():
         return None
     rows = np.flatnonzero(suspect)[np.argsort(-errors.sizes[suspect], kind="stable")]
     return Suspects(hoods.points.take(hoods.targets[rows]), errors.expected[rows], screened)
+
+
+def _needed_by_a_slope(data: Data, hoods: Neighbourhoods, suspect: Mask) -> Mask:
+    """The targets at which alone some covariate differs, so that it explains them and cannot be fitted without."""
+    covariates = hoods.points.covariates
+    others = np.delete(covariates, hoods.targets[suspect], axis=0)
+    classes = tuple(f"{column}=" for column in data.source.categories)  # a class may be absent from a fit
+    numeric = np.array([not name.startswith(classes) for name in data.source.covariate_names], np.bool_)
+    return np.asarray(
+        ((covariates[hoods.targets] != others[0]) & numeric & (np.ptp(others, axis=0) == 0)).any(axis=1)
+    )
 
 
 def _gaussian_limit(n: int, expected: float = FALSE_ALARM) -> float:

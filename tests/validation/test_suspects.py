@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -78,6 +79,22 @@ def test_a_model_that_dropped_a_suspect_drops_it_again(tmp_path):
     assert corrected > without.predict(at=at).prediction.item() + 3
 
 
+def test_a_file_of_version_4_still_drops_its_suspect():
+    fit = sn.load(Path(__file__).parents[1] / "fixtures" / "model-v4" / "dropped.json")
+    assert [(each["value"], each["dropped"]) for each in fit.suspects] == [(600, True)]
+    at = table()[["x", "y"]].to_numpy()[[40]]
+    found = sn.predict(fit, changed(table(), 40, 600.0), at=at).prediction
+    np.testing.assert_allclose(found, sn.predict(fit, table().drop(40), at=at).prediction)
+
+
+def test_the_report_rings_a_suspect(tmp_path):
+    made = sn.map(
+        changed(table(), 40, 60.0), output=tmp_path / "m.tif", resolution=10, auto=False, nugget=True
+    )
+    assert any("row 40" in warning for warning in made["warnings"])
+    assert "Red rings are the suspects" in (tmp_path / "m.report.html").read_text(encoding="utf-8")
+
+
 def test_a_damaged_suspect_is_refused(tmp_path):
     sn.fit(changed(table(), 40, 600.0)).save(tmp_path / "m.json")
     content = json.loads((tmp_path / "m.json").read_text())
@@ -110,6 +127,12 @@ def test_a_covariate_explains_one_value_and_exposes_another():
     frame["value"] += frame["height"]
     frame.loc[9, "value"] += 25
     assert [each["row"] for each in sn.fit(frame, value="value", covariate="height").suspects] == [9]
+
+
+def test_a_value_with_a_covariate_of_its_own_is_still_fitted():
+    frame = changed(table(), 40, 6000.0).assign(mine=np.arange(120) == 40).astype(float)
+    fit = sn.fit(frame, value="value", covariate="mine", outliers="drop")
+    assert fit.coefficients["mine"] == pytest.approx(6000, rel=0.01)
 
 
 def test_a_value_within_its_known_error_is_no_suspect():
