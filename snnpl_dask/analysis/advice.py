@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.preparation import has_repeats
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import EstimateWarning
 from snnpl_dask.estimate.diagnose import NoCorrelation
@@ -12,8 +13,13 @@ from snnpl_dask.validation.check import Check
 _SMALL_TABLE = 1000
 
 
-def with_repeats_tip(fit: FittedModel, data: Data, options: FitOptions) -> FittedModel:
-    if "repeats" not in data.source.attribute_names or options.auto or not options.leaves_open("nugget"):
+def with_repeats_note(fit: FittedModel, data: Data, options: FitOptions) -> FittedModel:
+    """Say what noise the repeats gave the model, or that they could give it."""
+    if noise := fit.model.noise:
+        scale = "" if fit.model.field.family.marginal.name == "gaussian" else " after the transform"
+        note = f"From the repeated measurements, the noise has an SD of {noise**0.5:.3g}{scale}."
+        return replace(fit, notes=[*fit.notes, note])
+    if options.auto or not options.leaves_open("nugget") or not has_repeats(data):
         return fit
     tip = (
         "Some places have several different values. With --nugget or --auto, those tell the model the noise."

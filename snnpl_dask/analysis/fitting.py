@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from snnpl_dask.analysis.advice import advised, with_repeats_tip
+from snnpl_dask.analysis.advice import advised, with_repeats_note
 from snnpl_dask.analysis.estimation import by_vecchia, estimate_model, with_local, with_slope_errors
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.fit import FitOptions
@@ -96,7 +96,7 @@ def _checked_fit(data: Data, options: FitOptions, prepared: Prepared | None = No
         if options.varies and result.model.local is None:
             result = with_local(result, data, options)
             check = None if sample is None else Check.of(result.model, sample)
-    result = with_repeats_tip(result, data, options)
+    result = with_repeats_note(result, data, options)
     return advised(result, check, options)
 
 

@@ -51,7 +51,7 @@ class _Noise:
         total = float(freedom.sum())
         variance = float(freedom @ (variances - stated)) / total
         chance = np.sqrt(2 * freedom @ stated**2) / total  # its SD if the stated errors are all
-        return cls(variance, total, 1 - averaged / data.n) if variance > 2 * chance else None
+        return cls(variance, total, 1 - float(averaged) / data.n) if variance > 2 * chance else None
 
 
 def _tally(data: Data, tile: int) -> Floats:
@@ -106,15 +106,10 @@ def with_noise(fit: FittedModel, data: Data, seed: int, refit: Callable[[float],
     if "nugget_correlation" in params:  # the covariance with the second variable stays
         params["nugget_correlation"] *= (before / nugget) ** 0.5
     variance = noise.variance if at_odds else min(noise.variance, nugget)
-    scale = "" if fit.model.transform is None and field.family.gaussian else " after the transform"
     return replace(
         fit,
         model=replace(fit.model, field=replace(field, params=params), noise=variance),
         estimated=list(dict.fromkeys([*fit.estimated, "nugget"])),
-        notes=[
-            *fit.notes,
-            f"Repeated measurements show noise with an SD of {noise.variance**0.5:.3g}{scale}.",
-        ],
     )
 
 

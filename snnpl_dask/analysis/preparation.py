@@ -36,10 +36,13 @@ def for_data(data: Data, options: FitOptions) -> FitOptions:
     return options.for_input(data.source.clock is not None, data.source.secondary is not None)
 
 
+def has_repeats(data: Data) -> bool:
+    """Whether some place has several different values. Cells of a mesh that coincide do not count."""
+    return "repeats" in data.source.attribute_names and getattr(data.source, "mesh", None) is None
+
+
 def uses_repeats(data: Data, options: FitOptions) -> bool:
-    """Cells of a mesh that coincide are no new measurements."""
-    measured = "repeats" in data.source.attribute_names and getattr(data.source, "mesh", None) is None
-    return measured and options.learns_noise
+    return options.learns_noise and has_repeats(data)
 
 
 def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None = None) -> Prepared:

@@ -42,7 +42,8 @@ def with_scatter(merged: Points, rows: Points) -> Points:
 
 
 def _variances(values: Floats, groups: Ints, weights: Floats) -> Floats:
-    return np.bincount(groups, weights * (values - np.bincount(groups, weights * values)[groups]) ** 2)
+    deviations = values - np.bincount(groups, weights * values)[groups]
+    return np.asarray(np.bincount(groups, weights * deviations**2), np.float64)
 
 
 def with_zero_scatter(points: Points) -> Points:

@@ -11,7 +11,7 @@ import snnpl_dask as sn
 from snnpl_dask.data.points import concatenate
 from snnpl_dask.io import tiling
 from tests.support.dense import matern
-from tests.support.fields import stations
+from tests.support.fields import CASES, stations
 
 SD = 0.3
 VECCHIA = {"nugget": True, "likelihood": "vecchia", "no_check": True}
@@ -70,6 +70,7 @@ def test_new_measurements_at_known_places_are_covered(options):
     fit = sn.fit(measured(), **options)
     assert fit.model.noise**0.5 == pytest.approx(SD, rel=0.15)
     assert 0.92 < coverage(fit, measured(1)) < 0.99
+    assert "the noise has an SD" in repr(fit)
 
 
 @pytest.mark.parametrize("marginal", ["log", "box-cox"])
@@ -101,6 +102,23 @@ def test_kriging_from_the_means_equals_dense_kriging_from_every_row(tmp_path):
     np.testing.assert_allclose(found.prediction, wanted, atol=1e-6)
     variances = params["sill"] + params["nugget"] - (weights * across).sum(axis=0)
     np.testing.assert_allclose(found.variance, variances, atol=1e-6)
+
+
+def test_conditional_fields_agree_with_kriging_and_both_ignore_the_tiles():
+    rows = measured().assign(h=lambda rows: np.sin(rows.x / 9) + np.cos(7 * rows.y))
+    options = VECCHIA | {"value": "value", "covariate": "h", "kriging": "universal"}
+    fit, at = sn.fit(rows, **options), {"at": rows.drop_duplicates("x")[:6], "krige_neighbors": 20}
+    found, tiled = fit.predict(**at), sn.fit(rows, tile_size=40, **options).predict(**at)
+    np.testing.assert_allclose(tiled.variance, found.variance, rtol=1e-4)
+    fields = sn.simulate(fit, rows, conditional=True, stack=True, realizations=2000, **at)["value"]
+    np.testing.assert_allclose(fields.mean("realization"), found.prediction, atol=0.04)
+    np.testing.assert_allclose(fields.var("realization"), found.variance, rtol=0.12)
+
+
+def test_censored_values_get_the_noise_too():
+    rows, new = (measured(seed).assign(value=lambda rows: np.maximum(rows.value + 1, 0)) for seed in (0, 1))
+    fit = sn.fit(rows, marginal="censored", nugget=True, no_check=True)
+    assert 0.9 < coverage(fit, new[new.value > 0.5]) < 0.995
 
 
 def test_held_out_means_are_scored_as_means():
@@ -171,3 +189,10 @@ def test_repeats_of_the_first_of_two_variables():
     fit = sn.fit(measured().query("x < 60"), secondary=second, **VECCHIA)
     assert fit.model.noise**0.5 == pytest.approx(SD, rel=0.15)
     assert 0.92 < coverage(fit, measured(1)) < 0.99
+
+
+def test_a_stored_model_with_noise_predicts_as_it_did():
+    folder = CASES.with_name("model-v4")
+    rows = pd.read_csv(folder / "repeats.csv")
+    found = sn.predict(folder / "repeats.json", rows, at=rows[["x", "y"]][:1])
+    assert (found.prediction.item(), found.variance.item()) == pytest.approx((-0.718401983, 0.123059797))
