@@ -23,7 +23,7 @@ from snnpl_dask.plots.overview import Overview
 from snnpl_dask.units import labelled, with_unit
 
 _FEW_POINTS = 5000  # drawn one by one
-_LEFT, _RIGHT, _TOP, _BELOW = 0.55, 0.25, 0.1, 1.2  # inches; the colour bar is below
+_LEFT, _RIGHT, _TOP, _BELOW = 0.55, 0.25, 0.2, 1.2  # inches; the colour bar is below
 _WIDTHS = {
     "wide": 6.6,
     "square": 5.4,
