@@ -1639,7 +1639,16 @@ def validate(
     folds: int | None = None,
     block_size: float | None = None,
     leave_one_out: bool = False,
+    matched: bool = False,
     gaps: bool = False,
+    resolution: float | str | None = None,
+    bounds: Sequence[float] | None = None,
+    like: Any = None,
+    at: Any = None,
+    fill: bool = False,
+    holes_only: bool = False,
+    mask: Any = None,
+    max_distance: float | str | None = None,
     output: str | os.PathLike[str] | None = None,
     krige_neighbors: int = 150,
     kriging: Literal["simple", "ordinary", "universal"] | None = None,
@@ -1710,8 +1719,27 @@ def validate(
         Hold out whole squares of this side, in the distance unit. It implies 5 folds.
     leave_one_out
         Fit once, and predict each observation from all the others.
+    matched
+        Hold values out as far from the data as the targets are. The default targets are those of map.
     gaps
-        Hold out patches that are shaped like the raster's own gaps.
+        The same, where the targets are the raster's own gaps.
+    resolution
+        The targets are a new grid with cells of this size: in the CRS's unit, or as in 1km, or auto.
+    bounds
+        The outer edges of the new grid. The default is the mask's, or else the data's.
+    like
+        The targets are the cells of this raster, or of a table on a lattice.
+    at
+        The targets are the rows of this table.
+    fill
+        The targets are the data's nodata cells. Its other cells are kept.
+    holes_only
+        Fill only the gaps that data encloses, and not those that reach the raster's edge.
+    mask
+        Only targets inside these polygons, or this raster's valid cells, get a value.
+    max_distance
+        Only targets this near to an observation get a value: in the model's unit, or as in 50km, or
+        auto.
     output
         Write each held-out prediction here: .csv or .parquet.
     krige_neighbors
@@ -1971,6 +1999,7 @@ def map(
     krige_neighbors: int = 150,
     zones: Any = None,
     realizations: int = 1000,
+    matched: bool = False,
     holdout: float | None = None,
     test: Any = None,
     folds: int | None = None,
@@ -2069,6 +2098,8 @@ def map(
         Also write the map's mean over each of these zones, in a table beside it.
     realizations
         The number of simulated fields behind the uncertainty of a zone's mean. The default is 1000.
+    matched
+        Hold values out as far from the data as the targets are.
     holdout
         Hold out this share of the input at random, such as 0.1.
     test
@@ -2080,7 +2111,7 @@ def map(
     leave_one_out
         Fit once, and predict each observation from all the others.
     gaps
-        Hold out patches that are shaped like the raster's own gaps.
+        The same, where the targets are the raster's own gaps.
     auto
         Choose whatever the other options leave open, by cross-validation.
     covariance

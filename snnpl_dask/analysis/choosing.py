@@ -1,48 +1,40 @@
-"""`--auto`: from a simple model, try one change at a time, and keep it if it clearly lowers the CRPS.
+"""`--auto`: from a simple model, try one change at a time, and keep it if it clearly predicts the targets better.
 
-Candidates are fitted to a bounded sample and scored by leaving each value out, so choosing does not grow with n.
+Candidates are fitted to a bounded sample and scored by matched validation, so choosing does not grow with n.
 """
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from snnpl_dask.analysis.estimation import by_vecchia, estimate_model, with_local
+from snnpl_dask.analysis.matching import Evidence, design_for, predictions_of
 from snnpl_dask.analysis.options.fit import FitOptions
 from snnpl_dask.analysis.preparation import metric_for
+from snnpl_dask.analysis.target_sample import TargetSample
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.data.metric import Metric
-from snnpl_dask.data.points import Points
 from snnpl_dask.errors import InputError
-from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.numerics.arrays import Floats, Mask
 from snnpl_dask.options import flag_of
 from snnpl_dask.results.fit import DataRecord, FittedModel
 from snnpl_dask.runtime import progress
 from snnpl_dask.validation.check import NEIGHBOURS
-from snnpl_dask.validation.gap_trial import gap_trial
-from snnpl_dask.validation.held_out import Scorer
-from snnpl_dask.validation.patches import Patches
+from snnpl_dask.validation.matched.design import PARTS, Design
+from snnpl_dask.validation.matched.scoring import standard_error
 from snnpl_dask.validation.scores import Scored
 
 Changes = dict[str, Any]
 
-_PATCHES, _PATCH, _TARGETS = 10, 1600, 4000
 _SHOWN = ("covariance", "nugget", "marginal", "anisotropic", "trend", "local", "kriging", "time_model")
 _AFTER_THE_FIT = {"local", "kriging"}
-_GAP_NEIGHBOURS = 150
-_FOR_GAPS: Changes = {
-    "covariance": "two-matern",
-    "anisotropic": False,
-    "trend": "none",
-    "kriging": "simple",
-    "local": "variance",
-}
-_GAP_CONDITIONALS, _GAP_CONDITIONING = 20_000, 15  # spread over all the data, so that they see long lags
-_GAP_DOUBT = 0.1  # of the CRPS: a few patches cannot tell less, as the errors in one go together
-_TRIAL_IN_TIME = 3000  # conditionals, each of which has a dozen slopes
+_CONDITIONALS = 16_000
+_CONDITIONALS_IN_TIME = 3000  # each has a dozen derivatives
+_LONG_CONDITIONALS, _LONG_CONDITIONING = 20_000, 15  # spread over all the data, so that they see long lags
+_AMONG_REMOTE = 80  # neighbours of a candidate's remote values, at most
 _LEAST_GAIN = 0.005
 _FEW = 5000  # observations, below which the mean's own uncertainty matters
 
@@ -53,60 +45,146 @@ class _Trial:
     stationary: FittedModel
     fit: FittedModel
     scored: Scored
-
-    @property
-    def crps(self) -> float:
-        return float(self.scored.crps.mean())
-
-    @property
-    def rmse(self) -> float:
-        return math.sqrt(np.mean(self.scored.errors**2))
+    caution: float  # how many standard errors of the difference its gain must exceed
 
 
 @dataclass(eq=False)
 class _Search:
-    sample: Data
-    targets: Points
-    in_gaps: bool = False  # the targets are held out in patches, and are not among the sample
+    design: Design
+    neighbors: int
+    trials: list[_Trial] = field(default_factory=list)
     tried: list[dict[str, Any]] = field(default_factory=list)
 
-    def trial(self, options: FitOptions, stationary: FittedModel | None = None) -> _Trial:
+    def fitted(self, options: FitOptions, caution: float, stationary: FittedModel | None = None) -> _Trial:
+        """A trial of the model that these options give on the sample."""
         progress.report("Choosing a model", len(self.tried))
-        stationary = stationary or estimate_model(self.sample, _estimator(self.sample, options, final=False))
-        fit, sample = _finished(stationary, self.sample, options), self.sample
-        kriger = Kriger.of(fit.model, sample, _GAP_NEIGHBOURS if self.in_gaps else NEIGHBOURS, options.seed)
-        scorer = Scorer(kriger, sample, sample.frame, left_out=not self.in_gaps)
-        return _Trial(options, stationary, fit, Scored.of(scorer.forecast(self.targets), self.targets.values))
+        sample = self.design.sample
+        options = options if self.design.whole else _without_flat_covariates(options, sample)
+        stationary = stationary or estimate_model(sample, _estimator(sample, options, final=False))
+        return self.scored(options, stationary, _finished(stationary, sample, options), caution)
 
-    def record(self, trial: _Trial, kept: bool, reason: str) -> None:
-        options = _shown(trial.options)
-        scores = {
-            name: value if math.isfinite(value) else None
-            for name, value in (("score", trial.crps), ("rmse", trial.rmse))
-        }
-        self.tried.append(
-            {"options": options, **scores, "kept": kept, "reason": reason + " in gaps" * self.in_gaps}
-        )
+    def scored(
+        self, options: FitOptions, stationary: FittedModel, fit: FittedModel, caution: float
+    ) -> _Trial:
+        """Each is calibrated first, as the chosen one will be."""
+        design = self.design
+        neighbors = min(self.neighbors, _AMONG_REMOTE if design.remote else NEIGHBOURS)
+        predictions = predictions_of(design, fit, options, neighbors, min(neighbors, NEIGHBOURS))
+        forecast = predictions.with_noise(predictions.calibrated())
+        return _Trial(options, stationary, fit, Scored.of(forecast, design.tested.values), caution)
 
     def improve(self, best: _Trial, changes: Changes, caution: float) -> _Trial:
-        """`caution` is how many standard errors of the difference the gain must exceed."""
+        """The better of a model and the same with some changes."""
+        reused = best.stationary if changes.keys() <= _AFTER_THE_FIT else None
         try:
-            trial = self.trial(
-                replace(best.options, **changes),
-                best.stationary if changes.keys() <= _AFTER_THE_FIT else None,
-            )
+            trial = self.fitted(replace(best.options, **changes), caution, reused)
         except InputError:  # the other options, or the data, rule this one out
             return best
-        gains = (best.scored.crps - trial.scored.crps) / best.crps
-        gain, noise = float(gains.mean()), float(gains.std()) / math.sqrt(len(gains))
-        kept = (
-            gain > max(caution * noise, _LEAST_GAIN)
-            and trial.rmse < 1.02 * best.rmse
-            and _earned(best.fit, trial.fit)
-        )
-        verdict = f"{gain:.1%} better" if kept else "worse" if not gain > -2 * noise else "no clear gain"
-        self.record(trial, kept, f"{_flags(changes)}: {verdict}")
+        return self.compare(best, trial, _flags(changes))
+
+    def compare(self, best: _Trial, trial: _Trial, label: str) -> _Trial:
+        kept = self._beats(trial, best, np.ones(len(self.design.groups), np.bool_))
+        gain, noise = self._gain(trial, best, self.design.weights)
+        if kept:
+            verdict = f"{gain:.1%} better" if gain > _LEAST_GAIN else "about as good"
+        else:
+            verdict = "no clear gain" if gain > -2 * noise else "worse"
+        self.record(trial, kept, f"{label}: {verdict}")
         return trial if kept else best
+
+    def record(self, trial: _Trial, kept: bool, reason: str) -> None:
+        weights = self.design.weights
+        scores = {"score": weights @ trial.scored.crps, "rmse": math.sqrt(weights @ trial.scored.errors**2)}
+        shown = {name: float(value) if math.isfinite(value) else None for name, value in scores.items()}
+        self.trials.append(trial)
+        self.tried.append({"options": _shown(trial.options), **shown, "kept": kept, "reason": reason})
+
+    def _gain(self, trial: _Trial, best: _Trial, weights: Floats) -> tuple[float, float]:
+        """The share by which it lowers the CRPS, and the standard error of that."""
+        gains = (best.scored.crps - trial.scored.crps) / (weights @ best.scored.crps or math.inf)
+        return float(weights @ gains), standard_error(gains, weights, self.design.groups)
+
+    def _beats(self, trial: _Trial, best: _Trial, rows: Mask) -> bool:
+        """Remote values are few. Where they lean its way but cannot decide, those beside the data do."""
+        design = self.design
+        weights, beside = design.weights * rows, (design.beside & rows).astype(np.float64)
+        if not (weights.any() and beside.any() and np.isfinite(trial.scored.crps).all()):
+            return False
+        gain, noise = self._gain(trial, best, weights)
+        near, near_noise = self._gain(trial, best, beside)
+        least = _LEAST_GAIN * np.sign(trial.caution)
+        clear = (
+            gain > max(trial.caution * noise, least)
+            if trial.caution > 0
+            else gain > trial.caution * noise + least
+        )
+        clear |= gain > 0 and near > max(trial.caution * near_noise, _LEAST_GAIN)
+        squares = [weights @ each.scored.errors**2 for each in (trial, best)]
+        as_accurate = trial.caution < 0 or squares[0] < 1.02**2 * squares[1]
+        return bool(clear and as_accurate and _earned(best.fit, trial.fit))
+
+    def optimism(self, best: _Trial) -> float:
+        """How much larger the errors are when each part of the values is predicted by the choice of the others."""
+        weights, squares = self.design.weights, best.scored.errors**2
+        honest = squares.copy()
+        for part in range(PARTS):
+            own, chosen = self.design.parts == part, self.trials[0]
+            for trial in self.trials[1:]:
+                chosen = trial if self._beats(trial, chosen, ~own) else chosen
+            honest[own] = chosen.scored.errors[own] ** 2
+        return math.sqrt(max(weights @ honest / (weights @ squares or math.inf), 1.0))
+
+
+def choose_and_fit(data: Data, options: FitOptions, targets: TargetSample) -> tuple[FittedModel, FitOptions]:
+    """The chosen model, fitted to all the data and calibrated, and the options that give it."""
+    design = design_for(data, options, targets)
+    search = _Search(design.first_sweeps(), targets.neighbors)
+    best = search.fitted(_simplest(data, options), 0.0)
+    search.record(best, True, f"{_flags(_shown(best.options))}: the start")
+    for changes, caution in _changes(data, design, options):
+        if all(map(options.leaves_open, changes)) and any(
+            getattr(best.options, name) != value for name, value in changes.items()
+        ):
+            best = search.improve(best, changes, caution)
+    chosen = replace(best.options, fix=options.fix)
+    most = _CONDITIONALS if options.time_model is None else _CONDITIONALS_IN_TIME
+    if design.whole and data.n <= most and data.grid is None and not options.estimator_chosen:
+        fit = replace(best.fit, data=DataRecord.of(data))
+    else:
+        fit = _finished(estimate_model(data, _estimator(data, chosen, final=True)), data, chosen)
+    if (plain := _with_no_options(data, options, search, best, fit)) is not None:
+        best, fit, chosen = plain, plain.fit, plain.options
+    predictions = predictions_of(design, fit, chosen, targets.neighbors)
+    lines = [f"  CRPS {each['score'] or math.inf:<10.4g} {each['reason']}" for each in search.tried]
+    count = len(np.unique(search.design.rows))
+    return replace(
+        fit,
+        model=replace(fit.model, calibration=predictions.calibration()),
+        candidates=search.tried,
+        notes=[
+            f"Chosen by {count:,} held-out values that match the targets: {_flags(_shown(chosen))}",
+            *lines,
+        ],
+        settings=fit.settings | _shown(chosen),
+        evidence=Evidence(targets, predictions, search.optimism(best)),
+    ), chosen
+
+
+def _with_no_options(
+    data: Data, options: FitOptions, search: _Search, best: _Trial, fit: FittedModel
+) -> _Trial | None:
+    """The fit that `--auto` would otherwise replace, if it predicts the targets better than the chosen one."""
+    # Vecchia's likelihood of all of a small table in space cannot lose much to some of its pairs.
+    small = data.n < _FEW and options.time_model is None
+    if small or options.estimator_chosen or options.local == "all":
+        return None
+    with suppress(InputError):
+        plain = replace(options, local="variance" if best.options.varies else options.local)
+        stationary = estimate_model(data, plain)
+        trial = search.scored(plain, stationary, _finished(stationary, data, plain), 1.0)
+        if search.compare(search.scored(best.options, fit, fit, 0.0), trial, "no options") is trial:
+            return trial
+    return None
 
 
 def _shown(options: FitOptions) -> Changes:
@@ -114,84 +192,18 @@ def _shown(options: FitOptions) -> Changes:
 
 
 def _earned(simpler: FittedModel, other: FittedModel) -> bool:
-    """Left-out values helped to fit the parameters, so more of those must also pass Schwarz's criterion."""
-    alike = (
-        simpler.settings["marginal"] == other.settings["marginal"]
-        and other.settings["likelihood"] == "vecchia"
-    )
+    """Held-out values helped to fit the covariance, so more parameters must also pass Schwarz's criterion."""
+    alike = all(simpler.settings.get(name) == other.settings.get(name) for name in ("marginal", "neighbors"))
     more = len(other.estimated) - len(simpler.estimated)
-    return not alike or more < 2 or other.loglik - simpler.loglik > more * math.log(other.n) / 2 + 1
+    if not alike or other.settings["likelihood"] != "vecchia" or more < 2:
+        return True
+    return other.loglik - simpler.loglik > more * math.log(other.n) / 2 + 1
 
 
-def choose_and_fit(data: Data, options: FitOptions) -> tuple[FittedModel, FitOptions]:
-    metric = metric_for(data, options.distance)[0]
-    patches = Patches.of(data, metric, _PATCHES, _PATCH, options.seed)
-    search = _Search(_varying_covariates(patches.data), patches.some(_TARGETS, options.seed))
-    search.targets = replace(
-        search.targets, covariates=search.targets.covariates[:, patches.data.summary.sd[1:] > 0]
-    )
-    best = search.trial(_simplest(data, options))
-    search.record(best, True, f"{_flags(_shown(best.options))}: the start")
-    for changes, caution in _changes(data, patches, options):
-        if all(map(options.leaves_open, changes)) and any(
-            getattr(best.options, name) != value for name, value in changes.items()
-        ):
-            best = search.improve(best, changes, caution)
-    chosen = _for_gaps(data, metric, best.options, search)
-    whole = patches.whole and (options.time_model is None or data.n <= _TRIAL_IN_TIME)
-    if whole and data.grid is None and search.sample is patches.data and not options.estimator_chosen:
-        fit = replace(best.fit, data=DataRecord.of(data))
-    else:
-        fit = _finished(estimate_model(data, _estimator(data, chosen, final=True)), data, chosen)
-    lines = [f"  CRPS {each['score'] or math.inf:<10.4g} {each['reason']}" for each in search.tried]
-    summary = _flags(_shown(chosen))
-    notes = [f"Chosen by leaving out each of {len(search.targets):,} values: {summary}", *lines]
-    return replace(
-        fit,
-        candidates=search.tried,
-        notes=notes,
-        settings=fit.settings | _shown(chosen),
-    ), chosen
-
-
-def _for_gaps(data: Data, metric: Metric, options: FitOptions, search: _Search) -> FitOptions:
-    """The model that is best between adjacent cells is seldom the best across a cloud."""
-    if options.marginal == "censored" or not options.leaves_open("covariance") or options.family.joint:
-        return options
-    found = gap_trial(data, metric, options.seed)
-    if found is None or not (found[0].summary.sd > 0).all():
-        return options
-    gaps = _Search(*found, in_gaps=True, tried=search.tried)
-    # Windows know nothing of long lags, and cost the most.
-    best = gaps.trial(
-        replace(options, local="variance")
-        if options.local == "all" and options.leaves_open("local")
-        else options
-    )
-    gaps.record(best, True, "the same")
-    changes = {name: value for name, value in _FOR_GAPS.items() if options.leaves_open(name)}
-    if options.trend == "spline":
-        changes.pop("kriging", None)
-    try:
-        trial = gaps.trial(replace(best.options, **changes))
-    except InputError:
-        return best.options
-    gain = 1 - trial.crps / best.crps
-    kept = gain > -_GAP_DOUBT
-    verdict = f"{gain:.1%} better" if gain > 0 else "about as good" if kept else "worse"
-    gaps.record(trial, kept, f"{_flags(changes)}: {verdict}")
-    return (trial if kept else best).options
-
-
-def _varying_covariates(sample: Data) -> Data:
-    """A rare class can be absent from the patches."""
-    varies = sample.summary.sd[1:] > 0
-    if varies.all():
-        return sample
-    names = tuple(name for name, kept in zip(sample.source.covariate_names, varies, strict=True) if kept)
-    return sample.then(
-        lambda points: replace(points, covariates=points.covariates[:, varies]), covariate_names=names
-    )
+def _without_flat_covariates(options: FitOptions, sample: Data) -> FitOptions:
+    """A covariate that varies in the data may not do so in the sample, where its slope is then held at 0."""
+    flat = zip(sample.source.covariate_names, sample.summary.sd[1:] == 0, strict=True)
+    return replace(options, fix={name: 0.0 for name, same in flat if same} | dict(options.fix))
 
 
 def _simplest(data: Data, options: FitOptions) -> FitOptions:
@@ -209,9 +221,9 @@ def _simplest(data: Data, options: FitOptions) -> FitOptions:
     return replace(options, **start)
 
 
-def _changes(data: Data, patches: Patches, options: FitOptions) -> Iterator[tuple[Changes, float]]:
-    """A change that adds parameters is scored on the values that fitted them, so it needs more caution."""
-    n, values = patches.data.n, patches.points.values
+def _changes(data: Data, design: Design, options: FitOptions) -> Iterator[tuple[Changes, float]]:
+    """Each change to try, and how many standard errors its gain must exceed. More parameters need more caution."""
+    n, values = design.sample.n, design.points.values
     skew = float(np.mean((values - values.mean()) ** 3)) / max(values.std() ** 3, 1e-300)
     yield {"covariance": "matern"}, 0.7
     if options.time_model is not None:
@@ -224,16 +236,18 @@ def _changes(data: Data, patches: Patches, options: FitOptions) -> Iterator[tupl
             yield {"marginal": "box-cox"}, 1.5
     elif abs(skew) > 1 and 200 <= n <= _FEW:
         yield {"marginal": "sinh-arcsinh"}, 2.0
-    if patches.whole and n >= 30:
+    if n <= _CONDITIONALS and n >= 30:
         yield {"trend": "linear"}, 2.0
     if n >= 80 and not metric_for(data, options.distance, True)[1] and options.distance != "chordal":
         yield {"anisotropic": True}, 2.0
+    if design.remote and n >= 100:  # it is the costliest to fit, so it comes after the other forms
+        yield {"covariance": "two-matern"}, -1.0
     yield {"kriging": "ordinary"}, 2.0
     if data.source.covariate_names:
         yield {"kriging": "universal"}, 2.0
     if n >= 200:
-        yield {"local": "variance"}, 2.0
-    if n >= _FEW:
+        yield {"local": "variance"}, 2.0 if options.time_model is None else 0.7
+    if n >= _FEW and not design.remote:  # windows know nothing of long lags, and cost the most
         yield {"local": "all"}, 4.0
 
 
@@ -253,16 +267,16 @@ def _estimator(data: Data, options: FitOptions, final: bool) -> FitOptions:
         return options
     if options.fraction:
         return replace(options, likelihood="vecchia")
-    if options.covariance == "two-matern" and options.leaves_open("covariance"):
-        few = replace(options, neighbors=options.neighbors or _GAP_CONDITIONING)
-        return by_vecchia(data, few, _GAP_CONDITIONALS)
-    most = _PATCHES * _PATCH if options.time_model is None else _TRIAL_IN_TIME
+    most = _CONDITIONALS if options.time_model is None else _CONDITIONALS_IN_TIME
+    if options.covariance == "two-matern" and options.leaves_open("covariance") and data.n > _FEW:
+        few = replace(options, neighbors=options.neighbors or _LONG_CONDITIONING)
+        return by_vecchia(data, few, _LONG_CONDITIONALS if final else most)
     return by_vecchia(data, options) if final else by_vecchia(data, options, most)
 
 
 def _finished(stationary: FittedModel, data: Data, options: FitOptions) -> FittedModel:
-    """With few observations the parameters' own errors add to a prediction's, about as in a regression."""
-    count = len(stationary.estimated)
+    """With few observations the covariance's own error adds to a prediction's, about as in a regression."""
+    count = len(set(stationary.estimated) - stationary.coefficients.keys())
     inflation = (data.n + count) / max(data.n - count, data.n / 2) if data.n < _FEW else 1.0
     model = replace(stationary.model, kriging=options.kriging or "simple", inflation=inflation)
     return with_local(replace(stationary, model=model), data, options)

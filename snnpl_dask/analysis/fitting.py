@@ -3,7 +3,7 @@
 import time
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from snnpl_dask.analysis.advice import advised, with_repeats_note
 from snnpl_dask.analysis.estimation import by_vecchia, estimate_model, with_local, with_slope_errors
@@ -21,6 +21,9 @@ from snnpl_dask.results.fit import FittedModel
 from snnpl_dask.runtime import run
 from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.validation.check import Check, Sample
+
+if TYPE_CHECKING:
+    from snnpl_dask.analysis.target_sample import TargetSample
 
 _CLEARLY_BETTER = 0.98  # in CRPS, to replace a fit that passed its check
 _STEPS_DIFFER = (
@@ -48,20 +51,27 @@ def fit(data: Any, **options: Any) -> tuple[FittedModel, Data]:
             parameter_map.write(result, data, settings.parameter_map)
     announce(result.warnings)
     warnings, notes = worded(result.warnings), worded(result.notes)
-    return replace(result, warnings=warnings, notes=notes, seconds=_clock() - started), data
+    return replace(result, warnings=warnings, notes=notes, evidence=None, seconds=_clock() - started), data
 
 
-def fit_data(data: Data, options: FitOptions, prepared: Prepared | None = None) -> FittedModel:
-    """The fit itself, on whatever cluster is current. It logs no warning: the result carries them."""
+def fit_data(
+    data: Data, options: FitOptions, prepared: Prepared | None = None, targets: "TargetSample | None" = None
+) -> FittedModel:
+    """Fit, check and mend a model, on whatever cluster is current. It logs no warning: the result carries them.
+
+    `--auto` chooses for the `targets`, or else for those that `map` would have.
+    """
     started, options = _clock(), for_data(data, options)
     with run.one_blas_thread():
         screening = Screening.of(data, options)
     fitted = screening.fitted()
-    result = _checked_fit(fitted, options, prepared if fitted is data else None)
+    result = _checked_fit(fitted, options, prepared if fitted is data else None, targets)
     return replace(screening.named(result), seconds=_clock() - started)
 
 
-def _checked_fit(data: Data, options: FitOptions, prepared: Prepared | None = None) -> FittedModel:
+def _checked_fit(
+    data: Data, options: FitOptions, prepared: Prepared | None, targets: "TargetSample | None"
+) -> FittedModel:
     check, options = None, for_data(data, options)
     with run.one_blas_thread():
         result = None
@@ -70,14 +80,15 @@ def _checked_fit(data: Data, options: FitOptions, prepared: Prepared | None = No
 
             result = estimate_model(data, replace(options, auto=False), prepared)
             if not unrelated.shows_correlation(result, data, options):
-                alone = _checked_fit(
-                    second_variable.with_second(data, None), unrelated.for_the_first(options)
-                )
+                first = second_variable.with_second(data, None)
+                alone = _checked_fit(first, unrelated.for_the_first(options), None, targets)
                 return unrelated.with_no_correlation(alone, result, data.source.secondary.source.name)
         if options.auto:
             from snnpl_dask.analysis.choosing import choose_and_fit
+            from snnpl_dask.analysis.target_sample import TargetSample
 
-            result, options = choose_and_fit(data, options)
+            targets = targets or TargetSample.by_default(data, options.seed)
+            result, options = choose_and_fit(data, options, targets)
         elif result is None:
             result = estimate_model(data, options, prepared)
         sample = (
@@ -89,7 +100,9 @@ def _checked_fit(data: Data, options: FitOptions, prepared: Prepared | None = No
             check = Check.of(result.model, sample)
             result, check = _mended(data, options, result, check, sample)
         result = with_slope_errors(result, data, options)
-        open_to_it = result.estimated and options.leaves_open("local") and not options.varies
+        open_to_it = (
+            result.estimated and options.leaves_open("local") and not (options.varies or options.auto)
+        )
         if open_to_it and check is not None and check.steps_differ:
             options = replace(options, local="variance")
             result = replace(result, notes=[*result.notes, _STEPS_DIFFER])
@@ -107,6 +120,7 @@ def _mended(
     collapsed = any(isinstance(warning, OnBound) for warning in first.warnings) or not first.converged
     settled = (
         options.estimator_chosen
+        or options.auto
         or first.settings["likelihood"] == "vecchia"
         or options.marginal == "censored"
     )

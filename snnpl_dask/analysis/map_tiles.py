@@ -1,5 +1,6 @@
 """One tile of a map: targets as their own file has them, to predictions and variances."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError
@@ -22,16 +24,51 @@ _LACKING = "lacking "
 
 
 @dataclass(frozen=True, eq=False)
+class Placement:
+    """Brings targets into the data's CRS, and gives them the model's covariates."""
+
+    reproject: Callable[[Floats], Floats]
+    covariates: Mapping[str, Covariate]
+    geographic: bool  # the data is
+
+    def __call__(self, targets: Points) -> tuple[Ints, Points, Counter[str]]:
+        """The rows that can be predicted, their points, and counts of the rest."""
+        coords = self.reproject(targets.coords) if len(targets) else targets.coords
+        rows = np.flatnonzero(np.isfinite(coords).all(axis=1))
+        counts = Counter(unplaced=len(targets) - len(rows))
+        points = targets.take(rows)
+        table = np.empty((len(points), len(self.covariates)))
+        for at, (name, source) in enumerate(self.covariates.items()):
+            table[:, at] = (
+                points.covariates[:, source] if isinstance(source, int) else source(points.identity)
+            )
+            counts[f"{_LACKING}{name}"] = int((~np.isfinite(table[:, at])).sum())
+        whole = np.asarray(np.isfinite(table.sum(axis=1)))
+        counts.update(uncovered=int((~whole).sum()))
+        points = replace(points, coords=self._checked(coords[rows]), covariates=table)
+        return rows[whole], points.take(whole), counts
+
+    def _checked(self, coords: Floats) -> Floats:
+        beyond = coords[np.abs(coords[:, 1]) > 90 + 1e-4] if self.geographic else coords[:0]
+        if len(beyond):
+            raise InputError(
+                f"The model is in longitude and latitude, but a target has the latitude {beyond[0, 1]:g}. "
+                "Give the targets' CRS with --crs, or check --x and --y."
+            )
+        return coords
+
+
+@dataclass(frozen=True, eq=False)
 class Mapper:
-    """Its columns are the prediction, the variance, the quantiles and then the chances of exceeding."""
+    """Predicts a tile of targets: the mean, the variance, the quantiles and then the chances of exceeding."""
 
     kriger: Kriger
-    reproject: Callable[[Floats], Floats]  # into the data's CRS
-    covariates: Mapping[str, Covariate]
+    placed: Placement
     bounds: Window  # of the data
     observed: Callable[[Points], Floats] | None = None  # values to keep, and NaN where to predict
     quantiles: tuple[float, ...] = ()
     limits: tuple[float, ...] = ()
+    possible: tuple[float, float] = (-math.inf, math.inf)  # the values that the data suggest can occur
 
     def __call__(self, targets: Points) -> TileResult:
         columns = np.full((len(targets), 2 + len(self.quantiles) + len(self.limits)), np.nan)
@@ -49,25 +86,10 @@ class Mapper:
             counts.update(targets=len(rows), regularised=forecast.regularised, inside=inside)
             counts.update(extrapolated=forecast.extrapolated)
             counts.update(informed=int((forecast.spread < 0.999).sum()))
+            low, high = self.possible
+            counts.update(impossible=int(((answers[:, 0] < low) | (answers[:, 0] > high)).sum()))
             counts.update(overflowed=int((~np.isfinite(answers)).any(axis=1).sum()))
         return TileResult(targets.ids, columns, counts)
-
-    def placed(self, targets: Points) -> tuple[Ints, Points, Counter[str]]:
-        """The rows that can be predicted, their points with the model's CRS and covariates, and counts of the rest."""
-        coords = self.reproject(targets.coords) if len(targets) else targets.coords
-        rows = np.flatnonzero(np.isfinite(coords).all(axis=1))
-        counts = Counter(unplaced=len(targets) - len(rows))
-        points = targets.take(rows)
-        table = np.empty((len(points), len(self.covariates)))
-        for at, (name, source) in enumerate(self.covariates.items()):
-            table[:, at] = (
-                points.covariates[:, source] if isinstance(source, int) else source(points.identity)
-            )
-            counts[f"{_LACKING}{name}"] = int((~np.isfinite(table[:, at])).sum())
-        whole = np.asarray(np.isfinite(table.sum(axis=1)))
-        counts.update(uncovered=int((~whole).sum()))
-        points = replace(points, coords=self._checked(coords[rows]), covariates=table)
-        return rows[whole], points.take(whole), counts
 
     def _answers(self, forecast: Forecast) -> Floats:
         quantiles = map(forecast.quantile, map(NormalDist().inv_cdf, self.quantiles))
@@ -76,15 +98,6 @@ class Mapper:
     def _certain(self, values: Floats) -> Floats:
         above = (values > limit for limit in self.limits)
         return np.column_stack([values, np.zeros(len(values)), *[values] * len(self.quantiles), *above])
-
-    def _checked(self, coords: Floats) -> Floats:
-        beyond = coords[np.abs(coords[:, 1]) > 90 + 1e-4] if self.kriger.model.metric.period else coords[:0]
-        if len(beyond):
-            raise InputError(
-                f"The model is in longitude and latitude, but a target has the latitude {beyond[0, 1]:g}. "
-                "Give the targets' CRS with --crs, or check --x and --y."
-            )
-        return coords
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +108,16 @@ class Plan:
     mapper: Mapper
     warnings: list[str]
     key: list[Any] | None  # for resuming; None where an input is in memory
+
+
+def possible_values(data: Data) -> tuple[float, float]:
+    """The range of amounts, shares or percentages, where the observations all lie within one."""
+    least, greatest = data.summary.least[0], data.summary.greatest[0]
+    if least < 0:
+        return -math.inf, math.inf
+    percent = greatest == 100 or (greatest < 100 and data.source.value_unit in ("%", "percent"))
+    rounding = 1e-6 * data.summary.sd[0]
+    return -rounding, rounding + (1.0 if greatest <= 1 else 100.0 if percent else math.inf)
 
 
 def lacking(counts: Counter[str]) -> str:

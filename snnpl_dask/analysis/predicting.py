@@ -1,13 +1,14 @@
 """Predict from a fitted model."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from snnpl_dask.analysis import reopening
 from snnpl_dask.analysis.labelling import labels_for
-from snnpl_dask.analysis.map_tiles import Mapper, Plan, lacking, map_warnings
+from snnpl_dask.analysis.map_tiles import Mapper, Placement, Plan, lacking, map_warnings, possible_values
 from snnpl_dask.analysis.observed import observed_cells
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.keywords import as_keywords
@@ -76,6 +77,7 @@ def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
         "n": targets.n,
         "predicted": counts["targets"],
         "regularised": counts["regularised"],
+        "impossible": counts["impossible"],
         "warnings": warnings + map_warnings(counts, cells),
     }
 
@@ -91,7 +93,7 @@ def refuse_joint(family: Family, flag: str) -> None:
 def check_targets(data: Data, options: PredictOptions) -> None:
     """Refuse, with no need of a fit, what would stop the prediction: targets that miss the data or lack a covariate."""
     names = columns_behind(data.source.covariate_names, data.source.categories)
-    rasters = covariate_rasters(data) | covariate_arrays(data) | _given_rasters(names, options)
+    rasters = covariate_rasters(data) | covariate_arrays(data) | given_rasters(names, options)
     check_columns(options, [name for name in names if name not in rasters])
     if options.zones is not None and (data.source.clock or data.source.secondary):
         raise InputError(
@@ -120,26 +122,34 @@ def plan(fit: FittedModel, data: Data, options: PredictOptions) -> Plan:
     seed = fit.settings.get("seed", 0)
     mapper = Mapper(
         Kriger.of(fit.model, data, options.krige_neighbors, seed, options.kriging, options.noise_free),
-        reprojector(targets.crs, data.crs or fit.data.crs),
-        target_covariates(
-            names,
-            categories,
-            rasters,
-            targets.crs,
-            targets.grid,
-            averaged_covariates(data),
-            targets.clock.name if targets.clock else None,
-        ),
+        placement(targets, data, data.crs or fit.data.crs, names, categories, rasters),
         Window(*data.bounds, fit.model.metric.period),
         with_gaps(fit, observed_cells(data, targets)) if options.fill else None,
         options.quantile,
         options.exceed,
+        possible_values(data),
     )
     if names and not options.fill:
         _check_covered(targets, mapper)
     known = set(map(as_keywords, fit.warnings))
     warnings = [*(each for each in data.warnings if as_keywords(each) not in known), *targets.warnings]
     return Plan(targets, mapper, warnings, _resume_key(fit, data, options, rasters))
+
+
+def placement(
+    targets: Targets,
+    data: Data,
+    crs: str | None,
+    names: Sequence[str],
+    categories: Categories,
+    rasters: dict[str, str],
+) -> Placement:
+    """How the targets get into the data's `crs`, and get the covariates of these names."""
+    time = targets.clock.name if targets.clock else None
+    covariates = target_covariates(
+        names, categories, rasters, targets.crs, targets.grid, averaged_covariates(data), time
+    )
+    return Placement(reprojector(targets.crs, crs), covariates, data.source.geographic)
 
 
 def _check_covered(targets: Targets, mapper: Mapper) -> None:
@@ -197,12 +207,12 @@ def observations(fit: FittedModel, data: Any, options: PredictOptions, read: Rea
 
 def model_rasters(fit: FittedModel, options: PredictOptions, categories: Categories) -> dict[str, str]:
     """The raster of each covariate that has one."""
-    return fit.data.covariate_rasters | _given_rasters(
+    return fit.data.covariate_rasters | given_rasters(
         columns_behind(fit.model.trend.covariates, categories), options
     )
 
 
-def _given_rasters(names: tuple[str, ...], options: PredictOptions) -> dict[str, str]:
+def given_rasters(names: tuple[str, ...], options: PredictOptions) -> dict[str, str]:
     """A given raster stands for the covariate of its name."""
     given = {}
     for entry in options.covariate:

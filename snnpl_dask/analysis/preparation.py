@@ -1,5 +1,6 @@
 """From data and options to an estimation problem: the distance, the trend and the names of the parameters."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -63,7 +64,7 @@ def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None 
         trend, names = Trend(covariates, plane), (*names, *PLANE_NAMES)
     options.check_names(() if options.trend == "spline" else names)
     if any(name not in options.fixed for name in family.parameters):
-        _check_variation(data)
+        _check_variation(data, options.fix)
     # A rare class can be absent from a training fold.
     absent = {
         name: 0.0
@@ -145,7 +146,7 @@ def _is_class(data: Data, covariate: str) -> bool:
     return any(covariate.startswith(f"{column}=") for column in data.source.categories)
 
 
-def _check_variation(data: Data) -> None:
+def _check_variation(data: Data, fixed: Collection[str]) -> None:
     summary = data.summary
     flat = summary.greatest - summary.least <= 4 * np.spacing(np.abs(summary.greatest))
     if flat[0]:
@@ -159,7 +160,7 @@ def _check_variation(data: Data) -> None:
             "Declare a fill value with --nodata, or rescale them."
         )
     for name, constant in zip(data.source.covariate_names, flat[1:], strict=True):
-        if constant and not _is_class(data, name):
+        if constant and name not in fixed and not _is_class(data, name):
             raise InputError(
                 f"The covariate {name!r} is constant, so it cannot be told from the mean. Leave it out."
             )

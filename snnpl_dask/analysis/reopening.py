@@ -175,25 +175,37 @@ def with_secondary_of(fit: FittedModel, data: Data, input: Any, options: ReadOpt
 
 
 def other_data(input: Any, fit: FittedModel, options: ReadOptions, rasters: Mapping[str, str]) -> Data:
-    """Any observations, with the model's covariates. `rasters` are of those that `input` does not hold.
+    """Any observations, read with the covariates and the times of a model."""
+    return read_like(input, fit.data, fit.model.trend.covariates, fit.model.clock, options, rasters)
+
+
+def read_like(
+    input: Any,
+    record: DataRecord,
+    covariates: tuple[str, ...],
+    clock: Clock | None,
+    options: ReadOptions,
+    rasters: Mapping[str, str],
+) -> Data:
+    """Any observations, read as the recorded ones were. `rasters` are of the covariates that `input` does not hold.
 
     They have measurement errors if the fitted data had, and the input has that column or variable too.
     """
-    categories, error = fit.data.categories, fit.data.error
-    names = columns_behind(fit.model.trend.covariates, categories)
+    categories, error = record.categories, record.error
+    names = columns_behind(covariates, categories)
     classes = tuple(name for name in names if name in categories)
     if isinstance(input, Data):
         options = replace(options, covariate=_entries(names, columns_of(input.source), rasters))
         error = None if input.source.error else error
     else:
-        table, options = _with_stations(input, options, fit.data)
+        table, options = _with_stations(input, options, record)
         joined = options.stations is not None
         held = tuple(
             name for name in names if table and name not in rasters and (joined or find_column(table, name))
         )
         known: dict[str, Any] = (
-            ({"time": fit.model.clock.name} if fit.model.clock else {})
-            | _inherited(input, table, fit.data, joined)
+            ({"time": clock.name} if clock else {})
+            | _inherited(input, table, record, joined)
             | options.given()
         )
         # A store brings its own covariates, so only a table is sure to lack one.
@@ -202,7 +214,7 @@ def other_data(input: Any, fit: FittedModel, options: ReadOptions, rasters: Mapp
         )
         options = replace(ReadOptions(**known), covariate=entries)
     declared = tuple(entry for name, entry in zip(names, options.covariate, strict=True) if name in classes)
-    with averaging_only(fit.data.averaged):
+    with averaging_only(record.averaged):
         data = _with_errors_if_any(input, replace(options, categorical=declared), error)
     if unnamed := set(classes) - set(data.source.categories):
         raise InputError(f"Give the raster of classes the name of the model's covariate, {min(unnamed)!r}.")

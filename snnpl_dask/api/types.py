@@ -45,6 +45,7 @@ class Predicted(TypedDict):
     n: int
     predicted: int
     regularised: int
+    impossible: NotRequired[int]
     zones: NotRequired[int]
     realizations: NotRequired[int]
     warnings: list[str]
@@ -84,6 +85,7 @@ class Validated(TypedDict):
     scores: Scores
     baselines: dict[str, dict[str, float]]
     pit: list[int]
+    validation: dict[str, Any]
     warnings: list[str]
     seconds: float
 
@@ -118,6 +120,7 @@ class Mapped(TypedDict):
     n_test: int
     scores: Scores
     baselines: dict[str, dict[str, float]]
+    validation: dict[str, Any]
     verdict: list[str]
     zones: NotRequired[str]
     warnings: list[str]

@@ -111,7 +111,7 @@ class Kriger:
 
     def __call__(self, targets: Points, latent: Latent | None = None) -> Forecast:
         """`latent` is for a caller that has solved for it already."""
-        latent = latent or self._latent(targets, apart=False)
+        latent = latent or self.latent_at(targets)
         sd = self.local_sd(targets, latent.variances if _for_gaps(self.model) else None)
         if self.beyond is not None:
             sd *= np.sqrt(self.beyond(targets.coords))
@@ -129,7 +129,7 @@ class Kriger:
                         self.latent, self.data.thinned(inside.rest(), 1 - 1 / _FOLDS), self.seed
                     )
                     sd[rows] = replace(self, errors=errors).local_sd(observations.take(rows))
-        return self._forecast(observations, sd, self._latent(observations, apart=True))
+        return self._forecast(observations, sd, self.latent_at(observations, apart=True))
 
     def local_sd(self, targets: Points, variances: Floats | None = None) -> Floats:
         """The field's standard deviation at each target, as a multiple of the model's own or its windows'.
@@ -141,7 +141,8 @@ class Kriger:
         smoothing = self.model.local.smoothing
         return np.sqrt(self.errors.near(targets.identity, [smoothing.power]).variance(smoothing, variances))
 
-    def _latent(self, targets: Points, apart: bool) -> Latent:
+    def latent_at(self, targets: Points, apart: bool = False) -> Latent:
+        """The kriged Gaussian field, before any local variance or calibration."""
         return self.latent(replace(targets, covariates=self.standardise.drift(targets)), apart)
 
     def _forecast(self, targets: Points, sd: Floats, latent: Latent) -> Forecast:
@@ -155,6 +156,8 @@ class Kriger:
         variances = (
             (own if self.noise_free else np.maximum(latent.variances - averaged, 0)) * sd**2 * model.inflation
         )
+        if model.calibration is not None:
+            variances *= model.calibration(latent.variances)
         if self.spline_error is not None:
             # Near observations, kriging corrects the spline's error as it does the field's.
             far = np.flatnonzero(own > (0 if self.kriging == "universal" else 0.5 * (1 - latent.nuggets)))

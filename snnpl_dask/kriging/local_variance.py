@@ -25,7 +25,7 @@ from snnpl_dask.kriging.latent import Latent, LatentKriger
 from snnpl_dask.model.local import Smoothing
 from snnpl_dask.neighbours.levels import subsamples
 from snnpl_dask.neighbours.search import nearest
-from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.numerics.arrays import Floats, Mask
 
 _PREDICTORS = 12  # of each observation's error
 _FINE, _COARSE = 64, 40  # errors behind an estimate
@@ -36,15 +36,19 @@ _LEAST = 1e-6  # of the model's variance, so that a lake's gaps keep some
 
 
 def squared_errors(points: Points, latent: Latent) -> Floats:
-    """z² of standardised observations. For one that is censored, its expectation."""
+    """The squared standardised errors z² of some standardised observations."""
     noise = 0.0 if points.noise is None else points.noise
     scores = (points.values - latent.means) / np.sqrt(np.maximum(latent.variances + noise, 1e-30))
-    if "censored" not in points.attributes:
+    return expected_squares(scores, points.attributes.get("censored", 0.0) > 0)
+
+
+def expected_squares(scores: Floats, censored: Mask | bool) -> Floats:
+    """z², or its expectation where z is known only to lie below its score."""
+    if not np.any(censored):
         return scores**2
     from scipy.special import erfcx
 
-    below = 1 - scores * np.sqrt(2 / np.pi) / erfcx(-scores / np.sqrt(2))
-    return np.where(points.attributes["censored"] > 0, below, scores**2)
+    return np.where(censored, 1 - scores * np.sqrt(2 / np.pi) / erfcx(-scores / np.sqrt(2)), scores**2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ import numpy as np
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.slices import Clock
+from snnpl_dask.model.calibration import Calibration
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.local import Local, Windows
 from snnpl_dask.model.transform import PowerTransform
@@ -29,9 +30,8 @@ class Model:
     inflation: float = 1.0  # of predictive variances, for the error in the parameters themselves
     clock: Clock | None = None
     secondary_transformed: bool = False  # the marginal's transform applies to a second variable too
-    noise: float = (
-        0.0  # the variance between repeats at one place, which is in the nugget; 0 if they were not used
-    )
+    noise: float = 0.0  # the part of the nugget that repeats at one place show, if they were used
+    calibration: Calibration | None = None  # of predictive variances, by held-out values
 
     @property
     def windows(self) -> Windows | None:

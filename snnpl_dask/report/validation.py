@@ -24,9 +24,9 @@ _METHODS = {
     "folds": "in folds, each by a fit to the other folds",
     "block_size": "in whole squares, each by a fit that had not seen it",
     "leave_one_out": "one by one, each from all the others",
-    "gaps": "in patches like the raster's own gaps, by a fit to the rest",
+    "matched": "from as far away as the map's targets are from the data, and weighted to stand for them",
+    "gaps": "from as far away as the gaps are from the data, and weighted to stand for them",
 }
-_METHODS_IN_TIME = {"gaps": "under the gaps of other steps, by a fit to the rest"}
 
 
 def held_out_cards(validation: Mapping[str, Any] | None, unit: str | None) -> dict[str, str]:
@@ -35,7 +35,7 @@ def held_out_cards(validation: Mapping[str, Any] | None, unit: str | None) -> di
         return {}
     scores = validation["scores"]
     return {
-        "held-out RMSE": with_unit(number(scores["rmse"], 3), unit),
+        "typical error (RMSE)": with_unit(number(scores["rmse"], 3), unit),
         "inside the 95% interval": f"{scores['coverage']:.1%}",
     }
 
@@ -55,14 +55,21 @@ def validation_section(validation: Mapping[str, Any] | None, maps: Maps) -> str:
     rows = [[label, *(cell(name, each) for each in (scores, *baselines))] for name, label in _SCORES.items()]
     table = markup.table([["score", "this map", "inverse distance", "plain mean"], *rows])
     method = validation.get("method", "holdout")
-    how = (_METHODS | (_METHODS_IN_TIME if maps.model.clock else {}))[method]
     notes = [
-        f"{validation['n_test']:,} values were predicted {how}.",
+        f"{validation['n_test']:,} values were predicted {_METHODS[method]}.",
         "RMSE and MAE are the root mean squared and the mean absolute error. CRPS is the error of the whole "
         "predictive distribution. The interval score is the 95% interval's width, plus a penalty for misses. "
         "Lower is better for all four.",
-        "Scores hold for places as close to the data as these were. Across wider gaps, errors are larger.",
     ]
+    if thirds := validation.get("validation", {}).get("coverage_by_distance"):
+        notes.append(
+            f"The 95% intervals held {thirds[0]:.0%} in the third of the targets that is nearest to the data, "
+            f"and {thirds[-1]:.0%} in the farthest third."
+        )
+    else:
+        notes.append(
+            "Scores hold for places as close to the data as these were. Farther away, errors are larger."
+        )
     charts = draw_calibration(validation["pit"]) if sum(validation["pit"]) else []
     if "coverage_by_fifth" in scores:
         charts.insert(0, draw_fifths(scores["coverage_by_fifth"]))

@@ -109,6 +109,7 @@ class FittedModel:
     check: dict[str, Any] | None = None
     candidates: list[dict[str, Any]] | None = None  # of `auto`
     notes: list[str] = field(default_factory=list)  # for the summary: what was chosen and why, and tips
+    evidence: Any = None  # the held-out predictions by which `auto` chose; they are not saved
     # Each has x, y, value, expected and dropped; and row and time, where the data has them.
     suspects: list[dict[str, Any]] = field(default_factory=list)
 
@@ -179,7 +180,8 @@ class FittedModel:
         >>> sn.fit("stations.csv").save("saved.json")
         """
         files.refuse_overwrite(path, self.data.inputs)
-        if self.model.noise or self.dropped or "stations" in self.data.origin.get("options", {}):
+        stations = "stations" in self.data.origin.get("options", {})
+        if self.model.noise or self.model.calibration or self.dropped or stations:
             version = 4
         elif self.model.field.family.joint is not None or self.data.secondary:
             version = 3

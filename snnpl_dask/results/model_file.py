@@ -11,6 +11,7 @@ from snnpl_dask.data.metric import DISTANCES, Metric
 from snnpl_dask.data.slices import Clock
 from snnpl_dask.errors import EstimateWarning, InputError, check_choice, check_number
 from snnpl_dask.io.storage import files
+from snnpl_dask.model.calibration import Calibration
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.joint.bivariate import check_valid
@@ -99,6 +100,7 @@ def encode(model: Model) -> dict[str, Any]:
         "inflation": model.inflation,
         **joint,
         **({"noise": model.noise} if model.noise else {}),
+        **({} if model.calibration is None else {"calibration": model.calibration.encode()}),
     }
 
 
@@ -138,7 +140,8 @@ def decode(stored: dict[str, Any], params: dict[str, Any], coefficients: dict[st
         Clock(**stored["clock"]) if family.in_time else None,
         bool(stored.get("secondary_transformed")),
     )
+    calibration = Calibration.decode(stored["calibration"]) if "calibration" in stored else None
     if (noise := check_number("noise", stored.get("noise", 0.0))) < 0:
         raise ValueError("its noise is negative.")
     local = local and Local.decode(local)
-    return Model(field, metric, trend, local, kriging, inflation, clock, transformed, noise=noise)
+    return Model(field, metric, trend, local, kriging, inflation, clock, transformed, noise, calibration)

@@ -15,6 +15,7 @@ class Validation:
     pit: list[int]  # histogram of the probability integral transform: flat when calibrated
     warnings: list[str]  # the fit's, then the prediction's
     seconds: float
+    validation: dict[str, Any]  # the design, and what it says of a map's targets
     # For each square of the bounds with a held-out value: west, south, east, north, tested and covered.
     coverage_by_place: list[list[float]]
 

@@ -65,11 +65,11 @@ class Check:
     def of(cls, model: Model, sample: Sample) -> Self:
         data, n = sample.patches.data, len(sample.targets)
         kriger = Kriger.of(model, data, NEIGHBOURS, sample.seed)
-        total, scored, idw = Scorer(kriger, data, data.frame, left_out=True)(sample.targets)
+        total, scored, near = Scorer(kriger, data, data.frame, left_out=True)(sample.targets)
         scores, baselines = total.sums.scores, total.baselines
         rmse, idw_rmse, mean_rmse = scores["rmse"], baselines["idw"]["rmse"], baselines["mean"]["rmse"]
         # A sample of a large data set must not fail a sound fit by chance. On a small one, a second fit is cheap.
-        excess = scored.errors**2 - (sample.targets.values - idw) ** 2
+        excess = scored.errors**2 - near.errors[1] ** 2
         clear = (data.n < 2000 and sample.patches.whole) or excess.mean() > 2 * excess.std() / math.sqrt(n)
         inaccurate = not rmse <= _WORSE * mean_rmse * (1 + 1 / n) or (rmse > _WORSE * idw_rmse and clear)
         least = min(0.87, 0.95 - 3 * math.sqrt(0.0475 / n)) if sample.patches.whole else 0.75
@@ -80,7 +80,7 @@ class Check:
             mean_rmse,
             scores["crps"],
             scores["coverage"],
-            total.by_roughness.by_fifth,
+            total.by_roughness.in_groups(5),
             bool(inaccurate),
             scores["coverage"] < least,
             model.clock is not None

@@ -15,8 +15,8 @@ from snnpl_dask.kriging.kriger import Kriger
 from snnpl_dask.kriging.neighbourhoods import compact_parts
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.runtime import run
+from snnpl_dask.validation.baselines import Baselines
 from snnpl_dask.validation.scores import CoverageByKey, Scored, ScoreSums
-from snnpl_dask.validation.surroundings import surroundings
 
 MAP_SIDE = 24  # squares along each side of the bounds, for showing where intervals fail
 COLUMNS = ("x", "y", "observed", "prediction", "variance", "idw")
@@ -28,12 +28,35 @@ _TASKS_AT_ONCE = 32  # whose predictions the driver holds
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """Sums that add across tiles and folds."""
+    """The sums of the scores of some held-out values, which add across tiles and folds."""
 
     sums: ScoreSums
     baseline_sums: Floats  # rows: the mean, inverse distance. Columns: absolute and squared error
     by_roughness: CoverageByKey
     by_place: CoverageByKey  # keys: row · MAP_SIDE + column, from the south-west
+    by_distance: CoverageByKey  # from the nearest value that was not held out
+
+    @classmethod
+    def of(
+        cls,
+        points: Points,
+        forecast: Forecast,
+        near: Baselines,
+        frame: Frame,
+        seed: int,
+        weights: Floats | None = None,
+    ) -> tuple["HeldOut", Scored]:
+        """The sums, and each value's scores. Any `weights` have the mean 1."""
+        uniforms = np.ldexp(frame.hashes(points.identity, seed, "pit").astype(np.float64), -64)
+        scored, errors = Scored.of(forecast, points.values, uniforms), np.abs(near.errors)
+        squares = np.clip(frame.fractions(points.coords) * MAP_SIDE + 1e-7, 0, MAP_SIDE - 1).astype(np.int64)
+        return cls(
+            ScoreSums.of(forecast, points.values, scored, weights),
+            (np.array([errors, errors**2]) * (1 if weights is None else weights)).sum(axis=2).T,
+            CoverageByKey.by_size(near.roughness, scored.covered, weights),
+            CoverageByKey.of(squares[:, 0] + MAP_SIDE * squares[:, 1], scored.covered),
+            CoverageByKey.by_size(near.distances, scored.covered, weights),
+        ), scored
 
     def __add__(self, other: "HeldOut") -> "HeldOut":
         return HeldOut(*(mine + vars(other)[name] for name, mine in vars(self).items()))
@@ -42,7 +65,7 @@ class HeldOut:
     def scores(self) -> dict[str, float | list[float]]:
         return self.sums.scores | {
             "coverage_50": float(self.sums.sums[-1] / self.sums.n),
-            "coverage_by_fifth": self.by_roughness.by_fifth,
+            "coverage_by_fifth": self.by_roughness.in_groups(5),
         }
 
     @property
@@ -61,13 +84,15 @@ class HeldOut:
         )
         squares = {key: divmod(key, MAP_SIDE) for key in sorted(self.by_place.tested)}
         return [
-            [x[j], y[i], x[j + 1], y[i + 1], self.by_place.tested[key], self.by_place.covered[key]]
+            [x[j], y[i], x[j + 1], y[i + 1], int(self.by_place.tested[key]), int(self.by_place.covered[key])]
             for key, (i, j) in squares.items()
         ]
 
 
 @dataclass(frozen=True, eq=False)
 class Scorer:
+    """Scores a kriger on any held-out points."""
+
     kriger: Kriger
     training: Data
     frame: Frame  # of all the data
@@ -81,30 +106,16 @@ class Scorer:
         error = self.kriger.model.standardise(points).attributes["error"]
         return replace(forecast, spread=np.hypot(forecast.spread, error))
 
-    def __call__(self, points: Points) -> tuple[HeldOut, Scored, Floats]:
-        """The sums, each value's scores, and inverse distance's predictions."""
-        forecast, training = self.forecast(points), self.training
-        uniforms = np.ldexp(
-            self.frame.hashes(points.identity, self.kriger.seed, "pit").astype(np.float64), -64
-        )
-        scored = Scored.of(forecast, points.values, uniforms)
-        idw, roughness = surroundings(
-            training, self.kriger.model.plain_metric, points.identity, self.left_out
-        )
-        from_mean = (points.values - training.summary.mean[0]) * (
-            training.n / (training.n - 1) if self.left_out else 1
-        )
-        errors = np.abs([from_mean, points.values - idw])
-        squares = np.clip(self.frame.fractions(points.coords) * MAP_SIDE + 1e-7, 0, MAP_SIDE - 1).astype(
-            np.int64
-        )
-        total = HeldOut(
-            ScoreSums.of(forecast, points.values, scored),
-            np.column_stack([errors.sum(axis=1), np.square(errors).sum(axis=1)]),
-            CoverageByKey.by_size(roughness, scored.covered),
-            CoverageByKey.of(squares[:, 0] + MAP_SIDE * squares[:, 1], scored.covered),
-        )
-        return total, scored, idw
+    def __call__(self, points: Points) -> tuple[HeldOut, Scored, Baselines]:
+        """The sums, each value's scores, and its baselines."""
+        near = Baselines.of(self.training, self.kriger.model.plain_metric, points, self.left_out)
+        return *HeldOut.of(points, self.forecast(points), near, self.frame, self.kriger.seed), near
+
+
+def as_rows(points: Points, scored: Scored, near: Baselines) -> Points:
+    """Held-out points whose covariates are the `COLUMNS`."""
+    columns = [points.coords, points.values, scored.means, scored.variances, near.idw]
+    return replace(points, covariates=np.column_stack(columns))
 
 
 def score(scorer: Scorer, test: Data, keep: Callable[[Points], None] | None = None) -> HeldOut:
@@ -131,11 +142,8 @@ def _piece(scorer: Scorer, test: Data, task: tuple[int, int, int]) -> tuple[Held
     tile, piece, size = task
     points = test.read(tile)
     points = points.take(compact_parts(points.coords, scorer.kriger.model.metric, size)[piece])
-    sums, scored, idw = scorer(points)
-    return sums, replace(
-        points,
-        covariates=np.column_stack([points.coords, points.values, scored.means, scored.variances, idw]),
-    )
+    sums, scored, near = scorer(points)
+    return sums, as_rows(points, scored, near)
 
 
 def _sums_of_piece(scorer: Scorer, test: Data, task: tuple[int, int, int]) -> HeldOut:

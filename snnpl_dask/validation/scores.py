@@ -14,6 +14,7 @@ from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 
 LEVEL = 0.95
 PIT_BINS = 100
+_PER_OCTAVE = 256
 _REACH = 9.0  # standard deviations, beyond which the CRPS gains nothing
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 
@@ -74,8 +75,14 @@ class ScoreSums:
     extrapolated: int
 
     @classmethod
-    def of(cls, forecast: Forecast, values: Floats, scored: Scored | None = None) -> Self:
-        each = scored or Scored.of(forecast, values)
+    def of(
+        cls, forecast: Forecast, values: Floats, scored: Scored | None = None, weights: Floats | None = None
+    ) -> Self:
+        """Any `weights` have the mean 1."""
+        each, weights = (
+            scored or Scored.of(forecast, values),
+            np.ones(len(values)) if weights is None else weights,
+        )
         terms = (
             np.abs(each.errors),
             each.errors**2,
@@ -86,7 +93,11 @@ class ScoreSums:
         )
         bins = np.minimum(each.pit[~np.isnan(each.pit)] * PIT_BINS, PIT_BINS - 1).astype(np.int64)
         counts = (len(values) - len(bins), forecast.regularised, forecast.extrapolated)
-        return cls(len(values), np.sum(terms, axis=1), np.bincount(bins, minlength=PIT_BINS), *counts)
+        # Rounding the running total loses no value.
+        pit = np.diff(
+            np.rint(np.cumsum(np.bincount(bins, weights[~np.isnan(each.pit)], PIT_BINS))), prepend=0
+        )
+        return cls(len(values), np.sum(np.multiply(terms, weights), axis=1), pit.astype(np.int64), *counts)
 
     def __add__(self, other: "ScoreSums") -> "ScoreSums":
         return ScoreSums(*(mine + vars(other)[name] for name, mine in vars(self).items()))
@@ -106,29 +117,35 @@ class CoverageByKey:
     covered: Counter[int]
 
     @classmethod
-    def of(cls, keys: Ints, covered: Mask) -> Self:
-        counts = (np.unique(some, return_counts=True) for some in (keys, keys[covered]))
-        return cls(
-            *(Counter(dict(zip(found.tolist(), each.tolist(), strict=True))) for found, each in counts)
-        )
+    def of(cls, keys: Ints, covered: Mask, weights: Floats | None = None) -> Self:
+        found, rows = np.unique(keys, return_inverse=True)
+        weights = np.ones(len(keys)) if weights is None else weights
+        totals = (np.bincount(rows, each).tolist() for each in (weights, weights * covered))
+        return cls(*(Counter(dict(zip(found.tolist(), each, strict=True))) for each in totals))
 
     @classmethod
-    def by_size(cls, sizes: Floats, covered: Mask) -> Self:
+    def by_size(cls, sizes: Floats, covered: Mask, weights: Floats | None = None) -> Self:
         """Keys that rise with the size, 256 to an octave. Their edges avoid round numbers, which data is full of."""
-        return cls.of(np.floor(256 * np.log2(np.maximum(sizes, 1e-300)) + 0.37).astype(np.int64), covered)
+        keys = np.floor(_PER_OCTAVE * np.log2(np.maximum(sizes, 1e-300)) + 0.37)
+        return cls.of(keys.astype(np.int64), covered, weights)
 
     def __add__(self, other: "CoverageByKey") -> "CoverageByKey":
         return CoverageByKey(self.tested + other.tested, self.covered + other.covered)
 
-    @property
-    def by_fifth(self) -> list[float]:
-        """The coverage in five equal groups, by rising key. A key on a border is shared."""
+    def in_groups(self, count: int) -> list[float]:
+        """The coverage in so many equal groups, by rising key. A key on a border is shared."""
         keys = sorted(self.tested)
         tested, covered = (
             np.cumsum([0, *(counts[key] for key in keys)]) for counts in (self.tested, self.covered)
         )
-        shares = np.diff(np.interp(np.linspace(0, tested[-1], 6), tested, covered)) / (tested[-1] / 5)
-        return np.clip(shares, 0, 1).tolist()
+        shares = np.diff(np.interp(np.linspace(0, tested[-1], count + 1), tested, covered))
+        return np.clip(shares * count / tested[-1], 0, 1).tolist()
+
+    def size_at(self, share: float) -> float:
+        """A quantile of the sizes that `by_size` was given."""
+        keys = sorted(self.tested)
+        totals = np.cumsum([self.tested[key] for key in keys])
+        return 2.0 ** ((keys[int(np.searchsorted(totals, share * totals[-1]))] + 0.63) / _PER_OCTAVE)
 
 
 def crps(forecast: Forecast, values: Floats, scores: Floats) -> Floats:

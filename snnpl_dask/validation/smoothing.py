@@ -32,7 +32,7 @@ _CHOICES = [
 ]
 _FOLDS, _TARGETS = 10, 6000
 _CLEARLY = 4.0  # a gain in log-likelihood
-_OUTLIER = 16.0  # a squared standardised error beyond which its cost grows only as its root
+OUTLIER = 16.0  # a squared standardised error beyond which its cost grows only as its root
 
 
 def choose_smoothing(model: Model, data: Data, seed: int) -> Smoothing:
@@ -47,12 +47,10 @@ def choose_smoothing(model: Model, data: Data, seed: int) -> Smoothing:
     factors = np.ones((len(variances), 1))
     for _ in range(20):
         ratios = errors / (factors * variances)
-        factors *= np.maximum(
-            np.minimum(ratios, np.sqrt(_OUTLIER * ratios)).mean(axis=1, keepdims=True), 1e-3
-        )
+        factors *= np.maximum(np.minimum(ratios, np.sqrt(OUTLIER * ratios)).mean(axis=1, keepdims=True), 1e-3)
         factors = np.maximum(factors, 1e-6)
     ratios = errors / (factors * variances)
-    costs = np.where(ratios < _OUTLIER, ratios, 2 * np.sqrt(_OUTLIER * ratios) - _OUTLIER) + np.log(
+    costs = np.where(ratios < OUTLIER, ratios, 2 * np.sqrt(OUTLIER * ratios) - OUTLIER) + np.log(
         factors * variances
     )
     logliks = -costs.sum(axis=1) / 2

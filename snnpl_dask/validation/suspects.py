@@ -13,9 +13,9 @@ from snnpl_dask.data.summary import EXTREMES
 from snnpl_dask.numerics import gaussian
 from snnpl_dask.numerics.arrays import Floats, Mask
 from snnpl_dask.runtime import run
+from snnpl_dask.validation.baselines import Baselines
 from snnpl_dask.validation.neighbour_errors import FEWEST, Errors, Neighbourhoods, Part, neighbours_of
 from snnpl_dask.validation.patches import Patches
-from snnpl_dask.validation.surroundings import surroundings
 
 FALSE_ALARM = 0.05  # the chance that clean data has a suspect
 
@@ -91,8 +91,8 @@ def _extreme_stands_out(data: Data, metric: Metric) -> bool:
     for value, tiles in zip((summary.least[0], summary.greatest[0]), summary.extreme_tiles, strict=True):
         if abs(value - summary.mean[0]) > limit * summary.sd[0]:
             points = data.read(int(tiles[0]))
-            nearby, _ = surroundings(data, metric, points.identity[points.values == value][:EXTREMES], True)
-            if (np.abs(value - nearby) > summary.sd[0]).any():
+            extremes = points.take(np.flatnonzero(points.values == value)[:EXTREMES])
+            if (np.abs(Baselines.of(data, metric, extremes, True).errors[1]) > summary.sd[0]).any():
                 return True
     return False
 
@@ -126,7 +126,7 @@ def _extremes(data: Data) -> Points:
 def _screen(patches: Patches, metric: Metric) -> list[Part]:
     """The extremes, and the observations that inverse distance weighting predicts worst."""
     data, points = patches.data, patches.inner
-    sizes = np.abs(points.values - surroundings(data, metric, points.identity, True)[0])
+    sizes = np.abs(Baselines.of(data, metric, points, True).errors[1])
     large = np.count_nonzero(sizes > _gaussian_limit(data.n) * np.median(sizes) / gaussian.quantile(0.75))
     worst = _largest(data, points, sizes, min(large + EXTREMES, _UNUSUAL))
     return neighbours_of(data, metric, points.take(worst | _at_either_end(data, points)))

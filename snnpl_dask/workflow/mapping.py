@@ -1,6 +1,5 @@
 """From an input to a map, a model and a report: the stages of a pipeline, with no folder of their own."""
 
-import json
 import os
 import tempfile
 import time
@@ -9,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from snnpl_dask.analysis import parameter_map
+from snnpl_dask.analysis.default_targets import prediction_for
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.fit import FitOptions
 from snnpl_dask.analysis.options.validate import ValidateOptions
@@ -27,7 +27,6 @@ from snnpl_dask.options import split_options
 from snnpl_dask.report.verdict import verdict
 from snnpl_dask.results.fit import FittedModel, map_warnings_of
 from snnpl_dask.runtime.cluster import connected
-from snnpl_dask.workflow.map_defaults import prediction_for, validation_for
 from snnpl_dask.workflow.plan import ReportOptions
 from snnpl_dask.workflow.stages import MODEL, REPORT, VALIDATION, ZONES, Stages, Work
 
@@ -63,14 +62,15 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
             zoning = replace(
                 prediction, zones=wanted.zones, realizations=wanted.realizations, seed=settings.seed
             )
-        validation = validation_for(data, checks, prediction, settings.seed)
+        way = checks.given() or {"matched": True}
+        validation = ValidateOptions(**way, krige_neighbors=prediction.krige_neighbors)
         with together(places | {output: output}) as drafts:
             drafts |= {name: os.path.join(scratch, name) for name in (VALIDATION, "trend.json")}
             work = Work(settings, validation, prediction, ReportOptions(), zoning)
             stages = _MapStages(work, data, read, drafts)
             stages.describe(input, warnings)
             stages.run()
-            scored = json.loads(files.read_bytes(drafts[VALIDATION]))
+            scored: Any = stages.scored
     entry, fit = stages.entry, stages.model
     return {
         "output": files.public_address(output),
@@ -80,7 +80,7 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
         **stages.ledger.facts("predict")["counts"],
         "converged": entry["converged"],
         "fit": fit.to_dict(),
-        **{name: scored[name] for name in ("n_test", "scores", "baselines")},
+        **{name: scored[name] for name in ("n_test", "scores", "baselines", "validation")},
         "verdict": list(map(wording.get(), verdict(fit, scored).sentences)),
         "warnings": list(map(wording.get(), dict.fromkeys(entry["warnings"]))),
         "seconds": time.perf_counter() - started,
@@ -144,7 +144,7 @@ class _MapStages(Stages):
     def refit_options(self, validation: ValidateOptions) -> FitOptions:
         """The kind of model that made the map, unless folds are to test the choice as well."""
         options, fit = self.work.fit, self.model
-        if not fit.candidates or validation.folds or validation.block_size:
+        if not fit.candidates or validation.design not in ("holdout", "leave_one_out", "test"):
             return options
         form = {name: fit.settings[name] for name in fit.candidates[0]["options"]}
         return replace(options, **form, parameter_map=None, chosen=options.chosen.union(form))

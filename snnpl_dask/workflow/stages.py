@@ -11,15 +11,18 @@ from snnpl_dask.analysis import parameter_map
 from snnpl_dask.analysis.fitting import fit_data
 from snnpl_dask.analysis.options.fit import FitOptions
 from snnpl_dask.analysis.options.predict import PredictOptions
+from snnpl_dask.analysis.options.targets import FillOptions
 from snnpl_dask.analysis.options.validate import ValidateOptions
 from snnpl_dask.analysis.predicting import predict_data
 from snnpl_dask.analysis.preparation import prepare
+from snnpl_dask.analysis.target_sample import TargetSample
 from snnpl_dask.analysis.validating import validate_data
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files, journal
 from snnpl_dask.kriging.kriger import KrigingWarning
+from snnpl_dask.options import declarations
 from snnpl_dask.results.fit import FittedModel, load
 from snnpl_dask.workflow import trend_file
 from snnpl_dask.workflow.ledger import write_json
@@ -59,6 +62,7 @@ class Stages(ABC):
         self.work, self.ledger, self.entry, self.read = work, ledger, entry, read
         self.settings: dict[str, Any] = {}  # those that bear on the results, for the report
         self._told: set[str] = set()
+        self._fitted: FittedModel | None = None  # in this run, with the evidence that its file lacks
 
     @abstractmethod
     def at(self, name: str) -> str:
@@ -86,6 +90,17 @@ class Stages(ABC):
     def model(self) -> FittedModel:
         return load(self.at(MODEL))
 
+    @cached_property
+    def targets(self) -> TargetSample | None:
+        """A sample of the places to predict, which the model is chosen and validated for."""
+        predict = self.work.predict
+        if predict is None:
+            return None
+        if not predict.ways:  # the cells of a raster of zones
+            return None
+        wanted = replace(predict, zones=None, realizations=None, output=None)
+        return TargetSample.of(self.data, wanted, self.work.fit.seed, self.read)
+
     def run(self) -> None:
         work, ledger = self.work, self.ledger
         data, settings = self.observe(), work.fit.as_json()
@@ -94,7 +109,9 @@ class Stages(ABC):
             plain = work.fit.marginal == "gaussian"
             depends = [data, {name: settings[name] for name in _TREND_SETTINGS} if plain else settings]
             ledger.run("trend", depends, "trend.json", self._trend)
-        stamps = [ledger.run("fit", [data, settings], MODEL, self._fit)]
+        places = work.predict and [_places(work.predict), self.stamps(target_files(work.predict))]
+        neighbors = work.predict and work.predict.krige_neighbors
+        stamps = [ledger.run("fit", [data, settings, *[places, neighbors] * work.fit.auto], MODEL, self._fit)]
         self.entry.update(ledger.facts("fit"))
         # The model, not its file: asking for standard errors changes no prediction.
         saved = json.loads(files.read_bytes(self.at(MODEL)))
@@ -102,7 +119,9 @@ class Stages(ABC):
         if work.fit.parameter_map is not None:
             ledger.run("parameters", [data, model], str(work.fit.parameter_map), self._parameters)
         if work.validate is not None:
-            depends = [data, settings, vars(work.validate), self.stamps([work.validate.test])]
+            inputs = [work.validate.test, work.validate.at, work.validate.like, work.validate.mask]
+            depends = [data, settings, vars(work.validate), self.stamps(inputs)]
+            depends += [places, *[neighbors] * work.validate.matched]
             stamps.append(ledger.run("validate", depends, VALIDATION, partial(self._validate, work.validate)))
             self._add(ledger.facts("validate"))
         if work.predict is not None:
@@ -131,7 +150,9 @@ class Stages(ABC):
             prepared = (
                 trend_file.load(self.at("trend.json"), self.data, options) if self._keeps_trend else None
             )
-            fit = fit_data(self.data, options, prepared)
+            fit = self._fitted = fit_data(
+                self.data, options, prepared, self.targets if options.auto else None
+            )
             fit.save(output)
         warnings = self.fit_warnings(fit)
         self._announce(warnings)
@@ -153,8 +174,11 @@ class Stages(ABC):
         if options.output is not None:
             options = replace(options, output=self.at(str(options.output)))
         with journal.keeping(output):
-            result = validate_data(self.data, settings, options, self.read, self.model)
-            more = {"method": _method(options), "coverage_by_place": result.coverage_by_place}
+            # Scores of a chosen model allow for the choice, which is made again if an earlier run made it.
+            again = self.work.fit.auto and (options.matched or options.gaps)
+            fit = self._fitted if again else self.model
+            result = validate_data(self.data, settings, options, self.read, fit, self.targets)
+            more = {"method": options.design, "coverage_by_place": result.coverage_by_place}
             write_json(output, result.to_dict() | more)
         # A fit to part of the data repeats the model's warnings with other numbers.
         known = [*self.model.warnings, *(result.fit.warnings if result.fit.converged else [])]
@@ -166,6 +190,7 @@ class Stages(ABC):
             "n_test": result.n_test,
             "scores": result.scores,
             "baselines": result.baselines,
+            "validation": result.validation,
             "converged": result.fit.converged,
             "warnings": warnings,
         }
@@ -173,17 +198,25 @@ class Stages(ABC):
     def _predict(self, options: PredictOptions, output: str) -> dict[str, Any]:
         facts = predict_data(self.model, self.data, replace(options, output=output))
         self._announce(facts["warnings"])
-        return {"warnings": facts["warnings"], "counts": {name: facts[name] for name in ("n", "predicted")}}
+        counts = {name: facts[name] for name in ("n", "predicted")}
+        impossible = facts.get("impossible", 0) / max(facts["predicted"], 1)
+        return {"warnings": facts["warnings"], "counts": counts, "impossible": impossible}
+
+    @property
+    def scored(self) -> dict[str, Any] | None:
+        """The validation, with the share of the map's predictions that are impossible."""
+        if self.work.validate is None:
+            return None
+        impossible = self.work.predict and self.ledger.facts("predict").get("impossible")
+        return json.loads(files.read_bytes(self.at(VALIDATION))) | {"impossible": impossible or 0.0}
 
     def _report(self, options: ReportOptions, output: str) -> None:
         from snnpl_dask.report.page import Contents, write_report
         from snnpl_dask.report.predicted import open_predicted
         from snnpl_dask.report.zones import ZoneMeans
 
-        work, validation, predicted = self.work, None, {}
+        work, validation, predicted = self.work, self.scored, {}
         warnings = list(self.entry["warnings"])
-        if work.validate is not None:
-            validation = json.loads(files.read_bytes(self.at(VALIDATION)))
         if work.predict is not None and work.predict.zones is None:
             try:
                 address, clock = self.at(str(work.predict.output)), self.model.model.clock
@@ -209,9 +242,7 @@ class Stages(ABC):
         self.tell(new)
 
 
-def _method(options: ValidateOptions) -> str:
-    """The option that chose the values to hold out."""
-    given = options.given()
-    return next(
-        name for name in ("block_size", "folds", "leave_one_out", "gaps", "test", "holdout") if name in given
-    )
+def _places(options: PredictOptions) -> dict[str, Any]:
+    """The options that say where the targets are."""
+    names = sorted(declarations(FillOptions).keys() - {"output", "tile_size"})
+    return {name: getattr(options, name) for name in names}

@@ -70,12 +70,8 @@ def test_one_seed_gives_one_cube_at_any_tiling(name):
         sn.simulate(fit, CUBE, conditional=True, fill=True)
 
 
-def test_validation_holds_out_clouds_or_whole_stations(tmp_path):
+def test_folds_hold_out_whole_stations(tmp_path):
     given = {"time": "time", "fix": MODELS["persistent"], "krige_neighbors": 40}
-    sn.validate(CUBE, gaps=True, output=tmp_path / "clouds.csv", **given)
-    for date, hidden in pd.read_csv(tmp_path / "clouds.csv").groupby("time"):
-        under = CUBE.sel(x=xr.DataArray(hidden.x), y=xr.DataArray(hidden.y)).drop_sel(time=date)
-        assert under.isnull().all("dim_0").any()
     sn.validate(CUBE.to_series().dropna().reset_index(), folds=3, output=tmp_path / "folds.csv", **given)
     folds = pd.read_csv(tmp_path / "folds.csv")
     assert len(folds) == CUBE.count() and (folds.groupby(["x", "y"]).fold.nunique() == 1).all()

@@ -59,7 +59,7 @@ def test_the_file_records_the_choice(tmp_path):
     data = sn.from_arrays(COORDS, VALUES)
     fit = sn.fit(data, auto=True, local="none")
     fit.save(tmp_path / "model.json")
-    assert json.loads((tmp_path / "model.json").read_text())["format_version"] == 2
+    assert json.loads((tmp_path / "model.json").read_text())["format_version"] == 4
     again = sn.predict(tmp_path / "model.json", data, at=[[500, 500]])
     assert again.equals(fit.predict(at=[[500, 500]], kriging="ordinary"))
     assert again.variance > fit.predict(at=[[500, 500]], kriging="simple").variance

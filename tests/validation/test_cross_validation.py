@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import ndimage
 
 import snnpl_dask as sn
 from snnpl_dask.cli.main import main
@@ -58,24 +57,11 @@ def test_tiles_change_no_score(options):
     np.testing.assert_allclose(np.hstack(list(first.values())), np.hstack(list(second.values())), rtol=1e-5)
 
 
-def test_gaps_are_shaped_like_the_rasters_own(tmp_path):
-    field = raster((60, 70))
-    field[10:22, 10:19] = np.nan
-    result, rows = with_rows(tmp_path, field, gaps=True, tile_size=500)
-    hidden = np.zeros((60, 70), bool)
-    hidden[rows.y.astype(int), rows.x.astype(int)] = True
-    assert result["n_test"] == 108 == len(rows) and result["fit"]["n"] == 4200 - 216
-    assert ndimage.label(np.tile(hidden, (2, 2)))[0].max() <= 9
-    assert (
-        result["scores"]["rmse"] > 1.3 * sn.validate(field, holdout=0.1, krige_neighbors=20)["scores"]["rmse"]
-    )
-
-
 def test_fifths_are_equal_groups_by_roughness():
     sizes = np.random.default_rng(0).permutation(1.1 ** np.arange(100))
     covered = (sizes < 1.1**79.5) & (sizes > 1.1**4.5)
     parts = [CoverageByKey.by_size(sizes[rows], covered[rows]) for rows in (slice(30), slice(30, None))]
-    assert (parts[0] + parts[1]).by_fifth == pytest.approx([0.75, 1, 1, 1, 0])
+    assert (parts[0] + parts[1]).in_groups(5) == pytest.approx([0.75, 1, 1, 1, 0])
 
 
 @pytest.mark.parametrize(

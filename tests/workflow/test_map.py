@@ -47,7 +47,7 @@ def test_a_table_gets_a_grid_near_its_points_and_the_results_of_the_separate_com
     assert sorted(os.listdir()) == ["out.model.json", "out.report.html", "out.tif", "sites.csv"]
     assert facts.keys() == sn.Mapped.__required_keys__
     assert facts["fit"]["params"] == pytest.approx(sn.fit("sites.csv", auto=True).params)
-    expected = sn.validate("sites.csv", auto=True, leave_one_out=True, krige_neighbors=8)
+    expected = sn.validate("sites.csv", auto=True, matched=True, krige_neighbors=8)
     assert facts["scores"]["crps"] == pytest.approx(expected["scores"]["crps"])
     with rasterio.open("out.tif") as file:
         bands, cells = file.read(), [file.index(*place) for place in table[["lon", "lat"]].values]

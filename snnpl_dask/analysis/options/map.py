@@ -48,8 +48,11 @@ class MapOptions(Options):
 
 @dataclass(frozen=True, eq=False)
 class CheckOptions(Options):
-    """How the map is validated. The default suits the data's size and its gaps"""
+    """How the map is validated. The default is --matched"""
 
+    matched: bool = same_as(
+        ValidateOptions, "matched", help="Hold values out as far from the data as the targets are."
+    )
     holdout: float | None = same_as(ValidateOptions, "holdout")
     test: Any = same_as(ValidateOptions, "test")
     folds: int | None = same_as(ValidateOptions, "folds")

@@ -1,4 +1,4 @@
-"""What a map does when its options leave the targets or the validation open."""
+"""The targets of a map whose options leave them open."""
 
 import math
 from dataclasses import replace
@@ -6,21 +6,15 @@ from typing import Any
 
 from snnpl_dask.analysis.clouds import looks_cloudy
 from snnpl_dask.analysis.new_grid import moved_bounds
-from snnpl_dask.analysis.options.map import CheckOptions, MapOptions
+from snnpl_dask.analysis.options.map import MapOptions
 from snnpl_dask.analysis.options.predict import PredictOptions
 from snnpl_dask.analysis.options.targets import AUTO
-from snnpl_dask.analysis.options.validate import ValidateOptions
-from snnpl_dask.analysis.targeting import choose_targets
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import GridLayout
-from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.covariates import covariate_arrays, covariate_rasters, open_raster
 from snnpl_dask.io.loading.masks import ValidCells, grid_bounds, read_area
 from snnpl_dask.io.output.results import output_format
-from snnpl_dask.validation import splits
 
-_HELD_OUT = 20_000  # values, at most, unless gaps are held out
-_MOST_FOR_GAPS = 10**6  # observations
 _MOST_BORROWED_CELLS = 25 * 10**6
 _CLOUDY = (
     "The gaps look like clouds, so all of them were filled, with any land or sea that the raster never covers. "
@@ -78,25 +72,3 @@ def _covariate_grid(data: Data) -> Any:
 
 def _area(box: tuple[float, float, float, float]) -> float:
     return (box[2] - box[0]) * (box[3] - box[1])
-
-
-def validation_for(
-    data: Data, checks: CheckOptions, prediction: PredictOptions, seed: int
-) -> ValidateOptions:
-    way = checks.given()
-    if not way and prediction.fill and data.n <= _MOST_FOR_GAPS and _fills_gaps(data, prediction, seed):
-        way = {"gaps": True}
-    if not way:
-        way = {"leave_one_out": True} if data.n <= _HELD_OUT else {"holdout": min(0.1, _HELD_OUT / data.n)}
-    return ValidateOptions(**way, krige_neighbors=prediction.krige_neighbors)
-
-
-def _fills_gaps(data: Data, prediction: PredictOptions, seed: int) -> bool:
-    """Gaps like the raster's own are the fairest test, unless nearly all of those are sea and stay empty."""
-    try:
-        _, hidden = splits.own_gaps(data, seed)
-    except InputError:
-        return False
-    targets = choose_targets(prediction, None, data)
-    valued = sum(len(targets.read(tile)) for tile in range(targets.layout.tile_count))
-    return hidden.n >= 100 and 10 * (valued - data.n) >= targets.n - data.n
