@@ -94,8 +94,11 @@ class _Search:
 
     def record(self, trial: _Trial, kept: bool, reason: str) -> None:
         weights = self.design.weights
-        scores = {"score": weights @ trial.scored.crps, "rmse": math.sqrt(weights @ trial.scored.errors**2)}
-        shown = {name: float(value) if math.isfinite(value) else None for name, value in scores.items()}
+        scores = {
+            "score": float(weights @ trial.scored.crps),
+            "rmse": math.sqrt(weights @ trial.scored.errors**2),
+        }
+        shown = {name: value if math.isfinite(value) else None for name, value in scores.items()}
         self.trials.append(trial)
         self.tried.append({"options": _shown(trial.options), **shown, "kept": kept, "reason": reason})
 
@@ -132,7 +135,7 @@ class _Search:
             for trial in self.trials[1:]:
                 chosen = trial if self._beats(trial, chosen, ~own) else chosen
             honest[own] = chosen.scored.errors[own] ** 2
-        return math.sqrt(max(weights @ honest / (weights @ squares or math.inf), 1.0))
+        return math.sqrt(max(float(weights @ honest / (weights @ squares or math.inf)), 1.0))
 
 
 def choose_and_fit(data: Data, options: FitOptions, targets: TargetSample) -> tuple[FittedModel, FitOptions]:

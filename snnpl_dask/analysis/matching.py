@@ -62,7 +62,7 @@ def _with_own_trend(options: FitOptions, model: Model, training: Data) -> Model:
     kept = {
         name: getattr(options, name) for name in ("trend", "trend_size", "time_model", "bivariate", "seed")
     }
-    held = FitOptions(**form, **kept, fix=fix | options.fix, distance=model.plain_metric.name, auto=True)  # type: ignore[arg-type]
+    held = FitOptions(**form, **kept, fix={**fix, **options.fix}, distance=model.plain_metric.name, auto=True)  # type: ignore[arg-type]
     if not model.censored:
         held = by_vecchia(training, replace(held, neighbors=_CONDITIONING), _CONDITIONALS)
     try:

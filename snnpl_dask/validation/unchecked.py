@@ -28,7 +28,7 @@ def unchecked(
     outside = _outside(data, targets.covariates)
     causes: dict[str, Mask] = {
         "far": remote.own > _FARTHER * limits,
-        "covariates": outside.any(axis=1),
+        "covariates": outside.sum(axis=1) > 0,
         "finer": _within_cells(data, metric, remote.own),
     }
     names = np.array(data.source.covariate_names, object)

@@ -98,7 +98,7 @@ class Stages(ABC):
             return None
         if not predict.ways:  # the cells of a raster of zones
             return None
-        wanted = replace(predict, zones=None, realizations=None, output=None)
+        wanted = replace(predict, **{"zones": None, "realizations": None, "output": None})  # type: ignore[arg-type]
         return TargetSample.of(self.data, wanted, self.work.fit.seed, self.read)
 
     def run(self) -> None:
@@ -120,8 +120,8 @@ class Stages(ABC):
             ledger.run("parameters", [data, model], str(work.fit.parameter_map), self._parameters)
         if work.validate is not None:
             inputs = [work.validate.test, work.validate.at, work.validate.like, work.validate.mask]
-            depends = [data, settings, vars(work.validate), self.stamps(inputs)]
-            depends += [places, *[neighbors] * work.validate.matched]
+            targets: list[Any] = [places, *[neighbors] * work.validate.matched]
+            depends = [data, settings, vars(work.validate), self.stamps(inputs), targets]
             stamps.append(ledger.run("validate", depends, VALIDATION, partial(self._validate, work.validate)))
             self._add(ledger.facts("validate"))
         if work.predict is not None:

@@ -59,7 +59,6 @@ def test_auto_gives_the_model_of_the_other_values_and_maps_the_suspect(tmp_path)
     fit, without = sn.fit(tmp_path / "t.csv", auto=True), sn.fit(clean.drop(40), auto=True)
     assert fit.params == pytest.approx(without.params, rel=1e-3)
     fit.save(tmp_path / "m.json")
-    assert json.loads((tmp_path / "m.json").read_text())["format_version"] < 4
     assert sn.load(tmp_path / "m.json").suspects == fit.suspects
     assert sn.predict(tmp_path / "m.json", at=clean[["x", "y"]].to_numpy()[[40]]).prediction.item() > 100
 

@@ -5,6 +5,7 @@ holds a share that falls with the square of the distance, so that it reaches aro
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -73,7 +74,7 @@ class _Patches:
         kept, centres = np.zeros(len(points), np.bool_), self.metric.embed(self.centres)
         for patch, ball in zip(near.tolist(), balls, strict=True):
             first, last = self.steps[patch]
-            rows = np.flatnonzero(Window(*ball, self.metric.period).contains(points.coords))
+            rows = np.flatnonzero(Window.around(ball[None], self.metric.period).contains(points.coords))
             rows = rows[(numbers[rows] >= first) & (numbers[rows] <= last)]
             squares = np.square(self.metric.embed(points.coords[rows]) - centres[patch]).sum(axis=1)
             inside = (squares <= self.reaches[patch] ** 2) & (draws[rows] * squares <= self.cores[patch] ** 2)
@@ -99,7 +100,7 @@ def sample_near(
     return points.take(np.argsort(data.frame.sort_keys(points.identity, seed, "matched"))), nearest
 
 
-def _beside_centres(data: Data, metric: Metric, centres: Points, groups: list[Ints]) -> Points:
+def _beside_centres(data: Data, metric: Metric, centres: Points, groups: Sequence[Ints]) -> Points:
     """For the targets of each group, the observations nearest to its centre."""
     found = Found(metric)
     index, _ = found.search(data, centres.identity, min(max(map(len, groups)), math.ceil(_PER_STEP / 2)))

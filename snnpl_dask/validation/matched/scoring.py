@@ -84,7 +84,7 @@ class MatchedScores:
             "rmse_interval": [rmse * math.exp(-doubt), rmse * math.exp(doubt)],
             "rmse_beside": math.sqrt(np.mean(squares[design.beside])),
             "coverage_by_distance": total.by_distance.in_groups(3),
-            "independent": round(min(spread / (noise**2 or math.inf), len(np.unique(design.rows)))),
+            "independent": round(min(float(spread) / (noise**2 or math.inf), len(np.unique(design.rows)))),
         }
         return cls(total, scale, optimism, as_rows(tested, scored, near), facts)
 
