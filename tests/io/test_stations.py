@@ -40,6 +40,8 @@ SHAPES = {
     "padded": (LONG[["date", "value"]].assign(station_no=LONG.id.map("{:06}".format)), JOINED),
     "by station": (wide("date", "id"), JOINED),
     "by station, from R": (wide("date", "id", "X{}".format), JOINED),
+    "by station, dates unnamed": (wide("date", "id").rename(columns={"date": ""}), JOINED),
+    "numbered, in French": (LONG[["id", "date", "value"]].rename(columns={"id": "poste"}), JOINED),
     "by name": (wide("date", "name"), JOINED),
     "by station and parts": (wide(["year", "month", "day"], "id"), JOINED | YMD),
     "by date": (wide(["x", "y", "height"], "date", "{:%Y-%m-%d}".format), {"time": "date"}),
@@ -211,6 +213,10 @@ def test_faults_in_parts_and_wide_tables_are_placed():
         sn.info("t.csv", **YMD)
     with pytest.raises(sn.InputError, match="do not make a date"):
         sn.info("t.csv", time="month,day")
+    Path("t.csv").write_text("x,y,2020-02-28,2020-02-30,2020-03-01\n1,1,1,2,3\n2,2,3,4,5\n")
+    assert "'2020-02-30' is no date" in sn.info("t.csv", time="date")["warnings"][0]
+    with pytest.raises(sn.InputError, match="a column for each date"):
+        sn.info("t.csv")
     Path("t.csv").write_text("x,y,lo_1990,lo_1991,hi_1990,hi_1991\n1,1,<0.5,2,3,4\n2,2,5,6,oops,8\n")
     with pytest.raises(sn.InputError, match=r"several variables.*lo, hi"):
         sn.info("t.csv", time="year")

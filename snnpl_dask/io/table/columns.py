@@ -10,6 +10,7 @@ import numpy as np
 
 from snnpl_dask.errors import InputError, UnclearChoice, unknown_name
 from snnpl_dask.io.source.crs import LONGITUDE_LATITUDE, Reference, reference_of, settle_reference
+from snnpl_dask.io.source.dates import read_date
 from snnpl_dask.io.source.facts import NoErrorLayer
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
 from snnpl_dask.io.table.angles import angles_in, axis_of, to_degrees
@@ -222,6 +223,8 @@ def _place(table: Table, options: ReadOptions) -> tuple[str, ...]:
     raise InputError(
         f"Cannot tell which columns of {table.label} are the coordinates. "
         f"Name them with --x and --y, from: {_listed(table.names)}."
+        + " If the places are in another file, give --stations."
+        * (not table.understood)
     )
 
 
@@ -251,6 +254,8 @@ def _value(table: Table, options: ReadOptions, taken: set[str | None], notes: li
     raise UnclearChoice(
         f"{table.label} has several columns that could be the value. "
         f"Choose one with --value: {_listed(numeric or others)}."
+        + " To read a column for each date, give --time date."
+        * any(read_date(name) is not None for name in numeric)
     )
 
 

@@ -228,7 +228,7 @@ def _unnamed_header(rows: Sequence[Sequence[str]], label: str) -> tuple[int | No
     if not count or not data:
         raise InputError(
             f"{label} has no rows of numbers in columns. A table needs two coordinates and a value, "
-            "parted by commas, semicolons, tabs or spaces."
+            "parted by commas, semicolons, tabs or spaces. If its places are in another file, give --stations."
         )
     above = [(sum(bool(cell.strip()) for cell in row), n) for n, row in enumerate(rows[: data[0]])]
     full = [(filled, n) for filled, n in above if filled >= max(2, width - 1) and not _count_numbers(rows[n])]

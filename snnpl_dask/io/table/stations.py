@@ -55,6 +55,7 @@ def with_stations(
     step = _Join(key, rows, listed.select(added))
     return replace(
         table,
+        label=f"{table.label} (joined to {stations.label})",
         names=(*kept, *added),
         headings=None,
         pieces=Derived(table.pieces, step, dict.fromkeys(added, (key,))),
@@ -117,7 +118,8 @@ def _shared(
                 plain(key) == plain(identifier) and (plain(key) == "id" or not is_row_label(key))
             )
             # Small whole numbers match by chance.
-            likely = key not in table.numeric or (_is_named_so(key) and not _counts_rows(key, labels))
+            long = min(map(len, filter(None, distinct)), default=0) > 2
+            likely = key not in table.numeric or long or (_is_named_so(key) and not _counts_rows(key, labels))
             common = len(distinct & index.keys())
             if (named and (common or _is_named_so(key))) or (likely and 2 * common > len(distinct)):
                 rows = np.array([index.get(label or "", -1) for label in labels])

@@ -13,10 +13,11 @@ import pyarrow.compute as pc
 from snnpl_dask.errors import InputError, UnclearChoice
 from snnpl_dask.io.source import dates
 from snnpl_dask.io.table.columns import find_column
-from snnpl_dask.io.table.date_parts import part_of, time_names
-from snnpl_dask.io.table.names import plain
+from snnpl_dask.io.table.date_parts import part_of, time_names, usual_time
+from snnpl_dask.io.table.labels import encode
+from snnpl_dask.io.table.names import is_row_label, plain
 from snnpl_dask.io.table.numbers import NotNumbers, to_floats, without_missing
-from snnpl_dask.io.table.table import BATCH_ROWS, Batch, Table, free_name
+from snnpl_dask.io.table.table import BATCH_ROWS, Batch, Derived, Table, first_cells, free_name
 
 _PREFIXED = re.compile(r"(.*?)[\s_.]*(?<!\d)(\d[\d\s:./_TZ+-]*)")
 
@@ -26,6 +27,12 @@ def by_date(table: Table, time: str | None, value: str | None) -> Table:
     names = time_names(table, time)
     absent = [name for name in names if find_column(table, name) is None]
     if len(absent) != 1:
+        return table
+    if len(names) == 1 and _has_unnamed_dates(table):
+        step = partial(_copied, table.names[0], absent[0])
+        pieces = Derived(table.pieces, step, {absent[0]: table.names[:1]})
+        return replace(table, names=(absent[0], *table.names[1:]), headings=None, pieces=pieces)
+    if len(names) == 1 and usual_time(table):  # so the name is a slip, and headings such as 2001 are no years
         return table
     part = part_of(absent[0]) if len(names) > 1 else "date"
     groups: dict[str, dict[str, str]] = {}
@@ -43,8 +50,28 @@ def by_date(table: Table, time: str | None, value: str | None) -> Table:
         )
     (prefix,) = chosen
     kept = tuple(name for name in table.names if not any(name in labels for labels in groups.values()))
+    if strays := [name for name in kept if (match := _PREFIXED.fullmatch(name)) and match[1] == prefix]:
+        note = f"The heading {strays[0]!r} is no {part}, or a repeat. Such columns were left out: {len(strays):,}."
+        table = replace(table, warnings=(*table.warnings, note))
     return melted(
         table, groups[prefix], kept, absent[0], value or (prefix if len(prefix) > 1 else None), f"{part}s"
+    )
+
+
+def _has_unnamed_dates(table: Table) -> bool:
+    """Whether the first column holds dates under no heading, as pandas and R write an index."""
+    first = table.names[0]
+    if not is_row_label(first) or first in table.numeric or plain(first) == "id":
+        return False
+    labels = [label for label in encode(first_cells(table, [first])[first], first)[0] if label]
+    return bool(labels) and dates.read_date(labels[0]) is not None
+
+
+def _copied(old: str, new: str, batch: Batch, wanted: Sequence[str]) -> Batch:
+    return (
+        replace(batch, columns=batch.columns.append_column(new, batch.columns[old]))
+        if new in wanted
+        else batch
     )
 
 
