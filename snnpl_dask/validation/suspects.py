@@ -128,7 +128,7 @@ def _screen(patches: Patches, metric: Metric) -> list[Part]:
     data, points = patches.data, patches.inner
     sizes = np.abs(Baselines.of(data, metric, points, True).errors[1])
     large = np.count_nonzero(sizes > _gaussian_limit(data.n) * np.median(sizes) / gaussian.quantile(0.75))
-    worst = _largest(data, points, sizes, min(large + EXTREMES, _UNUSUAL))
+    worst = _largest(data, points, sizes, min(int(large) + EXTREMES, _UNUSUAL))
     return neighbours_of(data, metric, points.take(worst | _at_either_end(data, points)))
 
 
