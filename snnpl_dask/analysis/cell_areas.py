@@ -13,10 +13,13 @@ from snnpl_dask.io.loading.targets import Targets
 from snnpl_dask.numerics.arrays import Floats
 
 _EVEN = 0.005  # a projection whose scale varies less than this over the grid counts as equal-area
+_STEP = (
+    1e-4  # of the globe's radius: far above the error of an inverse projection, and far below its curvature
+)
 
 
 def cell_areas(targets: Targets) -> Callable[[Points], Floats]:
-    """It pickles. The rows of a table count equally."""
+    """A function that gives the areas of some targets. The rows of a table count equally."""
     grid = targets.grid
     if targets.mesh is not None and len(targets.mesh.shape) == 2 and min(targets.mesh.shape) > 1:
         return partial(_of_mesh, targets.mesh, targets.geographic)
@@ -41,14 +44,32 @@ def _on_sphere(grid: Grid, cells: Points) -> Floats:
 
 
 def _projected(crs: str, cells: Points) -> Floats:
-    """0 where the projection has no inverse, and 1 everywhere if it is not a map of a globe."""
+    """The area of a small square round each cell, on the ellipsoid: 0 where the projection has no inverse there.
+
+    It is 1 everywhere if the CRS is no map of a globe, or one that PROJ cannot compute.
+    """
     import pyproj
 
-    if not (len(cells) and pyproj.CRS(crs).is_projected):
+    own = pyproj.CRS(crs)
+    globe = own.geodetic_crs
+    if not (len(cells) and own.is_projected and globe is not None and globe.ellipsoid is not None):
         return _equal(cells)
-    projection, (x, y) = pyproj.Proj(crs), cells.coords.T
-    scales = np.asarray(projection.get_factors(*projection(x, y, inverse=True)).areal_scale)
-    return np.divide(1, scales, out=np.zeros(len(cells)), where=scales > 0)
+    try:
+        inverse = pyproj.Transformer.from_crs(own, globe, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        return _equal(cells)
+    major, minor = globe.ellipsoid.semi_major_metre, globe.ellipsoid.semi_minor_metre
+
+    def position(coords: Floats) -> Floats:
+        lon, lat = np.array(inverse.transform(*coords.T)) * globe.axis_info[0].unit_conversion_factor
+        reduced = np.arctan2(minor * np.sin(lat), major * np.cos(lat))
+        across = major * np.cos(reduced)
+        return np.column_stack([across * np.cos(lon), across * np.sin(lon), minor * np.sin(reduced)])
+
+    steps = np.eye(2) * _STEP * major / own.axis_info[0].unit_conversion_factor
+    with np.errstate(invalid="ignore"):
+        along, up = (position(cells.coords + step) - position(cells.coords - step) for step in steps)
+        return np.nan_to_num(np.linalg.norm(np.cross(along, up), axis=1))
 
 
 def _of_mesh(mesh: Any, geographic: bool, cells: Points) -> Floats:

@@ -1,7 +1,7 @@
 """The units, names and provenance that results carry."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.io.output.labels import Labels
@@ -30,11 +30,12 @@ def labels_for(fit: FittedModel | None, data: Data | None, names: Sequence[str],
         "snnpl_method": summary.title(fit),
         "snnpl_model": json.dumps(model),
     }
-    variables = {name: _described(name, subject, unit) for name in names}
+    variables = {name: _described(name, subject, unit, getattr(source, "meaning", {})) for name in names}
     return Labels(dtype, variables, getattr(source, "scalars", {}), tags)
 
 
-def _described(name: str, subject: str, unit: str | None) -> dict[str, str]:
+def _described(name: str, subject: str, unit: str | None, meaning: Mapping[str, str]) -> dict[str, str]:
+    """Only a prediction or a realisation is the data's own quantity, and so has its `meaning`."""
     kind, _, number = name.partition("_")
     if kind == "variance":
         subject, unit = (
@@ -45,4 +46,5 @@ def _described(name: str, subject: str, unit: str | None) -> dict[str, str]:
         subject = f"{number} quantile of {subject}"
     elif kind == "exceed":
         subject, unit = f"probability that {subject} exceeds {number}", "1"
-    return {"long_name": subject} | ({"units": unit} if unit else {})
+    own = {} if kind in ("variance", "quantile", "exceed") else meaning
+    return {"long_name": subject, **own} | ({"units": unit} if unit else {})

@@ -69,6 +69,7 @@ class Mapper:
     quantiles: tuple[float, ...] = ()
     limits: tuple[float, ...] = ()
     possible: tuple[float, float] = (-math.inf, math.inf)  # the values that the data suggest can occur
+    dtype: str = "float64"  # that the results are stored in
 
     def __call__(self, targets: Points) -> TileResult:
         columns = np.full((len(targets), 2 + len(self.quantiles) + len(self.limits)), np.nan)
@@ -81,14 +82,17 @@ class Mapper:
         counts.update(kept=len(targets) - len(wanted))
         if len(rows):
             forecast = self.kriger(points)
-            columns[wanted[rows]] = answers = self._answers(forecast)
+            answers = self._answers(forecast)
             inside = int(self.bounds.contains(points.coords).sum())
             counts.update(targets=len(rows), regularised=forecast.regularised, inside=inside)
             counts.update(extrapolated=forecast.extrapolated)
             counts.update(informed=int((forecast.spread < 0.999).sum()))
             low, high = self.possible
             counts.update(impossible=int(((answers[:, 0] < low) | (answers[:, 0] > high)).sum()))
-            counts.update(overflowed=int((~np.isfinite(answers)).any(axis=1).sum()))
+            held = np.abs(answers) <= np.finfo(self.dtype).max
+            counts.update(overflowed=int((~held).any(axis=1).sum()))
+            counts.update(overflowed_float32=int((~held & np.isfinite(answers)).any()))
+            columns[wanted[rows]] = np.where(held | np.isnan(answers), answers, np.copysign(np.inf, answers))
         return TileResult(targets.ids, columns, counts)
 
     def _answers(self, forecast: Forecast) -> Floats:
@@ -152,8 +156,10 @@ def map_warnings(counts: Counter[str], cells: int = 0) -> list[str]:
         )
     if counts["overflowed"]:
         warnings.append(
-            f"At {counts['overflowed']:,} targets the prediction or its variance is too large to hold. "
-            "Check the data for extreme values."
+            f"At {counts['overflowed']:,} targets the prediction or its variance is too large to hold, and is "
+            "infinite. Check the data for extreme values, and keep the targets near the data."
+            + " --dtype float64 holds larger numbers."
+            * bool(counts["overflowed_float32"])
         )
     if counts["targets"] and not (counts["inside"] or counts["informed"] or counts["kept"]):
         warnings.append(

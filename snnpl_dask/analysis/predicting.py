@@ -30,7 +30,7 @@ from snnpl_dask.io.loading.targets import (
     Targets,
     reprojector,
 )
-from snnpl_dask.io.output.results import check_output, collect_results, write_results
+from snnpl_dask.io.output.results import check_output, collect_results, stored_type, write_results
 from snnpl_dask.io.source.categories import Categories, columns_behind
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
 from snnpl_dask.io.storage import files
@@ -128,6 +128,7 @@ def plan(fit: FittedModel, data: Data, options: PredictOptions) -> Plan:
         options.quantile,
         options.exceed,
         possible_values(data),
+        stored_type(targets, options.output, options.dtype) if options.zones is None else "float64",
     )
     if names and not options.fill:
         _check_covered(targets, mapper)

@@ -10,7 +10,6 @@ import numpy as np
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.slices import Clock
 from snnpl_dask.errors import InputError
-from snnpl_dask.io.source.dates import texts_of
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.workspace import building
 from snnpl_dask.validation.held_out import COLUMNS
@@ -40,15 +39,18 @@ def prediction_table(
             )
 
         yield keep
-        write_table(build, _tables(waiting, clock), "csv" if ".csv" in name[-7:] else "parquet")
+        kind = "csv" if ".csv" in name[-7:] else "parquet"
+        write_table(build, _tables(waiting, clock, kind), kind)
 
 
-def _tables(waiting: IO[bytes], clock: Clock | None) -> Iterator[Any]:
+def _tables(waiting: IO[bytes], clock: Clock | None, kind: str) -> Iterator[Any]:
     import pyarrow as pa
+
+    from snnpl_dask.io.output.times import time_column
 
     waiting.seek(0)
     while block := waiting.read(8 * (len(COLUMNS) + 3) * _BLOCK_ROWS):
         rows = np.frombuffer(block).reshape(-1, len(COLUMNS) + 3)
         *columns, folds, times, _ = rows[np.argsort(rows[:, -1], kind="stable")].T
         table = pa.table([*map(np.ascontiguousarray, columns), folds.astype(np.int64)], [*COLUMNS, "fold"])
-        yield table if clock is None else table.add_column(2, "time", pa.array(texts_of(times, clock)))
+        yield table if clock is None else table.add_column(2, "time", time_column(times, clock, kind))

@@ -13,6 +13,8 @@ class Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **settings)
         # argparse takes -3.4e38 for an option.
         self._negative_number_matcher = re.compile(r"-(\d|\.\d|inf$)")
+        for name in (None, "store"):
+            self.register("action", name, _Once)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See: {self.prog} --help")
@@ -32,6 +34,22 @@ class Parser(argparse.ArgumentParser):
                 )
         if unknown:
             self.error(f"unexpected argument {unknown[0]!r}")
+
+
+class _Once(argparse.Action):
+    """Stores a flag's value, and refuses a second one that differs: argparse would keep the last in silence."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        value: Any,
+        flag: str | None = None,
+    ) -> None:
+        earlier = getattr(namespace, self.dest)
+        if earlier is not self.default and repr(earlier) != repr(value):
+            parser.error(f"{self.option_strings[-1]} takes one value, but was given twice. Keep one of them")
+        setattr(namespace, self.dest, value)
 
 
 class Assignments(argparse.Action):

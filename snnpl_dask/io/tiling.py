@@ -59,6 +59,7 @@ def grid_source(part: Raster, tile_size: int | None) -> InputSource:
         name=part.name,
         value_unit=part.value_unit,
         long_name=part.long_name,
+        meaning=part.meaning,
         scalars=part.scalars,
         warnings=part.warnings,
         axes=part.axes,

@@ -16,7 +16,7 @@ from snnpl_dask.conditioning.targets import solve_rest
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.partition import first_alike
-from snnpl_dask.data.points import concatenate
+from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.data.variables import FIRST, as_variable, both
 from snnpl_dask.kriging.neighbourhoods import compact_parts
 from snnpl_dask.kriging.stationary import Columns
@@ -97,7 +97,8 @@ class JointKriging:
     def from_nearest(self, data: Data, neighbors: int) -> "JointKriging":
         """The same with about so many sites, which are the plain nearest in some of the data."""
         k = min(3 * neighbors, self.across.data.n - 1)
-        return replace(self, across=replace(self.across, k=max(k, 1)), levels=(data,))
+        others = self.across.data.thinned(_without_covariates, 1.0)  # as `data` is
+        return replace(self, across=replace(self.across, data=others, k=max(k, 1)), levels=(data,))
 
     def systems(
         self, identity: Floats, columns: Columns, apart: bool = False
@@ -197,6 +198,10 @@ class JointKriging:
 def _width(data: Data) -> int:
     """How many covariates its points have, after the steps of a view."""
     return next((points.covariates.shape[1] for points in map(data.read, data.tiles) if len(points)), 0)
+
+
+def _without_covariates(points: Points) -> Points:
+    return replace(points, covariates=np.empty((len(points), 0)))
 
 
 def _keyed(data: Data) -> Data:

@@ -8,6 +8,7 @@ from snnpl_dask.analysis.reopening import as_table, coordinate_columns
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.slices import Clock
 from snnpl_dask.io.loading.stack import result_cubes
+from snnpl_dask.io.output.cf import variable_names
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage.formats import identify
 from snnpl_dask.io.tiling import tile_raster
@@ -43,5 +44,7 @@ def open_predicted(
     if clock is not None:
         order = None if clock.day_first is None else "day-first" if clock.day_first else "month-first"
         time = {"time": options.time or clock.name, "date_order": options.date_order or order}
+        if identify(address).kind in ("zarr", "netcdf"):
+            time["time"] = variable_names([str(time["time"])])[0]
         layers = [replace(layer, **time) for layer in layers]  # type: ignore[arg-type]
     return {name: as_data(address, layer) for name, layer in zip(names, layers, strict=True)}

@@ -117,3 +117,17 @@ def test_the_model_never_overwrites_its_input(tmp_path, capsys):
     copy = shutil.copy(FIELDS, tmp_path)
     assert "overwrite" in refusal(capsys, copy, "--value", "rough", "-o", copy)
     assert (tmp_path / "fields.csv").read_bytes() == FIELDS.read_bytes()
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "map a.csv --value zinc --value om -o a.tif",
+        "fit a.csv -o a.json --output b.json",
+        "predict a.json --data a.csv --data b.csv -o a.tif",
+        "info a.csv --bbox 0 0 1 1 --bbox 0 0 2 2",
+    ],
+)
+def test_an_option_that_takes_one_value_refuses_two(arguments, capsys):
+    assert main(arguments.split()) == 2
+    assert "takes one value, but was given twice" in capsys.readouterr().err

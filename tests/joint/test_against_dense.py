@@ -156,3 +156,14 @@ def test_a_neighbourhood_fills_a_cloud_nearly_as_all_the_data_would(name):
     assert ratios.min() > 1 - 1e-9 and ratios.mean() < 1.04
     xr.testing.assert_equal(found["prediction"].where(known).reset_coords(drop=True), cube)
     assert (found["prediction"].isnull() == truth.isnull()).all()
+
+
+def test_a_local_variance_changes_no_prediction_of_universal_kriging_in_time():
+    rows = joint.station_rows(25, range(5))
+    table = joint.table(rows, joint.exact_values(rows, MODELS["persistent"])).assign(h=np.sin(rows[:, 0]))
+    at, results = table.assign(x=table.x + 0.1), []
+    for local in ("none", "variance"):
+        fit = sn.fit(table, time="t", covariate="h", local=local)
+        results.append(fit.predict(at=at, kriging="universal", krige_neighbors=20))
+    np.testing.assert_allclose(results[1].prediction, results[0].prediction)
+    assert (results[1].variance > 0).all()

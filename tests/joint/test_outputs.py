@@ -117,7 +117,7 @@ def test_the_maps_of_each_step_are_gathered_in_one_cube(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "nc"])
-def test_targets_keep_their_dates_as_they_were_written(suffix, tmp_path):
+def test_targets_keep_the_spelling_of_their_dates_only_in_csv(suffix, tmp_path):
     (tmp_path / "at.csv").write_text("x,y,date\n3,4,2 March 2021\n5,6,2021-04-01\n")
     fit, output = (
         sn.fit(CUBE, time="time", fix=MODELS["persistent"], no_check=True),
@@ -125,5 +125,6 @@ def test_targets_keep_their_dates_as_they_were_written(suffix, tmp_path):
     )
     sn.predict(fit, CUBE, at=tmp_path / "at.csv", output=output)
     found = {"csv": pd.read_csv, "parquet": pd.read_parquet, "nc": xr.load_dataset}[suffix](output)
-    assert found["date"].values.tolist() == ["2 March 2021", "2021-04-01"]
+    written = ["2 March 2021", "2021-04-01"]
+    assert list(found["date"].values) == (written if suffix == "csv" else list(map(pd.Timestamp, written)))
     assert found["variance"].values[0] < 1 < 3 < found["variance"].values[1]

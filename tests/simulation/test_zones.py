@@ -13,8 +13,10 @@ from scipy import stats
 from shapely import box
 
 import snnpl_dask as sn
-from snnpl_dask.analysis import zoning
+from snnpl_dask.analysis import cell_areas, zoning
 from snnpl_dask.cli.main import main
+from snnpl_dask.data.grid import Grid
+from snnpl_dask.io.loading.targets import targets_on
 from tests.support.posterior import PARAMS, cells_of, covariance, fixed_fit, observations, posterior
 from tests.support.simulation import blank_grid
 
@@ -198,19 +200,58 @@ def command(output, zones="zones.gpkg"):
 )
 def test_the_command_keeps_attributes_and_empty_zones(folder, capsys, output, read):
     more = gpd.GeoDataFrame({"name": ["far", "none"], "code": [11, 12]}, geometry=[box(50, 50, 60, 60), None])
-    zones = pd.concat([ZONES, more], ignore_index=True).assign(cells="own").set_crs(32633)
+    zones = pd.concat([ZONES, more], ignore_index=True).assign(cells="own", Variance=1).set_crs(32633)
     zones.to_crs(4326).to_file("zones.gpkg")
     assert main([*command(output), "--json"]) == 0
     facts, table = json.loads(capsys.readouterr().out), read(output)
     assert facts["zones"] == 6 and any("2 of the 6 zones" in each for each in facts["warnings"])
     assert table["code"].tolist() == list(range(7, 13)) and set(table["cells_input"]) == {"own"}
     assert table["name"].iloc[1] == ("'=half" if output.endswith("csv") else "=half")
+    assert table["variance"].notnull().sum() == 4
+    assert set(table["Variance_input" if ".g" in output else "Variance"]) == {1}
     assert table["cells"].tolist() == [*INSIDE.sum(axis=1), 0, 0]
     expected = WEIGHTS @ posterior(*observations(25, 13), CELLS)[0]
     np.testing.assert_allclose(table["prediction"], [*expected, np.nan, np.nan], rtol=1e-8)
     if "geometry" in table:
         assert table.crs.to_epsg() == 4326
         assert table.geometry[0].hausdorff_distance(zones.to_crs(4326).geometry[0]) < 1e-9
+
+
+@pytest.mark.parametrize("crs", ["EPSG:32633", "+proj=aea +lat_1=0 +lat_2=20 +lon_0=10 +datum=WGS84"])
+def test_geojson_is_in_longitude_and_latitude(folder, crs):
+    zones = ZONES.set_crs(32633)
+    zones.to_crs(crs).to_file("zones.gpkg")
+    assert main(command("means.geojson")) == 0
+    with open("means.geojson", encoding="utf-8") as file:
+        written = shapely.geometry.shape(json.load(file)["features"][0]["geometry"])
+    assert written.hausdorff_distance(zones.to_crs(4326).geometry[0]) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("crs", "west", "north"),
+    [(31251, -2e5, 4e5), (27572, 0, 2.7e6), (3857, 1.98e7, 9e6), (3413, -3e5, 3e5), (2263, 0, 2e6)],
+)
+def test_cell_areas_are_those_of_geodesic_polygons(crs, west, north):
+    grid = Grid((3, 3), (2e5, 0, west, 0, -2e5, north))
+    cells = targets_on(grid, f"EPSG:{crs}").read(0)
+    areas, geod = cell_areas._projected(f"EPSG:{crs}", cells), pyproj.CRS(crs).get_geod()
+    globe = pyproj.CRS(crs).geodetic_crs
+    to_globe = pyproj.Transformer.from_crs(crs, globe, always_xy=True)
+    degrees, square = (
+        np.degrees(globe.axis_info[0].unit_conversion_factor),
+        np.array(box(-1, -1, 1, 1).exterior.coords),
+    )
+    true = [
+        geod.polygon_area_perimeter(*degrees * np.array(to_globe.transform(*(centre + 500 * square).T)))[0]
+        for centre in cells.coords
+    ]
+    np.testing.assert_allclose(areas / areas[0], np.divide(true, true[0]), rtol=1e-5)
+
+
+def test_cells_weigh_equally_in_a_projection_that_cannot_be_inverted():
+    fit, data = fixed_fit(*observations(25, 13), crs="EPSG:22700")
+    result = sn.predict(fit, data, like=GRID, zones=ZONES, realizations=10)
+    np.testing.assert_allclose(result["prediction"], WEIGHTS @ posterior(*observations(25, 13), CELLS)[0])
 
 
 def test_a_zone_that_the_grid_cuts_is_reported():

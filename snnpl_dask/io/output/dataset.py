@@ -1,7 +1,6 @@
 """Results as an xarray Dataset on the coordinates of their targets."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import replace
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,11 @@ import xarray as xr
 
 from snnpl_dask.data.grid import Grid
 from snnpl_dask.io.loading.targets import Targets
+from snnpl_dask.io.output.cf import variable_names, with_crs
 from snnpl_dask.io.output.labels import STACKED, Labels
-from snnpl_dask.io.raster.georeference import GRID_MAPPING, coordinate_attrs, grid_axes, grid_mapping_attrs
-from snnpl_dask.io.raster.raster import Axis, TimeAxis
+from snnpl_dask.io.output.times import decoded, time_coordinates
+from snnpl_dask.io.raster.georeference import grid_axes
+from snnpl_dask.io.raster.raster import TimeAxis
 from snnpl_dask.io.source.arrays import ArrayRows
 from snnpl_dask.numerics.arrays import Floats
 
@@ -20,15 +21,19 @@ from snnpl_dask.numerics.arrays import Floats
 def as_dataset(targets: Targets, columns: Mapping[str, Floats], labels: Labels) -> xr.Dataset:
     """`columns` are in order of id."""
     if targets.grid is not None:
-        sizes, coords = _grid_coordinates(targets, targets.grid)
+        sizes, coords, place = _grid_coordinates(targets, targets.grid)
     elif targets.mesh is not None:
-        sizes, coords = targets.mesh.coordinates()
+        (sizes, coords), place = targets.mesh.coordinates(), (targets.mesh.x.name, targets.mesh.y.name)
     else:
-        sizes, coords = {"point": targets.n}, _point_coordinates(targets)
+        sizes, (coords, place) = {"point": targets.n}, _point_coordinates(targets)
     space = list(sizes)
     if targets.time_axis is not None:
-        time = targets.time_axis.axis
-        sizes, coords = {time.name: len(time.values), **sizes}, {**coords, time.name: _decoded(time)}
+        times, name = decoded(time_coordinates(targets.time_axis.axis)), targets.time_axis.axis.name
+        name = name if name in sizes else variable_names([name])[0]
+        sizes, coords = (
+            {name: times.sizes[name], **sizes},
+            coords | {str(key): each for key, each in times.variables.items()},
+        )
     shape = tuple(sizes.values())
     if targets.rows is None:
         columns = {name: column.astype(labels.dtype, copy=False) for name, column in columns.items()}
@@ -38,16 +43,8 @@ def as_dataset(targets: Targets, columns: Mapping[str, Floats], labels: Labels) 
     if targets.axes is not None and targets.axes.x_first:
         dataset = dataset.transpose(..., *reversed(space))
     if targets.mesh is not None:
-        dataset = dataset.transpose(*(dim for dim in targets.mesh.original_dims if dim in sizes))
-    return with_crs(labelled(dataset, labels), targets.crs, targets.grid)
-
-
-def _decoded(time: Axis) -> xr.Variable:
-    encoded = xr.Variable(time.name, time.values, dict(time.attrs))
-    try:
-        return xr.coders.CFDatetimeCoder().decode(encoded).load()
-    except (ValueError, OverflowError):  # such as "months since"
-        return encoded
+        dataset = dataset.transpose(*(dim for dim in targets.mesh.original_dims if dim in sizes), ...)
+    return with_crs(labelled(dataset, labels), targets.crs, targets.grid, place)
 
 
 def labelled(dataset: xr.Dataset, labels: Labels) -> xr.Dataset:
@@ -68,26 +65,19 @@ def scalar_coordinates(labels: Labels, taken: Collection[Any]) -> xr.Dataset:
     return xr.Dataset(coords={name: each for name, each in scalars.items() if name not in taken})
 
 
-def with_crs(dataset: xr.Dataset, crs: str | None, grid: Grid | None = None) -> xr.Dataset:
-    if crs is None and grid is None:
-        return dataset
-    dataset = dataset.assign_coords({GRID_MAPPING: ((), 0, grid_mapping_attrs(crs, grid))})
-    for name in dataset.data_vars:
-        dataset.variables[name].attrs["grid_mapping"] = GRID_MAPPING
-    return dataset if crs is None else dataset.assign_attrs(crs=crs)
-
-
-def _grid_coordinates(targets: Targets, grid: Grid) -> tuple[dict[str, int], dict[str, Any]]:
+def _grid_coordinates(targets: Targets, grid: Grid) -> tuple[dict[str, int], dict[str, Any], Sequence[str]]:
+    """The sizes of the dimensions, the coordinates, and the names of x and y."""
     axes = targets.axes or grid_axes(grid, targets.crs)
     if axes is None:
         centres = grid.centres(*np.indices(grid.shape))
         coords: dict[str, Any] = {"xc": (("y", "x"), centres[..., 0]), "yc": (("y", "x"), centres[..., 1])}
-        return dict(zip("yx", grid.shape, strict=True)), coords
+        return dict(zip("yx", grid.shape, strict=True)), coords, ("xc", "yc")
     coords = {axis.name: (axis.name, axis.values, dict(axis.attrs)) for axis in (axes.y, axes.x)}
-    return dict(zip(coords, grid.shape, strict=True)), coords
+    return dict(zip(coords, grid.shape, strict=True)), coords, (axes.x.name, axes.y.name)
 
 
-def _point_coordinates(targets: Targets) -> dict[str, Any]:
+def _point_coordinates(targets: Targets) -> tuple[dict[str, Any], Sequence[str]]:
+    """The coordinates, and the names of x and y."""
     coords: dict[str, Any] = {}
     if isinstance(targets.rows, ArrayRows):
         names, locations = ("x", "y"), targets.rows.points.coords.copy()
@@ -98,12 +88,11 @@ def _point_coordinates(targets: Targets) -> dict[str, Any]:
             locations[points.ids] = points.coords
             times[points.ids] = points.attributes.get("time", 0)
         if targets.clock is not None:
-            coords[targets.clock.name] = _decoded(
-                replace(TimeAxis.of(targets.clock, times).axis, name="point")
-            )
+            (time,) = decoded(
+                time_coordinates(TimeAxis.of(targets.clock, times).axis, "point")
+            ).variables.values()
+            coords[targets.clock.name] = time
         frame = getattr(targets.rows.table.pieces, "frame", None)
         if frame is not None and frame.index.nlevels == 1:
             coords["point"] = frame.index.to_numpy()
-    for name, values, attrs in zip(names, locations.T, coordinate_attrs(targets.crs), strict=True):
-        coords[name] = ("point", values, attrs)
-    return coords
+    return coords | {name: ("point", values) for name, values in zip(names, locations.T, strict=True)}, names

@@ -2,13 +2,16 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import chain
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from snnpl_dask.errors import InputError, log
 from snnpl_dask.io.output.labels import Labels
+from snnpl_dask.io.source.crs import LONGITUDE_LATITUDE, reprojector
 from snnpl_dask.io.source.extras import require
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.workspace import Build
@@ -50,12 +53,26 @@ def write_geopackage(
                 geometry_type=geometry_type,
                 crs=crs,
                 layer_metadata=labels.file_attrs if package else None,
-                layer_options={"GEOMETRY_NAME": geometry, "FID": key} if package else None,
+                layer_options={"GEOMETRY_NAME": geometry, "FID": key} if package else _geojson_options(crs),
             )
         except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
             raise OSError(f"{error} The disk may be full, or a quota reached.") from None
         if failures:
             raise failures[0]
+
+
+def _geojson_options(crs: str | None) -> dict[str, Any]:
+    """GeoJSON is always in WGS 84, into which GDAL reprojects under RFC 7946."""
+    if crs is not None:
+        with suppress(InputError):  # a local system, or another planet
+            reprojector(crs, LONGITUDE_LATITUDE.crs)
+            return {"RFC7946": "YES", "COORDINATE_PRECISION": 12}
+    log.warning(
+        "%s",
+        "These shapes have no CRS on the Earth, but readers take GeoJSON for longitude and latitude. "
+        "Write .gpkg instead.",
+    )
+    return {}
 
 
 def _apart(names: Sequence[str]) -> list[str]:

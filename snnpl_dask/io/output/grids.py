@@ -1,7 +1,6 @@
 """Results on a grid or a cube. Tasks write a Zarr store, which is the output or is streamed into it."""
 
 import itertools
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -15,7 +14,7 @@ from snnpl_dask.data.grid import Cells, GridLayout
 from snnpl_dask.io.loading.targets import Targets
 from snnpl_dask.io.output.labels import STACKED, Labels
 from snnpl_dask.io.raster.blocks import CachedCells
-from snnpl_dask.io.raster.georeference import GRID_MAPPING
+from snnpl_dask.io.raster.georeference import GRID_MAPPING, grid_axes
 from snnpl_dask.io.raster.steps import CubeBlocks
 from snnpl_dask.io.source.dates import text_of
 from snnpl_dask.io.storage.moving import ROOT_METADATA
@@ -46,8 +45,6 @@ def write_grid(
     labels: Labels,
 ) -> Counter[str]:
     layout: Any = targets.layout
-    if kind not in ("zarr", "netcdf", "geotiff"):
-        labels = replace(labels, dtype="float64")
     task = partial(_write_tile, layout, names, labels, work)
     records, _ = build.workspace.map_each("tile", task, range(layout.tile_count), stage)
     if kind in ("zarr", "netcdf"):
@@ -81,31 +78,38 @@ def _write_tile(
 def _describe(
     build: Build, targets: Targets, layout: GridLayout | CubeLayout, names: Sequence[str], labels: Labels
 ) -> None:
+    """Write the coordinates and the metadata round the chunks."""
+    import xarray as xr
+
+    from snnpl_dask.io.output.cf import finished, variable_names, with_crs
     from snnpl_dask.io.output.dataset import scalar_coordinates
+    from snnpl_dask.io.output.times import time_coordinates
     from snnpl_dask.io.store.metadata import Metadata
 
-    metadata = Metadata(build.workspace.put, FOLDER)
-    sizes, _ = metadata.add_grid(layout.grid, targets.axes, targets.crs)
+    axes, coords = targets.axes or grid_axes(layout.grid, targets.crs), dict[Any, Any]()
+    dims = ["y", "x"] if axes is None else [axes.y.name, axes.x.name]
+    shape, chunks = list(layout.shape), list(layout.chunk_shape)
+    for axis in () if axes is None else (axes.y, axes.x):
+        coords[axis.name] = axis.name, axis.values, dict(axis.attrs)
+    results = {name: labels.of(name) for name in names}
     if targets.time_axis is not None:
-        time = targets.time_axis.axis
-        metadata.add_vector(time.name, time.values, time.attrs)
-        sizes = {time.name: len(time.values), **sizes}
-    scalars = scalar_coordinates(labels, [*names, *sizes, GRID_MAPPING])
-    attrs = {"grid_mapping": GRID_MAPPING, "coordinates": " ".join(map(str, [GRID_MAPPING, *scalars.coords]))}
-    if labels.along is None:
-        for name in names:
-            metadata.declare(name, sizes, layout.chunk_shape, labels.dtype, attrs | labels.of(name))
-    else:
-        metadata.add_vector(labels.along, np.arange(1, len(names) + 1), {})
-        sizes, chunks = {labels.along: len(names), **sizes}, (1, *layout.chunk_shape)
-        metadata.declare(STACKED, sizes, chunks, labels.dtype, attrs | labels.of(names[0]))
-    metadata.write(labels.file_attrs)
-    if scalars.coords:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Consolidated metadata|The data type")
-            scalars.reset_coords().assign_attrs(labels.file_attrs).to_zarr(
-                build.workspace.at(FOLDER), mode="a"
-            )
+        coords |= time_coordinates(targets.time_axis.axis).variables
+        dims = [*variable_names([targets.time_axis.axis.name]), *dims]
+    if labels.along is not None:
+        coords[labels.along] = np.arange(1, len(names) + 1)
+        dims, shape, chunks = [labels.along, *dims], [len(names), *shape], [1, *chunks]
+        results = {STACKED: labels.of(names[0])}
+    coords |= scalar_coordinates(labels, [*names, *dims, *coords, GRID_MAPPING]).variables
+    blank = np.broadcast_to(np.nan, shape)  # it takes no memory
+    dataset = xr.Dataset({name: (dims, blank, attrs) for name, attrs in results.items()}, coords)
+    dataset = finished(with_crs(dataset, targets.crs, layout.grid, dims[:-3:-1]), labels)
+    metadata = Metadata(build.workspace.put, FOLDER)
+    metadata.add(dataset.drop_vars(results).reset_coords())
+    scalars = " ".join(str(name) for name in dataset.coords if name not in dims)
+    for name in results:
+        attrs = dataset[name].attrs | {"coordinates": scalars}
+        metadata.declare(name, dict(zip(dims, shape, strict=True)), tuple(chunks), labels.dtype, attrs)
+    metadata.write(dataset.attrs)
 
 
 Bands = Mapping[str, Sequence[Cells]]  # each result, by step
@@ -150,21 +154,26 @@ def _stream(
     elif kind == "geopackage":
         from snnpl_dask.io.output.geopackage import write_geopackage
 
-        parts = ((table, np.column_stack(table.columns[:2])) for table in _as_rows(targets, layout, bands))
+        parts = (
+            (table, np.column_stack(table.columns[:2])) for table in _as_rows(targets, layout, bands, kind)
+        )
         write_geopackage(build, parts, targets.crs, labels)
     else:
         from snnpl_dask.io.output.tables import write_table
 
-        write_table(build, _as_rows(targets, layout, bands), kind)
+        write_table(build, _as_rows(targets, layout, bands, kind), kind)
 
 
-def _as_rows(targets: Targets, layout: GridLayout | CubeLayout, bands: Bands) -> Iterator[Any]:
+def _as_rows(targets: Targets, layout: GridLayout | CubeLayout, bands: Bands, kind: str) -> Iterator[Any]:
     import pyarrow as pa
+
+    from snnpl_dask.io.output.times import time_column
 
     height, width = layout.grid.shape
     x_name, y_name = ("lon", "lat") if targets.geographic else ("x", "y")
     step = max(1, _TABLE_ROWS // (width * len(bands)))
-    dates = _dates(targets)
+    axis = targets.time_axis
+    dates = [] if axis is None else time_column(axis.times, axis.clock, kind)
     for number, top in itertools.product(range(len(dates) or 1), range(0, height, step)):
         rows, columns = slice(top, min(top + step, height)), slice(0, width)
         x, y = layout.grid.centres(*np.mgrid[rows, columns]).reshape(-1, 2).T

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -91,6 +91,12 @@ def output_format(output: files.Address) -> str:
     return kind
 
 
+def stored_type(targets: Targets, output: files.Address | None, dtype: str) -> str:
+    """A raster has the `dtype` that was asked for. Tables are always in double precision."""
+    raster = output is None or output_format(output) in ("zarr", "netcdf", "geotiff")
+    return dtype if raster and targets.rows is None else "float64"
+
+
 def check_output(targets: Targets, output: files.Address) -> str:
     """Refuse an output that cannot be written, before any work. Gives its format."""
     kind = output_format(output)
@@ -130,6 +136,7 @@ def write_results(
         if resume_key is None or identity is None
         else [resume_key, list(names), labels.dtype, labels.along, identity]
     )
+    labels = replace(labels, dtype=stored_type(targets, output, labels.dtype))
     with building(output, key) as build:
         if targets.grid is not None:
             from snnpl_dask.io.output.grids import write_grid

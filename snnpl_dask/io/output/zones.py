@@ -10,7 +10,7 @@ import pyarrow as pa
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.zones import ZONE, Zones
 from snnpl_dask.io.output.labels import Labels
-from snnpl_dask.io.output.points import name_apart
+from snnpl_dask.io.output.points import names_apart
 from snnpl_dask.io.output.results import output_format
 from snnpl_dask.io.output.tables import write_table
 from snnpl_dask.io.source.extras import require
@@ -37,22 +37,21 @@ def check_zone_output(zones: Zones, output: files.Address) -> str:
 
 def zone_dataset(zones: Zones, columns: Mapping[str, Any], labels: Labels) -> Any:
     """Along `zone`, which is the attribute of that name, or else a frame's index, or the row."""
-    import xarray as xr
-
     from snnpl_dask.io.output.dataset import labelled
-    from snnpl_dask.io.output.labelled import column_values
+    from snnpl_dask.io.output.labelled import table_dataset
 
-    table = _table(zones, columns)
-    names = distinct_names([name.replace("/", "_").strip(". ") or "row_name" for name in table.column_names])
-    variables = {name: (ZONE, column_values(each)) for name, each in zip(names, table.columns, strict=True)}
-    variables.setdefault(ZONE, (ZONE, np.arange(len(table)) if zones.index is None else zones.index))
-    return labelled(xr.Dataset(variables), labels).assign_attrs(labels.tags)
+    table = _table(zones, columns, "netcdf")
+    dataset, _ = table_dataset(table, ZONE, ())
+    if ZONE not in dataset.variables:
+        dataset[ZONE] = np.arange(len(table)) if zones.index is None else zones.index
+    return labelled(dataset, labels)
 
 
 def write_zones(
     zones: Zones, columns: Mapping[str, Any], labels: Labels, output: files.Address, crs: str | None
 ) -> None:
-    kind, table = check_zone_output(zones, output), _table(zones, columns)
+    kind = check_zone_output(zones, output)
+    table = _table(zones, columns, kind)
     shapes = None if zones.shapes is None else pa.array(zones.shapes, pa.binary())
     with building(output, None) as build:
         if kind in ("csv", "parquet"):
@@ -63,16 +62,16 @@ def write_zones(
 
             write_geopackage(build, iter([(table, shapes)]), crs, labels, "Unknown")
         else:
+            from snnpl_dask.io.output.cf import finished
             from snnpl_dask.io.output.labelled import building_store
 
             with building_store(build, kind) as store:
-                dataset = zone_dataset(zones, columns, labels).assign_attrs(labels.file_attrs)
+                dataset = finished(zone_dataset(zones, columns, labels), labels)
                 dataset.to_zarr(store, mode="w", zarr_format=3)
 
 
-def _table(zones: Zones, columns: Mapping[str, Any]) -> pa.Table:
-    own = zones.attributes.column_names
-    table = zones.attributes.rename_columns([name_apart(name, list(columns), own) for name in own])
+def _table(zones: Zones, columns: Mapping[str, Any], kind: str) -> pa.Table:
+    table = zones.attributes.rename_columns(names_apart(zones.attributes.column_names, list(columns), kind))
     for name, column in columns.items():
         table = table.append_column(name, pa.array(column, from_pandas=True))
     return table

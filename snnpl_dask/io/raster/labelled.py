@@ -43,6 +43,7 @@ from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.formats import Found
 
 _BLOCK_CELLS = 2**20
+_MEANING = ("standard_name", "cell_methods", "units_metadata")
 
 
 def read_labelled(array: Any, options: ReadOptions, any_layer: bool) -> Raster | Cloud:
@@ -285,6 +286,7 @@ class _Chosen:
             "name": str(self.name),
             "value_unit": str(attrs["units"]) if attrs.get("units") else None,
             "long_name": str(attrs["long_name"]) if attrs.get("long_name") else None,
+            "meaning": {key: str(attrs[key]) for key in _MEANING if attrs.get(key)},
             "scalars": scalar_coordinates(self.dataset, self.name, self.positions),
             "scale_offset": (packing.scale, packing.offset),
         }

@@ -23,6 +23,7 @@ class Axis:
     name: str
     values: NDArray[Any]
     attrs: Mapping[str, Any]
+    bounds: "Axis | None" = None  # of each step: (n, 2) values, in the same encoding
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,7 @@ class Raster:
     name: str = "value"
     value_unit: str | None = None
     long_name: str | None = None
+    meaning: Mapping[str, str] = field(default_factory=dict)  # CF's attributes, such as standard_name
     scalars: Mapping[str, Any] = field(default_factory=dict)
     axes: Axes | None = None
     scale_offset: tuple[float, float] = (1.0, 0.0)

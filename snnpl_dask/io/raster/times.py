@@ -1,6 +1,7 @@
 """The time of a labelled array."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,14 +32,32 @@ def time_dimension(dataset: xr.Dataset, name: Any, time: str) -> Any:
 
 
 def time_axis(dataset: xr.Dataset, dim: Any, time: str, order: str | None) -> TimeAxis:
-    """Its axis has the name of the dimension."""
+    """Its axis has the name of the dimension, and keeps the bounds of its steps."""
+    found = _time_axis(dataset, dim, time, order)
+    return replace(found, axis=replace(found.axis, bounds=_bounds(dataset, time, found.axis)))
+
+
+def _bounds(dataset: xr.Dataset, time: str, axis: Axis) -> Axis | None:
+    own = dataset.variables.get(time)
+    name = None if own is None else str(own.attrs.get("bounds") or own.encoding.get("bounds"))
+    if name not in dataset.variables or dataset.variables[name].shape != (len(axis.values), 2):
+        return None
+    ends = dataset.variables[name].to_numpy()
+    if ends.dtype.kind in "MO" and " since " in axis.attrs.get("units", ""):
+        encoding = {key: axis.attrs[key] for key in ("units", "calendar") if key in axis.attrs}
+        dated = xr.Variable(("step", "end"), ends, encoding=encoding | {"dtype": np.dtype(float)})
+        ends = xr.coders.CFDatetimeCoder().encode(dated).to_numpy()
+    if ends.dtype.kind not in "iuf" or not np.isfinite(ends).all():
+        return None
+    return Axis(str(name), ends.astype(ends.dtype.newbyteorder("=")), {})
+
+
+def _time_axis(dataset: xr.Dataset, dim: Any, time: str, order: str | None) -> TimeAxis:
     if time not in dataset.variables:
         return TimeAxis.of(Clock(time, None, "step"), np.arange(float(dataset.sizes[dim])))
     own = dataset.variables[time].to_base_variable().compute()
     if own.dtype.kind in "SUT" or (own.dtype.kind == "O" and not hasattr(own.values.flat[0], "calendar")):
-        return TimeAxis.of(
-            Clock(time, dates.STANDARD), _written(own.values.astype(str).tolist(), time, order)
-        )
+        return TimeAxis.of(Clock(time, dates.STANDARD), _written(_texts(own.values), time, order))
     if own.dtype.kind == "m":
         return TimeAxis.of(Clock(time, None), dates.rounded(own.values / np.timedelta64(1, "D")))
     if own.dtype.kind in "MO":
@@ -66,6 +85,10 @@ def time_axis(dataset: xr.Dataset, dim: Any, time: str, order: str | None) -> Ti
         ) from None
     times, calendar = dates.days_of(decoded)
     return TimeAxis(Clock(time, calendar), times, axis)
+
+
+def _texts(values: Any) -> list[str]:
+    return (values if values.dtype.kind == "T" else values.astype(str)).tolist()
 
 
 def _attrs(variable: xr.Variable) -> dict[str, Any]:

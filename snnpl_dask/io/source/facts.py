@@ -66,6 +66,7 @@ class InputSource(Source):
     float_type: str = "float64"  # the narrowest that holds every value
     striped: bool = False
     long_name: str | None = None
+    meaning: Mapping[str, str] = field(default_factory=dict)  # CF's attributes, such as standard_name
     scalars: Mapping[str, Any] = field(default_factory=dict)  # coordinates such as time: value and attributes
     stamp: str | None = None  # of a local file, when it was opened
     scale_offset: tuple[float, float] = (1.0, 0.0)

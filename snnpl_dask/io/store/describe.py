@@ -56,7 +56,11 @@ def describe(workspace: Workspace, written: Written, options: ReadOptions) -> No
         None if source.error_raster is None else dict(source.error_raster),
         {
             name: value
-            for name, value in (("long_name", source.long_name), ("scalars", source.scalars))
+            for name, value in (
+                ("long_name", source.long_name),
+                ("meaning", source.meaning),
+                ("scalars", source.scalars),
+            )
             if value
         },
         None if source.clock is None else asdict(source.clock),
@@ -74,6 +78,8 @@ def _describe_grid(metadata: Metadata, source: InputSource, attrs: dict[str, Any
         sizes = {axis.name: len(axis.values), **sizes}
         digest = metadata.add_vector(axis.name, axis.values, axis.attrs)
         time["time"] = _described(axis, digest) | {"times": layout.times.tolist(), "period": layout.period}
+        if axis.bounds is not None:
+            time["time"]["bounds"] = [axis.bounds.name, axis.bounds.values.tolist()]
     metadata.declare(
         "value", sizes, layout.chunk_shape, source.float_type, {**attrs, "coordinates": GRID_MAPPING}
     )

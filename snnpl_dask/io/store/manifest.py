@@ -48,7 +48,7 @@ class Manifest:
     class_rasters: list[str] = field(default_factory=list)
     error: str | None = None
     error_raster: dict[str, Any] | None = None
-    labels: dict[str, Any] = field(default_factory=dict)  # long_name and scalars, which any reader may ignore
+    labels: dict[str, Any] = field(default_factory=dict)  # such as long_name, which any reader may ignore
     clock: dict[str, Any] | None = None  # of a cube, or of points with times
     secondary: dict[str, Any] | None = None  # where a second variable is read on opening
 

@@ -49,6 +49,12 @@ class Metadata:
         self.declare(name, {name: len(values)}, values.shape, values.dtype, attrs)
         return write_chunk(self._put, f"{self._folder}/{chunk_name(name, 0)}", values, values.shape)
 
+    def add(self, dataset: Any) -> None:
+        """Add the variables of a small xarray dataset, with their values."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The data type")
+            dataset.to_zarr(self._group.store, mode="a", zarr_format=3, consolidated=False)
+
     def add_crs(self, crs: str | None, grid: Grid | None = None) -> None:
         self.declare(GRID_MAPPING, {}, (), "int32", grid_mapping_attrs(crs, grid))
 

@@ -53,6 +53,7 @@ def read_store(address: str, options: ReadOptions) -> Raster | Cloud:
         "scale_offset": tuple(manifest.scale_offset),
         "covariate_rasters": manifest.covariate_rasters,
         "long_name": manifest.labels.get("long_name"),
+        "meaning": manifest.labels.get("meaning", {}),
         "scalars": {name: tuple(scalar) for name, scalar in manifest.labels.get("scalars", {}).items()},
         "class_rasters": tuple(manifest.class_rasters),
         "error": manifest.error,
@@ -97,7 +98,8 @@ def _physical(nodata: float, manifest: Manifest) -> float:
 
 def _axis(address: str, axis: dict[str, Any], size: int) -> Axis:
     values = read_chunk(address, chunk_name(axis["name"], 0), axis["digest"], axis["dtype"], (size,))
-    return Axis(axis["name"], values, axis["attrs"])
+    name, ends = axis.get("bounds", (None, None))
+    return Axis(axis["name"], values, axis["attrs"], name and Axis(name, np.array(ends), {}))
 
 
 @dataclass(frozen=True)
