@@ -44,6 +44,7 @@ def cube(uneven=False):
     attrs = {"units": "K", "standard_name": "air_temperature", "cell_methods": "time: mean"}
     ends = np.column_stack([DATES, DATES + pd.Timedelta("12h")])
     coords = {"lat": np.arange(6.0), "lon": np.arange(7.0) ** (1.3 if uneven else 1)}
+    coords["lat"] = "lat", coords["lat"], {"units": "degrees North"}
     coords["time"] = "time", DATES, {"bounds": "time_bnds"}
     dataset = xr.Dataset(
         {"tas": (("time", "lat", "lon"), values, attrs), "time_bnds": (("time", "nv"), ends)}, coords
@@ -114,10 +115,15 @@ def test_a_projection_that_cf_cannot_name_is_placed_by_gdal_and_described_nearly
 
 
 @pytest.mark.parametrize(
-    ("source", "output"), [("memory", "out.nc"), ("cube.nc", None), ("store.zarr", "out.zarr")]
+    ("source", "output"),
+    [("memory", "out.nc"), ("cube.nc", None), ("store.zarr", "out.zarr"), ("part*.nc", "out.nc")],
 )
 def test_a_filled_cube_keeps_its_bounds_and_its_meaning(source, output):
     cube().to_netcdf("cube.nc")
+    for part, unit in enumerate(["minutes since 2019-05-01", "days since 2020-01-01"]):
+        half = cube().isel(time=slice(2 - 2 * part, 4 - 2 * part))
+        half.time.encoding |= {"units": unit, "dtype": float}
+        half.to_netcdf(f"part{part}.nc", encoding={"time_bnds": {"dtype": float}})
     if source == "store.zarr":
         sn.ingest("cube.nc", source, time="time")
     fit = sn.fit(cube() if source == "memory" else source, time="time", no_check=True)

@@ -159,7 +159,7 @@ def stacked(rasters: Sequence[Raster], names: list[str], time: str, kind: str) -
     alike = len({raster.name for raster in rasters}) == 1
     return replace(
         first,
-        time=axis,
+        time=axis.with_bounds_of(own, order),
         steps=tuple(steps[at] for at in order),
         name=first.name if alike else re.split(r"[-_. ]*\d", names[0])[0] or "value",
         scalars={},

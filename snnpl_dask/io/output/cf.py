@@ -18,6 +18,7 @@ from snnpl_dask.version import VERSION
 _LONGEST_NAME = (
     200  # bytes: NetCDF allows 256 and a folder's name 255, with the number that tells repeats apart
 )
+_DEGREES = re.compile(r"degrees?[ _]?(east|north)?", re.IGNORECASE)
 _EPSG_PARAMETERS = {  # by their codes
     "8801": "latitude_of_projection_origin",
     "8802": "longitude_of_projection_origin",
@@ -71,14 +72,10 @@ def _described_coordinate(
     attrs, degrees = {**usual, **own}, usual.get("units", "").startswith("degrees_")
     if "standard_name" not in own and str(own.get("units")).startswith("degree") and not degrees:
         del attrs["standard_name"]  # longitude and latitude beside a projection
-    elif (
-        degrees
-        and attrs["standard_name"] == usual["standard_name"]
-        and attrs["units"] in ("degree", "degrees")
-    ):
-        attrs["units"] = usual["units"]
+    elif attrs["standard_name"] in ("longitude", "latitude") and _DEGREES.fullmatch(attrs.get("units", "")):
+        attrs["units"] = "degrees_east" if attrs["standard_name"] == "longitude" else "degrees_north"
     elif crs is not None and attrs["units"] == usual["units"] and " " in attrs["units"]:
-        metres = pyproj.CRS(crs).axis_info[0].unit_conversion_factor
+        metres = pyproj.CRS(crs).axis_info[0].unit_conversion_factor  # UDUNITS lacks PROJ's name for it
         attrs["units"] = "US_survey_foot" if attrs["units"] == "US survey foot" else f"{metres!r} m"
     return attrs
 

@@ -1,6 +1,6 @@
 """One layer of a regular grid, from whichever reader."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,8 +14,10 @@ from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.crs import Reference, could_be_degrees
 from snnpl_dask.io.source.dates import STANDARD, text_of
 from snnpl_dask.io.source.facts import NoCrsWarning, Repeats
-from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.runtime.cache import CACHE_BYTES
+
+_MILLISECONDS = {"millisecond": 1, "second": 1000, "minute": 60_000, "hour": 3_600_000, "day": 86_400_000}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,19 @@ class TimeAxis:
         calendar = "proleptic_gregorian" if clock.calendar == STANDARD else clock.calendar
         attrs = {"units": "milliseconds since 1970-01-01", "calendar": calendar}
         return cls(clock, times, Axis(clock.name, np.rint(times * 86_400_000).astype(np.int64), attrs))
+
+    def with_bounds_of(self, parts: "Sequence[TimeAxis]", order: Ints) -> "TimeAxis":
+        """Add the bounds of `parts`, if all have some. This axis is from `of`, with their times in this order."""
+        ends = []
+        for part in parts:
+            axis = part.axis
+            unit = _MILLISECONDS.get(axis.attrs.get("units", "").lower().partition(" ")[0].removesuffix("s"))
+            if axis.bounds is None or unit is None or part.clock.calendar is None:
+                return self
+            name = axis.bounds.name
+            ends.append(np.rint(unit * (axis.bounds.values.astype(float) - axis.values[:, None])))
+        values = self.axis.values[:, None] + np.concatenate(ends)[order].astype(np.int64)
+        return replace(self, axis=replace(self.axis, bounds=Axis(name, values, {})))
 
     def check(self, label: str) -> None:
         if not np.isfinite(self.times).all():
