@@ -62,6 +62,8 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
             zoning = replace(
                 prediction, zones=wanted.zones, realizations=wanted.realizations, seed=settings.seed
             )
+        elif files.may_exist(stale := _beside(output, ZONES)):
+            warnings.append(f"{files.base_name(stale)} is from an earlier run, and is not of this map.")
         way = checks.given() or {"matched": True}
         validation = ValidateOptions(**way, krige_neighbors=prediction.krige_neighbors)
         with together(places | {output: output}) as drafts:

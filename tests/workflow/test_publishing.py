@@ -158,3 +158,11 @@ def test_a_copy_that_s3_refuses_leaves_no_mix_and_loses_nothing(server, name, ti
         assert list(contents(folder, drafts=True).values()).count(OLD) >= len(earlier)
     write_together(folder, NEW)
     assert contents(folder, drafts=True) == dict.fromkeys(earlier, NEW)
+
+
+def test_the_means_of_an_earlier_runs_zones_are_kept_with_a_warning(tmp_path):
+    (tmp_path / "out.zones.csv").write_text("old")
+    assert any(
+        "out.zones.csv is from an earlier run" in each for each in make(tmp_path / "out.tif")["warnings"]
+    )
+    assert (tmp_path / "out.zones.csv").read_text() == "old"
