@@ -2,9 +2,7 @@
 
 import asyncio
 import concurrent.futures
-import time
 from collections.abc import Callable, Coroutine, Iterable
-from contextlib import suppress
 from typing import Any
 
 import dask
@@ -12,7 +10,7 @@ import dask.local
 import dask.threaded
 
 PAGES = "snnpl-pages"  # a key in the scheduler's metadata
-_KILL_SECONDS = 30.0  # after which a killed process is left to the system
+_CLOSE_SECONDS = 600.0
 
 
 def run_graph(
@@ -53,16 +51,16 @@ def worker_versions(dask_scheduler: Any) -> dict[str, dict[str, Any]]:
 
 
 async def close_nannies(nannies: Iterable[Any], patience: float) -> None:
-    """Ask each worker process to end, and kill those that have not within about `patience` seconds."""
+    """Ask each worker process to end, and kill those that have not within `patience` seconds."""
 
     async def close(nanny: Any) -> None:
-        process = nanny.process
-        # Dask waits no longer than that for a killed process either, which is too short on a busy machine.
-        with suppress(TimeoutError):
-            await nanny.close(timeout=patience)
-        deadline = time.monotonic() + _KILL_SECONDS
-        while process is not None and process.is_alive() and time.monotonic() < deadline:
-            await asyncio.sleep(0.02)
+        # Dask's timeout also bounds its wait for a killed process, so a short one fails on a busy machine.
+        worker, closing = nanny.process, asyncio.ensure_future(nanny.close(timeout=_CLOSE_SECONDS))
+        while not (await asyncio.wait([closing], timeout=patience))[0]:
+            if worker is not None and worker.status.name == "stopping":  # one that is starting must finish
+                worker.process.kill()
+                break
+        await closing
 
     await asyncio.gather(*map(close, nannies))
 

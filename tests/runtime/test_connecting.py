@@ -85,7 +85,7 @@ def test_local_workers_that_are_slow_to_die_end_without_an_error(monkeypatch):
     """On a busy machine a worker gets no turn to stop, and then takes long to die."""
     kill = AsyncProcess.kill
 
-    async def late(process):
+    def late(process):
         asyncio.get_running_loop().call_later(1.5, kill, process)
 
     def linger():
