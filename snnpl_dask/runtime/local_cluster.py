@@ -45,7 +45,7 @@ def local_cluster(workers: int, memory_limit: int | None) -> Iterator[LocalClust
     environment = dask.config.get(_SPAWN_ENVIRONMENT) | _ALLOCATOR
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_SETTINGS | {_SPAWN_ENVIRONMENT: environment}))
-        stack.enter_context(_restoring([*environment, "PYTHONHASHSEED", "__DASK_PARENT_PID"]))
+        stack.enter_context(_restoring([*environment, "PYTHONHASHSEED", "DASK_PARENT", "__DASK_PARENT_PID"]))
         stack.enter_context(_main_not_imported())
         with _signals_deferred(), _interrupts_held():
             cluster = _start(workers, memory_limit)

@@ -71,11 +71,11 @@ def test_local_workers_listen_on_loopback_spill_and_end():
 
     driver, environment = psutil.Process(), dict(os.environ)
     before = listening([driver])
-    with connected(ClusterOptions(workers=1, memory_limit="512MiB")):
+    with connected(ClusterOptions(workers=1, memory_limit="1GiB")):
         (worker,) = map(psutil.Process, run.active_client().run(os.getpid).values())
         assert {address.ip for address in listening([driver, worker]) - before} == {"127.0.0.1"}
-        held = run.Held(lambda item: [np.full(2**20, float(item))], range(72))  # 576 MiB
-        assert held.map_reduce(lambda part: part[0].mean()) == sum(range(72))
+        held = run.Held(lambda item: [np.full(2**20, float(item))], range(136))  # 1,088 MiB
+        assert held.map_reduce(lambda part: part[0].mean()) == sum(range(136))
         assert worker.is_running()
     assert not worker.is_running() and listening([driver]) <= before
     assert run.active_client() is None and dict(os.environ) == environment
