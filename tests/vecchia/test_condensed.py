@@ -174,8 +174,8 @@ def test_the_estimate_is_within_a_fifth_of_the_exact_maximum():
     best = optimize.minimize(
         lambda point: -loglik(*np.exp(point)),
         start,
-        method="COBYQA",
-        options={"initial_tr_radius": 0.05, "final_tr_radius": 0.003},
+        method="Nelder-Mead",
+        options={"initial_simplex": start + 0.05 * np.eye(3, 2), "xatol": 0.003, "fatol": 0.001},
     )
     p = found.params
     exact = stats.multivariate_normal.logpdf(
