@@ -10,7 +10,8 @@ from snnpl_dask.estimate.pairwise.condensed import CondensedLikelihood
 from snnpl_dask.estimate.pairwise.maximise import maximise_condensed
 from snnpl_dask.estimate.pairwise.starts import rough_fit
 from snnpl_dask.estimate.pairwise.table import NODES, PANEL_WIDTH, CondensedPairs
-from snnpl_dask.estimate.problem import Centring, Problem
+from snnpl_dask.estimate.centring import Centring
+from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
@@ -41,7 +42,7 @@ class SharedGraph:
     def __init__(self, data: Data, neighbors: int) -> None:
         self.problem, points = Problem(data, PLANE, Family.named(), fixed={"nugget": 0.0}), data.read(0)
         self.index, places = np.empty((data.n, neighbors), np.int32), np.empty((data.n, neighbors))
-        for batch in nearest(data, PLANE, points.coords, neighbors, apart=True, own=(0, points)):
+        for batch in nearest(data, PLANE, points.coords, neighbors, leave_out=True, own=(0, points)):
             self.index[batch.rows], places[batch.rows] = batch.index, np.log(batch.lags) / PANEL_WIDTH
         self.first = int(np.floor(places.min()))
         self.places = np.subtract(places, self.first, out=places)  # log lags, in panels from the first
@@ -75,7 +76,7 @@ def _fisher_scoring(likelihood: CondensedLikelihood, start: Params) -> dict[str,
     params, counts, sums = {**start, "nugget": 0.0}, np.tile(likelihood.counts, 2), likelihood.sums
     names = ("sill", "scale", "smoothness")
     for _ in range(15):
-        g, *slopes = Field(likelihood.family, params).with_slopes(likelihood.lags, names[1:])
+        g, *slopes = Field(likelihood.family, params).with_derivatives(likelihood.lags, names[1:])
         params["mean"] = (sums[:, 0, 1] / (2 - g)).sum() / (sums[:, 1, 1] / (2 - g)).sum()
         residual, shares = np.array([1.0, -params["mean"]]), np.concatenate([2 - g, g])
         squares = np.concatenate([sums, likelihood.differences]) @ residual @ residual

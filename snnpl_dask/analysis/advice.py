@@ -53,11 +53,7 @@ def advised(fit: FittedModel, check: Check | None, options: FitOptions) -> Fitte
 
 
 def _remedy(fit: FittedModel, check: Check, options: FitOptions) -> str:
-    pairwise = (
-        fit.settings["likelihood"] != "vecchia"
-        and "refitted" not in fit.settings
-        and options.marginal != "censored"
-    )
+    pairwise = fit.settings["likelihood"] != "vecchia" and "refitted" not in fit.settings and fit.model.exact
     no_nugget = (
         "nugget" not in fit.estimated and "nugget" not in options.fix and "refitted" not in fit.settings
     )

@@ -11,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from snnpl_dask.analysis.estimation import by_vecchia, estimate_model, with_local
+from snnpl_dask.analysis.estimation import estimate_model, with_local
 from snnpl_dask.analysis.matching import Evidence, design_for, predictions_of
 from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.options.plan import accepted, facts_of, for_auto, trial_size
 from snnpl_dask.analysis.preparation import metric_for
 from snnpl_dask.analysis.target_sample import TargetSample
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError
+from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats, Mask
 from snnpl_dask.options import flag_of
 from snnpl_dask.results.fit import DataRecord, FittedModel
@@ -31,9 +33,7 @@ Changes = dict[str, Any]
 
 _SHOWN = ("covariance", "nugget", "marginal", "anisotropic", "trend", "local", "kriging", "time_model")
 _AFTER_THE_FIT = {"local", "kriging"}
-_CONDITIONALS = 16_000
-_CONDITIONALS_IN_TIME = 3000  # each has a dozen derivatives
-_LONG_CONDITIONALS, _LONG_CONDITIONING = 20_000, 15  # spread over all the data, so that they see long lags
+_MOST_FOR_A_TREND = 16_000  # observations; among more, kriging follows a plane by itself
 _AMONG_REMOTE = 80  # neighbours of a candidate's remote values, at most
 _LEAST_GAIN = 0.005
 _FEW = 5000  # observations, below which the mean's own uncertainty matters
@@ -55,12 +55,12 @@ class _Search:
     trials: list[_Trial] = field(default_factory=list)
     tried: list[dict[str, Any]] = field(default_factory=list)
 
-    def fitted(self, options: FitOptions, caution: float, stationary: FittedModel | None = None) -> _Trial:
+    def fitted(self, options: FitOptions, caution: float, near: Params | None = None) -> _Trial:
         """A trial of the model that these options give on the sample."""
         progress.report("Choosing a model", len(self.tried))
         sample = self.design.sample
         options = options if self.design.whole else _without_flat_covariates(options, sample)
-        stationary = stationary or estimate_model(sample, _estimator(sample, options, final=False))
+        stationary = estimate_model(sample, for_auto(options, facts_of(sample), final=False), near=near)
         return self.scored(options, stationary, _finished(stationary, sample, options), caution)
 
     def scored(
@@ -75,9 +75,17 @@ class _Search:
 
     def improve(self, best: _Trial, changes: Changes, caution: float) -> _Trial:
         """The better of a model and the same with some changes."""
-        reused = best.stationary if changes.keys() <= _AFTER_THE_FIT else None
+        options = replace(best.options, **changes)
+        # A change that only adds parameters can begin where the simpler model ended.
+        adds = changes.keys() <= {"trend", "anisotropic"} or changes == {"covariance": "matern"}
         try:
-            trial = self.fitted(replace(best.options, **changes), caution, reused)
+            if changes.keys() <= _AFTER_THE_FIT:
+                fit = _finished(
+                    best.stationary, self.design.sample, accepted(options, facts_of(self.design.sample))
+                )
+                trial = self.scored(options, best.stationary, fit, caution)
+            else:
+                trial = self.fitted(options, caution, _estimates(best.stationary) if adds else None)
         except InputError:  # the other options, or the data, rule this one out
             return best
         return self.compare(best, trial, _flags(changes))
@@ -150,11 +158,12 @@ def choose_and_fit(data: Data, options: FitOptions, targets: TargetSample) -> tu
         ):
             best = search.improve(best, changes, caution)
     chosen = replace(best.options, fix=options.fix)
-    most = _CONDITIONALS if options.time_model is None else _CONDITIONALS_IN_TIME
-    if design.whole and data.n <= most and data.grid is None and not options.estimator_chosen:
+    facts = facts_of(data)
+    if design.whole and data.n <= trial_size(facts) and data.grid is None and not options.estimator_chosen:
         fit = replace(best.fit, data=DataRecord.of(data))
     else:
-        fit = _finished(estimate_model(data, _estimator(data, chosen, final=True)), data, chosen)
+        final = estimate_model(data, for_auto(chosen, facts, final=True), near=_estimates(best.stationary))
+        fit = _finished(final, data, chosen)
     if (plain := _with_no_options(data, options, search, best, fit)) is not None:
         best, fit, chosen = plain, plain.fit, plain.options
     predictions = predictions_of(design, fit, chosen, targets.neighbors)
@@ -190,6 +199,10 @@ def _with_no_options(
     return None
 
 
+def _estimates(fit: FittedModel) -> Params:
+    return fit.params | fit.coefficients
+
+
 def _shown(options: FitOptions) -> Changes:
     return {name: getattr(options, name) for name in _SHOWN if name != "time_model" or options.time_model}
 
@@ -210,14 +223,12 @@ def _without_flat_covariates(options: FitOptions, sample: Data) -> FitOptions:
 
 
 def _simplest(data: Data, options: FitOptions) -> FitOptions:
-    censored = data.source.detection_limit is not None or options.censor_below is not None
     shaped = not {"smoothness", "secondary_smoothness", "long_scale", "long_sill"}.isdisjoint(
         {*options.fix, *options.start}
     )
     start: Changes = {"nugget": data.n > 8, "covariance": "matern" if shaped else "exponential"}
-    start |= {"marginal": "censored"} if censored else {}
     start = {name: value for name, value in start.items() if options.leaves_open(name)}
-    if options.kriging is None and start.get("marginal", options.marginal) != "censored":
+    if options.kriging is None and options.family.marginal.exact:
         start["kriging"] = (
             "universal" if options.trend == "spline" else "ordinary" if data.n < _FEW else "simple"
         )
@@ -239,42 +250,20 @@ def _changes(data: Data, design: Design, options: FitOptions) -> Iterator[tuple[
             yield {"marginal": "box-cox"}, 1.5
     elif abs(skew) > 1 and 200 <= n <= _FEW:
         yield {"marginal": "sinh-arcsinh"}, 2.0
-    if n <= _CONDITIONALS and n >= 30:
+    if 30 <= n <= _MOST_FOR_A_TREND:
         yield {"trend": "linear"}, 2.0
     if n >= 80 and not metric_for(data, options.distance, True)[1] and options.distance != "chordal":
         yield {"anisotropic": True}, 2.0
     if design.remote and n >= 100:  # it is the costliest to fit, so it comes after the other forms
         yield {"covariance": "two-matern"}, -1.0
-    yield {"kriging": "ordinary"}, 2.0
+    if options.trend != "spline":  # only universal kriging allows for a spline's error
+        yield {"kriging": "ordinary"}, 2.0
     if data.source.covariate_names:
         yield {"kriging": "universal"}, 2.0
     if n >= 200:
         yield {"local": "variance"}, 2.0 if options.time_model is None else 0.7
     if n >= _FEW and not design.remote:  # windows know nothing of long lags, and cost the most
         yield {"local": "all"}, 4.0
-
-
-def _estimator(data: Data, options: FitOptions, final: bool) -> FitOptions:
-    """Vecchia's likelihood where the choice is open. A trial needs no standard errors."""
-    if not final:
-        options = replace(options, stderr="none", simulator=None, hold_thinning=False, evaluation=None)
-    if options.marginal == "censored" or options.chosen & {
-        "likelihood",
-        "thinning",
-        "pairs_per_obs",
-        "lag_power",
-        "stderr",
-    }:
-        return options
-    if options.evaluation == "pairs":
-        return options
-    if options.fraction:
-        return replace(options, likelihood="vecchia")
-    most = _CONDITIONALS if options.time_model is None else _CONDITIONALS_IN_TIME
-    if options.covariance == "two-matern" and options.leaves_open("covariance") and data.n > _FEW:
-        few = replace(options, neighbors=options.neighbors or _LONG_CONDITIONING)
-        return by_vecchia(data, few, _LONG_CONDITIONALS if final else most)
-    return by_vecchia(data, options) if final else by_vecchia(data, options, most)
 
 
 def _finished(stationary: FittedModel, data: Data, options: FitOptions) -> FittedModel:

@@ -62,10 +62,10 @@ class ConditionalDraw:
         components: int = COMPONENTS,
     ) -> Self:
         """`crs` is the data's."""
-        kriger = mapper.kriger
+        predictor = mapper.predictor
         scanned = scan_sites(targets, crs, data.source.geographic)
-        sites, places = distinct_sites(*scanned, targets.n, kriger.model.metric.flat)
-        conditional = Conditional.of(kriger, data, places, count, seed, simulator, components)
+        sites, places = distinct_sites(*scanned, targets.n, predictor.model.metric.flat)
+        conditional = Conditional.of(predictor, data, places, count, seed, simulator, components)
         return cls(mapper, replace(sites, reproject=None), conditional)
 
     def __call__(self, targets: Points) -> TileResult:

@@ -5,85 +5,77 @@ from dataclasses import asdict, replace
 from functools import partial
 
 from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.preparation import Prepared, for_data, prepare, uses_repeats
+from snnpl_dask.analysis.options.plan import Plan, facts_of, plan
+from snnpl_dask.analysis.preparation import Prepared, prepare, uses_repeats
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.diagnose import range_warnings
-from snnpl_dask.estimate.pairwise.fit import fit_pairwise
-from snnpl_dask.estimate.pairwise.pairset import Blocks
+from snnpl_dask.estimate.estimator import Estimator, estimate
 from snnpl_dask.estimate.problem import Estimate, Problem
-from snnpl_dask.estimate.stderr.sandwich import Method, with_errors
 from snnpl_dask.io.storage.journal import Journal
+from snnpl_dask.model.axes import NO_AXIS
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.local import Local
+from snnpl_dask.model.parameter import Params
 from snnpl_dask.model.spatial import Model
-from snnpl_dask.neighbours.pairs import Design, PairGraph
-from snnpl_dask.options import flag_of
 from snnpl_dask.results.fit import DataRecord, FittedModel
 
-_MOST_CONDITIONALS = 200_000  # of a fit that the user did not ask for by name
-_MOST_BESIDE_TABLES = 50_000  # on a grid, whose complete cells all go into tables
-_MOST_WITH_A_MARGINAL = 20_000  # those cost many more passes
-_MOST_IN_TIME = 20_000  # each has a dozen slopes
 
-
-def by_vecchia(data: Data, options: FitOptions, most: int = _MOST_CONDITIONALS) -> FitOptions:
-    """The same model, by Vecchia's likelihood of a bounded share of the data."""
-    most = most if options.family.transformed.gaussian else min(most, _MOST_WITH_A_MARGINAL)
-    most = most if data.source.clock is None else min(most, _MOST_IN_TIME)
-    return replace(options, likelihood="vecchia", fraction=most / data.n if data.n > most else None)
-
-
-def estimate_model(data: Data, options: FitOptions, prepared: Prepared | None = None) -> FittedModel:
-    started, options = time.perf_counter(), _for_vecchia(data, for_data(data, options))
-    design = _design(data, options)
+def estimate_model(
+    data: Data, options: FitOptions, prepared: Prepared | None = None, near: Params | None = None
+) -> FittedModel:
+    """Fit the model that the options give. The search may begin `near` the estimate of a like model."""
+    started, planned = time.perf_counter(), plan(options, facts_of(data))
+    options, estimator = planned.options, planned.estimator
     prepared = prepared or prepare(data, options)
-    fit = _fitted(data, options, prepared, _estimate(prepared.problem, design, options))
+    problem = prepared.problem
+    near = {name: value for name, value in (near or {}).items() if name in problem.free}
+    fit = _fitted(data, options, prepared, _estimate(replace(problem, near=near), estimator, options))
     if uses_repeats(data, options):
         from snnpl_dask.analysis.noise import with_noise
 
-        fit = with_noise(fit, data, options.seed, partial(_with_nugget, fit, data, options, prepared))
+        fit = with_noise(fit, data, options.seed, partial(_with_nugget, fit, data, planned, prepared))
     return replace(fit, seconds=time.perf_counter() - started)
 
 
 def _with_nugget(
-    fit: FittedModel, data: Data, options: FitOptions, prepared: Prepared, nugget: float
+    fit: FittedModel, data: Data, planned: Plan, prepared: Prepared, nugget: float
 ) -> FittedModel:
     """The same fit with the nugget held, and with it any power that sets its unit."""
+    options = planned.options
     held = {"nugget": nugget} | {name: fit.params[name] for name in prepared.problem.free if name == "lambda"}
     start = {name: value for name, value in options.start.items() if name not in held}
     problem = replace(prepared.problem, fixed={**prepared.problem.fixed, **held}, start=start)
     holding = replace(options, nugget=False, fix={**options.fix, **held}, start=start)
-    return _fitted(data, options, prepared, _estimate(problem, _design(data, options), holding))
+    return _fitted(data, options, prepared, _estimate(problem, planned.estimator, holding))
 
 
-def _fitted(data: Data, options: FitOptions, prepared: Prepared, estimate: Estimate) -> FittedModel:
+def _fitted(data: Data, options: FitOptions, prepared: Prepared, found: Estimate) -> FittedModel:
     problem = prepared.problem
     warnings = [
         *data.warnings,
         *prepared.warnings,
-        *estimate.warnings,
-        *range_warnings(problem, estimate.params, options.trend),
+        *found.warnings,
+        *range_warnings(problem, found.params, options.trend),
     ]
     if options.thinning == "none" and (options.pairs_per_obs or options.fraction):
         warnings.append("--thinning none keeps every pair, so the budget was not used.")
-    if not estimate.converged:
+    if not found.converged:
         warnings.append("The optimiser did not converge. Try other values with --start, or fix a parameter.")
     return FittedModel(
-        model=_model(prepared, estimate, options),
-        loglik=estimate.loglik,
+        model=_model(prepared, found, options),
+        loglik=found.loglik,
         n=data.n,
-        pairs=estimate.pairs,
-        converged=estimate.converged,
+        pairs=found.pairs,
+        converged=found.converged,
         warnings=warnings,
         estimated=[
             *problem.free,
             *(["lambda"] if "lambda" in prepared.transform.keys() - options.fix else []),
         ],
-        settings=options.as_json() | estimate.details,
+        settings=options.as_json() | found.details,
         trend=prepared.details,
         data=DataRecord.of(data),
-        uncertainty=estimate.uncertainty,
+        uncertainty=found.uncertainty,
         seconds=0.0,
     )
 
@@ -114,7 +106,7 @@ def with_slope_errors(fit: FittedModel, data: Data, options: FitOptions) -> Fitt
     model = fit.model
     if fit.uncertainty is None or model.trend.spline is None or not model.trend.coefficients:
         return fit
-    if model.field.family.joint is not None:
+    if model.field.family.axis != NO_AXIS:
         return replace(
             fit, notes=[*fit.notes, "Beside a spline, this model gives covariates no standard errors."]
         )
@@ -130,108 +122,29 @@ def with_slope_errors(fit: FittedModel, data: Data, options: FitOptions) -> Fitt
     )
 
 
-def _for_vecchia(data: Data, options: FitOptions) -> FitOptions:
-    """Pairs that are condensed by lag can hold neither each observation's own error nor, across slices, a direction."""
-    if "error" not in data.source.attribute_names and not (options.family.joint and options.anisotropic):
-        return options
-    if not options.family.transformed.gaussian or options.marginal == "censored":
-        raise InputError(
-            f"--error needs Gaussian errors, which --marginal {options.marginal} lacks. Use --marginal box-cox."
-        )
-    if options.likelihood == "vecchia":
-        return options
-    if name := options.for_pairs:
-        raise InputError(
-            f"Data with --error is fitted by Vecchia's likelihood, and {flag_of(name)} is for pairs. Drop it."
-        )
-    return replace(options, likelihood="vecchia") if options.fraction else by_vecchia(data, options)
-
-
-def _design(data: Data, options: FitOptions) -> Design:
-    if options.marginal != "censored":
-        return options.design(data.n + (data.source.secondary.n if options.bivariate else 0))
-    from snnpl_dask.estimate.censored import MOST_PAIRS
-
-    # Censored pairs say little each, so a small table keeps all of them. Those at long lags place the scale.
-    neighbors = options.neighbors or max(1, min(20, data.n - 1))
-    design = replace(options, neighbors=neighbors).design(data.n)
-    unset = options.pairs_per_obs is None and options.fraction is None and options.thinning != "none"
-    return (
-        replace(design, fraction=min(1.0, MOST_PAIRS / (data.n * neighbors)), multiscale=True)
-        if unset
-        else design
+def _estimate(problem: Problem, estimator: Estimator, options: FitOptions) -> Estimate:
+    data, second = problem.data, problem.data.source.secondary
+    facts = (
+        asdict(data.summary),
+        data.origin,
+        second and second.summary.checksum,
+        options.as_json(),
+        problem.near,
     )
+    return estimate(problem, estimator, Journal.about(*facts))
 
 
-def _estimate(problem: Problem, design: Design, options: FitOptions) -> Estimate:
-    if problem.family.joint is not None:
-        return _estimate_joint(problem, design, options)
-    journal = Journal.about(asdict(problem.data.summary), problem.data.origin, options.as_json())
-    if options.likelihood == "vecchia":
-        from snnpl_dask.estimate.vecchia.fit import can_condense, fit_vecchia
-
-        asked, n = options.evaluation == "condensed", problem.data.n
-        quick = options.auto or not options.estimator_chosen
-        many = design.fraction * n > _MOST_BESIDE_TABLES
-        if many and not (asked or options.estimator_chosen) and can_condense(problem):
-            design, asked = replace(design, fraction=_MOST_BESIDE_TABLES / n), True
-        return fit_vecchia(problem, design, asked, journal, quick)
-    graph = PairGraph.draw(problem.data, problem.metric, design)
-    if options.marginal == "censored":
-        from snnpl_dask.estimate.censored import fit_censored
-
-        return replace(
-            fit_censored(problem, graph), details={"evaluation": "pairs", "neighbors": design.neighbors}
-        )
-    blocks, method = _error_method(problem, graph, options)
-    estimate = fit_pairwise(
-        problem, graph, options.likelihood == "conditional", options.evaluation == "pairs", blocks, journal
-    )
-    if method is not None:
-        estimate = with_errors(method, problem, estimate)
-    return replace(estimate, details=estimate.details | {"neighbors": design.neighbors})
-
-
-def _estimate_joint(problem: Problem, design: Design, options: FitOptions) -> Estimate:
-    from snnpl_dask.estimate.joint import fit
-
-    setting = fit.setting_of(problem)
-    if options.likelihood == "vecchia":
-        return fit.fit_by_vecchia(setting, design, quick=options.auto or not options.estimator_chosen)
-    design = fit.pair_design(setting, design, options.pairs_per_obs, options.fraction)
-    bootstrap = {"replicates": options.replicates, "simulator": options.simulator}
-    return fit.fit_by_pairs(setting, design, options.likelihood == "conditional", options.stderr, **bootstrap)
-
-
-def _error_method(
-    problem: Problem, graph: PairGraph, options: FitOptions
-) -> tuple[Blocks | None, Method | None]:
-    """The blocks that the pass must keep apart, and what finds the standard errors after it."""
-    if options.stderr == "blocks":
-        from snnpl_dask.estimate.stderr.blocks import BlockSandwich
-
-        sandwich = BlockSandwich.plan(problem, options.seed)
-        return sandwich.blocks, sandwich
-    if options.stderr == "bootstrap":
-        from snnpl_dask.estimate.stderr.bootstrap import Bootstrap
-
-        return None, Bootstrap(
-            graph, options.seed, options.replicates, options.simulator, options.hold_thinning
-        )
-    return None, None
-
-
-def _model(prepared: Prepared, estimate: Estimate, options: FitOptions) -> Model:
+def _model(prepared: Prepared, found: Estimate, options: FitOptions) -> Model:
     problem, trend = prepared.problem, prepared.trend
     if problem.coefficients:
         trend = replace(
-            trend, coefficients={name: float(estimate.params[name]) for name in problem.coefficients}
+            trend, coefficients={name: float(found.params[name]) for name in problem.coefficients}
         )
-    family, found = (
+    family, values = (
         replace(problem.family, marginal=options.family.marginal),
-        estimate.params | prepared.transform,
+        found.params | prepared.transform,
     )
-    params = {name: float(found[name]) for name in family.parameters}
+    params = {name: float(values[name]) for name in family.parameters}
     model = Model(Field(family, params), problem.metric, trend, kriging=options.kriging or "simple")
     return replace(
         model, clock=problem.data.source.clock, secondary_transformed=prepared.secondary_transformed

@@ -1,20 +1,24 @@
 """Fit a model, check it, and mend it if it fails."""
 
+import math
 import time
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from snnpl_dask.analysis.advice import advised, with_repeats_note
-from snnpl_dask.analysis.estimation import by_vecchia, estimate_model, with_local, with_slope_errors
+from snnpl_dask.analysis.estimation import estimate_model, with_local, with_slope_errors
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.options.plan import accepted, facts_of, second_opinion
+from snnpl_dask.analysis.options.refusals import Facts
 from snnpl_dask.analysis.outliers import Screening
-from snnpl_dask.analysis.preparation import Prepared, for_data
+from snnpl_dask.analysis.preparation import Prepared
 from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError, announce, worded
 from snnpl_dask.estimate.diagnose import OnBound
+from snnpl_dask.model.axes import VARIABLE
 from snnpl_dask.numerics.jit import compile_seconds
 from snnpl_dask.options import split_options
 from snnpl_dask.results.fit import FittedModel
@@ -39,7 +43,7 @@ def _clock() -> float:
 def fit(data: Any, **options: Any) -> tuple[FittedModel, Data]:
     """The fit, and the observations as they were read."""
     settings, read, cluster = split_options(options, *jobs.FIT)
-    started = _clock()
+    started, _ = _clock(), accepted(settings, Facts())
     with connected(cluster):
         data = as_data(data, read)
         if settings.parameter_map is not None:
@@ -52,6 +56,14 @@ def fit(data: Any, **options: Any) -> tuple[FittedModel, Data]:
     announce(result.warnings)
     warnings, notes = worded(result.warnings), worded(result.notes)
     return replace(result, warnings=warnings, notes=notes, evidence=None, seconds=_clock() - started), data
+
+
+def for_data(data: Data, options: FitOptions) -> FitOptions:
+    """The options as the plan accepts them for this data, whose least value may yet be left out as a suspect."""
+    facts = facts_of(data)
+    return accepted(
+        options, replace(facts, least=math.inf) if options.auto or options.outliers == "drop" else facts
+    )
 
 
 def fit_data(
@@ -72,10 +84,10 @@ def fit_data(
 def _checked_fit(
     data: Data, options: FitOptions, prepared: Prepared | None, targets: "TargetSample | None"
 ) -> FittedModel:
-    check, options = None, for_data(data, options)
+    check, options = None, accepted(options, facts_of(data))
     with run.one_blas_thread():
         result = None
-        if options.bivariate and options.leaves_open("correlation") and not options.no_check:
+        if options.family.axis == VARIABLE and options.leaves_open("correlation") and not options.no_check:
             from snnpl_dask.analysis import second_variable, unrelated
 
             result = estimate_model(data, replace(options, auto=False), prepared)
@@ -118,17 +130,12 @@ def _mended(
 ) -> tuple[FittedModel, Check]:
     """The better of the fit and one by Vecchia's likelihood, if the first failed and the user left that open."""
     collapsed = any(isinstance(warning, OnBound) for warning in first.warnings) or not first.converged
-    settled = (
-        options.estimator_chosen
-        or options.auto
-        or first.settings["likelihood"] == "vecchia"
-        or options.marginal == "censored"
-    )
-    if settled or not first.estimated or (check.passed and not collapsed):
+    other = second_opinion(options, facts_of(data))
+    if other is None or not first.estimated or (check.passed and not collapsed):
         return first, check
-    nugget = "nugget" not in options.fix
+    nugget = other.nugget
     with suppress(InputError):  # too few observations for one more parameter
-        second = estimate_model(data, replace(by_vecchia(data, options), nugget=nugget))
+        second = estimate_model(data, other)
         again = Check.of(second.model, sample)
         cause = (
             f"failed its check: {check.faults}" if not check.passed else "did not settle inside its search"

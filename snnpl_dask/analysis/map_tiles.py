@@ -17,7 +17,7 @@ from snnpl_dask.io.loading.covariates import Covariate
 from snnpl_dask.io.loading.targets import Targets
 from snnpl_dask.io.output.results import TileResult
 from snnpl_dask.kriging.forecast import Forecast
-from snnpl_dask.kriging.kriger import Kriger, kriging_warnings
+from snnpl_dask.kriging.predictor import Predictor, kriging_warnings
 from snnpl_dask.numerics.arrays import Floats, Ints
 
 _LACKING = "lacking "
@@ -62,7 +62,7 @@ class Placement:
 class Mapper:
     """Predicts a tile of targets: the mean, the variance, the quantiles and then the chances of exceeding."""
 
-    kriger: Kriger
+    predictor: Predictor
     placed: Placement
     bounds: Window  # of the data
     observed: Callable[[Points], Floats] | None = None  # values to keep, and NaN where to predict
@@ -81,7 +81,7 @@ class Mapper:
         rows, points, counts = self.placed(targets.take(wanted))
         counts.update(kept=len(targets) - len(wanted))
         if len(rows):
-            forecast = self.kriger(points)
+            forecast = self.predictor(points)
             answers = self._answers(forecast)
             inside = int(self.bounds.contains(points.coords).sum())
             counts.update(targets=len(rows), regularised=forecast.regularised, inside=inside)

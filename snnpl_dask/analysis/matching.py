@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from snnpl_dask.analysis.estimation import by_vecchia, estimate_model
+from snnpl_dask.analysis.estimation import estimate_model
 from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.options.plan import by_vecchia, facts_of
 from snnpl_dask.analysis.preparation import metric_for
 from snnpl_dask.analysis.target_sample import TargetSample
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError
-from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.results.fit import FittedModel
@@ -59,12 +60,9 @@ def _with_own_trend(options: FitOptions, model: Model, training: Data) -> Model:
         "marginal": family.marginal.name,
         "anisotropic": family.anisotropic,
     }
-    kept = {
-        name: getattr(options, name) for name in ("trend", "trend_size", "time_model", "bivariate", "seed")
-    }
+    kept = {name: getattr(options, name) for name in ("trend", "trend_size", "time_model", "seed")}
     held = FitOptions(**form, **kept, fix={**fix, **options.fix}, distance=model.plain_metric.name, auto=True)  # type: ignore[arg-type]
-    if not model.censored:
-        held = by_vecchia(training, replace(held, neighbors=_CONDITIONING), _CONDITIONALS)
+    held = by_vecchia(replace(held, neighbors=_CONDITIONING), facts_of(training), _CONDITIONALS)
     try:
         found = estimate_model(training, held).model
     except InputError:  # too few values are left for so many slopes, so the fold has none
@@ -88,8 +86,8 @@ def score_map(
     if places is not None:
         known = np.where(np.isnan(places.covariates), data.summary.mean[1:], places.covariates)
         places = replace(places, covariates=known)
-    kriger = Kriger.of(fit.model, data, targets.neighbors, options.seed)
-    scores = MatchedScores.of(evidence.predictions, kriger, places, own, evidence.optimism)
+    predictor = Predictor.of(fit.model, data, targets.neighbors, options.seed)
+    scores = MatchedScores.of(evidence.predictions, predictor, places, own, evidence.optimism)
     facts: dict[str, Any] = {"unchecked": 0.0}
     if targets.points is not None and design.targets is not None:
         kinds, distances = design.held.kinds, design.held.own

@@ -14,7 +14,7 @@ import numpy as np
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.data.sampling import draw_share
-from snnpl_dask.kriging.latent import LatentKriger
+from snnpl_dask.kriging.predictor import kriger_for
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.numerics.arrays import Floats, Mask
 from snnpl_dask.results.fit import FittedModel
@@ -116,7 +116,7 @@ def with_noise(fit: FittedModel, data: Data, seed: int, refit: Callable[[float],
 def _error_from_neighbours(model: Model, data: Data, seed: int) -> tuple[float, int]:
     """The mean squared error of some means when each is left out, which their noise cannot exceed; and how many."""
     patches = Patches.of(data, model.plain_metric, 8, 300, seed)
-    kriger = LatentKriger.of(model, patches.data.thinned(model.standardise, 1.0), 30, seed, True)
+    kriger = kriger_for(model).of(model, patches.data.thinned(model.standardise, 1.0), 30, seed, True)
     points = model.standardise(patches.some(400, seed))
-    errors = points.values - kriger(points, apart=True).means
+    errors = points.values - kriger(points, leave_out=True).means
     return float(np.mean(errors**2)) * model.field.variance, len(points)

@@ -56,7 +56,7 @@ class Screening:
         """The fit with its suspects, as a model of all the data that was read."""
         if not self.suspects:
             return fit
-        positive = fit.model.transform is not None and not fit.model.censored
+        positive = fit.model.transform is not None and fit.model.exact
         suspects = [
             each | {"dropped": self.options.outliers == "drop" or (positive and each["value"] <= 0)}
             for each in self.suspects

@@ -15,8 +15,8 @@ from snnpl_dask.io.loading.targets import Targets, targets_of_grid
 from snnpl_dask.io.output.results import TileResult, check_output, collect_results, write_results
 from snnpl_dask.io.raster.raster import TimeAxis
 from snnpl_dask.io.storage import files
-from snnpl_dask.kriging.kriger import Kriger
 from snnpl_dask.kriging.parameters import local_parameters
+from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.results.fit import FittedModel
 
 _SIDE = 200  # cells along the longer side, for a table
@@ -29,25 +29,27 @@ def check(data: Data, output: files.Address) -> None:
 
 
 def write(fit: FittedModel, data: Data, output: files.Address) -> None:
-    maps = _Maps(Kriger.of(fit.model, as_mapped(fit, data), 1, fit.settings.get("seed", 0)))
+    maps = _Maps(Predictor.of(fit.model, as_mapped(fit, data), 1, fit.settings.get("seed", 0)))
     write_results(_targets(data), maps.names, maps, output, "Mapping parameters")
 
 
 def dataset(fit: FittedModel, data: Data) -> Any:
-    maps = _Maps(Kriger.of(fit.model, as_mapped(fit, data), 1, fit.settings.get("seed", 0)))
+    maps = _Maps(Predictor.of(fit.model, as_mapped(fit, data), 1, fit.settings.get("seed", 0)))
     return collect_results(_targets(data), maps.names, maps, "Mapping parameters")[0]
 
 
 @dataclass(frozen=True, eq=False)
 class _Maps:
-    kriger: Kriger
+    predictor: Predictor
 
     @property
     def names(self) -> list[str]:
-        return list(local_parameters(self.kriger, Points.of(np.empty((0, 2)))))
+        return list(local_parameters(self.predictor, Points.of(np.empty((0, 2)))))
 
     def __call__(self, targets: Points) -> TileResult:
-        return TileResult(targets.ids, np.column_stack(list(local_parameters(self.kriger, targets).values())))
+        return TileResult(
+            targets.ids, np.column_stack(list(local_parameters(self.predictor, targets).values()))
+        )
 
 
 def _targets(data: Data) -> Targets:

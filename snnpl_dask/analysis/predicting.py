@@ -11,8 +11,10 @@ from snnpl_dask.analysis.labelling import labels_for
 from snnpl_dask.analysis.map_tiles import Mapper, Placement, Plan, lacking, map_warnings, possible_values
 from snnpl_dask.analysis.observed import observed_cells
 from snnpl_dask.analysis.options import jobs
+from snnpl_dask.analysis.options.fit import FitOptions
 from snnpl_dask.analysis.options.keywords import as_keywords
 from snnpl_dask.analysis.options.predict import PredictOptions
+from snnpl_dask.analysis.options.refusals import Facts, refuse
 from snnpl_dask.analysis.outliers import as_mapped, with_gaps
 from snnpl_dask.analysis.targeting import categories_of, check_columns, choose_targets, is_raster_entry
 from snnpl_dask.data.dataset import Data
@@ -34,9 +36,9 @@ from snnpl_dask.io.output.results import check_output, collect_results, stored_t
 from snnpl_dask.io.source.categories import Categories, columns_behind
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
 from snnpl_dask.io.storage import files
-from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.model.family import Family
-from snnpl_dask.options import split_options
+from snnpl_dask.options import flag_of, split_options
 from snnpl_dask.results import model_file
 from snnpl_dask.results.fit import FittedModel, as_fit
 from snnpl_dask.runtime.cluster import connected
@@ -83,8 +85,8 @@ def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
 
 
 def refuse_joint(family: Family, flag: str) -> None:
-    if family.joint is not None:
-        kind = "--time" if family.in_time else "--secondary"
+    if family.axis.option:
+        kind = flag_of(family.axis.option)
         raise InputError(
             f"{flag} needs fields that honour the data, which a model with {kind} cannot draw. Fit without {kind}."
         )
@@ -113,6 +115,7 @@ def check_targets(data: Data, options: PredictOptions) -> None:
 
 def plan(fit: FittedModel, data: Data, options: PredictOptions) -> Plan:
     reopening.check_crs(fit, data)
+    refuse(FitOptions(marginal=fit.model.field.family.marginal.name, kriging=options.kriging), Facts())
     if options.output is not None:
         own = [data.origin.get("input"), *covariate_rasters(data).values()]
         files.refuse_overwrite(options.output, [*own, *files_read(fit, options)])
@@ -121,7 +124,7 @@ def plan(fit: FittedModel, data: Data, options: PredictOptions) -> Plan:
     targets = choose_targets(options, fit, data, own_covariates(names, categories, rasters), spread=True)
     seed = fit.settings.get("seed", 0)
     mapper = Mapper(
-        Kriger.of(fit.model, data, options.krige_neighbors, seed, options.kriging, options.noise_free),
+        Predictor.of(fit.model, data, options.krige_neighbors, seed, options.kriging, options.noise_free),
         placement(targets, data, data.crs or fit.data.crs, names, categories, rasters),
         Window(*data.bounds, fit.model.metric.period),
         with_gaps(fit, observed_cells(data, targets)) if options.fill else None,

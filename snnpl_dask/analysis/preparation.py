@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.options.plan import accepted, facts_of
 from snnpl_dask.analysis.second_variable import prepare_secondary
 from snnpl_dask.analysis.transforms import transform_params
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric, choose_metric
 from snnpl_dask.errors import EstimateWarning, InputError
 from snnpl_dask.estimate.problem import Problem
-from snnpl_dask.io.source.dates import text_of
+from snnpl_dask.model.axes import VARIABLE
 from snnpl_dask.model.trend import PLANE_NAMES, Plane, Trend
 from snnpl_dask.runtime import run
 
@@ -33,10 +34,6 @@ class Prepared:
     secondary_transformed: bool = False
 
 
-def for_data(data: Data, options: FitOptions) -> FitOptions:
-    return options.for_input(data.source.clock is not None, data.source.secondary is not None)
-
-
 def has_repeats(data: Data) -> bool:
     """Whether some place has several different values. Cells of a mesh that coincide do not count."""
     return "repeats" in data.source.attribute_names and getattr(data.source, "mesh", None) is None
@@ -48,7 +45,7 @@ def uses_repeats(data: Data, options: FitOptions) -> bool:
 
 def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None = None) -> Prepared:
     """`transform` is from an earlier call."""
-    options = for_data(data, options)
+    options = accepted(options, facts_of(data))
     family, covariates = options.family, data.source.covariate_names
     if options.local == "all" and data.source.geographic and options.distance in (None, "chordal"):
         family = replace(
@@ -71,22 +68,17 @@ def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None 
         for name, sd in zip(covariates, data.summary.sd[1:], strict=True)
         if not sd and _is_class(data, name)
     }
-    if family.in_time and len(data.slices) < 2:
-        raise InputError(
-            f"The data has one time step only ({text_of(data.slices.keys[0], data.source.clock)}), and a model "  # type: ignore[arg-type]
-            "in time needs several. Leave out --time."
-        )
     transform = transform_params(data, metric, options) if transform is None else transform
     held = family.covariance.held(metric.extent(data.frame), not family.gaussian)
     held = {name: value for name, value in held.items() if name not in options.start}
     fixed = {**absent, **held, **options.fixed, **transform}
     transformed = False
-    if family.bivariate:
+    if family.axis == VARIABLE:
         data, transformed = prepare_secondary(
             data, metric, family.marginal.transform(transform), options.seed
         )
         fixed.setdefault("secondary_mean", float(data.source.secondary.summary.mean[0]))
-    if options.marginal != "censored":
+    if family.marginal.exact:
         if (step := family.marginal.transform(transform)) is not None:
             data = (data.thinned(step.of_means, 1.0) if uses_repeats(data, options) else data).then(step)
         family, fixed = (

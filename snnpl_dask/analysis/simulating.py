@@ -12,6 +12,9 @@ from snnpl_dask.analysis.drawing import ConditionalDraw, distinct_sites, scan_si
 from snnpl_dask.analysis.labelling import labels_for
 from snnpl_dask.analysis.map_tiles import map_warnings
 from snnpl_dask.analysis.options import jobs
+from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.options.plan import accepted
+from snnpl_dask.analysis.options.refusals import Facts
 from snnpl_dask.analysis.options.simulate import SimulateOptions
 from snnpl_dask.analysis.outliers import as_mapped
 from snnpl_dask.analysis.preparation import metric_for
@@ -33,8 +36,7 @@ from snnpl_dask.io.output.results import (
 )
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
 from snnpl_dask.io.storage import files
-from snnpl_dask.kriging.kriger import Kriger
-from snnpl_dask.model.family import Family
+from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.model.trend import Trend
@@ -129,8 +131,8 @@ def _field(fit: FittedModel | None, options: SimulateOptions) -> Field:
             raise InputError(
                 "--time-model needs targets with times. Name their column or dimension with --time."
             )
-        form["joint"] = options.time_model or ("persistent" if options.time else None)
-        family = Family.named(**{name: value for name, value in form.items() if value is not None})
+        settings = FitOptions(**form, time_model=options.time_model)
+        family = accepted(settings, Facts(steps=2 if options.time else None)).family
         return Field(family, family.completed(options.fix))
     for name in ("covariance", "marginal", "anisotropic", "time_model", "distance"):
         if getattr(options, name) is not None:
@@ -229,7 +231,7 @@ def _unconditional(
         fields = SpaceTime.of(places, times, drawn, options.realizations, *how)
     local = None
     if fit and data and model.local:
-        local = Kriger.of(model, data, options.krige_neighbors, fit.settings.get("seed", 0))
+        local = Predictor.of(model, data, options.krige_neighbors, fit.settings.get("seed", 0))
     sd = math.sqrt(drawn.variance / field.variance)
     values = Realisations(model, fields, sd, local)
     grid = targets.grid if crs in (None, targets.crs) else None

@@ -360,7 +360,7 @@ def _usual_reach(data: Data, metric: Metric) -> float:
     count, lags = max(min(6, data.n - 1), 1), []
     for points in map(data.read, data.tiles):
         coords = (some(points) if some else points).identity
-        lags += [batch.lags[:, -1] for batch in nearest(data, metric, coords, count, apart=True)]
+        lags += [batch.lags[:, -1] for batch in nearest(data, metric, coords, count, leave_out=True)]
     return max(
         float(np.quantile(np.concatenate(lags), 0.9, method="lower")), 0.02 * metric.extent(data.frame)
     )

@@ -13,7 +13,7 @@ from snnpl_dask.model.transform import PowerTransform
 def transform_params(data: Data, metric: Metric, options: FitOptions) -> dict[str, float]:
     """The floor of censored values, or Box-Cox's lambda."""
     limit, least = data.source.detection_limit, float(data.summary.least[0])
-    if options.marginal == "censored":
+    if not options.family.marginal.exact:
         floor = next(
             each
             for each in (options.censor_below, options.fix.get("floor"), limit, least)
@@ -24,12 +24,6 @@ def transform_params(data: Data, metric: Metric, options: FitOptions) -> dict[st
                 f"Some values are known only to be below {limit:g}. Raise --censor-below to that."
             )
         return {"floor": floor}
-    if limit is not None:
-        raise InputError(
-            f"Some values are known only to be below a limit, such as <{limit:g}. Use --marginal censored."
-        )
-    if options.family.marginal.transforms:
-        PowerTransform(0.0).check(least)
     if options.marginal != "box-cox":
         return {}
     return {
@@ -41,8 +35,8 @@ def _best_power(data: Data, metric: Metric, options: FitOptions) -> float:
     """It maximises Vecchia's likelihood of a bounded sample, with the Jacobian, over all the other parameters."""
     from scipy.optimize import minimize_scalar
 
+    from snnpl_dask.estimate.estimator import Estimator, estimate
     from snnpl_dask.estimate.problem import Problem
-    from snnpl_dask.estimate.vecchia.fit import fit_vecchia
     from snnpl_dask.neighbours.pairs import Design
     from snnpl_dask.validation.patches import Patches
 
@@ -64,8 +58,10 @@ def _best_power(data: Data, metric: Metric, options: FitOptions) -> float:
             sample = sample.then(lambda points: replace(points, covariates=points.covariates[:, ~flat]))
         names = tuple(f"covariate {at}" for at in range(int((~flat).sum())))
         problem = Problem(sample, metric, replace(family.transformed, anisotropic=False), names, fixed)
-        estimate = fit_vecchia(problem, Design(min(20, sample.n - 1), 1.0, seed=options.seed))
-        return -estimate.loglik - float(transform.log_slope(values).sum())
+        found = estimate(
+            problem, Estimator(Design(min(20, sample.n - 1), 1.0, seed=options.seed), "vecchia", quick=True)
+        )
+        return -found.loglik - float(transform.log_slope(values).sum())
 
     low, high = family.parameters["lambda"].search
     best = float(minimize_scalar(deviance, bounds=(low, high), options={"xatol": 0.02}).x)

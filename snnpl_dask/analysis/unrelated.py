@@ -2,11 +2,10 @@
 
 from dataclasses import replace
 
-from snnpl_dask.analysis.estimation import by_vecchia, estimate_model
+from snnpl_dask.analysis.estimation import estimate_model
 from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.options.plan import by_vecchia, facts_of
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.errors import InputError
-from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.results.fit import FittedModel
 
@@ -19,9 +18,9 @@ def shows_correlation(both: FittedModel, data: Data, options: FitOptions) -> boo
     """By Vecchia's likelihood, with every other parameter held where `both` has it."""
     fix = {**both.params, **both.coefficients, **_UNCORRELATED}
     del fix["correlation"]
-    names = ("covariance", "marginal", "anisotropic", "distance", "trend", "trend_size", "seed", "bivariate")
+    names = ("covariance", "marginal", "anisotropic", "distance", "trend", "trend_size", "seed")
     held = FitOptions(fix=fix, **{name: getattr(options, name) for name in names})
-    fit = estimate_model(data, by_vecchia(data, held, _CONDITIONALS))
+    fit = estimate_model(data, by_vecchia(held, facts_of(data), _CONDITIONALS))
     error = (fit.stderr or {}).get("correlation")
     return error is None or not abs(fit.params["correlation"]) < _SURE * error
 
@@ -32,7 +31,7 @@ def for_the_first(options: FitOptions) -> FitOptions:
         {name: value for name, value in given.items() if name not in own}
         for given in (options.fix, options.start)
     )
-    return replace(options, bivariate=False, fix=fix, start=start)
+    return replace(options, structure="", fix=fix, start=start)
 
 
 def with_no_correlation(alone: FittedModel, both: FittedModel, name: str) -> FittedModel:
@@ -40,10 +39,11 @@ def with_no_correlation(alone: FittedModel, both: FittedModel, name: str) -> Fit
     note = f"The second variable ({name}) shows no correlation with the first, so it takes no part in predictions."
     alone = replace(alone, notes=[*alone.notes, note], data=both.data)
     model, own = alone.model, alone.model.field.family
-    try:
-        family = Family.named(own.covariance.name, own.marginal.name, own.anisotropic, "bivariate")
-    except InputError:
+    if own.covariance.name not in ("matern", "exponential") or not (
+        own.transformed.gaussian and own.marginal.exact
+    ):
         return alone
+    family = replace(own, structure=both.model.field.family.structure)
     params = {**both.params, **alone.params, **_UNCORRELATED}
     if model.windows is not None or not family.parameters.keys() <= params.keys():
         return alone

@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from snnpl_dask.analysis import parameter_map, reopening
-from snnpl_dask.analysis.fitting import fit_data
+from snnpl_dask.analysis.fitting import fit_data, for_data
 from snnpl_dask.analysis.matching import against_targets, score_map
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.options.plan import accepted
+from snnpl_dask.analysis.options.refusals import Facts
 from snnpl_dask.analysis.options.validate import ValidateOptions
 from snnpl_dask.analysis.outliers import as_mapped
 from snnpl_dask.analysis.prediction_table import prediction_table
-from snnpl_dask.analysis.preparation import for_data, metric_for
+from snnpl_dask.analysis.preparation import metric_for
 from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.analysis.second_variable import with_values_of
 from snnpl_dask.analysis.target_sample import TargetSample
@@ -29,7 +31,7 @@ from snnpl_dask.io.loading.opening import Inside
 from snnpl_dask.io.source.crs import reprojector
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
-from snnpl_dask.kriging.kriger import Kriger, kriging_warnings
+from snnpl_dask.kriging.predictor import Predictor, kriging_warnings
 from snnpl_dask.options import split_options
 from snnpl_dask.results.fit import DataRecord, FittedModel
 from snnpl_dask.results.validation import Validation
@@ -43,6 +45,7 @@ Keep = Callable[[int, Points], None]  # takes a fold's number, and some of its p
 
 def validate(data: Any, **options: Any) -> Validation:
     own, settings, read, cluster = split_options(options, *jobs.VALIDATE)
+    accepted(settings, Facts())
     with connected(cluster):
         data = as_data(data, read)
         if settings.parameter_map is not None:
@@ -121,10 +124,12 @@ def _in_splits(
     for fold, (fitted, training, test) in enumerate(_fits(data, settings, options, read, fit), start=1):
         training = as_mapped(fitted, training)
         test = training if options.leave_one_out else test
-        kriger = Kriger.of(fitted.model, training, options.krige_neighbors, settings.seed, options.kriging)
+        predictor = Predictor.of(
+            fitted.model, training, options.krige_neighbors, settings.seed, options.kriging
+        )
         frame = data.frame if options.test is None else test.frame
         part = score(
-            Scorer(kriger, training, frame, options.leave_one_out), test, keep and partial(keep, fold)
+            Scorer(predictor, training, frame, options.leave_one_out), test, keep and partial(keep, fold)
         )
         total = part if total is None else total + part
     assert total is not None

@@ -12,7 +12,8 @@ from snnpl_dask.analysis.preparation import metric_for, prepare
 from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError, announce
-from snnpl_dask.estimate.problem import Problem, check_columns
+from snnpl_dask.estimate.centring import check_columns
+from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.model.trend import Trend
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.options import split_options

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from snnpl_dask.conditioning.covariance import anchor_loss, given_anchor, weakened
-from snnpl_dask.conditioning.joint import JointWork, look_up_joint
 from snnpl_dask.conditioning.singular import LARGEST_GROUP, Rules
+from snnpl_dask.conditioning.terms import TermWork, look_up_terms
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.jit import bare_kernel, fused_kernel
 from snnpl_dask.numerics.lookup import LagTable, locate, look_up, value_at
@@ -28,7 +28,7 @@ class Systems(NamedTuple):
     targets: Floats  # (targets, 3)
     neighbours: Ints  # (targets, k) observations, or -1
     table: LagTable  # of the decorrelation alone
-    joint: JointWork | None = None  # it takes the place of `table`, and positions then end with their keys
+    terms: TermWork | None = None  # it takes the place of `table`, and positions then end with their keys
 
 
 class Answers(NamedTuple):
@@ -205,7 +205,7 @@ def _condition_on_anchor(
             points[slot, axis] = positions[source, axis]
             square += (positions[source, axis] - systems.positions[anchor, axis]) ** 2
         points[slot, 5] = key = positions[source, -1]
-        points[slot, 3] = _decorrelation(table, systems.joint, square, key, systems.positions[anchor, -1])
+        points[slot, 3] = _decorrelation(table, systems.terms, square, key, systems.positions[anchor, -1])
         points[slot, 4] = systems.noise[source] if i < observed and len(systems.noise) else 0.0
         unit = max(unit, points[slot, 3] if i < observed else 0.0)
     added = jitter * unit / (1 - jitter * unit)  # the target has it too, and the total stays 1
@@ -220,16 +220,14 @@ def _condition_on_anchor(
 
 
 @fused_kernel
-def _decorrelation(
-    table: LagTable, joint: JointWork | None, square: float, key: float, other: float
-) -> float:
-    if joint is None:
+def _decorrelation(table: LagTable, terms: TermWork | None, square: float, key: float, other: float) -> float:
+    if terms is None:
         segment, place = locate(table.first, table.coefficients.shape[1], square)
         return value_at(table.coefficients[0], segment, place)
-    store(joint.squares, 0, splat(square))
-    store(joint.keys, 0, splat((key + joint.table.sign * other) ** 2))
-    look_up_joint(joint, np.int64(1), joint.squares)
-    return joint.squares[0]
+    store(terms.squares, 0, splat(square))
+    store(terms.keys, 0, splat((key + terms.table.sign * other) ** 2))
+    look_up_terms(terms, np.int64(1), terms.squares)
+    return terms.squares[0]
 
 
 @bare_kernel
@@ -274,7 +272,7 @@ def _add_columns(
                     systems.columns[work.sources[slots[j]], slots[i] - SIDES] - value + value * columns[3, j]
                 )
         else:
-            _fill_row(row, min(i + 1, common), point, columns, systems.table, systems.joint, work.scratch)
+            _fill_row(row, min(i + 1, common), point, columns, systems.table, systems.terms, work.scratch)
         if i < common:
             row[i] = given_anchor(point[3], 1 - point[3], point[3], -point[4])
     if not extend(factor, rows[:needed], done, common, work.scratch):
@@ -299,7 +297,7 @@ def _fill_row(
     point: Floats,
     columns: Floats,
     table: LagTable,
-    joint: JointWork | None,
+    terms: TermWork | None,
     scratch: Floats,
 ) -> None:
     """The covariances of a point with the first `width` of `columns`, in whole vectors."""
@@ -315,14 +313,14 @@ def _fill_row(
         at = vector * VECTOR_SIZE
         dx, dy, dz = read(columns, at) - x, read(columns, stride + at) - y, read(columns, 2 * stride + at) - z
         store(scratch, vector, dx * dx + dy * dy + dz * dz)
-    if joint is None:
+    if terms is None:
         look_up(table, 1, scratch, count, scratch, count)
     else:
         for vector in range(count):
-            lag = splat(point[5]) + splat(joint.table.sign) * read(columns, 4 * stride + vector * VECTOR_SIZE)
-            store(joint.keys, vector, lag * lag)
-            store(joint.squares, vector, load(scratch, vector))
-        look_up_joint(joint, count, scratch)
+            lag = splat(point[5]) + splat(terms.table.sign) * read(columns, 4 * stride + vector * VECTOR_SIZE)
+            store(terms.keys, vector, lag * lag)
+            store(terms.squares, vector, load(scratch, vector))
+        look_up_terms(terms, count, scratch)
     for vector in range(count):
         at = vector * VECTOR_SIZE
         write(row, at, given_anchor(own, rest, read(columns, 3 * stride + at), load(scratch, vector)))

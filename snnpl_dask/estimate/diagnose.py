@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from snnpl_dask.errors import EstimateWarning
+from snnpl_dask.estimate.objective import State
 from snnpl_dask.estimate.problem import Problem
+from snnpl_dask.estimate.space import SearchSpace
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
@@ -14,6 +16,7 @@ from snnpl_dask.units import with_unit
 
 # Ten neighbours on a grid spread enough for two parameters (0.26) but not for three (0.05 to 0.09).
 _LEAST_SPREAD = 0.11
+_LEAST_DEPENDENCE = 12  # what the correlation must add to twice the log-likelihood
 _NO_SPREAD = 1e-7  # but for rounding
 
 
@@ -31,7 +34,7 @@ NO_CORRELATION = NoCorrelation(
 
 # At these ends the model is only a simpler one: no nugget, no anisotropy, no second scale, a logarithm.
 _HARMLESS = {"nugget": 0.0, "ratio": 1.0, "tail": 0.0, "lambda": 0.0}
-# A joint model is a simpler one at either end of these, and may lose a whole term.
+# A model in time or of two variables is a simpler one at either end of these, and may lose a whole term.
 _PARTS = (
     "long_",
     "persistent_",
@@ -113,8 +116,18 @@ def range_warnings(problem: Problem, params: Params, trend: str = "none") -> lis
     ]
 
 
-def noise_warnings(problem: Problem, field: Field, lags: Floats, counts: Floats) -> list[str]:
-    """Σ ρ² over the pairs is about what the correlation adds to twice the log-likelihood."""
-    if "scale" in problem.fixed or counts @ (1 - field.decorrelation(lags)) ** 2 > 12:
-        return []
-    return [NO_CORRELATION]
+def state_warnings(problem: Problem, state: State, space: SearchSpace) -> list[str]:
+    """Of estimates on a bound, of no correlation, and of jitter."""
+    bounded = space.on_bounds(space.encode(state.params)) if space.names else []
+    warnings = bound_warnings(bounded, problem.reported(state.params))
+    if "scale" not in problem.fixed and state.dependence < _LEAST_DEPENDENCE:
+        warnings.append(NO_CORRELATION)
+    if state.jitter:
+        warnings.append(
+            EstimateWarning(
+                f"Some conditioning matrices were numerically singular, so {state.jitter:g} of the local "
+                "semivariance was added to every diagonal. The field is very smooth at this spacing, or some "
+                "locations nearly coincide."
+            )
+        )
+    return warnings

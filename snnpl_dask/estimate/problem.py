@@ -1,74 +1,47 @@
 """What is to be estimated, and what an estimator gives back."""
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
-from snnpl_dask.errors import InputError
+from snnpl_dask.estimate.centring import Centring
+from snnpl_dask.estimate.standard import Standardiser
 from snnpl_dask.estimate.uncertainty import Uncertainty
+from snnpl_dask.model.correlation import Correlation
 from snnpl_dask.model.family import Family
+from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
-from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.numerics.arrays import Floats, Mask
 
 
-@dataclass(frozen=True, eq=False)
-class Centring:
-    """The columns (value, 1, covariates), less their means: values near 1e6 would lose digits in a square."""
+@dataclass(frozen=True)
+class Units:
+    """Rough sizes from the data, by which the search is scaled."""
 
-    means: Floats  # of the value, then of each covariate
-    coefficients: tuple[str, ...]
+    length: float  # the scale of an exponential covariance that fits the nearest pairs
+    variance: float
+    nugget: float  # below this a nugget is searched linearly, so that it can reach 0; above, on the log scale
+    time: float = 1.0  # from one step to the next
+    second: float = 1.0  # the variance of a second variable, as a multiple of the first's
+    within: float = 1.0  # the share of the variance that shows within one slice
 
-    @property
-    def linear(self) -> tuple[str, ...]:
-        return ("mean", *self.coefficients)
-
-    def columns(self, points: Points) -> Floats:
-        columns = np.ones((len(points), len(self.means) + 1))
-        columns[:, 0] = points.values - self.means[0]
-        columns[:, 2:] = points.covariates - self.means[1:]
-        return columns
-
-    def residual(self, params: Params) -> Floats:
-        """The combination of the columns that is value - mean - Σ coefficient · covariate."""
-        slopes = np.array([params[name] for name in self.coefficients])
-        return np.array([1.0, self.means[0] - params["mean"] - slopes @ self.means[1:], *-slopes])
-
-    def direction(self, name: str) -> Floats:
-        """The derivative of `residual` by the mean or a coefficient."""
-        direction, at = np.zeros(len(self.means) + 1), self.linear.index(name)
-        direction[1 + at] = -1
-        if at:
-            direction[1] = -self.means[at]
-        return direction
-
-    def least_squares(self, gram: Floats, params: Params, free: list[str]) -> dict[str, float]:
-        """`params`, with the free linear ones set to minimise c' gram c over the residual c."""
-        result = dict(params)
-        names = [name for name in self.linear if name in free]
-        if not names:
-            return result
-        basis = np.array([self.direction(name) for name in names])
-        if "mean" in names:
-            basis[1:, 1] = 0  # move along centred columns, and let the mean make up for it
-        normal = basis @ gram @ basis.T
-        unit = 1 / np.sqrt(np.diag(normal))
-        pull = basis @ gram @ self.residual(params)
-        steps = -unit * np.linalg.solve(normal * unit * unit[:, None], pull * unit)
-        for name, step in zip(names, steps.tolist(), strict=True):
-            result[name] += step
-            if name != "mean" and "mean" in names:
-                result["mean"] -= step * float(self.means[self.linear.index(name)])
-        return result
+    def of(self, unit: str) -> float:
+        sizes = {"length": self.length, "variance": self.variance, "value": self.variance**0.5}
+        return (sizes | {"time": self.time, "second variance": self.second * self.variance}).get(unit, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Parameter values are one flat mapping: the family's parameters, then the covariates' coefficients."""
+    """A model to fit to some data. Its parameters are the family's, and then the covariates' coefficients.
+
+    This class is for exact values in one slice. Those of `kinds` replace what differs for other observations.
+    """
 
     data: Data
     metric: Metric  # before any stretching
@@ -76,21 +49,117 @@ class Problem:
     coefficients: tuple[str, ...] = ()  # one name for each covariate of the data
     fixed: Params = field(default_factory=dict)
     start: Params = field(default_factory=dict)
+    near: Params = field(default_factory=dict)  # the estimate of a like model, where the search may begin
 
-    @property
+    # Whether a sandwich takes its curvature from differences of the score, or else from the expected information.
+    observed_information: ClassVar[bool] = True
+
+    @classmethod
+    def like(cls, problem: "Problem", **changes: Any) -> Self:
+        """A problem of this kind from a plain one."""
+        return cls(**{each.name: getattr(problem, each.name) for each in fields(Problem)} | changes)
+
+    @cached_property
     def free(self) -> list[str]:
         return [name for name in (*self.family.parameters, *self.coefficients) if name not in self.fixed]
 
-    @property
+    @cached_property
     def centring(self) -> Centring:
         return Centring(self.data.summary.mean, self.coefficients)
 
     @property
-    def scalable(self) -> bool:
-        """Whether all the variances may be multiplied by one factor, which then has a closed form."""
-        if self.family.joint is not None:
-            return False
-        return "sill" not in self.fixed and not any(self.fixed.get(name) for name in self.family.variances)
+    def noisy(self) -> bool:
+        """Whether the observations have known errors of their own."""
+        return has_errors(self.data)
+
+    @cached_property
+    def closed(self) -> list[str]:
+        """The parameters that have closed forms under a Gaussian likelihood. The sill stands for a common factor."""
+        held = "sill" in self.fixed or any(self.fixed.get(name) for name in self.family.variances)
+        return [*self.centring.linear, *["sill"] * (not (held or self.noisy))]
+
+    @property
+    def shaping(self) -> list[str]:
+        """The free parameters that have no closed form."""
+        return [name for name in self.free if name not in self.closed]
+
+    @property
+    def limits(self) -> dict[str, tuple[float, float]]:
+        """Search ranges that replace the parameters' usual ones."""
+        return self.family.covariance.limits(self.fixed)
+
+    @property
+    def sliced(self) -> Data:
+        """Every observation that the likelihood is of."""
+        return self.data
+
+    @property
+    def lags(self) -> tuple[float, float]:
+        """The lag below which two places are one, and the longest."""
+        return self.metric.same_place(self.data.frame), 10 * self.metric.extent(self.data.frame)
+
+    def columns(self, points: Points) -> Floats:
+        return self.centring.columns(points)
+
+    def common_variance(self, params: Params, names: Sequence[str] | None = None) -> tuple[float, Floats]:
+        """A factor on the whole covariance, and the derivatives of its logarithm by `names`, or the free ones."""
+        v = Field(self.family, params).variance
+        return v, np.array(
+            [(name in self.family.variances) / v for name in (self.free if names is None else names)]
+        )
+
+    def deviations(self, params: Params) -> tuple[Floats, Floats]:
+        """For the keys 0 and 1: the SD of the values as they are held, and the log of their true variance.
+
+        Both leave out the common variance.
+        """
+        return np.ones(2), np.zeros(2)
+
+    def correlation(self, params: Params, lags: tuple[float, float], names: Sequence[str]) -> Correlation:
+        return Correlation.of(Field(self.family, params), lags, names)
+
+    def decorrelations(
+        self, params: Params, names: Sequence[str], lags: Floats, key_lags: Floats
+    ) -> tuple[Floats, Floats]:
+        """1 - ρ of some pairs, with its derivatives by `names`; and for the keys 0 and 1, those of the log variance."""
+        distinct, rows = np.unique(lags, return_inverse=True)
+        return Field(self.family, params).with_derivatives(distinct, names)[:, rows], np.zeros(
+            (len(names), 2)
+        )
+
+    def ends(self, key_lags: Floats) -> tuple[Any, Any]:
+        """Which of the two `deviations` the target and the neighbour of some pairs have."""
+        none = np.zeros(len(key_lags), np.int64)
+        return none, none
+
+    def in_one_slice(self, key_lags: Floats) -> Mask:
+        return np.ones(len(key_lags), np.bool_)
+
+    def standardiser(self, params: Params, names: Sequence[str]) -> Standardiser:
+        return Standardiser(Field(self.family, params), self.centring, list(names))
+
+    def allows(self, params: Params) -> bool:
+        """Whether parameters that are valid one by one are so together."""
+        return True
+
+    def scaled(self, units: Units) -> Units:
+        """With the sizes that belong to its own axis."""
+        return units
+
+    def varied(self, units: Units, start: dict[str, float]) -> list[dict[str, float]]:
+        """Starting points from one of the spatial covariance, with values for the parameters of its own."""
+        return [start]
+
+    def reported(self, params: Params) -> dict[str, float]:
+        """The model's parameters, from those of the search."""
+        params = dict(params)
+        if "azimuth" in params:
+            params["azimuth"] = params["azimuth"] % 180 % 180  # a tiny negative angle first rounds to 180
+        return params
+
+
+def has_errors(data: Data) -> bool:
+    return not {"error", "averaged"}.isdisjoint(data.source.attribute_names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,26 +170,4 @@ class Estimate:
     converged: bool
     warnings: list[str]
     details: dict[str, Any]  # for the model file: how the estimate was reached
-    uncertainty: Uncertainty | None = field(default=None, kw_only=True)
-
-
-def check_columns(gram: Floats, names: tuple[str, ...], fixed: Collection[str] = ()) -> None:
-    """Refuse a free covariate that the others determine. `gram` is of the columns (value, 1, covariates)."""
-    kept = [0, 1, *(2 + at for at, name in enumerate(names) if name not in fixed)]
-    gram, names = gram[np.ix_(kept, kept)], tuple(name for name in names if name not in fixed)
-    sizes = np.sqrt(np.maximum(np.diag(gram), 1e-300))
-    gram = gram / sizes / sizes[:, None]
-    for last in (*range(2, len(gram)), 0):
-        earlier = slice(1, last or None)
-        weights = np.linalg.solve(gram[earlier, earlier], gram[earlier, last])
-        if gram[last, last] - weights @ gram[earlier, last] > 1e-12:
-            continue
-        others = ", ".join(
-            repr(name) for name, weight in zip(names, weights[1:], strict=False) if abs(weight) > 1e-4
-        )
-        if last == 0:
-            raise InputError(
-                f"The values are an exact linear function of {others}: nothing is left to model."
-            )
-        cause = f"collinear with {others}" if others else "constant"
-        raise InputError(f"The covariate {names[last - 2]!r} is {cause}. Leave it out.")
+    uncertainty: Uncertainty | None = None

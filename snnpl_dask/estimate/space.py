@@ -2,29 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from snnpl_dask.estimate.problem import Problem
-from snnpl_dask.model.parameter import Parameter, Params
+from snnpl_dask.estimate.problem import Problem, Units
+from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats
-
-
-@dataclass(frozen=True)
-class Units:
-    """Rough sizes, from the data."""
-
-    length: float  # the scale of an exponential covariance that fits the nearest pairs
-    variance: float
-    nugget: float  # below this a nugget is searched linearly, so that it can reach 0; above, on the log scale
-    time: float = 1.0  # from one step to the next
-    second: float = 1.0  # the variance of a second variable, as a multiple of the first's
-
-    def of(self, parameter: Parameter) -> float:
-        sizes = {"length": self.length, "variance": self.variance, "value": math.sqrt(self.variance)}
-        sizes |= {"time": self.time, "second variance": self.second * self.variance}
-        return sizes.get(parameter.unit, 1.0)
 
 
 class SearchSpace:
@@ -37,7 +20,7 @@ class SearchSpace:
         self._logged, self._shift = np.zeros(size, np.bool_), np.zeros(size)
         self._origin, self._matrix = np.zeros(size), np.eye(size)
         low, high = np.full(size, -np.inf), np.full(size, np.inf)
-        limits = problem.family.covariance.limits(problem.fixed)
+        limits = problem.limits
         summary = problem.data.summary
         for at, name in enumerate(self.names):
             if name in problem.centring.linear:
@@ -48,7 +31,7 @@ class SearchSpace:
                     self._matrix[self.names.index("mean"), at] = -self._matrix[at, at] * summary.mean[column]
                 continue
             parameter = problem.family.parameters[name]
-            low[at], high[at] = np.multiply(limits.get(name, parameter.search), units.of(parameter))
+            low[at], high[at] = np.multiply(limits.get(name, parameter.search), units.of(parameter.unit))
             self._logged[at] = parameter.positive or parameter.unit.endswith("variance")
             least = units.nugget * (units.second if parameter.unit == "second variance" else 1)
             self._shift[at] = least if self._logged[at] and not parameter.positive else 0.0

@@ -9,7 +9,7 @@ import numpy as np
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.sampling import RandomSubset, draw_share
-from snnpl_dask.estimate.problem import Centring, check_columns
+from snnpl_dask.estimate.centring import Centring, check_columns
 from snnpl_dask.model.spline import Basis, Spline, cubic_weights
 from snnpl_dask.model.trend import Trend
 from snnpl_dask.numerics.arrays import Floats, Ints

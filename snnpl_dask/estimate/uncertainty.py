@@ -1,7 +1,8 @@
 """The sampling covariance of an estimate, however it was found."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +22,20 @@ class Uncertainty:
     @property
     def stderr(self) -> dict[str, float]:
         return dict(zip(self.names, np.sqrt(np.diag(self.matrix)).tolist(), strict=True))
+
+    def of_function(self, function: Callable[[Params], Params], values: Params) -> "Uncertainty":
+        """The uncertainty of other parameters of the same names, which are a function of these."""
+        jacobian, centre = np.eye(len(self.names)), function(values)
+        rows = [
+            at for at, name in enumerate(self.names) if name != "azimuth" and centre[name] != values[name]
+        ]
+        for column, name in enumerate(self.names if rows else ()):
+            step = 1e-7 * (abs(values[name]) or 1.0)
+            moved = function({**values, name: values[name] + step})
+            jacobian[rows, column] = [
+                (moved[self.names[row]] - centre[self.names[row]]) / step for row in rows
+            ]
+        return replace(self, matrix=jacobian @ self.matrix @ jacobian.T) if rows else self
 
     def intervals(self, values: Params, family: Family) -> dict[str, list[float]]:
         """95% intervals, on the log scale for positive parameters, and cut at the ends of the valid range."""

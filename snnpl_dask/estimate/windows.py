@@ -20,10 +20,10 @@ from snnpl_dask.data.summary import Summary, TileRecord
 from snnpl_dask.data.window import Window
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.spline import spread_centres
+from snnpl_dask.estimate.vecchia.condensed.lattice import fills_its_grid
 from snnpl_dask.estimate.vecchia.condensed.squares import Squares
 from snnpl_dask.estimate.vecchia.conditionals import Conditionals
-from snnpl_dask.estimate.vecchia.fit import can_condense
-from snnpl_dask.estimate.vecchia.maximise import Likelihood
+from snnpl_dask.estimate.vecchia.likelihood import Progress, VecchiaLikelihood
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.local import Windows, tangent_axes
 from snnpl_dask.model.marginals import MARGINALS
@@ -100,7 +100,10 @@ def fit_windows(model: Model, data: Data, fixed: Params, anisotropic: bool, seed
     # The standardised values have no covariates, and a mean near 0.
     data = replace(data.thinned(model.standardise, 1.0), summary=replace(data.summary, mean=np.zeros(1)))
     whole = Problem(data, metric, family, fixed=held)
-    squares = Squares.of(whole, _NEIGHBOURS, radius) if can_condense(whole, _NEIGHBOURS) else None
+    tabled = (
+        fills_its_grid(data) and not data.source.attribute_names and (metric.flat or not data.grid.rotated)
+    )  # type: ignore[union-attr]
+    squares = Squares.of(whole, _NEIGHBOURS, radius) if tabled else None
     work = partial(_fit_window, whole, squares, space, radius, seed)
     informations, pulls = map(np.array, zip(*run.map_each(work, centres, "Fitting windows"), strict=True))
     found = [space.decode(space.origin + offset) for offset in _shrunk(informations, pulls)]
@@ -162,7 +165,7 @@ def _fit_window(
     if window is None or not len(origin):
         return nothing
     problem, conditionals = window
-    likelihood = Likelihood(problem, LIKELIHOOD_JITTERS[1])
+    likelihood = VecchiaLikelihood(problem, conditionals, Progress(LIKELIHOOD_JITTERS[1]))
     # A weak prior keeps the search sane. The sill needs none: it has a closed form, or is well known.
     prior = np.diag([1e-3 if name == "sill" else 1.0 for name in space.names] + [1.0, 1.0] * space.turning)
     offset: Floats = np.zeros(len(origin))
@@ -170,7 +173,7 @@ def _fit_window(
     best, found = -np.inf, nothing
     for _ in range(_STEPS):
         with np.errstate(all="ignore"):
-            state = likelihood(conditionals, space.decode(origin + offset + step))
+            state = likelihood(space.decode(origin + offset + step))
         trial = offset + step
         if state.finite:
             trial[: len(space.names)] = (

@@ -5,18 +5,44 @@ replaces each with the Gaussian observation that gives the same mean and varianc
 """
 
 import math
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from snnpl_dask.conditioning.shared import Systems
 from snnpl_dask.conditioning.singular import ILL_CONDITIONED
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.points import Points
+from snnpl_dask.kriging.kriger import Kriger, Latent
+from snnpl_dask.model.spatial import Model
+from snnpl_dask.neighbours.search import Neighbours
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.numerics.jit import kernel, vector_kernel
 from snnpl_dask.numerics.lookup import locate, value_at
 
-MOST_NEIGHBOURS = 32  # each sweep costs their cube
+_MOST_NEIGHBOURS = 32  # each sweep costs their cube
 
 _SWEEPS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class CensoredKriger(Kriger):
+    """Kriges from neighbours of which some are limits."""
+
+    @classmethod
+    def of(cls, model: Model, data: Data, neighbors: int, seed: int, unknown_mean: bool) -> Self:
+        return super().of(model, data, min(neighbors, _MOST_NEIGHBOURS), seed, False)
+
+    def columns(self, points: Points) -> Floats:
+        return np.column_stack([points.values, points.attributes["censored"]])
+
+    def krige(self, targets: Points, batch: Neighbours, systems: Systems) -> Latent:
+        nuggets, (means, variances) = (
+            np.full(len(batch.rows), self.model.field.nugget_share),
+            latent_moments(systems),
+        )
+        return Latent(means, np.clip(variances, nuggets, 1), nuggets, 0)
 
 
 @kernel

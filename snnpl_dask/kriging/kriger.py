@@ -1,201 +1,230 @@
-"""A whole model's predictive distributions, for any set of targets."""
+"""Kriging of a model's underlying Gaussian field, from any kind of neighbourhood."""
 
-from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import lru_cache, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from snnpl_dask.conditioning.batched import NO_NOISE
+from snnpl_dask.conditioning.patterns import Chart, solve_repeats
+from snnpl_dask.conditioning.shared import Answers, Systems, solve, workspace
+from snnpl_dask.conditioning.singular import TOGETHER
+from snnpl_dask.conditioning.targets import solve_all_alike, solve_rest
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.data.folds import Fold
 from snnpl_dask.data.points import Points
-from snnpl_dask.errors import InputError
-from snnpl_dask.kriging.beyond import Beyond
-from snnpl_dask.kriging.forecast import Forecast
-from snnpl_dask.kriging.latent import Latent, LatentKriger
-from snnpl_dask.kriging.local_variance import LocalErrors
-from snnpl_dask.kriging.spline_error import SplineError
-from snnpl_dask.kriging.stationary import Stationary
+from snnpl_dask.data.sampling import draw_share
+from snnpl_dask.kriging.choice import neighbourhood_for
+from snnpl_dask.kriging.neighbourhoods import Neighbourhood
+from snnpl_dask.kriging.slope_prior import slope_precision
+from snnpl_dask.model.family import Family
+from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
+from snnpl_dask.neighbours.search import Neighbours
 from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.numerics.lookup import LagTable
+from snnpl_dask.runtime import run
 
-_FOLDS = 8
+_PROBES = 200  # neighbourhoods that show how much the slopes vary
 
 
-@dataclass(frozen=True, eq=False)
-class _Standardise:
-    """A step to the standard Gaussian field. The covariates become drift terms of order one, or are dropped."""
+class Latent(NamedTuple):
+    """The kriged field at each target. Variances are shares of the model's own, and include the nugget."""
 
-    model: Model
-    centre: Floats | None = None
-    unit: Floats | float = 1.0
-
-    @classmethod
-    def with_drift(cls, model: Model, data: Data) -> Self:
-        centre, unit, frame = data.summary.mean[1:], data.summary.sd[1:], data.frame
-        if model.trend.plane is not None:
-            middle = np.array([[frame.west + frame.east, frame.south + frame.north]]) / 2
-            centre = np.append(centre, model.trend.plane.columns(middle))
-            unit = np.append(unit, [frame.east - frame.west, frame.north - frame.south])
-        return cls(model, centre, np.where(unit > 0, unit, 1.0))
-
-    def drift(self, points: Points) -> Floats:
-        if self.centre is None:
-            return np.empty((len(points), 0))
-        plane = self.model.trend.plane
-        return ((points if plane is None else plane(points)).covariates - self.centre) / self.unit
-
-    def __call__(self, points: Points) -> Points:
-        return replace(self.model.standardise(points), covariates=self.drift(points))
+    means: Floats
+    variances: Floats
+    nuggets: Floats
+    regularised: int
 
 
 @dataclass(frozen=True, eq=False)
 class Kriger:
-    """It pickles. The data and the targets carry the covariates of the model's trend."""
+    """Kriges from standardised data. The points' covariates are drift terms, unknown in each neighbourhood.
+
+    A subclass changes what is made of each batch of neighbours, as for censored values or local windows.
+    """
 
     model: Model
-    kriging: str
-    latent: LatentKriger
-    standardise: _Standardise
-    data: Data  # standardised, with no covariates
-    seed: int
-    errors: LocalErrors | None
-    spline_error: SplineError | None
-    noise_free: bool
-    beyond: Beyond | None = None
+    neighbourhood: Neighbourhood
+    unknown_mean: bool
+    slope_prior: Floats | None = None  # the precision of the drift's coefficients about their fitted values
 
     @classmethod
-    def of(
-        cls,
-        model: Model,
-        data: Data,
-        neighbors: int,
-        seed: int = 0,
-        kriging: str | None = None,
-        noise_free: bool = False,
-    ) -> Self:
-        kriging, model = kriging or model.kriging, model.as_needed
-        if model.transform is not None:
-            model.transform.check(data.summary.least[0])
-            if model.censored and kriging != "simple":
-                raise InputError(
-                    f"--kriging {kriging} needs exact values, and these are censored. Use --kriging simple."
+    def of(cls, model: Model, data: Data, neighbors: int, seed: int, unknown_mean: bool) -> Self:
+        """With the neighbourhood that suits the model."""
+        return cls(model, neighbourhood_for(model, data, neighbors, seed), unknown_mean)
+
+    def with_slope_prior(self, data: Data, neighbors: int, seed: int) -> Self:
+        """With the covariates' slopes held towards the fitted ones, unless every observation is a neighbour."""
+        covariates = len(self.model.trend.covariates)
+        if not covariates or neighbors >= data.n:
+            return self
+        probes = data.thinned(draw_share(data.frame, min(1.0, _PROBES / data.n), seed, "slopes"), 1.0)
+        found = run.map_reduce(partial(self._products, probes), data.tiles)
+        products, sizes = map(np.concatenate, zip(*found, strict=True))
+        others = max(data.n / (sizes.mean() + 1) - 1, 0)
+        return replace(self, slope_prior=slope_precision(products, sizes, covariates, others))
+
+    def _products(self, probes: Data, tile: int) -> list[tuple[Floats, Floats]]:
+        """By batch: the products of the neighbours of some observations, and how many neighbours each has."""
+        points = probes.read(tile)
+        return [
+            (self.solve(points, batch, systems, products=True)[0].products, (batch.index >= 0).sum(1))
+            for batch, systems in (self.systems(points, leave_out=True) if len(points) else ())
+        ]
+
+    def from_nearest(self, data: Data, neighbors: int) -> Self:
+        """The same with a known mean, from the plain nearest neighbours in other data."""
+        return replace(
+            self,
+            neighbourhood=self.neighbourhood.nearest_in(data, neighbors),
+            unknown_mean=False,
+            slope_prior=None,
+        )
+
+    def __call__(self, targets: Points, leave_out: bool = False) -> Latent:
+        """With `leave_out`, an observation at the target itself is not used."""
+        found, regularised = np.zeros((3, len(targets))), 0
+        for batch, systems in self.systems(targets, leave_out):
+            *some, count = self.krige(targets, batch, systems)
+            found[:, batch.rows], regularised = some, regularised + count
+        return Latent(found[0], found[1], found[2], regularised)
+
+    def systems(self, targets: Points, leave_out: bool = False) -> Iterator[tuple[Neighbours, Systems]]:
+        """Batches of neighbours, with their kriging systems, that hold each target once."""
+        neighbourhood, pool = self.neighbourhood, None
+        identity = neighbourhood.identity(targets)
+        for batch in neighbourhood.around(identity, leave_out):
+            if batch.pool is not pool:
+                pool = batch.pool
+                noise = NO_NOISE if (own := pool.noise) is None else own
+                observed = (
+                    neighbourhood.positions(pool.identity),
+                    np.ascontiguousarray(self.columns(pool)),
+                    noise,
                 )
-        standardise = _Standardise.with_drift(model, data) if kriging == "universal" else _Standardise(model)
-        latent = LatentKriger.of(model, data.thinned(standardise, 1.0), neighbors, seed, kriging != "simple")
-        if kriging == "universal":
-            latent = latent.with_slope_prior(data, neighbors, seed)
-        plain, spline = data.thinned(model.standardise, 1.0), model.trend.spline
-        errors = None if model.local is None else LocalErrors.of(latent, plain, seed)
-        beyond = None
-        # Under a skewed marginal, a wider variance would carry the mean away with it.
-        if errors is not None and _for_gaps(model) and model.field.family.gaussian:
-            beyond = Beyond.of(model.field, model.metric, data, errors.levels[-1][0])
-        return cls(
-            model,
-            kriging,
-            latent,
-            standardise,
-            plain,
-            seed,
-            errors,
-            None if spline is None else SplineError(spline),
-            noise_free,
-            beyond,
-        )
+            positions = neighbourhood.positions(identity[batch.rows])
+            yield batch, Systems(*observed, positions, batch.index, *neighbourhood.tables(self.model.field))
 
-    @property
-    def stationary(self) -> Stationary:
-        assert isinstance(self.latent.stationary, Stationary)
-        return self.latent.stationary
+    def columns(self, points: Points) -> Floats:
+        """The right-hand sides at some observations: the values, and then any drift terms."""
+        if not self.unknown_mean:
+            return points.values.reshape(-1, 1)
+        return np.column_stack([points.values, np.ones(len(points)), self.neighbourhood.drift(points)])
 
-    def __call__(self, targets: Points, latent: Latent | None = None) -> Forecast:
-        """`latent` is for a caller that has solved for it already."""
-        latent = latent or self.latent_at(targets)
-        sd = self.local_sd(targets, latent.variances if _for_gaps(self.model) else None)
-        if self.beyond is not None:
-            sd *= np.sqrt(self.beyond(targets.coords))
-        return self._forecast(targets, sd, latent)
+    def krige(self, targets: Points, batch: Neighbours, systems: Systems) -> Latent:
+        """The field at the targets of one batch."""
+        answers, regularised = self.solve(targets, batch, systems, self.unknown_mean)
+        return self.latent(targets, batch, answers, regularised)
 
-    def left_out(self, observations: Points) -> Forecast:
-        """Each of some observations, predicted from all the others."""
-        sd = np.ones(len(observations))
-        if self.errors is not None:
-            # Its neighbours' errors would betray a value, so its local variance comes from data without its fold.
-            for fold in range(_FOLDS):
-                inside = Fold(self.data.frame, self.seed, "left out", fold, _FOLDS)
-                if len(rows := np.flatnonzero(inside.contains(observations.identity))):
-                    errors = LocalErrors.of(
-                        self.latent, self.data.thinned(inside.rest(), 1 - 1 / _FOLDS), self.seed
-                    )
-                    sd[rows] = replace(self, errors=errors).local_sd(observations.take(rows))
-        return self._forecast(observations, sd, self.latent_at(observations, apart=True))
+    def latent(self, targets: Points, batch: Neighbours, answers: Answers, regularised: int) -> Latent:
+        """The field at the targets of one batch, from the answers of their systems."""
+        nuggets = np.full(len(batch.rows), self.model.field.nugget_share)
+        means, variances = answers.means[:, 0], np.clip(answers.variances, nuggets, 1)
+        if self.unknown_mean:
+            weights, more = self.drift_weights(targets, batch, answers)
+            means, variances = means + (weights * answers.products[:, 1:, 0]).sum(axis=1), variances + more
+        return Latent(means, variances, nuggets, regularised)
 
-    def local_sd(self, targets: Points, variances: Floats | None = None) -> Floats:
-        """The field's standard deviation at each target, as a multiple of the model's own or its windows'.
+    def solve(
+        self,
+        targets: Points,
+        batch: Neighbours,
+        systems: Systems,
+        products: bool = False,
+        weights: bool = False,
+    ) -> tuple[Answers, int]:
+        """The answers for one batch of `systems`, and how many needed jitter."""
+        neighbourhood, answers = self.neighbourhood, Answers.empty(systems, products, weights=weights)
+        if neighbourhood.common(batch):
+            return answers, solve_all_alike(systems, answers)
+        work = workspace(systems)
+        if not self.model.field.params["nugget"]:
+            _answer_observed(batch, systems, neighbourhood.same_place, answers)
+        whole = neighbourhood.plain and batch.index[:, -1].min() >= 0
+        if whole and not (products or weights or len(systems.noise)):
+            flat = Chart(systems.positions, systems.targets, True, neighbourhood.same_place)
+            sphere = Chart(batch.pool.coords, targets.coords[batch.rows], False, 1e-12)
+            solve_repeats(systems, flat if neighbourhood.metric.flat else sphere, work, answers)
+        for rows in neighbourhood.sharing(systems.targets, answers):
+            solve(systems, rows, TOGETHER, work, answers)
+        return answers, solve_rest(systems, work, answers)
 
-        Given the targets' kriging variances, it is that of their errors, which may lie at longer lags.
+    def drift_weights(self, targets: Points, batch: Neighbours, answers: Answers) -> tuple[Floats, Floats]:
+        """G⁻¹ r and r' G⁻¹ r, with r the target's drift terms F less their kriged values, and G = F' C⁻¹ F + the prior.
+
+        Estimating the coefficients adds r' G⁻¹ F' C⁻¹ y to the mean, and the second to the variance. A combination
+        that has no prior and does not vary among the neighbours keeps its global estimate.
         """
-        if self.errors is None or self.model.local is None:
-            return np.ones(len(targets))
-        smoothing = self.model.local.smoothing
-        return np.sqrt(self.errors.near(targets.identity, [smoothing.power]).variance(smoothing, variances))
+        drift = self.neighbourhood.drift(targets.take(batch.rows))
+        gap = np.column_stack([np.ones(len(drift)), drift]) - answers.means[:, 1:]
+        gram = answers.products[:, 1:, 1:] + (0 if self.slope_prior is None else self.slope_prior)
+        sizes, axes = np.linalg.eigh(gram) if drift.shape[1] else (gram[:, 0], np.ones_like(gram))
+        inverses = np.divide(1, sizes, np.zeros_like(sizes), where=sizes > 1e-12 * sizes[:, -1:])
+        weights = np.einsum("nab,nb->na", axes, np.einsum("na,nab->nb", gap, axes) * inverses)
+        return weights, (weights * gap).sum(axis=1)
 
-    def latent_at(self, targets: Points, apart: bool = False) -> Latent:
-        """The kriged Gaussian field, before any local variance or calibration."""
-        return self.latent(replace(targets, covariates=self.standardise.drift(targets)), apart)
 
-    def _forecast(self, targets: Points, sd: Floats, latent: Latent) -> Forecast:
-        model, extrapolated = self.model, 0
-        own = np.maximum(latent.variances - latent.nuggets, 0)
-        # A held-out mean of repeats is forecast as that mean.
-        averaged, centres = model.averaged(targets), model.mean_at(targets)
-        if model.transform is not None and averaged.any():
-            z = centres + model.field.from_gaussian(latent.means)
-            centres = centres + model.transform.rise(z, averaged * model.field.variance)
-        variances = (
-            (own if self.noise_free else np.maximum(latent.variances - averaged, 0)) * sd**2 * model.inflation
+def _answer_observed(batch: Neighbours, systems: Systems, same_place: float, answers: Answers) -> None:
+    """With no noise of any kind, a target at an observation is that observation."""
+    nearest = batch.index[:, 0]
+    rows = np.flatnonzero(
+        (np.abs(systems.positions[nearest, 0] - systems.targets[:, 0]) <= same_place) & (nearest >= 0)
+    )
+    offsets = np.abs(systems.positions[nearest[rows]] - systems.targets[rows])
+    rows = rows[(offsets[:, :3] <= same_place).all(axis=1) & (offsets[:, 3:] <= 1e-9).all(axis=1)]
+    rows = rows[systems.noise[nearest[rows]] == 0] if len(systems.noise) else rows
+    answers.means[rows], answers.variances[rows] = systems.columns[nearest[rows]], 0
+    answers.products[rows] = answers.weights[rows] = 0
+    answers.weights[rows, :1, 0] = 1
+
+
+@dataclass(frozen=True, eq=False)
+class WindowKriger(Kriger):
+    """The weighted mean of what each nearby window's own covariance predicts from the same neighbours.
+
+    Its mean is always unknown: a window's short range would otherwise pull it towards that of the whole domain.
+    """
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "unknown_mean", True)
+
+    def krige(self, targets: Points, batch: Neighbours, systems: Systems) -> Latent:
+        windows, metric = self.model.windows, self.model.plain_metric
+        assert windows is not None
+        coords, found, regularised = targets.coords[batch.rows], np.zeros((3, len(batch.rows))), 0
+        near, weights = windows.weights(metric, coords)
+        marks = np.zeros(len(batch.pool) + 1, np.bool_)
+        marks[batch.index] = True
+        used, index = (
+            np.flatnonzero(marks[:-1]),
+            np.where(batch.index < 0, -1, np.cumsum(marks)[batch.index] - 1),
         )
-        if model.calibration is not None:
-            variances *= model.calibration(latent.variances)
-        if self.spline_error is not None:
-            # Near observations, kriging corrects the spline's error as it does the field's.
-            far = np.flatnonzero(own > (0 if self.kriging == "universal" else 0.5 * (1 - latent.nuggets)))
-            more = self.spline_error(targets.coords[far]) / model.field.variance
-            if self.kriging == "universal":
-                variances[far] += more * np.minimum(own / np.maximum(1 - latent.nuggets, 1e-9), 1)[far]
-            else:
-                extrapolated = int((more > 4).sum())
-        return Forecast(
-            model.field,
-            centres,
-            latent.means,
-            np.sqrt(variances),
-            latent.regularised,
-            extrapolated,
-        )
+        pool, columns = batch.pool.take(used), systems.columns[used]
+        noise = systems.noise[used] if len(systems.noise) else NO_NOISE
+        positions, places = metric.embed(pool.coords), metric.embed(coords)
+        for window in np.unique(near[weights > 0]).tolist():
+            rows, slots = np.nonzero((near == window) & (weights > 0))
+            field, matrix = windows.field(self.model.field.family, window), windows.matrix(metric, window).T
+            table = _table(
+                field.family, tuple(field.params.items()), 1e-7 * windows.blend, 1e4 * windows.blend
+            )
+            some = Neighbours(batch.rows[rows], pool, index[rows].astype(np.int32), batch.lags[rows])
+            scaled = columns / np.sqrt(field.variance) ** (np.arange(columns.shape[1]) == 0)
+            own = Systems(
+                positions @ matrix, scaled, noise / field.variance, places[rows] @ matrix, some.index, table
+            )
+            plain = Kriger(replace(self.model, field=field), self.neighbourhood, True, self.slope_prior)
+            *part, count = plain.krige(targets, some, own)
+            units = np.array([[np.sqrt(field.variance)], [field.variance], [field.variance]])
+            found[:, rows] += weights[rows, slots] * units * part
+            regularised = max(regularised, count)
+        return Latent(found[0], found[1], found[2], regularised)
 
 
-def _for_gaps(model: Model) -> bool:
-    return model.field.family.covariance.for_gaps and model.field.family.joint is None
-
-
-class KrigingWarning(str):
-    """A warning about the kriging of some targets. A validation's is dropped where the prediction gives its own."""
-
-
-def kriging_warnings(counts: Counter[str]) -> list[str]:
-    """`counts` has "targets", and a forecast's "regularised" and "extrapolated", summed over tiles."""
-    warnings = []
-    if counts["regularised"]:
-        warnings.append(
-            f"The kriging system was nearly singular at {counts['regularised']:,} of {counts['targets']:,} "
-            "targets (a very smooth field, or observations that nearly coincide), so it was regularised there "
-            "with the nugget that best fits the neighbours."
-        )
-    if counts["extrapolated"]:
-        warnings.append(
-            f"At {counts['extrapolated']:,} of {counts['targets']:,} targets the spline trend is carried far beyond "
-            "the data, and the variance leaves out its error. Use --kriging universal to include it."
-        )
-    return list(map(KrigingWarning, warnings))
+@lru_cache(maxsize=512)
+def _table(
+    family: Family, params: tuple[tuple[str, float], ...], shortest: float, longest: float
+) -> LagTable:
+    return Field(family, dict(params)).table(shortest, longest)

@@ -14,14 +14,14 @@ errors have, beyond those of the finer levels.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points
-from snnpl_dask.kriging.latent import Latent, LatentKriger
+from snnpl_dask.kriging.kriger import Kriger, Latent
 from snnpl_dask.model.local import Smoothing
 from snnpl_dask.neighbours.levels import subsamples
 from snnpl_dask.neighbours.search import nearest
@@ -90,14 +90,13 @@ def _faded(own: Floats, wider: Floats | float, depth: Floats, start: float, end:
 
 @dataclass(frozen=True, eq=False)
 class LocalErrors:
-    levels: tuple[tuple[Data, LatentKriger], ...]  # the finest first
+    levels: tuple[tuple[Data, Kriger], ...]  # the finest first
 
     @classmethod
-    def of(cls, kriger: LatentKriger, data: Data, seed: int) -> Self:
+    def of(cls, kriger: Kriger, data: Data, seed: int) -> Self:
         """`data` is standardised, and has no covariates."""
         levels = subsamples(data, seed, "local variance", _SMALLEST_LEVEL, finest=2)[::2]
-        plain = replace(kriger, unknown_mean=kriger.windows is not None)
-        return cls(tuple((level, plain.from_nearest(level, _PREDICTORS)) for level in levels))
+        return cls(tuple((level, kriger.from_nearest(level, _PREDICTORS)) for level in levels))
 
     def near(self, coords: Floats, powers: Sequence[float]) -> Evidence:
         fine = _sums(*self.levels[0], coords, _FINE, powers)
@@ -105,7 +104,7 @@ class LocalErrors:
         return Evidence(dict(zip(powers, fine, strict=True)), coarse)
 
 
-def _sums(data: Data, kriger: LatentKriger, coords: Floats, k: int, powers: Sequence[float]) -> Floats:
+def _sums(data: Data, kriger: Kriger, coords: Floats, k: int, powers: Sequence[float]) -> Floats:
     sums, pool = np.zeros((len(powers), 4, len(coords))), None
     for batch in nearest(data, kriger.model.metric, coords if data.n > 2 else coords[:0], min(k, data.n)):
         if batch.pool is not pool:
@@ -115,7 +114,7 @@ def _sums(data: Data, kriger: LatentKriger, coords: Floats, k: int, powers: Sequ
         marks[batch.index] = True
         if len(new := np.flatnonzero(marks & np.isnan(errors))):
             some = pool.take(new)
-            latent = kriger(some, apart=True)
+            latent = kriger(some, leave_out=True)
             errors[new], variances[new] = squared_errors(some, latent), latent.variances
         depths = batch.lags / batch.lags.max(axis=1, keepdims=True)
         closeness = np.maximum(1 - depths**2, 0) * (batch.index >= 0)

@@ -1,37 +1,116 @@
 """Which observations stand behind each prediction."""
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
+from functools import lru_cache
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from snnpl_dask.conditioning.shared import Answers
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
-from snnpl_dask.data.points import concatenate
+from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.data.sampling import draw_share
 from snnpl_dask.data.window import Window
+from snnpl_dask.model.family import Family
+from snnpl_dask.model.field import Field
 from snnpl_dask.neighbours import halo
 from snnpl_dask.neighbours.levels import subsamples
 from snnpl_dask.neighbours.search import BATCH_ENTRIES, Neighbours, nearest
 from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.lookup import LagTable
 
 _PURPOSE = "levels"
 _FEWEST = 8  # neighbours from a layer: enough to surround a target
 _SMALLEST_LEVEL = 25
 
 
-@dataclass(frozen=True, eq=False)
-class Neighbourhoods:
-    """The nearest few in each of some layers that share no observation."""
+class Neighbourhood(ABC):
+    """Finds each target's neighbours, and places them for the solver. The defaults are for one slice."""
 
     metric: Metric
-    layers: tuple[tuple[Data, int], ...]
+    levels: tuple[Data, ...]  # that it searches, the finest first
+
+    @abstractmethod
+    def around(self, identity: Floats, leave_out: bool = False) -> Iterator[Neighbours]:
+        """Batches that answer each target once. The first neighbour is the nearest."""
+
+    @property
+    def plain(self) -> bool:
+        """Whether the neighbours come nearest first, so that those on a grid repeat their patterns."""
+        return False
+
+    @property
+    def same_place(self) -> float:
+        """A lag that is only the rounding of coordinates."""
+        return 1e-14 * (4e4 if self.metric.period else max(*map(abs, self.levels[0].bounds), 1e-100))
+
+    def common(self, batch: Neighbours) -> bool:
+        """Whether a batch's targets all have the same neighbours."""
+        return False
+
+    def nearest_in(self, data: Data, k: int) -> "Neighbourhood":
+        """The plain nearest neighbours in other data."""
+        return Layers.nearest(data, self.metric, k)
+
+    def identity(self, targets: Points) -> Floats:
+        """The targets' coordinates, and their keys where there are slices."""
+        return targets.identity
+
+    def positions(self, identity: Floats) -> Floats:
+        return self.metric.embed(identity)
+
+    def drift(self, points: Points) -> Floats:
+        """The terms, beside a constant, whose coefficients ordinary and universal kriging leave unknown."""
+        return points.covariates
+
+    def tables(self, field: Field) -> tuple[LagTable, Any]:
+        """The field's decorrelation for the solver: by lag in space, and across slices where there are any."""
+        longest = 10 * self.metric.extent(self.levels[0].frame) / self.metric.ratio
+        return kriging_table(field.family, shape_key(field), self.same_place, longest), None
+
+    def sharing(self, positions: Floats, answers: Answers) -> list[Ints]:
+        """The groups of unanswered targets that can share neighbours, where not all of them can."""
+        return []
+
+
+def shape_key(field: Field) -> tuple[tuple[str, float], ...]:
+    """The parameters that a table of correlations depends on, as a key for a cache."""
+    return tuple((name, value) for name, value in field.params.items() if name != "mean")
+
+
+@lru_cache(maxsize=16)
+def kriging_table(
+    family: Family, params: tuple[tuple[str, float], ...], same_place: float, longest: float
+) -> LagTable:
+    """The decorrelation by lag, where a lag below `same_place` is 0."""
+    field = Field(family, dict(params))
+    table = field.table(same_place, max(100 * field.practical_range, longest, same_place))
+    table.coefficients[0, 0] = 0
+    table.coefficients[0, 0, 0] = max(field.nugget_share, 1e-150)
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class Layers(Neighbourhood):
+    """The nearest few in each of some ever sparser samples of the data."""
+
+    metric: Metric
+    levels: tuple[Data, ...]
+    counts: tuple[int, ...]
 
     @classmethod
     def nearest(cls, data: Data, metric: Metric, k: int) -> Self:
-        return cls(metric, ((data, min(k, data.n)),))
+        return cls(metric, (data,), (min(k, data.n),))
+
+    @classmethod
+    def sharing_out(cls, levels: Sequence[Data], metric: Metric, k: int, far: int) -> Self:
+        """`far` neighbours from each level but the first, which gives the rest of k."""
+        levels = levels if far else levels[:1]
+        return cls(metric, tuple(levels), (k - far * (len(levels) - 1), *[far] * (len(levels) - 1)))
 
     @classmethod
     def at_several_scales(cls, data: Data, metric: Metric, k: int, seed: int) -> Self:
@@ -43,35 +122,27 @@ class Neighbourhoods:
             level.thinned(draw_share(data.frame, 0.25**depth, seed, _PURPOSE).rest(), 0.75)
             for depth, level in enumerate(levels[:-1], start=1)
         ]
-        each = 2 * k // (3 * (len(levels) - 1))
-        counts = [k - each * (len(levels) - 1), *[each] * (len(levels) - 1)]
-        return cls(metric, tuple(zip([*layers, levels[-1]], counts, strict=True)))
+        return cls.sharing_out([*layers, levels[-1]], metric, k, 2 * k // (3 * (len(levels) - 1)))
 
     @property
     def plain(self) -> bool:
-        """Whether they are simply the nearest."""
-        return len(self.layers) == 1
+        return len(self.levels) == 1
 
-    def common(self, batch: Neighbours) -> bool:
-        """Whether its targets all have the same neighbours."""
-        return False
-
-    def around(self, coords: Floats, apart: bool = False) -> Iterator[Neighbours]:
-        """Batches that answer each target once. The first neighbour is the nearest."""
+    def around(self, identity: Floats, leave_out: bool = False) -> Iterator[Neighbours]:
         if self.plain:
-            yield from nearest(self.layers[0][0], self.metric, coords, self.layers[0][1], apart=apart)
-        elif len(coords):
-            most = 4 * BATCH_ENTRIES // sum(k for _, k in self.layers)
-            for rows in compact_parts(coords, self.metric, most):
-                yield self._merged(coords[rows], rows, apart)
+            yield from nearest(self.levels[0], self.metric, identity, self.counts[0], leave_out=leave_out)
+        elif len(identity):
+            coords = np.ascontiguousarray(identity[:, :2])
+            for rows in compact_parts(coords, self.metric, 4 * BATCH_ENTRIES // sum(self.counts)):
+                yield self._merged(identity[rows], rows, leave_out)
 
-    def _merged(self, coords: Floats, rows: Ints, apart: bool) -> Neighbours:
-        shape = len(coords), sum(k for _, k in self.layers)
+    def _merged(self, identity: Floats, rows: Ints, leave_out: bool) -> Neighbours:
+        shape = len(identity), sum(self.counts)
         index, lags = np.empty(shape, np.int32), np.empty(shape)
         pools, start, column = [], 0, 0
-        for data, k in self.layers:
+        for data, k in zip(self.levels, self.counts, strict=True):
             seen = None
-            for batch in nearest(data, self.metric, coords, k, apart=apart):
+            for batch in nearest(data, self.metric, identity, k, leave_out=leave_out):
                 if batch.pool is not seen:
                     start, seen = start + (0 if seen is None else len(seen)), batch.pool
                     pools.append(seen)
@@ -79,7 +150,7 @@ class Neighbourhoods:
                 index[batch.rows, column : column + k] = np.where(absent, -1, batch.index + start)
                 lags[batch.rows, column : column + k] = np.where(absent, np.inf, batch.lags)
             start, column = start + len(pools[-1]), column + k
-        each, first = np.arange(len(coords)), lags.argmin(axis=1)
+        each, first = np.arange(len(identity)), lags.argmin(axis=1)
         for table in (index, lags):
             table[each, first], table[:, 0] = table[:, 0].copy(), table[each, first]
         return Neighbours(rows, concatenate(pools), index, lags)

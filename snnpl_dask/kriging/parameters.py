@@ -3,15 +3,15 @@
 import numpy as np
 
 from snnpl_dask.data.points import Points
-from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.numerics.arrays import Floats
 
 
-def local_parameters(kriger: Kriger, targets: Points) -> dict[str, Floats]:
+def local_parameters(predictor: Predictor, targets: Points) -> dict[str, Floats]:
     """`sd` is that of the field with its nugget. Then come the variances and, with windows, the other parameters."""
-    model = kriger.model
+    model = predictor.model
     field, windows = model.field, model.windows
-    factor = kriger.local_sd(targets) ** 2
+    factor = predictor.local_sd(targets) ** 2
     maps = {name: np.full(len(targets), field.params[name]) for name in field.family.variances}
     if windows is not None:
         near, weights = windows.weights(model.plain_metric, targets.coords)

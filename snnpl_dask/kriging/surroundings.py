@@ -24,7 +24,7 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
 from snnpl_dask.kriging.charts import Charts
-from snnpl_dask.kriging.neighbourhoods import distinct
+from snnpl_dask.kriging.neighbourhoods import Neighbourhood, distinct
 from snnpl_dask.neighbours.found import Found
 from snnpl_dask.neighbours.levels import IN_MEMORY, subsamples
 from snnpl_dask.neighbours.search import MOST_NEIGHBOURS, Neighbours, nearest
@@ -46,14 +46,18 @@ _BATCH = 2**20  # targets times neighbours
 
 
 @dataclass(frozen=True, eq=False)
-class Surroundings:
+class Surroundings(Neighbourhood):
+    """The nearest observations for a target near the data, and a gap's whole edge for one deep inside it."""
+
     metric: Metric
     k: int
     spacing: float  # of the observations, away from the gaps
     # The data, and one-in-four subsamples for large squares, whose tiles then read little.
-    sources: tuple[Data, ...]
+    levels: tuple[Data, ...]
 
-    plain = True
+    @property
+    def plain(self) -> bool:
+        return True
 
     @classmethod
     def of(cls, data: Data, metric: Metric, k: int, seed: int) -> Self | None:
@@ -69,12 +73,14 @@ class Surroundings:
         """Whether its targets all have the same neighbours. Its `lags` then hold only that to the nearest."""
         return batch.index.shape[1] > self.k
 
-    def around(self, coords: Floats, apart: bool = False) -> Iterator[Neighbours]:
+    def around(self, coords: Floats, leave_out: bool = False) -> Iterator[Neighbours]:
         """Batches that answer each target once."""
-        data = self.sources[0]
-        deep, depths = (np.zeros(len(coords), np.bool_), np.empty(0)) if apart else self._in_wide_gaps(coords)
+        data = self.levels[0]
+        deep, depths = (
+            (np.zeros(len(coords), np.bool_), np.empty(0)) if leave_out else self._in_wide_gaps(coords)
+        )
         near, far = np.flatnonzero(~deep), np.flatnonzero(deep)
-        for batch in nearest(data, self.metric, coords[near], self.k, apart=apart):
+        for batch in nearest(data, self.metric, coords[near], self.k, leave_out=leave_out):
             yield replace(batch, rows=near[batch.rows])
         if not len(far):
             return
@@ -89,7 +95,7 @@ class Surroundings:
 
     def _in_wide_gaps(self, coords: Floats) -> tuple[Mask, Floats]:
         """Which targets lie deep in a gap, or on the way there from its edge; and the lag to each one's nearest."""
-        metric, data, depth = self.metric, self.sources[0], _DEEP * max(self._scale, 1) * self.spacing
+        metric, data, depth = self.metric, self.levels[0], _DEEP * max(self._scale, 1) * self.spacing
         found = Found(metric)
         closest, lags = _closest(found, data, coords)
         deep = lags > depth
@@ -109,7 +115,7 @@ class Surroundings:
 
     def _squares(self, coords: Floats, depths: Floats) -> Ints:
         """Each target's chart, how often its square is doubled to keep half its depth, and the column and row."""
-        frame, metric, side = self.sources[0].frame, self.metric, self._side * self.spacing
+        frame, metric, side = self.levels[0].frame, self.metric, self._side * self.spacing
         extent = metric.extent(frame) / metric.ratio
         sizes = np.floor(np.log2(np.maximum(np.minimum(depths, extent / 2) / side, 1)))
         # A target far beyond the data is surrounded like one just beyond it.
@@ -123,7 +129,7 @@ class Surroundings:
 
     @property
     def _origin(self) -> Floats:
-        frame = self.sources[0].frame
+        frame = self.levels[0].frame
         corner = self.metric.embed(np.array([[frame.west, frame.south]]))[0, :2]
         return corner * self.metric.flat - _OFFSET * self.spacing
 
@@ -131,8 +137,8 @@ class Surroundings:
         """The neighbours of some squares of one chart and size: a pool, and a row of it for each."""
         chart, size = squares[0, :2].tolist()
         metric, side, charts = self.metric, self._side, Charts(self.metric)
-        step, thinned = self.spacing * 2**size, min(max(size - 1, 0), len(self.sources) - 1)
-        source, spacing = self.sources[thinned], self.spacing * 2**thinned
+        step, thinned = self.spacing * 2**size, min(max(size - 1, 0), len(self.levels) - 1)
+        source, spacing = self.levels[thinned], self.spacing * 2**thinned
 
         def located(nodes: Floats | Ints) -> Floats:
             return charts.coords(chart, self._origin + nodes * step)

@@ -1,4 +1,4 @@
-"""What one step of a fit sends to the workers: a field's correlation and its derivatives, as a table."""
+"""A field's correlation and its derivatives as tables, which one step of a fit sends to the workers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Self
 from snnpl_dask.model import anisotropy
 from snnpl_dask.model.anisotropy import ISOTROPIC, Stretch
 from snnpl_dask.model.field import Field
-from snnpl_dask.model.joint.slopes import JointSlopes, JointTable
+from snnpl_dask.model.structures.derivatives import TermDerivatives, TermTable
 from snnpl_dask.numerics.lookup import LagTable
 
 
@@ -22,27 +22,37 @@ class Correlation:
     table: LagTable
     stretch: Stretch
     turning: bool
-    joint: JointTable | None = None
-
-    @classmethod
-    def of_joint(cls, field: Field, lags: tuple[float, float], names: Sequence[str]) -> Self:
-        """Of a joint covariance. Below the first of two unstretched lags, two places are one."""
-        own, turning = tuple(name for name in names if name not in anisotropy.NAMES), False
-        stretch, ratio = ISOTROPIC, field.params.get("ratio", 1.0)
-        if field.family.anisotropic:
-            stretch, turning = Stretch.of(field.params["azimuth"], ratio), len(own) < len(names)
-        joint = JointSlopes(field, lags[0], own, turning).table(lags[1] / ratio)
-        table = joint.space._replace(coefficients=joint.space.coefficients[:0])
-        return cls(own + anisotropy.NAMES * turning, table, stretch, turning, joint)
+    terms: TermTable | None = None  # of several slices; it takes the place of `table`
 
     @classmethod
     def of(cls, field: Field, lags: tuple[float, float], names: Sequence[str]) -> Self:
-        """Between two unstretched lags, with derivatives by at least those of `names` on which it depends."""
+        """Of one slice, between two unstretched lags, with derivatives by those of `names` on which it depends."""
         own = tuple(name for name in names if name in field.family.shaping)
-        if not field.family.anisotropic:
-            return cls(own, field.table(*lags, own), ISOTROPIC, False)
-        azimuth, ratio = (field.params[name] for name in anisotropy.NAMES)
-        table, stretch = field.table(lags[0], lags[1] / ratio, own), Stretch.of(azimuth, ratio)
-        if set(names).isdisjoint(anisotropy.NAMES):
-            return cls(own, table, stretch, False)
-        return cls(own + anisotropy.NAMES, table.with_log_slope(), stretch, True)
+        stretch, turning = _stretch(field, names)
+        table = field.table(lags[0], lags[1] / field.params.get("ratio", 1.0), own)
+        return cls(
+            own + anisotropy.NAMES * turning, table.with_log_slope() if turning else table, stretch, turning
+        )
+
+    @classmethod
+    def of_terms(cls, field: Field, lags: tuple[float, float], names: Sequence[str]) -> Self:
+        """Of any number of slices. The derivatives are of the covariance, over a variance that they hold constant.
+
+        Below the first of the two lags, two places are one.
+        """
+        family = field.family
+        others = {"mean", *anisotropy.NAMES, *(each.name for each in family.marginal.parameters)}
+        own = tuple(name for name in names if name in family.parameters.keys() - others)
+        stretch, turning = _stretch(field, names)
+        terms = TermDerivatives(field, lags[0], own, turning).table(lags[1] / field.params.get("ratio", 1.0))
+        table = terms.space._replace(coefficients=terms.space.coefficients[:0])
+        return cls(own + anisotropy.NAMES * turning, table, stretch, turning, terms)
+
+
+def _stretch(field: Field, names: Sequence[str]) -> tuple[Stretch, bool]:
+    """The field's stretch, and whether derivatives by it are wanted."""
+    if not field.family.anisotropic:
+        return ISOTROPIC, False
+    return Stretch.of(*(field.params[name] for name in anisotropy.NAMES)), not set(names).isdisjoint(
+        anisotropy.NAMES
+    )

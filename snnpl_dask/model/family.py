@@ -1,4 +1,4 @@
-"""A model's form, before its parameters have values."""
+"""The form of a model before its parameters have values: its covariance, marginal and structure."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,13 +6,14 @@ from functools import cached_property
 from typing import Self
 
 from snnpl_dask.errors import InputError, check_choice
+from snnpl_dask.model.axes import Axis
 from snnpl_dask.model.covariances import COVARIANCES
 from snnpl_dask.model.covariances.base import Covariance
-from snnpl_dask.model.joint import JOINTS
-from snnpl_dask.model.joint.base import Joint
 from snnpl_dask.model.marginals import MARGINALS
 from snnpl_dask.model.marginals.base import Gaussian, Marginal
 from snnpl_dask.model.parameter import AZIMUTH, MEAN, NUGGET, RATIO, Parameter
+from snnpl_dask.model.structures import STRUCTURES
+from snnpl_dask.model.structures.base import SPATIAL, Structure
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Family:
     covariance: Covariance
     marginal: Marginal
     anisotropic: bool = False
-    joint: Joint | None = None  # in time, or of two variables
+    structure: Structure = SPATIAL
 
     @classmethod
     def named(
@@ -28,45 +29,29 @@ class Family:
         covariance: str = "matern",
         marginal: str = "gaussian",
         anisotropic: bool = False,
-        joint: str | None = None,
+        structure: str | None = None,
     ) -> Self:
         check_choice("covariance", covariance, COVARIANCES)
         check_choice("marginal", marginal, MARGINALS)
-        family = cls(COVARIANCES[covariance], MARGINALS[marginal], bool(anisotropic))
-        return family if joint is None else family._joined(joint)
+        check_choice("structure", structure or "", STRUCTURES)
+        return cls(
+            COVARIANCES[covariance], MARGINALS[marginal], bool(anisotropic), STRUCTURES[structure or ""]
+        )
 
-    def _joined(self, name: str) -> Self:
-        check_choice("time model", name, JOINTS)
-        joint, covariance, marginal = JOINTS[name], self.covariance.name, self.marginal.name
-        flag = f"--time-model {name}" if joint.sign < 0 else "--secondary"
-        if joint.only_matern and covariance not in ("matern", "exponential"):
-            raise InputError(
-                f"{flag} is valid only for a Matérn, and not for --covariance {covariance}. Drop one."
-            )
-        if marginal not in ("gaussian", "log", "box-cox"):
-            raise InputError(
-                f"{flag} needs values that are Gaussian, or that a logarithm or a power makes so. "
-                f"In place of --marginal {marginal}, use --marginal box-cox."
-            )
-        return replace(self, joint=joint)
+    @property
+    def axis(self) -> Axis:
+        """The axis along which the observations are in slices."""
+        return self.structure.axis
 
     @property
     def spatial(self) -> "Family":
-        """Of a joint model, the spatial covariance and the nugget alone."""
-        return replace(self, joint=None)
-
-    @property
-    def in_time(self) -> bool:
-        return self.joint is not None and self.joint.sign < 0
-
-    @property
-    def bivariate(self) -> bool:
-        return self.joint is not None and self.joint.sign > 0
+        """The spatial covariance and the nugget alone."""
+        return replace(self, structure=SPATIAL)
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
         stretch = (AZIMUTH, RATIO) if self.anisotropic else ()
-        across = () if self.joint is None else self.joint.parameters(self.covariance)
+        across = self.structure.parameters(self.covariance)
         every = (MEAN, *self.covariance.parameters, NUGGET, *across, *stretch, *self.marginal.parameters)
         return {parameter.name: parameter for parameter in every}
 
@@ -92,7 +77,7 @@ class Family:
     @property
     def condensable(self) -> bool:
         """Whether a pair's likelihood depends only on its lag and on cross-products of its values."""
-        return self.transformed.gaussian and not self.anisotropic
+        return self.transformed.gaussian and self.marginal.exact and not self.anisotropic
 
     @property
     def held(self) -> dict[str, float]:

@@ -26,9 +26,8 @@ class Field:
         return sum(self.params[name] for name in self.family.variances)
 
     @property
-    def censored(self) -> bool:
-        transform = self.family.marginal.transform(self.params)
-        return transform is not None and transform.floor is not None
+    def nugget_share(self) -> float:
+        return self.params["nugget"] / self.variance
 
     def stretch(self, metric: Metric) -> Metric:
         """The metric in which this field is isotropic."""
@@ -37,17 +36,12 @@ class Field:
         return metric.stretched(self.params["azimuth"], self.params["ratio"])
 
     def decorrelation(self, lags: Floats) -> Floats:
-        """1 - ρ(h) of the underlying Gaussian field, the nugget included. In time, it is that within a step."""
-        covariance, joint = self.family.covariance, self.family.joint
-        if joint is not None and self.family.in_time:
-            terms = joint.terms(covariance, self.params)
-            total = sum((term.weight * term.space(lags) for term in terms if term.space), 0 * lags)
-        else:
-            total = covariance.semivariance(lags, self.params)
-        total = total + self.params["nugget"]
+        """1 - ρ(h) of the underlying Gaussian field within one slice, the nugget included."""
+        family = self.family
+        total = family.structure.semivariance(family.covariance, lags, self.params) + self.params["nugget"]
         return np.maximum(total / self.variance, _LEAST_DECORRELATION)
 
-    def with_slopes(self, lags: Floats, names: Sequence[str]) -> Floats:
+    def with_derivatives(self, lags: Floats, names: Sequence[str]) -> Floats:
         """Rows: the decorrelation, then its derivative by each named parameter of the covariance."""
         covariance, variances = self.family.covariance, self.family.variances
         rows = [self.decorrelation(lags)]
@@ -67,8 +61,8 @@ class Field:
         return np.array(rows)
 
     def table(self, shortest: float, longest: float, names: Sequence[str] = ()) -> LagTable:
-        """The rows of `with_slopes`, for kernels to look up between two lags."""
-        return LagTable.of(lambda lags: self.with_slopes(lags, names), shortest, longest)
+        """The rows of `with_derivatives`, for kernels to look up between two lags."""
+        return LagTable.of(lambda lags: self.with_derivatives(lags, names), shortest, longest)
 
     def to_gaussian(self, residuals: Floats) -> Floats:
         """The standard Gaussian field behind observations less their mean."""
@@ -80,11 +74,10 @@ class Field:
     @property
     def practical_range(self) -> float:
         """The lag at which the correlation, nugget aside, has fallen to 0.05."""
-        if self.family.joint is not None:
-            return Field(self.family.spatial, self.params).practical_range
-        lengths = [self.params[name] for name, p in self.family.parameters.items() if p.unit == "length"]
+        own = self.family.covariance.parameters
+        lengths = [self.params[each.name] for each in own if each.unit == "length"]
         low, high = min(lengths) * 1e-9, max(lengths) * 1e3
-        wanted = 0.95 * (self.variance - self.params["nugget"])
+        wanted = 0.95 * sum(self.params[each.name] for each in own if each.unit == "variance")
         for _ in range(8):
             lags = np.geomspace(low, high, 33)
             found = np.searchsorted(self.family.covariance.semivariance(lags, self.params), wanted)

@@ -42,14 +42,15 @@ class Model:
         return self.field.family.marginal.transform(self.field.params)
 
     @property
-    def censored(self) -> bool:
-        return self.field.censored
+    def exact(self) -> bool:
+        """Whether each value gives the field itself, and not only a limit on it."""
+        return self.field.family.marginal.exact
 
     @property
     def as_needed(self) -> "Model":
-        """Without a second variable that is not correlated with the first."""
+        """The model without any other slices that say nothing of the values."""
         family, params = self.field.family, self.field.params
-        if not family.bivariate or params["correlation"] or params["nugget_correlation"]:
+        if not family.structure.independent(params):
             return self
         return replace(
             self, field=Field(family.spatial, {name: params[name] for name in family.spatial.parameters})

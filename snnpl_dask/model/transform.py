@@ -67,8 +67,7 @@ class PowerTransform:
     def check(self, least: float) -> None:
         if self.floor is None and least <= 0:
             raise InputError(
-                f"The log and Box-Cox marginals take only positive values, and the data has {least:g}. "
-                "For values that stop at a floor, such as rain, use --marginal censored."
+                f"The model is of positive values, and the data has {least:g}. Correct that, or fit again."
             )
 
     def __call__(self, points: Points) -> Points:

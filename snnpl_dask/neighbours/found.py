@@ -23,10 +23,11 @@ class Found:
         """The numbers of each target's k nearest, or -1, and their lags. `settings` are those of `nearest`."""
         index, lags = np.empty((len(identity), k), np.int64), np.empty((len(identity), k))
         for batch in nearest(data, self._metric, identity, k, **settings):
-            index[batch.rows], lags[batch.rows] = self._numbered(batch), batch.lags
+            index[batch.rows], lags[batch.rows] = self.numbered(batch), batch.lags
         return index, lags
 
-    def _numbered(self, batch: Neighbours) -> Ints:
+    def numbered(self, batch: Neighbours) -> Ints:
+        """Number the observations that a batch uses, and give its neighbours by those numbers."""
         used = np.zeros(len(batch.pool) + 1, np.bool_)
         used[batch.index] = True
         rows, numbers = np.flatnonzero(used[:-1]), np.full(len(used), -1)

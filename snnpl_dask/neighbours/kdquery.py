@@ -28,7 +28,7 @@ def query_tree(
     pool_coords: Floats,
     period: float,
     ranks: Ints,
-    apart: bool,
+    leave_out: bool,
     order: tuple[Hashes, Hashes] | None = None,
 ) -> tuple[Ints, Floats, Floats]:
     """Rows of the pool and their lags at `ranks`, and the radius on which each answer depends.
@@ -45,7 +45,7 @@ def query_tree(
     done, room = 0, (6 if order is None else 16) * most + 12 * LEAF
     while done < n:
         done = _query(
-            pool, targets, float(period), apart, most, done, _room(room, order is not None), answers
+            pool, targets, float(period), leave_out, most, done, _room(room, order is not None), answers
         )
         room *= 4  # it stopped at a target with more equal distances than there was room for
     return index, lags, radius
@@ -68,7 +68,7 @@ def _query(
     pool: tuple[Cloud, Nodes, Floats, Floats],
     targets: tuple[Floats, Ints, Floats, Ints, Hashes],
     period: float,
-    apart: bool,
+    leave_out: bool,
     most: int,
     first: int,
     room: _Room,
@@ -83,7 +83,7 @@ def _query(
     for axis in range(3 if size else 0):
         diagonal += (boxes[0, axis + 3] - boxes[0, axis]) ** 2
     share = max(diagonal / (size + 1), 1e-300)  # of the squared radius, for each point within it
-    alike = len(ranks) == 1 and not len(limits) and not apart  # one target's neighbours would do for any
+    alike = len(ranks) == 1 and not len(limits) and not leave_out  # one target's neighbours would do for any
     # Whether the last target was offshore, where its neighbours say more than the density does.
     far = bool(zero)
     group_end, gathered, group_reach, last, last_k = first, -1, 0.0, first, zero
@@ -102,7 +102,7 @@ def _query(
         if k == 0:
             continue
         x, y, z = positions[t, 0], positions[t, 1], positions[t, 2]
-        target = (x, y, z, 0.0 if apart else -1.0, limits[t] if len(limits) else np.uint64(0))
+        target = (x, y, z, 0.0 if leave_out else -1.0, limits[t] if len(limits) else np.uint64(0))
         everything = 2.1 * (diagonal + kdwalk.squared_gap(boxes, zero, x, y, z))
         if far:
             reach = enough = kdwalk.farthest(pool_positions, sorted_found[:k], x, y, z) * (1 + 3 * TIE)

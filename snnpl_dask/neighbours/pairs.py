@@ -1,7 +1,7 @@
 """The kept pairs of a data set, one tile at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from snnpl_dask.data.dataset import Data
@@ -15,6 +15,7 @@ from snnpl_dask.neighbours.thinning import Thinning, draw_thinning
 Part = tuple[int, int]  # a level and one of its tiles
 
 _SMALLEST_LEVEL = 100
+_LEAST_PAIRS = 100_000  # across slices, by default: so few cost less than the search for their maximum
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,16 @@ class Design:
     seed: int = 0
     lag_power: float = 0.0
     multiscale: bool = False
+    per_target: float | None = (
+        None  # a budget for pairs across slices, in place of `fraction`; 0 for the default
+    )
+
+    def among(self, slices: int, targets: int) -> "Design":
+        """With the budget as a share of the candidates, which are `neighbors` in each of so many slices."""
+        if self.per_target is None:
+            return self
+        each = self.per_target or max(2, _LEAST_PAIRS // targets)
+        return replace(self, fraction=min(1.0, each / (self.neighbors * slices)), per_target=None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,7 +38,7 @@ class _Query:
     metric: Metric
     identity: Floats
     ranks: Ints  # one row for each target, or one for all
-    apart: bool
+    leave_out: bool
     order: Callable[[Floats], Hashes] | None
     lift: Callable[[Floats], Floats] | None = (
         None  # from keys to heights, which keep slices apart in one tree
@@ -82,7 +82,7 @@ class _Pool:
             if query.order is not None and self._places is not None:
                 order = (query.order(some.identity), self._places)
             index, lags, radius = query_tree(
-                tree, at, groups, some.coords, self.points.coords, period, some.ranks, some.apart, order
+                tree, at, groups, some.coords, self.points.coords, period, some.ranks, some.leave_out, order
             )
             yield Neighbours(rows, self.points, index, lags), radius
 
@@ -102,7 +102,7 @@ def nearest(
     k: int,
     *,
     ranks: Ints | None = None,
-    apart: bool = False,
+    leave_out: bool = False,
     order: Callable[[Floats], Hashes] | None = None,
     own: tuple[int, Points] | None = None,
 ) -> Iterator[Neighbours]:
@@ -111,7 +111,7 @@ def nearest(
     In data with slices, a third column holds each target's key, and only that slice is searched.
 
     ranks: (n, width), to get only those places among the k, counted from 0; -1 asks for none.
-    apart: leave out an observation at the target itself.
+    leave_out: leave out an observation at the target itself.
     order: gives each identity its place in an ordering; only earlier observations are then neighbours, and
         `coords` are the targets' whole identities.
     own: a tile's number and its points, when the targets are exactly those.
@@ -119,7 +119,9 @@ def nearest(
     if not len(coords):
         return
     wanted = np.arange(k)[None] if ranks is None else ranks
-    query = _Query(metric, np.ascontiguousarray(coords), np.ascontiguousarray(wanted, np.int16), apart, order)
+    query = _Query(
+        metric, np.ascontiguousarray(coords), np.ascontiguousarray(wanted, np.int16), leave_out, order
+    )
     if data.summary.slices is None or coords.shape[1] == 2:
         yield from _search(data, query, k, own)
     else:

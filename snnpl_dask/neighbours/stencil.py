@@ -64,7 +64,7 @@ def tile_neighbours(
     if grid is not None and len(points):
         stencil = plan(grid, metric, box, len(points) / _cells_around(points.ids, grid.shape[1]), k)
     if grid is None or stencil is None:
-        yield from nearest(data, metric, points.coords, k, ranks=ranks, apart=True, own=(tile, points))
+        yield from nearest(data, metric, points.coords, k, ranks=ranks, leave_out=True, own=(tile, points))
         return
     window = halo.widen(box, metric, stencil.radius)
     pool = data.gather(window, {tile: points})
@@ -83,7 +83,7 @@ def tile_neighbours(
             yield Neighbours(rows + start, pool, index, lags)
     rest = np.concatenate(missed)
     rest_ranks = None if ranks is None else ranks[rest]
-    for batch in nearest(data, metric, points.coords[rest], k, ranks=rest_ranks, apart=True):
+    for batch in nearest(data, metric, points.coords[rest], k, ranks=rest_ranks, leave_out=True):
         yield replace(batch, rows=rest[batch.rows])
 
 

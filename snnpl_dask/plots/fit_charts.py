@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.model.field import Field
-from snnpl_dask.model.joint.slopes import JointSlopes
 from snnpl_dask.model.spatial import Model
+from snnpl_dask.model.structures.derivatives import TermDerivatives
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.plots import drawing
 from snnpl_dask.plots.drawing import Picture
@@ -80,7 +80,7 @@ class Comparison:
         stretches = np.hypot(np.cos(angles), np.sin(angles) / field.params.get("ratio", 1.0))
         if not time_lag:
             return self._unit * np.mean([field.decorrelation(lags * each) for each in stretches], axis=0)
-        joint, times = JointSlopes(field, self.binned.bins.upper[0]), np.full(len(lags), time_lag)
+        joint, times = TermDerivatives(field, self.binned.bins.upper[0]), np.full(len(lags), time_lag)
         return self._unit * np.mean([joint(lags * each, times)[0] for each in stretches], axis=0)
 
 

@@ -14,8 +14,8 @@ from snnpl_dask.errors import EstimateWarning
 from snnpl_dask.io.source.crs import reprojector
 from snnpl_dask.io.source.dates import text_of
 from snnpl_dask.io.storage import files
-from snnpl_dask.kriging.kriger import Kriger
 from snnpl_dask.kriging.parameters import local_parameters
+from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.plots.drawing import Picture
 from snnpl_dask.plots.fit_charts import Comparison, draw_marginal, draw_variograms
 from snnpl_dask.plots.maps import Maps, residuals_of
@@ -131,7 +131,7 @@ def _verdict(contents: Contents) -> str:
 def _checks(contents: Contents, sample: Points) -> list[Picture]:
     """Charts of the model over the data. Censored values are only bounds, so they get none."""
     model, unit = contents.fit.model, contents.fit.data.value_unit
-    if model.censored:
+    if not model.exact:
         return []
     marginal = draw_marginal(model.field, residuals_of(model, sample), unit, model.transform is not None)
     if not summary.range_is_measured(contents.fit):
@@ -146,8 +146,8 @@ def _local_parameters(contents: Contents, maps: Maps, time: float | None) -> lis
         return []
     if len(at.points) > _LOCAL_SIDE**2:
         at = Overview.of(contents.data, _LOCAL_SIDE, time)
-    kriger = Kriger.of(fit.model, contents.data, 1, fit.settings.get("seed", 0))
-    return maps.parameters(at, local_parameters(kriger, at.points))
+    predictor = Predictor.of(fit.model, contents.data, 1, fit.settings.get("seed", 0))
+    return maps.parameters(at, local_parameters(predictor, at.points))
 
 
 def _headlines(contents: Contents) -> str:
@@ -157,7 +157,7 @@ def _headlines(contents: Contents) -> str:
         facts["practical range"] = with_unit(number(fit.practical_range, 3), fit.distance_unit)
     if fit.model.clock is not None:
         facts["steps"] = f"{len(contents.data.slices.steps):,}"
-    if fit.model.field.family.bivariate:
+    if "correlation" in fit.params:
         facts["correlation of the two variables"] = f"{fit.params['correlation']:.2f}"
     if fit.trend:
         facts["R² of the trend"] = f"{fit.trend['r_squared']:.3f}"
@@ -175,12 +175,7 @@ def _warnings(warnings: Sequence[str]) -> str:
 
 def _estimates(fit: FittedModel) -> str:
     notes = [*(each for each in fit.warnings if isinstance(each, EstimateWarning)), *summary.notes(fit)]
-    if (
-        fit.estimated
-        and fit.uncertainty is None
-        and fit.settings["stderr"] == "none"
-        and not fit.model.censored
-    ):
+    if fit.estimated and fit.uncertainty is None and fit.settings["stderr"] == "none" and fit.model.exact:
         notes.append("For standard errors, add --stderr blocks or --stderr bootstrap.")
     table = markup.table(summary.estimate_cells(fit))
     return columns(numbers(table), markup.bullets(notes))

@@ -116,7 +116,7 @@ def _intervals(facts: Mapping[str, Any], fit: FittedModel) -> Finding:
             where = {0: first, len(shares) - 1: last}.get(shares.index(min(shares)), "in some places")
             statement = "Its intervals are right on average, but not everywhere."
             return Finding(FAIR, statement, f"{evidence}, but only {min(shares):.0%} {where}.{advice}")
-    floored = fit.model.censored  # a value at the floor is inside nearly every interval
+    floored = not fit.model.exact  # a value at the floor is inside nearly every interval
     if coverage > 0.95 + slack and not floored:
         return Finding(FAIR, "Its intervals are wider than they need to be.", f"{evidence}.")
     return Finding(GOOD, "Its intervals can be believed.", f"{evidence}.")
@@ -174,7 +174,7 @@ def _impossible(share: float, fit: FittedModel) -> Iterator[Finding]:
         remedy = " If they cannot be negative, try --marginal censored or --marginal log."
         evidence = (
             f"{amount} of them are negative, or above 1 or 100%, although no observation is."
-            + remedy * (fit.model.transform is None and not fit.model.field.family.joint)
+            + remedy * (fit.model.transform is None and not fit.model.field.family.axis.name)
         )
         yield Finding(
             POOR if share > _MUCH else FAIR, "Some predictions look impossible for this data.", evidence

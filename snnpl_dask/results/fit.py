@@ -183,7 +183,7 @@ class FittedModel:
         stations = "stations" in self.data.origin.get("options", {})
         if self.model.noise or self.model.calibration or self.dropped or stations:
             version = 4
-        elif self.model.field.family.joint is not None or self.data.secondary:
+        elif self.model.field.family.axis.name or self.data.secondary:
             version = 3
         else:
             version = 1 if model_file.fits_version_1(self.model) and self.data.fits_version_1 else 2

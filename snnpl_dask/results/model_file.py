@@ -11,10 +11,10 @@ from snnpl_dask.data.metric import DISTANCES, Metric
 from snnpl_dask.data.slices import Clock
 from snnpl_dask.errors import EstimateWarning, InputError, check_choice, check_number
 from snnpl_dask.io.storage import files
+from snnpl_dask.model.axes import TIME
 from snnpl_dask.model.calibration import Calibration
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
-from snnpl_dask.model.joint.bivariate import check_valid
 from snnpl_dask.model.local import Local
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.model.spline import Basis, Spline
@@ -74,10 +74,10 @@ def encode(model: Model) -> dict[str, Any]:
         "spacing": list(trend.spline.basis.spacing),
         "weights": trend.spline.weights.tolist(),
     }
-    joint: dict[str, Any] = {}
-    if family.joint is not None:
-        joint = {
-            "joint": family.joint.name,
+    sliced: dict[str, Any] = {}
+    if family.structure.name:
+        sliced = {
+            "joint": family.structure.name,
             "clock": model.clock and asdict(model.clock),
             "secondary_transformed": model.secondary_transformed,
         }
@@ -98,7 +98,7 @@ def encode(model: Model) -> dict[str, Any]:
         "local": model.local and model.local.encode(),
         "kriging": model.kriging,
         "inflation": model.inflation,
-        **joint,
+        **sliced,
         **({"noise": model.noise} if model.noise else {}),
         **({} if model.calibration is None else {"calibration": model.calibration.encode()}),
     }
@@ -134,10 +134,9 @@ def decode(stored: dict[str, Any], params: dict[str, Any], coefficients: dict[st
     local, kriging = stored.get("local"), stored.get("kriging", "simple")
     check_choice("kriging", kriging, ("simple", "ordinary", "universal"))
     inflation = check_number("inflation", stored.get("inflation", 1.0))
-    if family.bivariate:
-        check_valid(field.params, metric.flat)
+    family.structure.check(field.params, metric.flat)
     clock, transformed = (
-        Clock(**stored["clock"]) if family.in_time else None,
+        Clock(**stored["clock"]) if family.axis == TIME else None,
         bool(stored.get("secondary_transformed")),
     )
     calibration = Calibration.decode(stored["calibration"]) if "calibration" in stored else None

@@ -31,7 +31,7 @@ def _mean_digits(mean: float, variance: float) -> int:
 def title(fit: FittedModel) -> str:
     family = fit.model.field.family
     words = ["anisotropic"] * family.anisotropic + [family.marginal.name] * (not family.gaussian)
-    words += [] if family.joint is None else [family.joint.name]
+    words += family.structure.name.split()
     second = f" with {fit.data.secondary['name']}" if fit.data.secondary else ""
     likelihood = {"vecchia": "Vecchia", "conditional": "conditional pairwise"}.get(
         fit.settings["likelihood"], "pairwise"

@@ -8,7 +8,6 @@ error is a score e = (u - kriged u) / SD, and the conditional field is each targ
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,9 +17,9 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.hashing import Frame
 from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.kriging.forecast import Forecast
-from snnpl_dask.kriging.kriger import Kriger
-from snnpl_dask.kriging.latent import Latent, drift_weights, latent_of
+from snnpl_dask.kriging.kriger import Kriger, Latent
 from snnpl_dask.kriging.neighbourhoods import distinct
+from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.neighbours.search import Neighbours
 from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 from snnpl_dask.numerics.jit import kernel
@@ -56,7 +55,7 @@ class Block:
 class Conditional:
     """It pickles. `fields` have no nugget: a target and an observation at one place each have their own."""
 
-    kriger: Kriger
+    predictor: Predictor
     fields: Fields
     frame: Frame
     seed: int
@@ -64,7 +63,7 @@ class Conditional:
     @classmethod
     def of(
         cls,
-        kriger: Kriger,
+        predictor: Predictor,
         observations: Data,
         sites: Data,
         count: int,
@@ -73,31 +72,32 @@ class Conditional:
         components: int = COMPONENTS,
     ) -> Self:
         """`sites` are the distinct locations of all the targets."""
-        field, everywhere = without_nugget(kriger.stationary.field), together(sites, observations)
+        field, everywhere = without_nugget(predictor.model.field), together(sites, observations)
         if simulator == Circulant.name and everywhere.grid is None:
             raise NoEmbedding("is conditional only on the data's own grid, as with --fill.")
         chosen = choose_simulator(
-            everywhere, field, kriger.model.plain_metric, seed, simulator or Sequential.name, components
+            everywhere, field, predictor.model.plain_metric, seed, simulator or Sequential.name, components
         )
-        return cls(kriger, Fields(chosen, count), everywhere.frame, seed)
+        return cls(predictor, Fields(chosen, count), everywhere.frame, seed)
 
     def __call__(self, targets: Points) -> Iterator[Block]:
         """Blocks that hold each realisation of each target once. The targets carry the model's covariates."""
-        for part in self._parts(targets):
-            yield from self._blocks(targets, part)
+        drifting = self.predictor.with_drift(targets)
+        for part in self._parts(drifting):
+            yield from self._blocks(targets, drifting, part)
             del part  # before the next is gathered
 
-    def _blocks(self, targets: Points, part: "_Part") -> Iterator[Block]:
-        kriger, points, pool = self.kriger, targets.take(part.rows), part.pool
+    def _blocks(self, targets: Points, drifting: Points, part: "_Part") -> Iterator[Block]:
+        predictor, points, pool = self.predictor, targets.take(part.rows), part.pool
         places, solved = concatenate([_bare(points), _bare(pool)]), np.empty((3, len(points)))
-        batches: Iterable[_Weighed] = (self._weighed(targets, part, *each) for each in part.drain())
+        batches: Iterable[_Weighed] = (self._weighed(drifting, part, *each) for each in part.drain())
         if self._keeps_weights:
             batches = list(batches)
         forecast, regularised = None, 0
         for first, u in self.fields.batches(places, _WIDTH):
             u = np.ascontiguousarray(u)
             wanted, observed = u[: len(points)], u[len(points) :]
-            self._add_noise(wanted, points, first, "target", 0 if kriger.noise_free else self._nugget)
+            self._add_noise(wanted, points, first, "target", 0 if predictor.noise_free else self._nugget)
             noise = self._nugget if pool.noise is None else np.maximum(self._nugget + pool.noise, 0)
             self._add_noise(observed, pool, first, "observation", noise)
             observed = np.pad(observed, ((0, 0), (0, -u.shape[1] % _RUN)))
@@ -117,8 +117,13 @@ class Conditional:
 
     def _forecast(self, points: Points, stationary: Latent) -> Forecast:
         """Windows and censored values have solves of their own."""
-        model = self.kriger.model
-        return self.kriger(points, None if model.censored or model.windows is not None else stationary)
+        return self.predictor(points, stationary if type(self.predictor.kriger) is Kriger else None)
+
+    @property
+    def _kriger(self) -> Kriger:
+        """The plain kriger, whose weights carry the simulated errors."""
+        own = self.predictor.kriger
+        return Kriger(own.model, own.neighbourhood, own.unknown_mean, own.slope_prior)
 
     @property
     def _keeps_weights(self) -> bool:
@@ -126,8 +131,7 @@ class Conditional:
 
     @property
     def _nugget(self) -> float:
-        field = self.kriger.stationary.field
-        return field.params["nugget"] / field.variance
+        return self.predictor.model.field.nugget_share
 
     def _add_noise(self, u: Floats, points: Points, first: int, role: str, variances: Floats | float) -> None:
         """Scale the fields to their share of the variance, and add independent noise."""
@@ -140,30 +144,31 @@ class Conditional:
             u += noise
 
     def _weighed(self, targets: Points, part: "_Part", batch: Neighbours, systems: Systems) -> "_Weighed":
-        kriger, unknown = self.kriger, self.kriger.latent.unknown_mean
-        answers, regularised = kriger.stationary.solve(targets.coords, batch, systems, unknown, weights=True)
-        weights, variances = answers.weights[:, 0], answers.variances - self._nugget * kriger.noise_free
-        drift = kriger.standardise.drift(targets.take(batch.rows)) if unknown else None
-        prior = kriger.latent.slope_prior
-        if drift is not None:
-            shares, more = drift_weights(answers, drift, prior)
+        kriger = self._kriger
+        answers, regularised = kriger.solve(targets, batch, systems, kriger.unknown_mean, weights=True)
+        weights, variances = (
+            answers.weights[:, 0],
+            answers.variances - self._nugget * self.predictor.noise_free,
+        )
+        if kriger.unknown_mean:
+            (shares, more), prior = kriger.drift_weights(targets, batch, answers), kriger.slope_prior
             weights = weights + np.einsum("na,nak->nk", shares, answers.weights[:, 1:])
             # The simulated fields have no slopes, so their errors lack the prior's part.
             variances += more - (0 if prior is None else (shares @ prior * shares).sum(axis=1))
         scales = np.divide(1, np.sqrt(np.abs(variances)), np.zeros(len(variances)), where=variances > 0)
-        latent = latent_of(answers, np.full(len(batch.rows), self._nugget), drift, regularised, prior)
         neighbours = part.numbers[id(batch.pool)].take(self._lists(batch))
+        latent = kriger.latent(targets, batch, answers, regularised)
         return _Weighed(np.searchsorted(part.rows, batch.rows), neighbours, weights, scales, latent)
 
     def _lists(self, batch: Neighbours) -> Ints:
         """One for each target, or one for all."""
-        return batch.index[:1] if self.kriger.stationary.neighbourhoods.common(batch) else batch.index
+        return batch.index[:1] if self.predictor.kriger.neighbourhood.common(batch) else batch.index
 
     def _parts(self, targets: Points) -> Iterator["_Part"]:
         found: list[tuple[Neighbours, Systems]] = []
         used: dict[int, tuple[Points, Mask]] = {}
-        columns, count, entries = partial(_columns, self.kriger.latent.unknown_mean), 0, 0
-        for batch, systems in self.kriger.stationary.systems(targets.coords, columns):
+        count = entries = 0
+        for batch, systems in self._kriger.systems(targets):
             found.append((replace(batch, lags=batch.lags[:, :1].copy()), systems))
             _, marks = used.setdefault(id(batch.pool), (batch.pool, np.zeros(len(batch.pool) + 1, np.bool_)))
             marks[self._lists(batch)] = True
@@ -222,13 +227,6 @@ class _Part:
 
 def _bare(points: Points) -> Points:
     return Points.of(points.coords, ids=points.ids)
-
-
-def _columns(unknown_mean: bool, points: Points) -> Floats:
-    """The real values, which decide on any jitter, and then any drift terms."""
-    return np.column_stack(
-        [points.values, *([np.ones(len(points)), points.covariates] if unknown_mean else [])]
-    )
 
 
 @kernel

@@ -23,7 +23,7 @@ from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.errors import InputError
 from snnpl_dask.model.covariances import COVARIANCES
 from snnpl_dask.model.field import Field
-from snnpl_dask.model.joint.base import with_prefix
+from snnpl_dask.model.structures.base import with_prefix
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.runtime import run
 from snnpl_dask.simulation.choose import choose_simulator

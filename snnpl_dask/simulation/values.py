@@ -9,8 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from snnpl_dask.data.points import Points
-from snnpl_dask.kriging.kriger import Kriger
 from snnpl_dask.kriging.parameters import local_parameters
+from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.numerics.arrays import Floats
@@ -31,6 +31,9 @@ class Drawn(Protocol):
 
     @property
     def count(self) -> int: ...
+
+    @property
+    def name(self) -> str: ...
 
     def at(self, points: Points) -> Callable[[int, int], Floats]: ...
 
@@ -85,7 +88,7 @@ class Realisations:
     model: Model
     fields: Drawn
     sd: float = 1.0  # of g
-    local: Kriger | None = None  # of a local model, whose variance at each place comes from the data
+    local: Predictor | None = None  # of a local model, whose variance at each place comes from the data
 
     def __call__(self, points: Points) -> Floats:
         count, draw = self.fields.count, self.fields.at(points)

@@ -25,7 +25,7 @@ class Baselines(NamedTuple):
     def of(cls, data: Data, metric: Metric, points: Points, left_out: bool = False) -> "Baselines":
         """With `left_out`, the points are among the data, and each is left out in turn."""
         (idw, roughness, distances), mean = np.empty((3, len(points))), data.summary.mean[0]
-        for batch in nearest(data, metric, points.identity, min(_NEIGHBOURS, data.n), apart=left_out):
+        for batch in nearest(data, metric, points.identity, min(_NEIGHBOURS, data.n), leave_out=left_out):
             present, values = batch.index >= 0, np.append(batch.pool.values, mean)[batch.index]
             present[:, 0] = True  # a step with no other value has the mean
             closest = np.maximum(batch.lags[:, :1], 1e-150)

@@ -9,7 +9,7 @@ import numpy as np
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
-from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.validation.held_out import Scorer
@@ -64,8 +64,8 @@ class Check:
     @classmethod
     def of(cls, model: Model, sample: Sample) -> Self:
         data, n = sample.patches.data, len(sample.targets)
-        kriger = Kriger.of(model, data, NEIGHBOURS, sample.seed)
-        total, scored, near = Scorer(kriger, data, data.frame, left_out=True)(sample.targets)
+        predictor = Predictor.of(model, data, NEIGHBOURS, sample.seed)
+        total, scored, near = Scorer(predictor, data, data.frame, left_out=True)(sample.targets)
         scores, baselines = total.sums.scores, total.baselines
         rmse, idw_rmse, mean_rmse = scores["rmse"], baselines["idw"]["rmse"], baselines["mean"]["rmse"]
         # A sample of a large data set must not fail a sound fit by chance. On a small one, a second fit is cheap.

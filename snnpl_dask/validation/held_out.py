@@ -11,8 +11,8 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.hashing import Frame
 from snnpl_dask.data.points import Points
 from snnpl_dask.kriging.forecast import Forecast
-from snnpl_dask.kriging.kriger import Kriger
 from snnpl_dask.kriging.neighbourhoods import compact_parts
+from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.runtime import run
 from snnpl_dask.validation.baselines import Baselines
@@ -91,25 +91,25 @@ class HeldOut:
 
 @dataclass(frozen=True, eq=False)
 class Scorer:
-    """Scores a kriger on any held-out points."""
+    """Scores a predictor on any held-out points."""
 
-    kriger: Kriger
+    predictor: Predictor
     training: Data
     frame: Frame  # of all the data
     left_out: bool = False  # the test values are among the training data, and each is left out in turn
 
     def forecast(self, points: Points) -> Forecast:
         """Of the measured values, so with their own errors."""
-        forecast = self.kriger.left_out(points) if self.left_out else self.kriger(points)
+        forecast = self.predictor.left_out(points) if self.left_out else self.predictor(points)
         if "error" not in points.attributes:
             return forecast
-        error = self.kriger.model.standardise(points).attributes["error"]
+        error = self.predictor.model.standardise(points).attributes["error"]
         return replace(forecast, spread=np.hypot(forecast.spread, error))
 
     def __call__(self, points: Points) -> tuple[HeldOut, Scored, Baselines]:
         """The sums, each value's scores, and its baselines."""
-        near = Baselines.of(self.training, self.kriger.model.plain_metric, points, self.left_out)
-        return *HeldOut.of(points, self.forecast(points), near, self.frame, self.kriger.seed), near
+        near = Baselines.of(self.training, self.predictor.model.plain_metric, points, self.left_out)
+        return *HeldOut.of(points, self.forecast(points), near, self.frame, self.predictor.seed), near
 
 
 def as_rows(points: Points, scored: Scored, near: Baselines) -> Points:
@@ -141,7 +141,7 @@ def score(scorer: Scorer, test: Data, keep: Callable[[Points], None] | None = No
 def _piece(scorer: Scorer, test: Data, task: tuple[int, int, int]) -> tuple[HeldOut, Points]:
     tile, piece, size = task
     points = test.read(tile)
-    points = points.take(compact_parts(points.coords, scorer.kriger.model.metric, size)[piece])
+    points = points.take(compact_parts(points.coords, scorer.predictor.model.metric, size)[piece])
     sums, scored, near = scorer(points)
     return sums, as_rows(points, scored, near)
 

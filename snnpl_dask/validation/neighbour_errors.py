@@ -37,7 +37,7 @@ Part = tuple[Points, Points, Ints]
 def neighbours_of(data: Data, metric: Metric, targets: Points) -> list[Part]:
     """The nearest other observations, in the target's own step."""
     parts = []
-    for batch in nearest(data, metric, targets.identity, min(PREDICTORS + _SPARE, data.n), apart=True):
+    for batch in nearest(data, metric, targets.identity, min(PREDICTORS + _SPARE, data.n), leave_out=True):
         used = np.unique(batch.index[batch.index >= 0])
         index = np.full((len(batch.rows), PREDICTORS + _SPARE), -1)
         index[:, : batch.index.shape[1]] = np.where(batch.index < 0, -1, np.searchsorted(used, batch.index))

@@ -10,8 +10,8 @@ import numpy as np
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.folds import Fold
 from snnpl_dask.data.points import Points
-from snnpl_dask.kriging.latent import LatentKriger
 from snnpl_dask.kriging.local_variance import LocalErrors, squared_errors
+from snnpl_dask.kriging.predictor import kriger_for
 from snnpl_dask.model.local import Smoothing
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.neighbours.levels import in_memory
@@ -64,6 +64,8 @@ def _fold(model: Model, data: Data, sample: Points, inner: Points, fold: Fold) -
     if not len(held) or len(rest) < 3:
         return np.empty((1 + len(_CHOICES), 0))
     training = in_memory(data, rest)
-    kriger = LatentKriger.of(model, training, NEIGHBOURS, fold.seed, False).from_nearest(training, NEIGHBOURS)
+    kriger = (
+        kriger_for(model).of(model, training, NEIGHBOURS, fold.seed, False).from_nearest(training, NEIGHBOURS)
+    )
     evidence = LocalErrors.of(kriger, training, fold.seed).near(held.identity, _POWERS)
     return np.array([squared_errors(held, kriger(held)), *map(evidence.variance, _CHOICES)])

@@ -9,8 +9,11 @@ from typing import Any
 
 from snnpl_dask.analysis import parameter_map
 from snnpl_dask.analysis.default_targets import prediction_for
+from snnpl_dask.analysis.fitting import for_data
 from snnpl_dask.analysis.options import jobs
 from snnpl_dask.analysis.options.fit import FitOptions
+from snnpl_dask.analysis.options.plan import accepted
+from snnpl_dask.analysis.options.refusals import Facts
 from snnpl_dask.analysis.options.validate import ValidateOptions
 from snnpl_dask.analysis.predicting import check_targets
 from snnpl_dask.analysis.reading import as_data
@@ -36,6 +39,7 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
     if options.get("auto") is None:
         options = options | {"auto": True}
     wanted, checks, settings, read, cluster = split_options(options, *jobs.MAP)
+    accepted(settings, Facts())
     output = files.locate(wanted.output)
     output_format(output)
     places = {name: _beside(output, name) for name in (MODEL, REPORT, *[ZONES] * (wanted.zones is not None))}
@@ -51,6 +55,7 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
             files.refuse_overwrite(
                 address, [*sources, wanted.at, wanted.like, wanted.mask, wanted.zones, checks.test]
             )
+        for_data(data, settings)
         prediction, warnings = prediction_for(data, wanted, read.tile_size)
         prediction = replace(prediction, output=output)
         check_targets(data, prediction)

@@ -2,14 +2,15 @@
 
 import datetime
 import os
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from snnpl_dask.analysis.options.fit import FitOptions
 from snnpl_dask.analysis.options.keywords import as_keywords
+from snnpl_dask.analysis.options.plan import plan as fit_plan
 from snnpl_dask.analysis.options.predict import PredictOptions
+from snnpl_dask.analysis.options.refusals import Facts
 from snnpl_dask.analysis.options.validate import ValidateOptions
 from snnpl_dask.errors import InputError, unknown_name
 from snnpl_dask.io.loading.covariates import raster_name
@@ -207,16 +208,14 @@ def _check_together(plan: Plan) -> None:
     if plan.gather:
         _check_gather(plan)
     stored = any(files.suffix(address) == ".zarr" for address in plan.inputs)
-    fit = (
-        plan.fit
-        if stored
-        else plan.fit.for_input(plan.read.time is not None, plan.read.secondary is not None)
+    in_time, second = plan.read.time is not None, plan.read.secondary is not None
+    facts = Facts(
+        steps=2 if in_time else None, second=3 if second else None, errors=plan.read.error is not None
     )
-    neighbors = replace(fit, pairs_per_obs=None).design(sys.maxsize).neighbors
-    if (fit.pairs_per_obs or 0) > neighbors and fit.family.joint is None:
-        raise InputError(
-            f"`pairs_per_obs` is above the {neighbors} `neighbors`. Lower the one or raise the other."
-        )
+    try:
+        fit = fit_plan(plan.fit, replace(facts, read=not stored)).options
+    except InputError as error:
+        raise InputError(f"Under `fit`: {as_keywords(str(error))}") from None
     if plan.each:
         dimension, read = plan.each[0], plan.read
         if len(plan.inputs) > 1:

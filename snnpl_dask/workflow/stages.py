@@ -21,7 +21,7 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files, journal
-from snnpl_dask.kriging.kriger import KrigingWarning
+from snnpl_dask.kriging.predictor import KrigingWarning
 from snnpl_dask.options import declarations
 from snnpl_dask.results.fit import FittedModel, load
 from snnpl_dask.workflow import trend_file

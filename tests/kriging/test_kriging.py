@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 import snnpl_dask as sn
 from snnpl_dask.data.points import Points
 from snnpl_dask.kriging import stationary as kriger_module
-from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.kriging.predictor import Predictor
 from tests.support import reference
 from tests.support.dense import matern
 from tests.support.kriging import dense_kriging, model_of, on_sphere
@@ -25,7 +25,7 @@ def covariance(lags):
 
 
 def krige(model, data, targets, k):
-    return np.array(Kriger.of(model, data, k)(Points.of(targets)).moments())
+    return np.array(Predictor.of(model, data, k)(Points.of(targets)).moments())
 
 
 @pytest.mark.parametrize("tile_size", [None, 60])
@@ -133,7 +133,7 @@ def test_nested_kriges_exactly_from_neighbours_at_several_scales():
     )
     model, data = model_of(NESTED, "nested"), point_data(coords, values, 3000)
     got = krige(model, data, targets, 150)
-    (batch,) = Kriger.of(model, data, 150).stationary.neighbourhoods.around(targets)
+    (batch,) = Predictor.of(model, data, 150).stationary.neighbourhoods.around(targets)
     for row, index in zip(batch.rows, batch.index, strict=True):
         ranks = np.argsort(np.argsort(cdist(targets[row : row + 1], coords)[0]))
         used = batch.pool.ids[index]

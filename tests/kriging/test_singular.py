@@ -7,7 +7,7 @@ import pytest
 
 import snnpl_dask as sn
 from snnpl_dask.data.points import Points
-from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.kriging.predictor import Predictor
 from tests.support import reference
 from tests.support.dense import matern
 from tests.support.kriging import dense_kriging, model_of
@@ -21,7 +21,7 @@ def waves(coords):
 
 
 def forecast(params, coords, values, targets=TARGETS, k=150):
-    return Kriger.of(model_of({"sill": 1} | params), point_data(coords, values), k)(Points.of(targets))
+    return Predictor.of(model_of({"sill": 1} | params), point_data(coords, values), k)(Points.of(targets))
 
 
 def exponential_kriging_in_decimals(coords, values, target, scale):

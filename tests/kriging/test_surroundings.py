@@ -13,7 +13,7 @@ from snnpl_dask.conditioning.singular import ALONE, WITH_JITTER
 from snnpl_dask.data.points import Points
 from snnpl_dask.kriging import surroundings
 from snnpl_dask.kriging.charts import Charts
-from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.kriging.stationary import kriging_table
 from snnpl_dask.kriging.surroundings import Surroundings
 from tests.support.dense import matern
@@ -31,13 +31,13 @@ def covariance(lags):
 
 
 def krige(model, data, targets, k=150):
-    return np.array(Kriger.of(model, data, k)(Points.of(targets)).moments())
+    return np.array(Predictor.of(model, data, k)(Points.of(targets)).moments())
 
 
-def neighbours(hoods, targets, apart=False):
+def neighbours(hoods, targets, leave_out=False):
     """By target, the locations of its neighbours."""
     found = {}
-    for batch in hoods.around(targets, apart):
+    for batch in hoods.around(targets, leave_out):
         for row, index in zip(batch.rows, batch.index, strict=True):
             assert row not in found
             found[row] = batch.pool.coords[index[index >= 0]]
@@ -113,7 +113,9 @@ def test_a_singular_system_in_a_gap_is_regularised():
     coords = around_a_hole(4000, 0)
     values = 3 + np.sin(coords[:, 0] / 40) + 0.01 * np.random.default_rng(0).normal(size=len(coords))
     model = model_of(PARAMS | {"scale": 20.0, "smoothness": 8.0, "long_smoothness": 2.5}, "two-matern")
-    forecast = Kriger.of(model, point_data(coords, values), 60)(Points.of(np.array([[45.0, 45], [50, 40]])))
+    forecast = Predictor.of(model, point_data(coords, values), 60)(
+        Points.of(np.array([[45.0, 45], [50, 40]]))
+    )
     assert forecast.regularised == 2
     np.testing.assert_allclose(forecast.moments()[0], 3 + np.sin(np.array([45, 50]) / 40), atol=0.02)
 
@@ -133,7 +135,7 @@ def test_tiles_change_nothing_even_with_subsamples(monkeypatch):
 def test_apart_leaves_out_the_observation_itself():
     coords = np.random.default_rng(4).uniform(0, 50, (800, 2))
     hoods = Surroundings.of(point_data(coords), PLANE, 60, 0)
-    for place, used in zip(coords, neighbours(hoods, coords, apart=True), strict=True):
+    for place, used in zip(coords, neighbours(hoods, coords, leave_out=True), strict=True):
         assert len(used) > 40 and not (used == place).all(axis=1).any()
 
 

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 import snnpl_dask as sn
 from snnpl_dask.analysis.clouds import looks_cloudy
 from snnpl_dask.data.points import Points
-from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.report import page
 from tests.support.fields import raster
 from tests.support.inputs import as_labelled
@@ -81,11 +81,11 @@ def test_intervals_grow_far_outside_the_data_and_not_in_a_gap_among_them():
     field[12:38, 12:38] = np.nan
     data, fix = grid_data(field), {"scale": 1.5, "sill": 1, "smoothness": 0.5, "long_sill": 1e-6}
     model = sn.fit(data, covariance="two-matern", fix=fix, local="variance", no_check=True).model
-    kriger, targets = (
-        Kriger.of(model, data, 20),
+    predictor, targets = (
+        Predictor.of(model, data, 20),
         Points.of(np.array([[25.0, -25], [57, -25], [63, -25], [1e6, 0]])),
     )
-    variances, level = (each(targets).moments()[1] for each in (kriger, replace(kriger, beyond=None)))
+    variances, level = (each(targets).moments()[1] for each in (predictor, replace(predictor, beyond=None)))
     inside, near, far, farthest = variances / level
     assert inside == 1 and 2 < near < far < farthest == pytest.approx(20)
 

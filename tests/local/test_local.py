@@ -11,7 +11,7 @@ import xarray as xr
 
 import snnpl_dask as sn
 from snnpl_dask.data.points import Points
-from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.kriging.predictor import Predictor
 from tests.support.fields import raster
 
 HOLDOUT = {"holdout": 0.15, "krige_neighbors": 16}
@@ -54,7 +54,7 @@ def test_the_map_of_the_variance_follows_the_truth():
 def test_the_variance_is_continuous_and_free_of_tiles():
     line = Points.of(np.column_stack([np.linspace(40, 46, 3000), np.linspace(20, 23, 3000)]))
     first, second = (
-        Kriger.of(fitted().model, sn.open(uneven(), tile_size=size), 16).local_sd(line)
+        Predictor.of(fitted().model, sn.open(uneven(), tile_size=size), 16).local_sd(line)
         for size in (400, None)
     )
     np.testing.assert_allclose(first, second, rtol=1e-8)

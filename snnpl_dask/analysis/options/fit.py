@@ -1,7 +1,7 @@
 """The options of a fit, checked before any data is read."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 from snnpl_dask.errors import InputError, check_choice
@@ -23,7 +23,6 @@ from snnpl_dask.options import (
 
 if TYPE_CHECKING:
     from snnpl_dask.model.family import Family
-    from snnpl_dask.neighbours.pairs import Design
 
 NEIGHBOURS = whole(1, 2000, "M")
 ESTIMATOR = (
@@ -124,20 +123,7 @@ class FitOptions(Options):
     no_check: bool = option(switch(), "Skip the fit's check of itself, and so never fit again.")
     seed: int = same_as(ReadOptions, "seed")
     chosen: frozenset[str] = None  # type: ignore[assignment]  # the names that the user gave
-    bivariate: bool = False  # the data has a second variable
-
-    def for_input(self, time: bool, secondary: bool) -> "FitOptions":
-        """With the joint model that an input of this kind needs."""
-        if self.time_model is not None and not time:
-            raise InputError(
-                "--time-model is for data in time. Name its dimension or its column with --time."
-            )
-        model = self.time_model or ("persistent" if time else None)
-        return (
-            self
-            if (model, secondary) == (self.time_model, self.bivariate)
-            else replace(self, time_model=model, bivariate=secondary)
-        )
+    structure: str = ""  # that the data's times or second variable imply; the plan sets it
 
     def __post_init__(self) -> None:
         if self.chosen is None:
@@ -161,127 +147,27 @@ class FitOptions(Options):
 
     def check(self) -> None:
         family = self.family
-        if self.likelihood == "vecchia":
-            self._check_vecchia()
-        if family.joint is not None:
-            self._check_joint()
-        if self.marginal == "censored":
-            self._check_censored()
-        elif self.censor_below is not None and not (self.auto and self.leaves_open("marginal")):
-            raise InputError("--censor-below is the floor of censored values: add --marginal censored.")
-        if self.parameter_map is not None and not (self.varies or (self.auto and self.leaves_open("local"))):
-            raise InputError(
-                "--parameter-map shows parameters that vary: add --local variance or --local all."
-            )
-        if self.pairs_per_obs is not None and self.fraction is not None:
-            raise InputError("Give the budget once: --pairs-per-obs or --fraction, not both.")
         if self.fraction is not None and not 0 < self.fraction <= 1:
             raise InputError(
-                f"fraction = {self.fraction:g} is out of range: the budget is a share in (0, 1] of the n·m pairs."
+                f"fraction = {self.fraction:g} is out of range: the budget is a share in (0, 1] of the n·m pairs, "
+                "or of the conditionals."
             )
-        if self.lag_power and self.thinning != "bernoulli":
-            raise InputError("--lag-power weights Bernoulli thinning only: add --thinning bernoulli.")
-        if (self.simulator or self.hold_thinning) and self.stderr != "bootstrap":
-            flag = "--simulator" if self.simulator else "--hold-thinning"
-            raise InputError(f"{flag} applies to the bootstrap only: add --stderr bootstrap.")
         if both := [name for name in self.fix if name in self.start or (name == "nugget" and self.nugget)]:
             raise InputError(
                 f"{both[0]} cannot be both fixed and estimated. Drop --fix {both[0]} or the other option."
-            )
-        if self.evaluation == "condensed" and self.likelihood != "vecchia" and not family.condensable:
-            model = "--anisotropic" if family.anisotropic else f"--marginal {self.marginal}"
-            raise InputError(
-                f"--evaluation condensed cannot hold a model with {model}. Use --evaluation pairs."
-            )
-        if self.anisotropic and self.distance == "chordal" and self.local != "all":
-            raise InputError(
-                "--anisotropic needs a plane, and --distance chordal is not one. "
-                "Use --distance equirectangular, or project the data."
             )
         for values in (self.fix, self.start):
             family.checked({name: value for name, value in values.items() if name in family.parameters})
         family.covariance.limits(self.fixed)
 
-    def _check_joint(self) -> None:
-        flag, pairs = "--secondary" if self.bivariate else "--time", self.likelihood != "vecchia"
-        vecchia = "Use --likelihood vecchia"
-        refused = (
-            (
-                "--local all",
-                self.local == "all",
-                "a window holds too few values for so many parameters. Use --local variance",
-            ),
-            ("--evaluation pairs", self.evaluation == "pairs", "their pairs are always condensed. Drop it"),
-            (
-                "--evaluation condensed",
-                self.evaluation and not pairs,
-                "their conditionals share no pattern. Drop it",
-            ),
-            ("--thinning adaptive", self.thinning == "adaptive", "it weighs lags in space alone. Drop it"),
-            ("--lag-power", self.lag_power, "it weighs lags in space alone. Drop it"),
-            (
-                "--stderr bootstrap",
-                self.stderr == "bootstrap" and self.bivariate,
-                f"two fields cannot be simulated. {vecchia}, or --stderr blocks",
-            ),
-            (
-                "--anisotropic by pairs",
-                self.anisotropic and pairs and self.for_pairs,
-                f"their pairs are kept by lag, with no direction. {vecchia}",
-            ),
-        )
-        for option_, given, reason in refused:
-            if given:
-                raise InputError(f"{option_} does not apply to models with {flag}: {reason}.")
-
     @property
-    def for_pairs(self) -> str | None:
-        """An option that was given, and that only a pairwise fit takes."""
-        names = ("likelihood", "thinning", "pairs_per_obs", "lag_power", "evaluation", "stderr")
-        return next((name for name in names if name in self.given()), None)
-
-    def _check_censored(self) -> None:
-        refused = {
-            f"--likelihood {self.likelihood}": self.likelihood != "marginal",
-            "--evaluation condensed": self.evaluation == "condensed",
-            f"--stderr {self.stderr}": self.stderr != "none",
-            "--trend spline": self.trend == "spline",
-            "--local all": self.local == "all",
-            f"--kriging {self.kriging}": self.kriging not in (None, "simple"),
-        }
-        for flag, given in refused.items():
-            if given:
-                raise InputError(
-                    f"{flag} needs every value to be exact, so it does not apply to --marginal censored. Drop it."
-                )
+    def flat(self) -> bool:
+        """Whether longitude and latitude would be put on a plane."""
+        return self.distance in ("planar", "equirectangular") or (self.anisotropic and self.local != "all")
 
     @property
     def varies(self) -> bool:
         return self.local in ("variance", "all")
-
-    def _check_vecchia(self) -> None:
-        budget = "To use a share of its conditionals, give --fraction alone."
-        errors = "Its standard errors come from its information matrix: drop the option."
-        pairwise_only = (
-            ("--pairs-per-obs", self.pairs_per_obs is not None, budget),
-            ("--lag-power", self.lag_power, budget),
-            (
-                "--thinning",
-                self.thinning in ("bernoulli", "adaptive") or (self.thinning == "none" and self.fraction),
-                budget,
-            ),
-            ("--evaluation", self.evaluation == "pairs", "Drop the option."),
-            (f"--stderr {self.stderr}", self.stderr != "none", errors),
-            ("--simulator", self.simulator, errors),
-            ("--hold-thinning", self.hold_thinning, errors),
-        )
-        for flag, given, remedy in pairwise_only:
-            if given:
-                raise InputError(f"{flag} is for pairs, and does not apply to --likelihood vecchia. {remedy}")
-        if self.fraction is not None and not 0 < self.fraction <= 1:
-            raise InputError(
-                f"fraction = {self.fraction:g} is out of range: it is a share in (0, 1] of the conditionals."
-            )
 
     @property
     def family(self) -> "Family":
@@ -291,7 +177,7 @@ class FitOptions(Options):
             self.covariance,
             self.marginal,
             self.anisotropic,
-            "bivariate" if self.bivariate else self.time_model,
+            self.structure or self.time_model,
         )
 
     @property
@@ -304,40 +190,8 @@ class FitOptions(Options):
         for name in (*self.fix, *self.start):
             check_choice("parameter", name, [*self.family.parameters, *coefficients])
 
-    def design(self, n: int) -> "Design":
-        """The pairs to draw from n observations, or for Vecchia's likelihood the conditionals."""
-        from snnpl_dask.neighbours.pairs import Design
-
-        if self.likelihood == "vecchia":
-            if n < 2:
-                raise InputError("There is only one observation. A fit needs more data.")
-            return Design(min(self.neighbors or 30, n - 1), self.fraction or 1.0, seed=self.seed)
-        if self.time_model or self.bivariate:  # the budget is settled with the slices
-            return Design(
-                self.neighbors or 10,
-                1.0 if self.thinning == "none" else self.fraction or 1.0,
-                self.thinning,
-                self.seed,
-            )
-        # Ten neighbours span too few lags to tell a nugget from roughness.
-        neighbors = self.neighbors or (10 if "nugget" in self.fixed else max(10, min(50, n - 1)))
-        if n <= neighbors:
-            raise InputError(
-                f"There are {n:,} observations, too few for {neighbors} neighbours each. "
-                + (f"Use --neighbors {n - 1} or fewer." if n > 2 else "A fit needs more data.")
-            )
-        if self.pairs_per_obs is not None and self.pairs_per_obs > neighbors:
-            raise InputError(
-                f"A budget of {self.pairs_per_obs:g} pairs per observation is above the n·m = {n * neighbors:,} "
-                f"pairs that {neighbors} neighbours give. Lower --pairs-per-obs or raise --neighbors."
-            )
-        fraction = self.fraction or min(1.0, (self.pairs_per_obs or 2) / neighbors)
-        fraction = 1.0 if self.thinning == "none" else fraction
-        return Design(
-            neighbors, fraction, self.thinning, self.seed, self.lag_power, self.family.covariance.multiscale
-        )
-
     def as_json(self) -> dict[str, Any]:
         """All that the estimate depends on."""
-        fields = {name: value for name, value in asdict(self).items() if name != "bivariate"}
-        return fields | {"chosen": sorted(self.chosen - {"parameter_map"}), "parameter_map": None}
+        fields = {name: value for name, value in asdict(self).items() if name != "structure"}
+        chosen = self.chosen - {"parameter_map", "structure"} | {"bivariate"}  # the list as it was released
+        return fields | {"chosen": sorted(chosen), "parameter_map": None}

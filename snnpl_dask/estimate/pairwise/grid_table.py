@@ -17,9 +17,9 @@ from snnpl_dask.data.hashing import place_hash, salt, uniform
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.window import Window
-from snnpl_dask.estimate.pairwise.pairset import Blocks, pair_sets, sets_of
+from snnpl_dask.estimate.centring import Centring
+from snnpl_dask.estimate.pairwise.pairset import Groups, pair_sets, sets_of
 from snnpl_dask.estimate.pairwise.table import CondensedPairs
-from snnpl_dask.estimate.problem import Centring
 from snnpl_dask.neighbours import stencil
 from snnpl_dask.neighbours.pairs import PairGraph, Part
 from snnpl_dask.neighbours.search import nearest
@@ -37,7 +37,7 @@ _TERMS = np.array(
 )  # (target, neighbour, 1) to (s, d, neighbour, 1)
 
 
-def part_table(graph: PairGraph, centring: Centring, blocks: Blocks | None, part: Part) -> CondensedPairs:
+def part_table(graph: PairGraph, centring: Centring, blocks: Groups | None, part: Part) -> CondensedPairs:
     """The table of any part, by the fastest way."""
     table = grid_table(graph, centring, part, blocks)
     if table is not None:
@@ -47,7 +47,7 @@ def part_table(graph: PairGraph, centring: Centring, blocks: Blocks | None, part
 
 
 def grid_table(
-    graph: PairGraph, centring: Centring, part: Part, blocks: Blocks | None = None
+    graph: PairGraph, centring: Centring, part: Part, blocks: Groups | None = None
 ) -> CondensedPairs | None:
     """The table of a part, or None if it is not a plain image that a stencil suits."""
     (data, thinning), tile = graph.levels[part[0]], part[1]
@@ -82,7 +82,7 @@ def grid_table(
 
 
 def _pieces(
-    layout: GridLayout, rows: slice, columns: slice, height: int, blocks: Blocks | None
+    layout: GridLayout, rows: slice, columns: slice, height: int, blocks: Groups | None
 ) -> Iterator[tuple[int, slice, slice, Mask]]:
     """Each block's part of each strip of a tile: the block, the rows and columns around the part, and its cells."""
     for top in range(rows.start, rows.stop, height):
@@ -93,7 +93,7 @@ def _pieces(
             continue
         (x, y), coords = layout.grid.axes(strip, columns), np.empty((*shape, 2))
         coords[..., 0], coords[..., 1] = x, y[:, None]
-        labels = blocks.of(coords.reshape(-1, 2)).reshape(shape)
+        labels = blocks.of(Points.of(coords.reshape(-1, 2))).reshape(shape)
         changes = np.concatenate([labels[:, 0], labels[:, 1:][labels[:, 1:] != labels[:, :-1]]])
         for block in np.unique(changes).tolist():
             own = labels == block
@@ -171,7 +171,7 @@ def _image(layout: GridLayout, corner: tuple[int, int], shape: tuple[int, int]) 
 def _searched(
     data: Data, metric: Metric, centring: Centring, points: Points, k: int, ranks: Ints
 ) -> list[CondensedPairs]:
-    batches = nearest(data, metric, points.coords, k, ranks=ranks, apart=True)
+    batches = nearest(data, metric, points.coords, k, ranks=ranks, leave_out=True)
     sets = sets_of(((points, batch) for batch in batches), metric, centring, None, False)
     return list(map(CondensedPairs.of, sets))
 

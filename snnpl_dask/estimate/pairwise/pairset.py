@@ -1,13 +1,13 @@
 """A batch of kept pairs, with what the likelihood needs to know about them."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points, concatenate
-from snnpl_dask.estimate.problem import Centring
+from snnpl_dask.estimate.centring import Centring
 from snnpl_dask.neighbours.pairs import PairGraph, Part
 from snnpl_dask.neighbours.search import Neighbours
 from snnpl_dask.numerics.arrays import Floats, Ints
@@ -15,11 +15,11 @@ from snnpl_dask.numerics.jit import kernel
 
 
 @dataclass(frozen=True)
-class Blocks:
-    """Spatial blocks whose scores are wanted apart. A pair belongs to its target's block."""
+class Groups:
+    """Groups of pairs whose scores are wanted apart. A pair belongs to its target's group."""
 
     count: int
-    of: Callable[[Floats], Ints]  # from coordinates to 0 ... count - 1
+    of: Callable[[Points], Ints]  # from 0 to count - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,9 @@ class PairSet:
     targets: Ints  # by pair
     others: Ints
     squares: Floats  # by pair: the squared lag
+    noise: Floats = field(
+        default_factory=lambda: np.empty(0)
+    )  # by observation: its known error variance, if any
 
     def __len__(self) -> int:
         return len(self.squares)
@@ -50,6 +53,7 @@ class PairSet:
             renumbered.take(targets),
             renumbered.take(others),
             np.ascontiguousarray(self.squares[pairs]),
+            self.noise[rows] if len(self.noise) else self.noise,
         )
 
 
@@ -65,7 +69,7 @@ def join(sets: Sequence[PairSet]) -> PairSet:
 
 
 def pair_sets(
-    graph: PairGraph, centring: Centring, blocks: Blocks | None, directed: bool, part: Part
+    graph: PairGraph, centring: Centring, blocks: Groups | None, directed: bool, part: Part
 ) -> Iterator[PairSet]:
     return sets_of(graph.pairs(part), graph.metric, centring, blocks, directed)
 
@@ -74,7 +78,7 @@ def sets_of(
     batches: Iterable[tuple[Points, Neighbours]],
     metric: Metric,
     centring: Centring,
-    blocks: Blocks | None,
+    blocks: Groups | None,
     directed: bool,
 ) -> Iterator[PairSet]:
     pool, shared, described = None, False, None
@@ -86,15 +90,25 @@ def sets_of(
             everyone = pool if shared else concatenate([pool, points.take(batch.rows)])
             described = (
                 centring.columns(everyone),
-                np.zeros(len(everyone), np.int16)
-                if blocks is None
-                else blocks.of(everyone.coords).astype(np.int16),
+                np.zeros(len(everyone), np.int16) if blocks is None else blocks.of(everyone).astype(np.int16),
                 metric.embed(everyone.coords)[:, :2].copy() if directed else np.empty((len(everyone), 0)),
             )
+            noise = everyone.attributes.get("error", np.empty(0)) ** 2
         rows = batch.rows if shared else len(pool) + np.arange(len(batch.rows))
-        pairs = PairSet(*described, *_flatten(rows.astype(np.int32), batch.index, batch.lags))
+        pairs = PairSet(*described, *_flatten(rows.astype(np.int32), batch.index, batch.lags), noise)
         if len(pairs):
             yield pairs
+
+
+def pairs_between(
+    points: Points, batch: Neighbours, metric: Metric, centring: Centring
+) -> tuple[Points, PairSet]:
+    """One batch's pairs, with an observation for each of their ends."""
+    rows, slots = np.nonzero(batch.index >= 0)
+    ends = concatenate([points.take(batch.rows[rows]), batch.pool.take(batch.index[rows, slots])])
+    described = centring.columns(ends), np.zeros(len(ends), np.int16), metric.embed(ends.coords)[:, :2]
+    targets, noise = np.arange(len(rows), dtype=np.int32), ends.attributes.get("error", np.empty(0)) ** 2
+    return ends, PairSet(*described, targets, targets + len(rows), batch.lags[rows, slots] ** 2, noise)
 
 
 @kernel

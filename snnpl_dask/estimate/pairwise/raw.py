@@ -1,53 +1,142 @@
-"""The pairwise likelihood of any model, summed over the pairs themselves."""
+"""The pairwise likelihood of any model in one slice, summed over the pairs themselves."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
-from snnpl_dask.estimate.pairwise.pairset import PairSet
+from snnpl_dask.estimate.centring import Centring
+from snnpl_dask.estimate.objective import Objective, State
+from snnpl_dask.estimate.pairwise.lag_tables import LagTables
+from snnpl_dask.estimate.pairwise.nearest_pairs import NearestPairs
+from snnpl_dask.estimate.pairwise.pairs import PairLikelihood
+from snnpl_dask.estimate.pairwise.pairset import Groups, PairSet, join
 from snnpl_dask.estimate.pairwise.sums import sum_pairs
-from snnpl_dask.estimate.problem import Centring
+from snnpl_dask.estimate.pairwise.table import CondensedPairs
+from snnpl_dask.estimate.pairwise.table_likelihood import TableLikelihood
+from snnpl_dask.estimate.pairwise.terms import PairTerms
+from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.model.correlation import Correlation
-from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.runtime import run
 
+Held = run.Held[list[PairSet]]
+Total = Callable[[PairSet], Floats]  # the log-likelihood, then the score
+
+_GUIDE_PAIRS = 20_000  # on the driver, for the early steps
+_PROBE_PAIRS = 2000  # whose scores estimate the information
+
+
+def hold(pairs: NearestPairs, groups: Groups | None) -> tuple[Held, LagTables]:
+    """The pairs, left on the workers, and their table."""
+    held = run.Held(partial(pairs.sets, groups=groups), pairs.parts, "Finding neighbours")
+    return held, LagTables.of_one_slice(
+        held.map_reduce(partial(_condense, len(pairs.problem.coefficients) + 2))
+    )
+
+
+def _condense(width: int, sets: Iterable[PairSet]) -> CondensedPairs:
+    return sum(map(CondensedPairs.of, sets), CondensedPairs.empty(width))
+
+
+def _some_pairs(share: float, sets: list[PairSet]) -> list[PairSet]:
+    rngs = [np.random.default_rng(len(pairs)) for pairs in sets]
+    return [
+        pairs.take(np.flatnonzero(rng.random(len(pairs)) < share))
+        for pairs, rng in zip(sets, rngs, strict=True)
+    ]
+
 
 @dataclass(frozen=True, eq=False)
-class RawLikelihood:
-    """`sets` stay on the workers, or are a small sample on the driver."""
+class RawLikelihood(PairLikelihood):
+    """Each pair is a true likelihood, so the outer products of a few pairs' scores estimate the information."""
 
-    sets: "run.Held[list[PairSet]] | list[PairSet]"
+    problem: Problem
+    held: Held | None  # None where the guide stands for all the pairs
+    guide: PairSet
     pairs: int
     lags: tuple[float, float]  # shortest and longest
-    family: Family
-    centring: Centring
+    spread: tuple[Floats, Floats]
     conditional: bool = False
 
-    def evaluate(self, params: Params, names: Sequence[str] = ()) -> tuple[float, Floats]:
-        """The log-likelihood, and its derivative by each named parameter."""
-        work = partial(_total, self._at(params, names))
-        totals = work(self.sets) if isinstance(self.sets, list) else self.sets.map_reduce(work)
-        return float(totals[0]), totals[1:]
+    @classmethod
+    def of(cls, problem: Problem, held: Held, condensed: TableLikelihood) -> Self:
+        table = condensed.tables.table
+        ends, few = table.lags_at(np.array([-1.0, 1.0])), table.pairs <= 2 * _GUIDE_PAIRS
+        guide = join(held.map_reduce(partial(_some_pairs, 1.0 if few else _GUIDE_PAIRS / table.pairs)))
+        return cls(
+            problem,
+            None if few else held,
+            guide,
+            table.pairs,
+            (ends.min(), ends.max()),
+            condensed.spread,
+            condensed.conditional,
+        )
 
-    def block_scores(self, params: Params, names: Sequence[str], blocks: int) -> tuple[Floats, Floats]:
-        """The number of pairs in each block, and its (blocks, names) score."""
-        work = partial(_by_block, self._at(params, names), blocks)
-        totals = work(self.sets) if isinstance(self.sets, list) else self.sets.map_reduce(work)
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.guide) if self.held is None else self.pairs
+
+    def samples(self) -> list[Objective]:
+        return [] if self.held is None else [replace(self, held=None)]
+
+    def __call__(self, params: Params) -> State:
+        problem, free = self.problem, self.problem.free
+        terms = PairTerms.at(problem, params, free, self.conditional, self.lags)
+        totals, probe = self._total(partial(_sum, self._totaller(terms))), self._probe
+        scores, decorrelations = terms(probe)[1:], terms.decorrelations(probe)[0]
+        information = scores @ scores.T * (self.pairs / len(probe))
+        # A rare class may be absent from so few pairs.
+        for name, sd in zip(problem.coefficients, problem.data.summary.sd[1:], strict=True):
+            if name in free:
+                information[free.index(name), free.index(name)] += (
+                    0.01 * self.pairs * sd**2 / terms.standardiser.field.variance
+                )
+        dependence = float(np.mean((1 - decorrelations) ** 2)) * self.pairs
+        return State(dict(params), float(totals[0]), totals[1:], information, dependence)
+
+    def totals(self, params: Params, names: Sequence[str]) -> Floats:
+        """The log-likelihood, and then its derivative by each name."""
+        terms = PairTerms.at(self.problem, params, names, self.conditional, self.lags)
+        return self._total(partial(_sum, self._totaller(terms)))
+
+    def gradient(self, params: Params, names: Sequence[str]) -> Floats:
+        return self.totals(params, names)[1:]
+
+    def group_scores(self, params: Params, names: Sequence[str], count: int) -> tuple[Floats, Floats]:
+        terms = PairTerms.at(self.problem, params, names, self.conditional, self.lags)
+        totals = self._total(partial(_by_group, self._totaller(terms), (count, 1 + len(names))))
         return totals[:, 0], totals[:, 1:]
 
-    def _at(self, params: Params, names: Sequence[str]) -> "Evaluation":
-        return Evaluation.at(Field(self.family, params), self.centring, self.conditional, self.lags, names)
+    @cached_property
+    def _probe(self) -> PairSet:
+        count = len(self.guide)
+        return self.guide.take(np.random.default_rng(count).permutation(count)[:_PROBE_PAIRS])
+
+    def _totaller(self, terms: PairTerms) -> Total:
+        """A compiled kernel for exact values with no known errors, and otherwise the sum of the terms."""
+        if self.problem.noisy or not self.problem.family.marginal.exact:
+            return lambda pairs: terms(pairs).sum(axis=1)
+        own = terms.standardiser
+        return Evaluation(own.field, own.centring, self.conditional, tuple(own.names), terms.correlation)
+
+    def _total(self, work: Callable[[list[PairSet]], Floats]) -> Floats:
+        return (
+            work([self.guide]) * (self.pairs / len(self.guide))
+            if self.held is None
+            else self.held.map_reduce(work)
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """What one iteration sends to the workers. Called on pairs, it gives the log-likelihood, then the score."""
+    """The log-likelihood and then the score of some pairs of exact values, by a compiled kernel."""
 
     field: Field
     centring: Centring
@@ -125,16 +214,16 @@ class Evaluation:
         return by_g * np.exp(log_slope) + uses * bend
 
 
-def _total(evaluation: Evaluation, sets: list[PairSet]) -> Floats:
-    with np.errstate(all="ignore"):  # a wild trial step is the optimiser's to reject
-        return sum(map(evaluation, sets), np.zeros(1 + len(evaluation.names)))
+def _sum(total: Total, sets: list[PairSet]) -> Floats:
+    with np.errstate(all="ignore"):  # a wild trial step is the maximiser's to reject
+        return sum(map(total, sets), np.zeros(1))
 
 
-def _by_block(evaluation: Evaluation, blocks: int, sets: list[PairSet]) -> Floats:
-    totals = np.zeros((blocks, 1 + len(evaluation.names)))
+def _by_group(total: Total, shape: tuple[int, int], sets: list[PairSet]) -> Floats:
+    totals = np.zeros(shape)
     for pairs in sets:
-        block_of_pair = pairs.blocks[pairs.targets]
-        for block in np.flatnonzero(np.bincount(block_of_pair)):
-            some = pairs.take(np.flatnonzero(block_of_pair == block))
-            totals[block] += [len(some), *evaluation(some)[1:]]
+        groups = pairs.blocks[pairs.targets]
+        for group in np.flatnonzero(np.bincount(groups)):
+            some = pairs.take(np.flatnonzero(groups == group))
+            totals[group] += [len(some), *total(some)[1:]]
     return totals

@@ -1,16 +1,18 @@
 """The block sandwich: J from the scores of spatial blocks, taken as independent. Nothing is simulated."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from snnpl_dask.estimate.pairwise.fit import PairwiseEstimate
-from snnpl_dask.estimate.pairwise.pairset import Blocks
+from snnpl_dask.estimate.pairwise.pairs import PairLikelihood
+from snnpl_dask.estimate.pairwise.pairset import Groups
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.stderr.block_tree import BlockTree, sample_locations
-from snnpl_dask.estimate.stderr.sandwich import NoStandardErrors, Sandwich
+from snnpl_dask.estimate.stderr.sandwich import Deviations, NoStandardErrors, Variability
 from snnpl_dask.model.field import Field
+from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.jit import kernel
 
@@ -21,11 +23,13 @@ _LAG_BINS = 64
 
 
 @dataclass(frozen=True, eq=False)
-class BlockSandwich:
+class Blocks(Variability):
     """The range is unknown before the fit, so the pass keeps small blocks apart and they are joined after."""
 
     tree: BlockTree
     sample: Floats
+
+    name = "blocks"
 
     @classmethod
     def plan(cls, problem: Problem, seed: int) -> Self:
@@ -33,27 +37,25 @@ class BlockSandwich:
         return cls(BlockTree.of_sample(sample, problem.data.frame, problem.metric), sample[:_PROBES])
 
     @property
-    def blocks(self) -> Blocks:
-        return Blocks(self.tree.count, self.tree)
+    def groups(self) -> Groups:
+        return Groups(self.tree.count, lambda points: self.tree(points.coords))
 
-    def __call__(self, problem: Problem, estimate: PairwiseEstimate) -> PairwiseEstimate:
-        sandwich, field = Sandwich.of(problem, estimate), Field(problem.family, estimate.params)
-        counts, scores = estimate.likelihood.block_scores(estimate.params, sandwich.names, self.tree.count)
+    def __call__(self, likelihood: PairLikelihood, params: Params, names: Sequence[str]) -> Deviations:
+        problem, field = likelihood.problem, Field(likelihood.problem.family, params)
+        counts, scores = likelihood.group_scores(params, names, self.tree.count)
         losses, joins = self.losses(problem, field), 0
         while losses[joins] > _WANTED_LOSS and np.count_nonzero(_joined(counts)) >= _FEWEST:
             counts, scores, joins = _joined(counts), _joined(scores), joins + 1
         used = int(np.count_nonzero(counts))
-        if used <= len(sandwich.names):
+        if used <= len(names):
             raise NoStandardErrors(
-                f"the data fill too few blocks ({used}) for {len(sandwich.names)} parameters. "
-                "Use --stderr bootstrap."
+                f"the data fill too few blocks ({used}) for {len(names)} parameters. Use --stderr bootstrap."
             )
         # Fitting takes one degree of freedom from each score, and one for each coefficient from the trend's.
-        linear = np.isin(sandwich.names, problem.centring.linear)
+        linear = np.isin(names, problem.centring.linear)
         deviations = scores - np.outer(counts / counts.sum(), scores.sum(axis=0))
         deviations *= np.sqrt(used / (used - np.where(linear, linear.sum(), 1)))
-        estimate = replace(estimate, details=estimate.details | {"blocks": used})
-        return sandwich.around(deviations, "blocks", estimate, _warnings(problem, field, used, losses[joins]))
+        return deviations, {"blocks": used}, _warnings(problem, field, used, losses[joins])
 
     def losses(self, problem: Problem, field: Field) -> Floats:
         """After 0, 1, 2... joins, the share of Σ ρ(i, j) over all the data that lies between blocks.

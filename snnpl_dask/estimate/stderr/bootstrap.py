@@ -1,6 +1,7 @@
 """The score bootstrap: J from the scores of fields simulated at the estimate. Nothing is refitted."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,13 +9,14 @@ import numpy as np
 
 from snnpl_dask.data.hashing import salt
 from snnpl_dask.errors import InputError
-from snnpl_dask.estimate.pairwise.fit import PairwiseEstimate
+from snnpl_dask.estimate.pairwise.pairs import PairLikelihood
 from snnpl_dask.estimate.pairwise.raw import Evaluation
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.stderr.candidates import candidate_sets
 from snnpl_dask.estimate.stderr.replicates import replicate_scores
-from snnpl_dask.estimate.stderr.sandwich import NoStandardErrors, Sandwich
+from snnpl_dask.estimate.stderr.sandwich import Deviations, NoStandardErrors, Variability
 from snnpl_dask.model.field import Field
+from snnpl_dask.model.parameter import Params
 from snnpl_dask.neighbours.pairs import PairGraph, Part
 from snnpl_dask.neighbours.predecessors import Ordering
 from snnpl_dask.numerics.arrays import Floats
@@ -33,42 +35,34 @@ _ROUGH_ENOUGH = 1e-6  # 1 - ρ above which single precision cannot disturb a dif
 
 
 @dataclass(frozen=True, eq=False)
-class Bootstrap:
+class Bootstrap(Variability):
+    """For exact values in one slice. Each replicate thins the pairs afresh, unless they are held."""
+
     graph: PairGraph
     seed: int
     replicates: int
     simulator: str | None = None
     hold_thinning: bool = False
 
-    def __post_init__(self) -> None:
-        """Refuse what can be refused before the fit."""
-        planar_grid = self.graph.levels[0][0].grid is not None and self.graph.metric.flat
-        if self.simulator == Circulant.name and not planar_grid:
-            raise InputError(
-                "--simulator circulant needs a regular grid on a plane, not points or the sphere. "
-                "Use --simulator sequential."
-            )
+    name = "bootstrap"
 
-    def __call__(self, problem: Problem, estimate: PairwiseEstimate) -> PairwiseEstimate:
+    def check(self, problem: Problem) -> None:
         if self.replicates <= len(problem.free):
             raise NoStandardErrors(
                 f"{self.replicates} replicates are too few for {len(problem.free)} parameters. "
                 "There must be more replicates than parameters: try --replicates 100."
             )
-        sandwich, field = Sandwich.of(problem, estimate), Field(problem.family, estimate.params)
+
+    def __call__(self, likelihood: PairLikelihood, params: Params, names: Sequence[str]) -> Deviations:
+        problem, field = likelihood.problem, Field(likelihood.problem.family, params)
         extent = problem.metric.extent(problem.data.frame)
         evaluation = Evaluation.at(
-            field,
-            problem.centring,
-            estimate.likelihood.conditional,
-            (extent / 1e16, 4 * extent),
-            sandwich.names,
+            field, problem.centring, likelihood.conditional, (extent / 1e16, 4 * extent), names
         )
         simulator = self._choose(problem, field)
         scores = self.scores(evaluation, simulator)
         deviations = (scores - scores.mean(axis=0)) / math.sqrt(self.replicates - 1)
-        estimate = replace(estimate, details=estimate.details | {"simulator": simulator.name})
-        return sandwich.around(deviations, "bootstrap", estimate, self._warnings(simulator))
+        return deviations, {"simulator": simulator.name}, self._warnings(simulator)
 
     def scores(self, evaluation: Evaluation, simulator: Simulator) -> Floats:
         """(replicates, names). A task is some whole grids with every tile, or one tile of every field."""

@@ -1,21 +1,25 @@
-"""The Godambe sandwich H⁻¹ J H⁻¹, with H the observed information and J the variance of the score."""
+"""The Godambe sandwich H⁻¹ J H⁻¹, with H the information and J the variance of the score."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
-from snnpl_dask.errors import EstimateWarning
 from snnpl_dask.estimate.diagnose import more_than_lags
-from snnpl_dask.estimate.pairwise.fit import PairwiseEstimate
+from snnpl_dask.estimate.objective import State
+from snnpl_dask.estimate.pairwise.pairs import PairLikelihood
+from snnpl_dask.estimate.pairwise.pairset import Groups
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.space import SearchSpace
 from snnpl_dask.estimate.uncertainty import Uncertainty
+from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats
-from snnpl_dask.runtime import progress, run
+from snnpl_dask.runtime import progress
 
-Method = Callable[[Problem, PairwiseEstimate], PairwiseEstimate]
+# Rows whose outer products add up to J, then facts for the model file, and warnings.
+Deviations = tuple[Floats, dict[str, Any], list[str]]
 
 _STEP = 1e-5  # in the coordinates of the search
 _LEAST_EIGENVALUE = 1e-9  # of H with a unit diagonal
@@ -24,18 +28,32 @@ _LEAST_SHARE = 0.05  # of the variance that independent pairs would give
 
 
 class NoStandardErrors(Exception):
-    """Why an estimate gets none. It becomes a warning, and the estimate is kept."""
+    """Why an estimate gets no standard errors. It becomes a warning, and the estimate is kept."""
 
 
-def with_errors(method: Method, problem: Problem, estimate: PairwiseEstimate) -> PairwiseEstimate:
-    """The estimate with the method's standard errors, or with a warning that says why it has none."""
-    try:
-        if not problem.free:
-            raise NoStandardErrors("every parameter is fixed.")
-        return method(problem, estimate)
-    except NoStandardErrors as reason:
-        warning = EstimateWarning(f"The estimates have no standard errors: {reason}")
-        return replace(estimate, warnings=[*estimate.warnings, warning])
+class Variability(ABC):
+    """A way to find J."""
+
+    name = ""
+
+    @property
+    def groups(self) -> Groups | None:
+        """The groups of pairs that the fit must keep apart for it."""
+        return None
+
+    def check(self, problem: Problem) -> None:  # noqa: B027
+        """Raise `NoStandardErrors` if it cannot serve so many parameters."""
+
+    @abstractmethod
+    def __call__(self, likelihood: PairLikelihood, params: Params, names: Sequence[str]) -> Deviations: ...
+
+
+def inverse_information(state: State, space: SearchSpace) -> Uncertainty:
+    """The sandwich of a true likelihood, where J is H. A direction that the data say nothing of gets a huge error."""
+    jacobian = space.jacobian(space.encode(state.params))
+    sizes, axes = np.linalg.eigh(jacobian.T @ state.information @ jacobian)
+    root = jacobian @ axes / np.sqrt(np.maximum(sizes, max(1e-15 * sizes.max(), 1e-12)))
+    return Uncertainty("information", tuple(space.names), root @ root.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,28 +65,30 @@ class Sandwich:
     warnings: list[str]
 
     @classmethod
-    def of(cls, problem: Problem, estimate: PairwiseEstimate) -> Self:
-        """Parameters on a bound count as fixed if H has no inverse otherwise."""
-        names = problem.free
-        space = SearchSpace(problem, names, estimate.units, estimate.params)
-        point = space.encode(estimate.params)
+    def of(cls, likelihood: PairLikelihood, state: State, space: SearchSpace) -> Self:
+        """Parameters on a bound count as fixed if the observed information has no inverse otherwise."""
+        problem, names = likelihood.problem, space.names
+        if not problem.observed_information:
+            return cls(tuple(names), (inverse_information(state, space).matrix, np.eye(len(names))), [])
+        point = space.encode(state.params)
         jacobian = space.jacobian(point)
 
         def gradient(at: Floats) -> Floats:
-            return estimate.likelihood.evaluate(space.decode(at), names)[1] @ jacobian / estimate.pairs
-
-        with run.one_blas_thread(), np.errstate(all="ignore"):
-            information = _information(gradient, point, space.low, space.high)
+            return likelihood.gradient(space.decode(at), names) @ jacobian / likelihood.pairs
 
         def unidentified(matrix: Floats, free: Sequence[str]) -> list[str]:
             """Rounding can give a flat direction a slight curvature, so the lags are asked too."""
             flat = [free[at] for at in _unidentified(matrix)]
-            return flat or (more_than_lags(problem.family, free, *estimate.lags) if estimate.lags else [])
+            return flat or more_than_lags(problem.family, free, *likelihood.spread)
 
-        bounded = space.on_bounds(point) if unidentified(information, names) else []
+        information = _information(gradient, point, space.low, space.high)
+        unknown = unidentified(information, names)
+        bounded = space.on_bounds(point) if unknown else []
         kept = [at for at, name in enumerate(names) if name not in bounded]
         information, jacobian = information[np.ix_(kept, kept)], jacobian[np.ix_(kept, kept)]
-        if unknown := unidentified(information, [names[at] for at in kept]) if kept else bounded:
+        if bounded:
+            unknown = unidentified(information, [names[at] for at in kept]) if kept else bounded
+        if unknown:
             raise NoStandardErrors(
                 f"the information matrix is singular, as the pairs do not identify {', '.join(unknown)}. "
                 "Raise --neighbors, or hold a parameter with --fix."
@@ -77,30 +97,23 @@ class Sandwich:
             f"{name} is on a bound and has no standard error. The others treat it as fixed."
             for name in bounded
         ]
-        solved = np.linalg.solve((information + information.T) / 2 * estimate.pairs, jacobian.T)
+        solved = np.linalg.solve((information + information.T) / 2 * likelihood.pairs, jacobian.T)
         return cls(tuple(names[at] for at in kept), (jacobian, np.asarray(solved, np.float64)), warnings)
 
-    def around(
-        self, deviations: Floats, method: str, estimate: PairwiseEstimate, warnings: list[str]
-    ) -> PairwiseEstimate:
-        """The estimate with its covariance matrix, for J = deviations' · deviations."""
+    def around(self, deviations: Floats, method: str) -> tuple[Uncertainty, list[str]]:
+        """The covariance of the estimate for J = deviations' · deviations, and any doubt of it."""
         steps = deviations @ self.inverse[0] @ self.inverse[1]
         matrix = steps.T @ steps
         if not np.isfinite(matrix).all():
             raise NoStandardErrors("the score is not finite at these estimates. Hold a parameter with --fix.")
         # Overlapping pairs tell less than independent ones, unless the curvature is an accident of the sample.
         shares = np.diag(matrix) / np.diag(self.inverse[0] @ self.inverse[1])
-        if doubtful := [name for name, share in zip(self.names, shares, strict=True) if share < _LEAST_SHARE]:
-            warnings = [
-                *warnings,
-                f"The standard errors of {', '.join(doubtful)} are too small to be believed: the pairs barely "
-                "identify the model. Hold a parameter with --fix.",
-            ]
-        return replace(
-            estimate,
-            uncertainty=Uncertainty(method, self.names, matrix),
-            warnings=[*estimate.warnings, *map(EstimateWarning, [*self.warnings, *warnings])],
+        doubtful = [name for name, share in zip(self.names, shares, strict=True) if share < _LEAST_SHARE]
+        warning = (
+            f"The standard errors of {', '.join(doubtful)} are too small to be believed: the pairs barely "
+            "identify the model. Hold a parameter with --fix."
         )
+        return Uncertainty(method, self.names, matrix), [warning] * bool(doubtful)
 
 
 def _information(gradient: Callable[[Floats], Floats], point: Floats, low: Floats, high: Floats) -> Floats:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from snnpl_dask.conditioning.batched import NO_NOISE
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points
+from snnpl_dask.estimate.problem import has_errors
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.jit import kernel
 
@@ -63,10 +64,6 @@ class Block:
     def shortest_lag(self) -> float:
         """Between any two points of one row."""
         return float(_shortest_lag(self.positions, self.index.astype(np.int32)))
-
-
-def has_errors(data: Data) -> bool:
-    return not {"error", "averaged"}.isdisjoint(data.source.attribute_names)
 
 
 def error_variances(data: Data, *parts: Points) -> Floats:

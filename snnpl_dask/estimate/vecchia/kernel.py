@@ -13,7 +13,7 @@ So after the factor, everything costs the square of the number of neighbours, no
 import numpy as np
 
 from snnpl_dask.conditioning.batched import Batch, Observations, assemble, factor_batch, new_batch
-from snnpl_dask.conditioning.joint import JointWork, assemble_joint
+from snnpl_dask.conditioning.terms import TermWork, assemble_terms
 from snnpl_dask.model.anisotropy import Stretch, log_lag_slopes
 from snnpl_dask.numerics import batch_cholesky
 from snnpl_dask.numerics.arrays import Floats, Ints
@@ -32,20 +32,20 @@ def conditional_terms(
     stretch: Stretch,
     turning: bool,
     jitter: float,
-    joint: JointWork | None = None,
+    sliced: TermWork | None = None,
 ) -> Floats:
     """Terms for entries `first` onward of each row of `index`, each given the entries before it.
 
     The result is (terms, entries, rows). The terms are 1 / σ, the least pivot as a share of the typical
     decorrelation, z for each column, then for each slope: the last of w, dz for each column, and information.
     The table is a `Correlation`'s, and the positions are stretched already. Observations with noise add a last
-    slope: that by the logarithm of the variance, of which their noise is a share. A `joint`
+    slope: that by the logarithm of the variance, of which their noise is a share. A `sliced`
     covariance brings all of its own slopes, those of the diagonal too, and the table then has no function.
     """
     size, width, batches = index.shape[1], observations.columns.shape[1], -(-len(index) // VECTOR_SIZE)
     shaping, noisy = len(table.coefficients) - 1 + turning, len(observations.noise) > 0
-    if joint is not None:
-        shaping, noisy = joint.table.slopes + turning, False
+    if sliced is not None:
+        shaping, noisy = sliced.table.slopes + turning, False
     slopes = shaping + noisy
     result = np.empty((2 + width + slopes * (1 + width + slopes), size - first, batches * VECTOR_SIZE))
     batch = new_batch(size, width, shaping + 1)
@@ -54,13 +54,13 @@ def conditional_terms(
     noise = np.empty((size, VECTOR_SIZE))
     for at in range(batches):
         assemble(observations, index, at * VECTOR_SIZE, table, batch)
-        if joint is not None:
-            assemble_joint(joint, observations.positions, index, at * VECTOR_SIZE, batch)
+        if sliced is not None:
+            assemble_terms(sliced, observations.positions, index, at * VECTOR_SIZE, batch)
         if turning:
             _turn_slopes(batch, stretch)
         for i in range(size * noisy):
             store(noise, i, load(batch.noise, i))
-        least = factor_batch(batch, _add_jitter(batch, jitter, splat(0.0 if joint is None else 1.0)))
+        least = factor_batch(batch, _add_jitter(batch, jitter, splat(0.0 if sliced is None else 1.0)))
         for last in range(first, size):
             if slopes:
                 batch_cholesky.inverse_row(factor, inverses, last, u)

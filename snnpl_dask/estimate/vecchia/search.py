@@ -10,7 +10,7 @@ import numpy as np
 from snnpl_dask.data.hashing import Frame
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
-from snnpl_dask.estimate.problem import Centring
+from snnpl_dask.estimate.centring import Centring
 from snnpl_dask.estimate.vecchia.block import Block, Singles, error_variances
 from snnpl_dask.neighbours.pairs import Design
 from snnpl_dask.neighbours.predecessors import Ordering, Part

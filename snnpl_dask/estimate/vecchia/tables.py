@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
+from snnpl_dask.estimate.objective import Sums
 from snnpl_dask.estimate.vecchia.block import Block
-from snnpl_dask.estimate.vecchia.state import Sums
 from snnpl_dask.estimate.vecchia.terms import Terms
 from snnpl_dask.model.correlation import Correlation
 from snnpl_dask.numerics.arrays import Floats

@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from snnpl_dask.conditioning.batched import NO_NOISE, Observations
-from snnpl_dask.conditioning.joint import JointWork
+from snnpl_dask.conditioning.terms import TermWork
+from snnpl_dask.estimate.objective import Sums
 from snnpl_dask.estimate.vecchia.block import Block
 from snnpl_dask.estimate.vecchia.kernel import conditional_terms
-from snnpl_dask.estimate.vecchia.state import Sums
 from snnpl_dask.model.correlation import Correlation
 from snnpl_dask.numerics.arrays import Floats
 
@@ -31,7 +31,7 @@ class Terms:
     ) -> Self:
         """`noise` is each point's, as a share of the variance. It adds a last slope, by the log of that variance."""
         positions, width = block.positions, columns.shape[1]
-        slopes = len(correlation.names) + (len(noise) > 0 and correlation.joint is None)
+        slopes = len(correlation.names) + (len(noise) > 0 and correlation.terms is None)
         if len(correlation.stretch.matrix):
             positions = np.column_stack([positions[:, :2] @ correlation.stretch.matrix.T, positions[:, 2:]])
         observations, index = (
@@ -39,8 +39,8 @@ class Terms:
             block.index.astype(np.int32, copy=False),
         )
         model = (correlation.table, correlation.stretch, correlation.turning)
-        joint = [JointWork.for_batches(correlation.joint, index.shape[1])] if correlation.joint else []
-        terms = conditional_terms(observations, index, block.first, *model, jitter, *joint)
+        sliced = [TermWork.for_batches(correlation.terms, index.shape[1])] if correlation.terms else []
+        terms = conditional_terms(observations, index, block.first, *model, jitter, *sliced)
         terms = terms.reshape(len(terms), -1)
         by_slope = terms[2 + width :].reshape(slopes, 1 + width + slopes, terms.shape[1])
         return cls(

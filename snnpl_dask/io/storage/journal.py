@@ -75,6 +75,33 @@ class Journal:
         folder = _folder.get()
         return None if folder is None else cls(folder, fingerprint(*facts))
 
+    def within(self, name: str) -> "Journal":
+        """The journal of another pass of the same work."""
+        return Journal(self.folder, fingerprint(self.key, name))
+
+    def memo(self) -> Callable[[np.ndarray, Callable[[], Arrays]], Arrays]:
+        """A function that does some work, unless an earlier run saved its arrays for the same arguments."""
+        known = {arrays.pop("arguments").tobytes(): arrays for _, arrays in self._saved()}
+        page: Arrays = {}
+        due = time.monotonic() + PAGE_SECONDS
+
+        def remembered(arguments: np.ndarray, work: Callable[[], Arrays]) -> Arrays:
+            nonlocal due
+            if arguments.tobytes() not in known:
+                arrays = known[arguments.tobytes()] = work()
+                page.update(
+                    {
+                        f"{len(known)}.{name}": each
+                        for name, each in (arrays | {"arguments": arguments}).items()
+                    }
+                )
+                if time.monotonic() > due:
+                    self._write(page)
+                    due = time.monotonic() + PAGE_SECONDS
+            return known[arguments.tobytes()]
+
+        return remembered
+
     def map_reduce(
         self, work: Callable[[Any], Result], items: Sequence[Any], kind: Callable[..., Result], stage: str
     ) -> Result:

@@ -16,6 +16,7 @@ class Marginal(ABC):
     name: ClassVar[str]
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     transforms: ClassVar[bool] = False
+    exact: ClassVar[bool] = True  # each value gives the field itself, and not only a limit on it
 
     def transform(self, params: Params) -> PowerTransform | None:
         """Of the values, before all the rest. The model above is then that of the transformed values."""

@@ -34,6 +34,7 @@ class BoxCox(Log):
 
 class Censored(Log):
     name = "censored"
+    exact = False
     parameters = (LAMBDA, FLOOR)
 
     def transform(self, params: Params) -> PowerTransform:

@@ -9,8 +9,8 @@ import numpy as np
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.kriging.forecast import Forecast
-from snnpl_dask.kriging.kriger import Kriger
 from snnpl_dask.kriging.local_variance import expected_squares
+from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.model.calibration import Calibration
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.numerics.arrays import Floats, Mask
@@ -108,9 +108,9 @@ def _predict(
 ) -> Floats:
     training, tested = design.split(fold)
     model = model if model.trend.constant else refit(model, training)
-    kriger = Kriger.of(model, training, neighbors[fold.sweep != BESIDE], seed)
-    latent, standard = kriger.latent_at(tested), model.standardise(tested)
-    forecast = kriger(tested, latent)
+    predictor = Predictor.of(model, training, neighbors[fold.sweep != BESIDE], seed)
+    latent, standard = predictor.latent_at(tested), model.standardise(tested)
+    forecast = predictor(tested, latent)
     noise = np.square(standard.attributes.get("error", np.zeros(len(tested))))
     errors = standard.values - forecast.centre
     return np.array([forecast.trend, forecast.centre, forecast.spread, latent.variances, errors, noise])

@@ -9,7 +9,7 @@ import numpy as np
 
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points
-from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.runtime import run
 from snnpl_dask.validation.baselines import Baselines
@@ -47,13 +47,13 @@ class MatchedScores:
     def of(
         cls,
         predictions: Predictions,
-        kriger: Kriger,
+        predictor: Predictor,
         targets: Points | None,
         calibrated: bool,
         optimism: float,
     ) -> Self:
-        """`kriger` makes the map. With `calibrated`, its model was calibrated by these predictions."""
-        design, model = predictions.design, kriger.model
+        """`predictor` makes the map. With `calibrated`, its model was calibrated by these predictions."""
+        design, model = predictions.design, predictor.model
         weights, tested, forecast = design.weights, design.tested, predictions.forecast
         if calibrated:
             forecast = predictions.calibrated()
@@ -61,7 +61,7 @@ class MatchedScores:
         near = Baselines(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
         measured = predictions.with_noise(forecast)
         total, scored = HeldOut.of(
-            tested, measured, near, design.sample.frame, kriger.seed, weights * len(weights)
+            tested, measured, near, design.sample.frame, predictor.seed, weights * len(weights)
         )
         scale = 1.0
         if targets is not None and design.targets is not None:
@@ -69,7 +69,7 @@ class MatchedScores:
                 model.calibration(predictions.kriged) if model.calibration else 1
             )
             scale = math.sqrt(
-                _mean_variance(kriger, targets, design.targets.own) / (weights @ held or math.inf)
+                _mean_variance(predictor, targets, design.targets.own) / (weights @ held or math.inf)
             )
         squares, sizes = scored.errors**2, np.abs(predictions.errors) / np.maximum(measured.spread, 1e-150)
         error = standard_error(squares, weights, design.groups) / (weights @ squares or 1.0)
@@ -105,8 +105,8 @@ def _baselines(design: Design, metric: Metric, fold: Fold) -> Baselines:
     return Baselines.of(training, metric, tested)
 
 
-def _mean_variance(kriger: Kriger, targets: Points, distances: Floats) -> float:
+def _mean_variance(predictor: Predictor, targets: Points, distances: Floats) -> float:
     """The mean variance of the Gaussian field at the targets, from some at every distance."""
     ranks = (np.arange(min(_KRIGED, len(targets))) + 0.5) * max(len(targets) / _KRIGED, 1)
     some = targets.take(np.argsort(distances.astype(np.float32), kind="stable")[ranks.astype(np.int64)])
-    return float(np.mean(kriger(some).spread ** 2))
+    return float(np.mean(predictor(some).spread ** 2))

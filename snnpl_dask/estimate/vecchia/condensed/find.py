@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from snnpl_dask.data.grid import GridLayout
-from snnpl_dask.estimate.problem import Problem, check_columns
-from snnpl_dask.estimate.vecchia.block import has_errors
+from snnpl_dask.estimate.centring import check_columns
+from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.vecchia.condensed.images import Reader
 from snnpl_dask.estimate.vecchia.condensed.lattice import LONGEST_SIDE, Box, Lattice
 from snnpl_dask.estimate.vecchia.condensed.loose import Budget, LooseSearch
@@ -23,42 +23,15 @@ from snnpl_dask.runtime.resume import Resumable
 MOST_GATHERED_CELLS = 150_000
 LEVELS_A_READ = 5  # a level's margin is twice the last one's, so coarser levels are read in larger boxes
 
-_MOST_ENTRIES = 512  # of a table's side; beyond that a cell costs about as much as its own factor
-_FEWEST_COARSE = 100  # cells in the coarsest lattice
-_SPARSEST, _FEWEST = 0.1, 2_000
-
-
-def obstacle(problem: Problem, neighbors: int) -> str | None:
-    """Why this problem cannot be condensed, if it cannot."""
-    data, layout = problem.data, problem.data.source.layout
-    if type(layout) is not GridLayout or max(layout.grid.shape) >= LONGEST_SIDE:
-        return "needs the cells of a regular grid, and these observations are points"
-    if layout.grid.rotated and not problem.metric.flat:
-        return "needs rows that follow the parallels, and this grid is rotated"
-    if not problem.family.gaussian:
-        return f"cannot hold a model with --marginal {problem.family.marginal.name}"
-    if has_errors(data):
-        return "cannot hold --error, which differs from cell to cell"
-    if data.source.attribute_names:
-        return f"cannot hold cells that have a {data.source.attribute_names[0]}"
-    if (neighbors + 1) * len(data.summary.mean) > _MOST_ENTRIES:
-        covariates = f" and {len(problem.coefficients)} covariates" * bool(problem.coefficients)
-        return f"would gain nothing with {neighbors} neighbours{covariates}"
-    return None
-
-
-def worthwhile(problem: Problem) -> bool:
-    """Whether the cells are many, and fill enough of their bounds to find their predecessors near them."""
-    data = problem.data
-    return data.grid is not None and data.n >= max(
-        _FEWEST, _SPARSEST * math.prod(Lattice.of(data, data.grid).shape)
-    )
+_FEWEST_COARSE = 100
 
 
 def condense(problem: Problem, design: Design, journal: Resumable | None = None) -> Conditionals | None:
     """None if the cells miss the coarse lattices, as every other cell of a grid can."""
     data, layout, k = problem.data, problem.data.source.layout, design.neighbors
     assert isinstance(layout, GridLayout)
+    if max(layout.grid.shape) >= LONGEST_SIDE:
+        return None
     lattice = Lattice.of(data, layout.grid)
     reader = Reader.of(data, layout, Patterns.of(lattice, problem.metric, k), _depth(lattice, data.n, k))
     parts = _fine_parts(reader)

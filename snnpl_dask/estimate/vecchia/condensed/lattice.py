@@ -5,13 +5,14 @@ Cell (i, j) is counted from the north-west corner of the data. Lattice l holds t
 come first, then the middles of their sides, each kind in row order.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.data.grid import Grid
+from snnpl_dask.data.grid import Grid, GridLayout
 from snnpl_dask.data.points import Points
 from snnpl_dask.numerics.arrays import Floats, Hashes, Ints
 
@@ -32,6 +33,9 @@ class Box(NamedTuple):
     def on(self, level: int) -> "Box":
         """The same cells' numbers on a coarser lattice."""
         return Box(*(-(-edge >> level) for edge in self))
+
+
+_SPARSEST, _FEWEST = 0.1, 2_000  # a share of the cells within the bounds, and a count
 
 
 @dataclass(frozen=True)
@@ -98,3 +102,10 @@ class Lattice:
         """A step that leaves one lattice."""
         i, j = self.indices(points.ids)
         return points.take((i | j) & (2**level - 1) == 0)
+
+
+def fills_its_grid(data: Data) -> bool:
+    """Whether the cells are many, and fill enough of their bounds to find their predecessors near them."""
+    if type(data.source.layout) is not GridLayout or data.grid is None or data.n < _FEWEST:
+        return False
+    return data.n >= _SPARSEST * math.prod(Lattice.of(data, data.grid).shape)

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from snnpl_dask.data.points import Points, concatenate
-from snnpl_dask.estimate.problem import Centring
+from snnpl_dask.estimate.centring import Centring
 from snnpl_dask.estimate.vecchia.block import Block, Singles, join, renumber
 from snnpl_dask.estimate.vecchia.condensed.images import Image, Reader
 from snnpl_dask.estimate.vecchia.condensed.kernels import LOOSE, walk

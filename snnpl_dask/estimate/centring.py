@@ -1,0 +1,83 @@
+"""The linear part of a model: the mean and the coefficients, as combinations of centred columns."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from snnpl_dask.data.points import Points
+from snnpl_dask.errors import InputError
+from snnpl_dask.model.parameter import Params
+from snnpl_dask.numerics.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Centring:
+    """The columns (value, 1, covariates), less their means: values near 1e6 would lose digits in a square."""
+
+    means: Floats  # of the value, then of each covariate
+    coefficients: tuple[str, ...]
+
+    @property
+    def linear(self) -> tuple[str, ...]:
+        return ("mean", *self.coefficients)
+
+    def columns(self, points: Points) -> Floats:
+        columns = np.ones((len(points), len(self.means) + 1))
+        columns[:, 0] = points.values - self.means[0]
+        columns[:, 2:] = points.covariates - self.means[1:]
+        return columns
+
+    def residual(self, params: Params) -> Floats:
+        """The combination of the columns that is value - mean - Σ coefficient · covariate."""
+        slopes = np.array([params[name] for name in self.coefficients])
+        return np.array([1.0, self.means[0] - params["mean"] - slopes @ self.means[1:], *-slopes])
+
+    def direction(self, name: str) -> Floats:
+        """The derivative of `residual` by the mean or a coefficient."""
+        direction, at = np.zeros(len(self.means) + 1), self.linear.index(name)
+        direction[1 + at] = -1
+        if at:
+            direction[1] = -self.means[at]
+        return direction
+
+    def least_squares(self, gram: Floats, params: Params, free: list[str]) -> dict[str, float]:
+        """`params`, with the free linear ones set to minimise c' gram c over the residual c."""
+        result = dict(params)
+        names = [name for name in self.linear if name in free]
+        if not names:
+            return result
+        basis = np.array([self.direction(name) for name in names])
+        if "mean" in names:
+            basis[1:, 1] = 0  # move along centred columns, and let the mean make up for it
+        normal = basis @ gram @ basis.T
+        unit = 1 / np.sqrt(np.diag(normal))
+        pull = basis @ gram @ self.residual(params)
+        steps = -unit * np.linalg.solve(normal * unit * unit[:, None], pull * unit)
+        for name, step in zip(names, steps.tolist(), strict=True):
+            result[name] += step
+            if name != "mean" and "mean" in names:
+                result["mean"] -= step * float(self.means[self.linear.index(name)])
+        return result
+
+
+def check_columns(gram: Floats, names: tuple[str, ...], fixed: Collection[str] = ()) -> None:
+    """Refuse a free covariate that the others determine. `gram` is of the columns (value, 1, covariates)."""
+    kept = [0, 1, *(2 + at for at, name in enumerate(names) if name not in fixed)]
+    gram, names = gram[np.ix_(kept, kept)], tuple(name for name in names if name not in fixed)
+    sizes = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    gram = gram / sizes / sizes[:, None]
+    for last in (*range(2, len(gram)), 0):
+        earlier = slice(1, last or None)
+        weights = np.linalg.solve(gram[earlier, earlier], gram[earlier, last])
+        if gram[last, last] - weights @ gram[earlier, last] > 1e-12:
+            continue
+        others = ", ".join(
+            repr(name) for name, weight in zip(names, weights[1:], strict=False) if abs(weight) > 1e-4
+        )
+        if last == 0:
+            raise InputError(
+                f"The values are an exact linear function of {others}: nothing is left to model."
+            )
+        cause = f"collinear with {others}" if others else "constant"
+        raise InputError(f"The covariate {names[last - 2]!r} is {cause}. Leave it out.")

@@ -1,1 +1,0 @@
-"""Fits in space and time, and of two variables: by pairs and by Vecchia's likelihood."""

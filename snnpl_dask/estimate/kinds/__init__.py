@@ -1,0 +1,1 @@
+"""The problems of observations that are not exact values in one slice."""
