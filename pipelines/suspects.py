@@ -17,9 +17,9 @@ from scipy.spatial.distance import cdist
 
 import snnpl_dask as sn
 from pipelines.small_tables import matern
-from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.outliers import Screening
+from snnpl_dask.modelling.outliers import Screening
 from snnpl_dask.runtime.run import one_blas_thread
+from snnpl_dask.settings.fitting import FitOptions
 
 KINDS = ("gaussian", "noisy", "clustered", "skewed", "rain", "covariates", "raster", "series", "cube")
 ERRORS = ("spike", "unit", "three")

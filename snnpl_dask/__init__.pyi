@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from snnpl_dask.api.types import Info, Ingested, Mapped, Predicted, RunRecord, Scores, Simulated, Validated
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError, RunError
-from snnpl_dask.results.fit import FittedModel
+from snnpl_dask.results.fitted_model import FittedModel
 from snnpl_dask.results.variogram import Variogram
 
 __all__ = [

@@ -15,7 +15,7 @@ import rasterio
 
 import snnpl_dask as sn
 from snnpl_dask.cli.main import main
-from snnpl_dask.workflow.demo import TRUTH
+from snnpl_dask.demo import TRUTH
 
 TUTORIAL = Path(__file__).resolve().parents[1] / "docs" / "tutorial.md"
 

@@ -20,7 +20,7 @@ import xarray
 
 import snnpl_dask as sn
 from pipelines.benchmarks.measure import report_cost
-from snnpl_dask.workflow.plan import read_plan
+from snnpl_dask.workflow.pipeline_file import read_plan
 from snnpl_dask.workflow.runner import run_plan
 
 PIPELINE = Path(__file__).resolve().parents[1] / "worldclim-july.yaml"

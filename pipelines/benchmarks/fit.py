@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 from scipy import optimize, special
 from scipy.spatial import cKDTree
+from snnpl_dask.estimate.pairwise.fit import fit_pairwise
 
 import snnpl_dask as sn
 from pipelines.benchmarks import fields
 from pipelines.benchmarks.measure import best_in_turns, best_seconds, report_cost, report_speedup
 from snnpl_dask.data.metric import choose_metric
-from snnpl_dask.estimate.pairwise.fit import fit_pairwise
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.model.family import Family
 from snnpl_dask.neighbours.pairs import Design, PairGraph

@@ -22,8 +22,8 @@ from pipelines.benchmarks.scale import made, run_case
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import choose_metric
 from snnpl_dask.data.summary import Summary, TileRecord
-from snnpl_dask.estimate.pairwise.grid_table import part_table
 from snnpl_dask.estimate.centring import Centring
+from snnpl_dask.estimate.pairwise.grid_table import part_table
 from snnpl_dask.io.store import spill
 from snnpl_dask.neighbours.pairs import Design, PairGraph
 from snnpl_dask.runtime import batches, pages, remote, run

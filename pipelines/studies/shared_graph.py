@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-
-from pipelines.studies.scenarios import PARAMETERS, PLANE
-from snnpl_dask.data.dataset import Data
 from snnpl_dask.estimate.pairwise.condensed import CondensedLikelihood
 from snnpl_dask.estimate.pairwise.maximise import maximise_condensed
 from snnpl_dask.estimate.pairwise.starts import rough_fit
-from snnpl_dask.estimate.pairwise.table import NODES, PANEL_WIDTH, CondensedPairs
+
+from pipelines.studies.scenarios import PARAMETERS, PLANE
+from snnpl_dask.data.dataset import Data
 from snnpl_dask.estimate.centring import Centring
+from snnpl_dask.estimate.pairwise.table import NODES, PANEL_WIDTH, CondensedPairs
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field

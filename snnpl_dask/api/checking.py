@@ -2,11 +2,11 @@
 
 from typing import Any, cast
 
-from snnpl_dask.analysis import validating, variography
-from snnpl_dask.analysis.options import jobs
 from snnpl_dask.api.public import public
 from snnpl_dask.api.types import Validated
+from snnpl_dask.jobs import validating, variography
 from snnpl_dask.results.variogram import Variogram
+from snnpl_dask.settings import jobs
 
 
 @public(*jobs.VARIOGRAM)

@@ -3,17 +3,18 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from snnpl_dask.analysis import fitting, predicting, reopening
-from snnpl_dask.analysis.options import jobs
-from snnpl_dask.analysis.outliers import as_mapped
 from snnpl_dask.api.public import public
 from snnpl_dask.api.types import Predicted
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.storage.addresses import Address
+from snnpl_dask.jobs import fitting, predicting
+from snnpl_dask.modelling.outliers import as_mapped
+from snnpl_dask.observations import of_model
 from snnpl_dask.results import summary
-from snnpl_dask.results.fit import FittedModel
-from snnpl_dask.results.fit import load as load_model
+from snnpl_dask.results.fitted_model import FittedModel
+from snnpl_dask.results.fitted_model import load as load_model
+from snnpl_dask.settings import jobs
 
 if TYPE_CHECKING:
     import matplotlib.axes
@@ -97,15 +98,13 @@ class Fit(FittedModel):
         >>> list(sn.fit("field.tif", local="variance").parameter_map().data_vars)
         ['sd', 'sill', 'nugget']
         """
-        from snnpl_dask.analysis import parameter_map
+        from snnpl_dask.jobs import parameter_map
 
         if self.model.local is None:
             raise InputError(
                 "This model is the same everywhere. Fit it with --local variance or --local all."
             )
-        return parameter_map.dataset(
-            self, reopening.data_for(self, self._in_memory if data is None else data)
-        )
+        return parameter_map.dataset(self, of_model.data_for(self, self._in_memory if data is None else data))
 
     @public()
     def plot(self, ax: "matplotlib.axes.Axes | None" = None, *, data: Any = None) -> "matplotlib.axes.Axes":
@@ -127,10 +126,10 @@ class Fit(FittedModel):
         >>> sn.fit("field.tif").plot().get_xlabel()
         'lag (m)'
         """
-        from snnpl_dask.plots import drawing, fit_charts
+        from snnpl_dask.plots import fit_charts, style
 
-        observations = reopening.data_for(self, self._in_memory if data is None else data)
-        with drawing.users_axes(ax) as axes:
+        observations = of_model.data_for(self, self._in_memory if data is None else data)
+        with style.users_axes(ax) as axes:
             comparison = fit_charts.Comparison.of(as_mapped(self, observations), self.model)
             if self.model.clock is None:
                 fit_charts.plot_variogram(axes, comparison, False)

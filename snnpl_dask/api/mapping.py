@@ -2,9 +2,9 @@
 
 from typing import Any, cast
 
-from snnpl_dask.analysis.options import jobs
 from snnpl_dask.api.public import public
 from snnpl_dask.api.types import Mapped
+from snnpl_dask.settings import jobs
 from snnpl_dask.workflow.mapping import make_map
 
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import xarray
 
-from snnpl_dask.analysis import predicting
-from snnpl_dask.analysis.options import jobs
 from snnpl_dask.api.fitting import Fit
 from snnpl_dask.api.public import public
 from snnpl_dask.api.types import Predicted, Simulated
 from snnpl_dask.io.storage.addresses import Address
+from snnpl_dask.jobs import predicting
+from snnpl_dask.settings import jobs
 
 
 @public(*jobs.PREDICT)
@@ -67,6 +67,6 @@ def simulate(
     >>> sn.simulate(sn.fit("field.tif"), conditional=True, fill=True, realizations=3, stack=True).value.shape
     (3, 40, 50)
     """
-    from snnpl_dask.analysis import simulating
+    from snnpl_dask.jobs import simulating
 
     return simulating.simulate(model, data, **options)

@@ -6,8 +6,8 @@ import textwrap
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from snnpl_dask.analysis.options.keywords import naming_keywords
 from snnpl_dask.options import Options, declarations
+from snnpl_dask.settings.keywords import naming_keywords
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -5,12 +5,12 @@ from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
-from snnpl_dask.analysis import reading
-from snnpl_dask.analysis.options import jobs
 from snnpl_dask.api.public import public
 from snnpl_dask.api.types import Info, Ingested
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.io.storage.addresses import Address
+from snnpl_dask.jobs import reading
+from snnpl_dask.settings import jobs
 
 
 @public(*jobs.READ)

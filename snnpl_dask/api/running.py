@@ -2,10 +2,10 @@
 
 from typing import Any, cast
 
-from snnpl_dask.analysis.options import jobs
 from snnpl_dask.api.public import public
 from snnpl_dask.api.types import RunRecord
 from snnpl_dask.io.storage.addresses import Address
+from snnpl_dask.settings import jobs
 from snnpl_dask.workflow import runner
 
 

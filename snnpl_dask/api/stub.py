@@ -24,7 +24,7 @@ import matplotlib.axes
 import xarray
 from numpy.typing import ArrayLike
 
-from snnpl_dask.results.fit import FittedModel
+from snnpl_dask.results.fitted_model import FittedModel
 """
 
 

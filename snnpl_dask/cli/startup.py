@@ -28,7 +28,7 @@ def starting_quickly(command: str, interactive: bool) -> Iterator[None]:
 @contextmanager
 def _compiling(command: str, interactive: bool) -> Iterator[None]:
     from snnpl_dask.numerics import jit
-    from snnpl_dask.workflow.compiling import compiling_ahead
+    from snnpl_dask.warming.compiling import compiling_ahead
 
     before, told = jit.compile_seconds(), False
 

@@ -26,7 +26,7 @@ class Observations(NamedTuple):
     noise: Floats  # (n,), or NO_NOISE
 
 
-class Batch(NamedTuple):
+class Neighbourhoods(NamedTuple):
     """The last axis of each array is the neighbourhood."""
 
     places: Floats  # by member: x, y and z
@@ -38,9 +38,9 @@ class Batch(NamedTuple):
 
 
 @kernel
-def new_batch(size: int, width: int, functions: int) -> Batch:
+def new_batch(size: int, width: int, functions: int) -> Neighbourhoods:
     entries = size * (size + 1) // 2
-    return Batch(
+    return Neighbourhoods(
         np.empty((size, 3, VECTOR_SIZE)),
         np.zeros((size, VECTOR_SIZE)),
         np.empty(entries * VECTOR_SIZE),
@@ -51,7 +51,9 @@ def new_batch(size: int, width: int, functions: int) -> Batch:
 
 
 @bare_kernel
-def assemble(observations: Observations, index: Ints, start: int, table: LagTable, batch: Batch) -> None:
+def assemble(
+    observations: Observations, index: Ints, start: int, table: LagTable, batch: Neighbourhoods
+) -> None:
     """Gather the four neighbourhoods from row `start` on, and look up the table between their members."""
     (positions, columns, noise), places, size, at = observations, batch.places, index.shape[1], 0
     for lane in range(VECTOR_SIZE):
@@ -74,7 +76,7 @@ def assemble(observations: Observations, index: Ints, start: int, table: LagTabl
 
 
 @bare_kernel
-def factor_batch(batch: Batch, unit: Vector) -> Vector:
+def factor_batch(batch: Neighbourhoods, unit: Vector) -> Vector:
     """Factor the neighbourhoods, and whiten the right-hand sides. Gives the least pivot as a share of `unit`."""
     factor, triangles, size, one = batch.factor, batch.triangles, len(batch.places), splat(1.0)
     for lane in range(VECTOR_SIZE):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snnpl_dask.conditioning.batched import Batch
+from snnpl_dask.conditioning.batched import Neighbourhoods
 from snnpl_dask.model.structures.derivatives import ITSELF, ONE, OWN_ROWS, TermTable
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.jit import bare_kernel
@@ -59,7 +59,7 @@ def look_up_terms(work: TermWork, count: int, out: Floats) -> None:
 
 
 @bare_kernel
-def assemble_terms(work: TermWork, positions: Floats, index: Ints, start: int, batch: Batch) -> None:
+def assemble_terms(work: TermWork, positions: Floats, index: Ints, start: int, batch: Neighbourhoods) -> None:
     """After `assemble`, fill the triangles. A position's fourth entry is its key."""
     table, size, entries, at = work.table, index.shape[1], batch.triangles.shape[1], 0
     keys = batch.inverses  # until the factor needs the room

@@ -189,7 +189,11 @@ def by_pairs(
         units, linear = starting.from_pairs(table)
         maximum = _search(table, units, starting.starts(plain, units, {**linear, **plain.near}), tolerance)
         known = maximum.state.params
-        if held is None and isinstance(pairs, NearestPairs) and table.interpolation_error(known) > _TOLERATED_ERROR:
+        if (
+            held is None
+            and isinstance(pairs, NearestPairs)
+            and table.interpolation_error(known) > _TOLERATED_ERROR
+        ):
             held = hold(pairs, groups)[0]
     if held is None:
         return Found(table, units, maximum, count, {"evaluation": "condensed"}, warnings)

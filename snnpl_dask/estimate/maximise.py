@@ -1,4 +1,4 @@
-"""The way to the maximum of any objective: from several starts, on growing samples, with as little jitter as will do."""
+"""Maximise any objective: from several starts, on growing samples, and with as little jitter as will do."""
 
 from collections.abc import Sequence
 from itertools import chain

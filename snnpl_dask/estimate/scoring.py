@@ -17,7 +17,7 @@ from snnpl_dask.runtime import progress
 
 Function = Callable[[Params], State]
 
-CONVERGED = 0.01  # a Newton decrement, the rise in log-likelihood that a step should bring: a seventh of a standard error
+CONVERGED = 0.01  # a Newton decrement at which the estimate is a seventh of a standard error from the maximum
 
 _MOST_STEPS = 100
 _MOST_TRIALS = 6

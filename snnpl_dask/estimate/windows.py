@@ -100,9 +100,8 @@ def fit_windows(model: Model, data: Data, fixed: Params, anisotropic: bool, seed
     # The standardised values have no covariates, and a mean near 0.
     data = replace(data.thinned(model.standardise, 1.0), summary=replace(data.summary, mean=np.zeros(1)))
     whole = Problem(data, metric, family, fixed=held)
-    tabled = (
-        fills_its_grid(data) and not data.source.attribute_names and (metric.flat or not data.grid.rotated)
-    )  # type: ignore[union-attr]
+    skewed = data.grid is not None and data.grid.rotated and not metric.flat
+    tabled = fills_its_grid(data) and not data.source.attribute_names and not skewed
     squares = Squares.of(whole, _NEIGHBOURS, radius) if tabled else None
     work = partial(_fit_window, whole, squares, space, radius, seed)
     informations, pulls = map(np.array, zip(*run.map_each(work, centres, "Fitting windows"), strict=True))

@@ -13,8 +13,8 @@ from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.model.structures.derivatives import TermDerivatives
 from snnpl_dask.numerics.arrays import Floats
-from snnpl_dask.plots import drawing
-from snnpl_dask.plots.drawing import Picture
+from snnpl_dask.plots import style
+from snnpl_dask.plots.style import Picture
 from snnpl_dask.units import labelled, squared_unit
 from snnpl_dask.variography.empirical import Binned, Effort, semivariogram
 from snnpl_dask.variography.pair_sums import Bins
@@ -24,9 +24,9 @@ _EFFORT = Effort(exact=5000, gathered=150_000, budget=5_000_000, enough=40_000) 
 _FEWEST_PAIRS = 10
 _MANY = 10_000  # observations, enough for narrow sectors
 _DIRECTIONS = (
-    (drawing.BLUE, ", long axis"),
+    (style.BLUE, ", long axis"),
     ("#3d9970", ""),
-    (drawing.ORANGE, ", short axis"),
+    (style.ORANGE, ", short axis"),
     ("#8e6bb8", ""),
 )
 
@@ -105,11 +105,11 @@ def draw_variograms(comparison: Comparison, unit: str | None = None) -> list[Pic
         plots.append(partial(plot_time_lags))
     pictures = []
     for plot, (name, caption) in zip(plots, captions, strict=True):
-        with drawing.canvas() as axes:
+        with style.canvas() as axes:
             plot(axes, comparison)
             if model.field.family.gaussian:
-                axes.set_ylabel(drawing.plain(labelled("semivariance", squared_unit(unit))))
-            pictures.append(Picture(name, caption, "svg", drawing.encode(axes, "svg")))
+                axes.set_ylabel(style.plain(labelled("semivariance", squared_unit(unit))))
+            pictures.append(Picture(name, caption, "svg", style.encode(axes, "svg")))
     return pictures
 
 
@@ -120,11 +120,11 @@ def plot_variogram(axes: Axes, comparison: Comparison, logarithmic: bool) -> Non
     for direction, (dots, role) in zip(comparison.directions, _DIRECTIONS, strict=False):
         line, labels = dots, [f"{bins.azimuths[direction]:.0f}°{role}", None]
         if len(bins.azimuths) == 1:
-            line, labels = drawing.ORANGE, ["empirical", "fitted"]
+            line, labels = style.ORANGE, ["empirical", "fitted"]
         axes.plot(*comparison.empirical(direction), "o", color=dots, markersize=4, label=labels[0], zorder=3)
         axes.plot(lags, comparison.fitted(direction, lags), color=line, linewidth=1.6, label=labels[1])
     if logarithmic:
-        drawing.log_axes(axes)
+        style.log_axes(axes)
     else:
         axes.set(xlim=(0, None), ylim=(0, None))
     _label(axes, model)
@@ -136,7 +136,7 @@ def plot_time_lags(axes: Axes, comparison: Comparison) -> None:
     binned, clock = comparison.binned, comparison.model.clock
     assert clock is not None
     lags, classes = np.linspace(0, binned.bins.upper[-1], 200), binned.class_lags.tolist()
-    for at, (time, colour) in enumerate(zip(classes, drawing.in_order(len(classes)), strict=True)):
+    for at, (time, colour) in enumerate(zip(classes, style.in_order(len(classes)), strict=True)):
         if binned.pairs[kind := at * len(binned.bins.azimuths)].any():
             axes.plot(*comparison.empirical(kind), "o", color=colour, markersize=3, zorder=3)
             some = lags if time else lags[1:]
@@ -144,11 +144,11 @@ def plot_time_lags(axes: Axes, comparison: Comparison) -> None:
                 some, comparison.fitted(0, some, time), color=colour, linewidth=1.2, label=f"{time:.3g}"
             )
     _label(axes, comparison.model)
-    drawing.time_legend(axes, clock.unit)
+    style.time_legend(axes, clock.unit)
 
 
 def _label(axes: Axes, model: Model) -> None:
-    axes.set_xlabel(drawing.plain(labelled("lag", model.plain_metric.unit)))
+    axes.set_xlabel(style.plain(labelled("lag", model.plain_metric.unit)))
     axes.set_ylabel("semivariance" if model.field.family.gaussian else "semivariance, Gaussian scale")
 
 
@@ -167,12 +167,12 @@ def draw_marginal(
     edges = np.linspace(low - margin, high + margin, int(np.clip(math.sqrt(len(residuals)), 8, 60)) + 1)
     density = np.histogram(residuals, edges)[0] / (len(residuals) * np.diff(edges))
     values = np.linspace(edges[0], edges[-1], 300)
-    with drawing.canvas() as axes:
-        axes.stairs(density, edges, fill=True, color=drawing.BLUE, alpha=0.45, label="observations")
-        axes.plot(values, marginal_density(field, values), color=drawing.ORANGE, label="fitted")
+    with style.canvas() as axes:
+        axes.stairs(density, edges, fill=True, color=style.BLUE, alpha=0.45, label="observations")
+        axes.plot(values, marginal_density(field, values), color=style.ORANGE, label="fitted")
         label = "residual of the transformed value" if transformed else labelled("residual", unit)
-        axes.set(xlabel=drawing.plain(label), ylabel="density")
+        axes.set(xlabel=style.plain(label), ylabel="density")
         axes.margins(y=0.2)
         axes.legend(loc="upper right", ncols=2, borderaxespad=0)
         caption = f"The observations less the model's median, with the fitted {field.family.marginal.name} marginal."
-        return Picture("Distribution", caption, "svg", drawing.encode(axes, "svg"))
+        return Picture("Distribution", caption, "svg", style.encode(axes, "svg"))

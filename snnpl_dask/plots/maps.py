@@ -17,9 +17,9 @@ from scipy import ndimage
 from snnpl_dask.data.points import Points
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.numerics.arrays import Floats
-from snnpl_dask.plots import drawing
-from snnpl_dask.plots.drawing import Picture
+from snnpl_dask.plots import style
 from snnpl_dask.plots.overview import Overview
+from snnpl_dask.plots.style import Picture
 from snnpl_dask.units import labelled, with_unit
 
 _FEW_POINTS = 5000  # drawn one by one
@@ -235,8 +235,8 @@ def _sheet(overview: Overview) -> Iterator[Axes]:
     pixels, shape = overview.pixels, _shape(overview)
     width = _WIDTHS[_form(overview)]
     height = (width - _LEFT - _RIGHT) * min(max(shape, 0.3), 1.6)
-    with drawing.canvas(width, height + _TOP + _BELOW, _LEFT, _RIGHT, _TOP, _BELOW) as axes:
-        planar = [drawing.plain(labelled(axis, overview.unit)) for axis in "xy"]
+    with style.canvas(width, height + _TOP + _BELOW, _LEFT, _RIGHT, _TOP, _BELOW) as axes:
+        planar = [style.plain(labelled(axis, overview.unit)) for axis in "xy"]
         x, y = ("longitude", "latitude") if pixels.frame.geographic else planar
         left, right, bottom, top = pixels.extent
         pad = 0 if pixels.gridded else 0.02 * max(right - left, (top - bottom) * pixels.aspect)
@@ -254,7 +254,7 @@ def _sheet(overview: Overview) -> Iterator[Axes]:
 
 
 def _picture(title: str, caption: str, axes: Axes, overview: Overview) -> Picture:
-    return Picture(title, caption, "png", drawing.encode(axes, "png", 170), _form(overview))
+    return Picture(title, caption, "png", style.encode(axes, "png", 170), _form(overview))
 
 
 def _map(
@@ -286,9 +286,7 @@ def _colour_bar(axes: Axes, paint: ScalarMappable, label: str, values: Floats) -
     beyond = [values.min() < low, values.max() > high]
     extend = ("neither", "min", "max", "both")[int(np.dot(beyond, [1, 2]))]
     place = figure.add_axes((0.17, 0.48 * inch, 0.73, 0.13 * inch))
-    bar = figure.colorbar(
-        paint, cax=place, orientation="horizontal", extend=extend, label=drawing.plain(label)
-    )
+    bar = figure.colorbar(paint, cax=place, orientation="horizontal", extend=extend, label=style.plain(label))
     bar.outline.set_visible(False)
     if not isinstance(norm, LogNorm):
         place.locator_params(axis="x", nbins=5)
@@ -323,7 +321,7 @@ def _data_marks(data: Overview, over: Overview, reproject: Callable[[Floats], Fl
         size = float(np.clip(1500 / len(x), 1.0, 7))
 
         def dots(axes: Axes) -> None:
-            axes.scatter(x, y, size, drawing.INK, edgecolors="white", linewidths=size / 16)
+            axes.scatter(x, y, size, style.INK, edgecolors="white", linewidths=size / 16)
 
         return dots, "Dots are the observations."
     sides = _outline(np.isfinite(_image(data, data.points.values)), data.pixels.extent)
@@ -335,7 +333,7 @@ def _data_marks(data: Overview, over: Overview, reproject: Callable[[Floats], Fl
 
     def lines(axes: Axes) -> None:
         halo = [patheffects.withStroke(linewidth=1.0, foreground="white", alpha=0.5)]
-        axes.plot(x, y, color=drawing.INK, linewidth=0.45, path_effects=halo, solid_capstyle="butt")
+        axes.plot(x, y, color=style.INK, linewidth=0.45, path_effects=halo, solid_capstyle="butt")
 
     return lines, "The line encloses the observations."
 

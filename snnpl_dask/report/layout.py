@@ -4,7 +4,7 @@ import base64
 from collections.abc import Sequence
 from html import escape
 
-from snnpl_dask.plots.drawing import Picture
+from snnpl_dask.plots.style import Picture
 
 _MEDIA = {"png": "image/png", "svg": "image/svg+xml"}
 

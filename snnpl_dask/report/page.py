@@ -7,7 +7,6 @@ from html import escape
 from importlib import resources
 from typing import Any
 
-from snnpl_dask.analysis.outliers import as_mapped
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points
 from snnpl_dask.errors import EstimateWarning
@@ -16,17 +15,18 @@ from snnpl_dask.io.source.dates import text_of
 from snnpl_dask.io.storage import files
 from snnpl_dask.kriging.parameters import local_parameters
 from snnpl_dask.kriging.predictor import Predictor
-from snnpl_dask.plots.drawing import Picture
+from snnpl_dask.modelling.outliers import as_mapped
 from snnpl_dask.plots.fit_charts import Comparison, draw_marginal, draw_variograms
 from snnpl_dask.plots.maps import Maps, residuals_of
 from snnpl_dask.plots.overview import Overview
+from snnpl_dask.plots.style import Picture
 from snnpl_dask.report.layout import columns, figures, numbers
 from snnpl_dask.report.step import sample_of_all_steps, telling_time
 from snnpl_dask.report.validation import held_out_cards, validation_section
 from snnpl_dask.report.verdict import verdict
 from snnpl_dask.report.zones import ZoneMeans
 from snnpl_dask.results import markup, summary
-from snnpl_dask.results.fit import FittedModel, map_warnings_of
+from snnpl_dask.results.fitted_model import FittedModel, map_warnings_of
 from snnpl_dask.results.markup import number
 from snnpl_dask.units import with_unit
 from snnpl_dask.version import VERSION

@@ -2,16 +2,16 @@
 
 from dataclasses import replace
 
-from snnpl_dask.analysis.options.predict import PredictOptions
-from snnpl_dask.analysis.reading import as_data
-from snnpl_dask.analysis.reopening import as_table, coordinate_columns
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.slices import Clock
+from snnpl_dask.io.loading.opening import as_data
 from snnpl_dask.io.loading.stack import result_cubes
 from snnpl_dask.io.output.cf import variable_names
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage.formats import identify
 from snnpl_dask.io.tiling import tile_raster
+from snnpl_dask.observations.of_model import as_table, coordinate_columns
+from snnpl_dask.settings.predicting import PredictOptions
 
 _MOST_MAPS = 8
 

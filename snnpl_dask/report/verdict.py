@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from snnpl_dask.results.fit import FittedModel
+from snnpl_dask.results.fitted_model import FittedModel
 from snnpl_dask.results.markup import number
 from snnpl_dask.units import with_unit
 

@@ -7,7 +7,7 @@ from html import escape
 from snnpl_dask.data.hashing import Frame
 from snnpl_dask.estimate.diagnose import beyond_the_data
 from snnpl_dask.results import markup
-from snnpl_dask.results.fit import FittedModel
+from snnpl_dask.results.fitted_model import FittedModel
 from snnpl_dask.results.markup import number
 from snnpl_dask.units import readable_unit, squared_unit, with_unit
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from snnpl_dask.results.fit import FittedModel
+from snnpl_dask.results.fitted_model import FittedModel
 
 
 @dataclass(frozen=True, eq=False)

@@ -86,23 +86,23 @@ class Variogram:
         >>> sn.variogram("stations.csv").plot().get_ylabel()
         'semivariance'
         """
-        from snnpl_dask.plots import drawing
+        from snnpl_dask.plots import style
 
-        with drawing.users_axes(ax) as axes:
+        with style.users_axes(ax) as axes:
             if self.time_lag is None:
-                axes.plot(self.lag, self.semivariance, "o-", color=drawing.BLUE, linewidth=0.8)
+                axes.plot(self.lag, self.semivariance, "o-", color=style.BLUE, linewidth=0.8)
             else:
                 times = sorted(set(self.time_lag.tolist()))
-                for time, colour in zip(times, drawing.in_order(len(times)), strict=True):
+                for time, colour in zip(times, style.in_order(len(times)), strict=True):
                     own, label = self.time_lag == time, number(time, 3)
                     axes.plot(
                         self.lag[own], self.semivariance[own], "o-", color=colour, linewidth=0.8, label=label
                     )
-            axes.set(xlabel=drawing.plain(labelled("lag", self.distance_unit)), ylabel="semivariance")
+            axes.set(xlabel=style.plain(labelled("lag", self.distance_unit)), ylabel="semivariance")
             axes.set(xlim=(0, self.upper.max() or 1), ylim=(0, 1.08 * self.semivariance.max() or 1))
             if self.time_unit is not None:
-                drawing.time_legend(axes, self.time_unit)
-            axes.set_title(textwrap.fill(drawing.plain(self.title), 70), loc="left", pad=14)
+                style.time_legend(axes, self.time_unit)
+            axes.set_title(textwrap.fill(style.plain(self.title), 70), loc="left", pad=14)
         return axes
 
     def _cells(self) -> list[list[str]]:
@@ -139,9 +139,9 @@ def save(variogram: Variogram, output: files.Address) -> None:
         rows = [names, *zip(*(getattr(variogram, name).tolist() for name in names), strict=True)]
         content = "".join(",".join(map(str, row)) + "\n" for row in rows).encode()
     else:
-        from snnpl_dask.plots import drawing
+        from snnpl_dask.plots import style
 
-        with drawing.canvas(6.4, 4.2, top=0.55) as axes:
-            content = drawing.encode(variogram.plot(axes), kind)
+        with style.canvas(6.4, 4.2, top=0.55) as axes:
+            content = style.encode(variogram.plot(axes), kind)
     with files.atomic_write(output) as file:
         file.write(content)

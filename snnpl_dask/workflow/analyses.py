@@ -14,7 +14,7 @@ from snnpl_dask.io.loading.stack import members
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.download import needs_copy
-from snnpl_dask.workflow.plan import Plan
+from snnpl_dask.workflow.pipeline_file import Plan
 
 _TAKEN = ("runs", "estimates.csv")
 

@@ -5,20 +5,20 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from snnpl_dask.analysis.predicting import check_targets
-from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import announce
 from snnpl_dask.io.loading.covariates import covariate_rasters
 from snnpl_dask.io.loading.ingest import write_store
+from snnpl_dask.io.loading.opening import as_data
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.formats import identify
-from snnpl_dask.results.fit import FittedModel, load
+from snnpl_dask.jobs.predicting import check_targets
+from snnpl_dask.results.fitted_model import FittedModel, load
 from snnpl_dask.workflow.analyses import Analysis
 from snnpl_dask.workflow.ledger import Ledger, fingerprints
 from snnpl_dask.workflow.paths import STORE
-from snnpl_dask.workflow.plan import Plan, raster_files
+from snnpl_dask.workflow.pipeline_file import Plan, raster_files
 from snnpl_dask.workflow.record import scrubbed
 from snnpl_dask.workflow.stages import MODEL, Stages, Work
 

@@ -7,24 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from snnpl_dask.analysis.labelling import labels_for
-from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.slices import Clock
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.inputs import read_input
+from snnpl_dask.io.loading.opening import as_data
 from snnpl_dask.io.loading.stack import NoDateInName, stacked
 from snnpl_dask.io.loading.targets import targets_on
 from snnpl_dask.io.output.results import TileResult, write_results
 from snnpl_dask.io.raster.raster import Raster, TimeAxis
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
+from snnpl_dask.jobs.labels import labels_for
 from snnpl_dask.report.predicted import result_layers
-from snnpl_dask.results.fit import load
+from snnpl_dask.results.fitted_model import load
 from snnpl_dask.workflow.analyses import Analysis
 from snnpl_dask.workflow.ledger import Ledger
 from snnpl_dask.workflow.paths import STORE
-from snnpl_dask.workflow.plan import Plan
+from snnpl_dask.workflow.pipeline_file import Plan
 from snnpl_dask.workflow.stages import MODEL
 
 

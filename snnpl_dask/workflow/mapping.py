@@ -7,30 +7,30 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
-from snnpl_dask.analysis import parameter_map
-from snnpl_dask.analysis.default_targets import prediction_for
-from snnpl_dask.analysis.fitting import for_data
-from snnpl_dask.analysis.options import jobs
-from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.options.plan import accepted
-from snnpl_dask.analysis.options.refusals import Facts
-from snnpl_dask.analysis.options.validate import ValidateOptions
-from snnpl_dask.analysis.predicting import check_targets
-from snnpl_dask.analysis.reading import as_data
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError, announce, log, wording
 from snnpl_dask.io.loading.covariates import covariate_rasters
 from snnpl_dask.io.loading.inputs import is_address
+from snnpl_dask.io.loading.opening import as_data
 from snnpl_dask.io.loading.zones import read_zones
 from snnpl_dask.io.output.results import output_format
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.publishing import together
+from snnpl_dask.jobs import parameter_map
+from snnpl_dask.jobs.predicting import check_targets
+from snnpl_dask.modelling.checked_fit import for_data
 from snnpl_dask.options import split_options
 from snnpl_dask.report.verdict import verdict
-from snnpl_dask.results.fit import FittedModel, map_warnings_of
+from snnpl_dask.results.fitted_model import FittedModel, map_warnings_of
 from snnpl_dask.runtime.cluster import connected
-from snnpl_dask.workflow.plan import ReportOptions
+from snnpl_dask.settings import jobs
+from snnpl_dask.settings.fitting import FitOptions
+from snnpl_dask.settings.plan import accepted
+from snnpl_dask.settings.refusals import Facts
+from snnpl_dask.settings.validating import ValidateOptions
+from snnpl_dask.targets.defaults import prediction_for
+from snnpl_dask.workflow.pipeline_file import ReportOptions
 from snnpl_dask.workflow.stages import MODEL, REPORT, VALIDATION, ZONES, Stages, Work
 
 

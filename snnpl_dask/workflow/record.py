@@ -12,7 +12,7 @@ from typing import Any
 from snnpl_dask.io.storage import files
 from snnpl_dask.version import VERSION
 from snnpl_dask.workflow.ledger import write_json
-from snnpl_dask.workflow.plan import Plan
+from snnpl_dask.workflow.pipeline_file import Plan
 
 FORMAT_VERSION = 1
 

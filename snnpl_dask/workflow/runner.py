@@ -5,7 +5,6 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
 
-from snnpl_dask.analysis.options import jobs
 from snnpl_dask.errors import InputError, RunError, log
 from snnpl_dask.io.storage import copies, files
 from snnpl_dask.io.storage.download import needs_copy
@@ -13,10 +12,11 @@ from snnpl_dask.io.storage.locks import locked
 from snnpl_dask.options import split_options
 from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.runtime.run import active_client
+from snnpl_dask.settings import jobs
 from snnpl_dask.workflow.analyses import Analysis, list_analyses
 from snnpl_dask.workflow.folder import FolderStages
 from snnpl_dask.workflow.ledger import Ledger
-from snnpl_dask.workflow.plan import Plan, read_plan
+from snnpl_dask.workflow.pipeline_file import Plan, read_plan
 from snnpl_dask.workflow.record import Record, write_estimates
 
 

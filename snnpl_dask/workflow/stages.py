@@ -7,26 +7,26 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Protocol
 
-from snnpl_dask.analysis import parameter_map
-from snnpl_dask.analysis.fitting import fit_data
-from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.options.predict import PredictOptions
-from snnpl_dask.analysis.options.targets import FillOptions
-from snnpl_dask.analysis.options.validate import ValidateOptions
-from snnpl_dask.analysis.predicting import predict_data
-from snnpl_dask.analysis.preparation import prepare
-from snnpl_dask.analysis.target_sample import TargetSample
-from snnpl_dask.analysis.validating import validate_data
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files, journal
+from snnpl_dask.jobs import parameter_map
+from snnpl_dask.jobs.predicting import predict_data
+from snnpl_dask.jobs.validating import validate_data
 from snnpl_dask.kriging.predictor import KrigingWarning
+from snnpl_dask.modelling.checked_fit import fit_data
+from snnpl_dask.modelling.problem_setup import prepare
 from snnpl_dask.options import declarations
-from snnpl_dask.results.fit import FittedModel, load
+from snnpl_dask.results.fitted_model import FittedModel, load
+from snnpl_dask.settings.fitting import FitOptions
+from snnpl_dask.settings.predicting import PredictOptions
+from snnpl_dask.settings.targets import FillOptions
+from snnpl_dask.settings.validating import ValidateOptions
+from snnpl_dask.targets.sample import TargetSample
 from snnpl_dask.workflow import trend_file
 from snnpl_dask.workflow.ledger import write_json
-from snnpl_dask.workflow.plan import ReportOptions, target_files
+from snnpl_dask.workflow.pipeline_file import ReportOptions, target_files
 
 MODEL, VALIDATION, REPORT, ZONES = "model.json", "validation.json", "report.html", "zones.csv"
 

@@ -3,14 +3,14 @@
 import json
 from dataclasses import replace
 
-from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.preparation import Prepared, prepare
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.io.storage import files
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
+from snnpl_dask.modelling.problem_setup import Prepared, prepare
 from snnpl_dask.results import model_file
+from snnpl_dask.settings.fitting import FitOptions
 from snnpl_dask.workflow.ledger import FORMAT_VERSION, write_json
 
 # The model file's encoding is of a whole model, so the trend travels with a field that is never used.

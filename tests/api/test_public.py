@@ -16,11 +16,11 @@ import pytest
 from distributed import Client, LocalCluster
 
 import snnpl_dask as sn
-from snnpl_dask.analysis.options import jobs
-from snnpl_dask.analysis.options.keywords import as_keywords
 from snnpl_dask.api import stub
 from snnpl_dask.cli.main import main
 from snnpl_dask.options import declarations
+from snnpl_dask.settings import jobs
+from snnpl_dask.settings.keywords import as_keywords
 
 ROOT = Path(__file__).resolve().parents[2]
 FUNCTIONS = [each for name in sn.__all__ if inspect.isfunction(each := getattr(sn, name))]

@@ -15,6 +15,8 @@ from tests.contract.inputs import write_inputs
 from tests.contract.record import RELEASED, flags_of, plain
 
 EXPECTED = json.loads(RELEASED.read_text())
+# Maxima so flat that the search's own tolerance, 1e-8 in log-likelihood, leaves the fourth digit open.
+FLAT = ["snnpl fit vecchia anisotropic", "snnpl fit vecchia marginal", "snnpl fit secondary"]
 FLAGS = {name.split()[-1]: flags for name, flags in EXPECTED.items() if name.startswith("flags of ")}
 
 
@@ -27,27 +29,30 @@ def folder(tmp_path_factory):
     return path
 
 
-def differences(found, expected, where=""):
+def differences(found, expected, where="", rel=2e-5):
     if isinstance(expected, dict) and isinstance(found, dict):
         for key, item in expected.items():
-            yield from differences(found.get(key, "absent"), item, f"{where}/{key}")
+            yield from differences(found.get(key, "absent"), item, f"{where}/{key}", rel)
     elif where.endswith("/matrix") and np.shape(found) == np.shape(expected) != ():
         # A covariance near zero is a difference of large terms, so it is only as exact as the two variances.
         scales = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
-        if not (np.abs(np.subtract(found, expected)) <= 2e-5 * scales + 1e-8).all():
+        if not (np.abs(np.subtract(found, expected)) <= rel * scales + 1e-8).all():
             yield f"{where}: {found!r}, and the release gave {expected!r}"
     elif isinstance(expected, list) and isinstance(found, list) and len(found) == len(expected):
         for at, (mine, item) in enumerate(zip(found, expected, strict=True)):
-            yield from differences(mine, item, f"{where}/{at}")
+            yield from differences(mine, item, f"{where}/{at}", rel)
     # Another processor rounds differently, and an optimiser then stops in a slightly different place.
-    elif found != (pytest.approx(expected, rel=2e-5, abs=1e-8) if isinstance(expected, float) else expected):
+    elif found != (pytest.approx(expected, rel=rel, abs=1e-8) if isinstance(expected, float) else expected):
         yield f"{where}: {found!r}, and the release gave {expected!r}"
 
 
 @pytest.mark.parametrize("name", [name for name in EXPECTED if not name.startswith("flags of ")])
 def test_a_released_call_gives_what_it_gave(name, folder):
     with contextlib.chdir(folder):
-        assert list(differences(plain(cases.CASES[name]()), EXPECTED[name])) == []
+        found = plain(cases.CASES[name]())
+    assert list(differences(found, EXPECTED[name], rel=1e-3 if name in FLAT else 2e-5)) == []
+    if name in FLAT:
+        assert found["json"]["loglik"] == pytest.approx(EXPECTED[name]["json"]["loglik"], abs=2e-7)
 
 
 def test_every_case_is_recorded():

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from snnpl_dask.data.metric import choose_metric
+from snnpl_dask.estimate.centring import Centring
 from snnpl_dask.estimate.pairwise.grid_table import grid_table, part_table
 from snnpl_dask.estimate.pairwise.pairset import Blocks
 from snnpl_dask.estimate.pairwise.table import CondensedPairs
-from snnpl_dask.estimate.centring import Centring
 from snnpl_dask.estimate.stderr.block_tree import BlockTree
 from snnpl_dask.neighbours.pairs import Design, PairGraph
 from tests.support.layouts import everything, grid_data, point_data

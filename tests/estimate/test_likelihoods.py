@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from scipy.spatial import cKDTree
+from snnpl_dask.estimate.pairwise.fit import fit_pairwise
+from snnpl_dask.estimate.pairwise.maximise import maximise_raw
 
 import snnpl_dask as sn
 from snnpl_dask.data.metric import choose_metric
-from snnpl_dask.estimate.pairwise.fit import fit_pairwise
-from snnpl_dask.estimate.pairwise.maximise import maximise_raw
 from snnpl_dask.estimate.pairwise.pairset import Blocks
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.model.family import Family

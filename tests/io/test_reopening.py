@@ -8,7 +8,7 @@ import pytest
 from rasterio import Affine
 
 import snnpl_dask as sn
-from snnpl_dask.analysis.reopening import data_for
+from snnpl_dask.observations.of_model import data_for
 from tests.support.inputs import as_frame, rough_field, write_raster
 
 FIELD = rough_field()

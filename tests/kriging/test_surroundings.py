@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
+from snnpl_dask.kriging.stationary import kriging_table
 
 from snnpl_dask.conditioning.common import solve_common
 from snnpl_dask.conditioning.shared import Answers, Systems, solve, workspace
@@ -14,7 +15,6 @@ from snnpl_dask.data.points import Points
 from snnpl_dask.kriging import surroundings
 from snnpl_dask.kriging.charts import Charts
 from snnpl_dask.kriging.predictor import Predictor
-from snnpl_dask.kriging.stationary import kriging_table
 from snnpl_dask.kriging.surroundings import Surroundings
 from tests.support.dense import matern
 from tests.support.kriging import dense_kriging, model_of, on_sphere

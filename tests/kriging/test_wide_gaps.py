@@ -8,10 +8,10 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import snnpl_dask as sn
-from snnpl_dask.analysis.clouds import looks_cloudy
 from snnpl_dask.data.points import Points
 from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.report import page
+from snnpl_dask.targets.clouds import looks_cloudy
 from tests.support.fields import raster
 from tests.support.inputs import as_labelled
 from tests.support.layouts import grid_data

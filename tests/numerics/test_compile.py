@@ -18,7 +18,7 @@ from snnpl_dask.cli.main import main
 from snnpl_dask.conditioning.shared import solve
 from snnpl_dask.estimate.vecchia.kernel import conditional_terms
 from snnpl_dask.numerics import jit, kernel_cache
-from snnpl_dask.workflow import compiling, exercises
+from snnpl_dask.warming import compiling, exercises
 from tests.support.fields import CASES
 
 
@@ -40,7 +40,7 @@ def called_from_python():
 REACHED = """
 import json, logging
 from numba.extending import is_jitted
-from snnpl_dask.workflow.exercises import EXERCISES
+from snnpl_dask.warming.exercises import EXERCISES
 from tests.numerics.test_compile import called_from_python
 
 for exercise in EXERCISES.values():

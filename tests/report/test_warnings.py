@@ -10,7 +10,7 @@ import pytest
 
 import snnpl_dask as sn
 from snnpl_dask.cli.main import main
-from snnpl_dask.results.fit import map_warnings_of
+from snnpl_dask.results.fitted_model import map_warnings_of
 from tests.support.inputs import as_labelled, rough_field
 
 SETTLED = "--covariance exponential --marginal gaussian --trend none --local none"

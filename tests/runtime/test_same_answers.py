@@ -7,7 +7,7 @@ import xarray as xr
 from distributed import Client
 
 import snnpl_dask as sn
-from snnpl_dask.analysis.preparation import metric_for
+from snnpl_dask.modelling.problem_setup import metric_for
 from snnpl_dask.neighbours.pairs import Design, PairGraph
 from snnpl_dask.runtime import run
 

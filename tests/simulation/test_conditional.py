@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy.spatial.distance import cdist
+from snnpl_dask.kriging.stationary import Stationary
 
 import snnpl_dask as sn
 from snnpl_dask.cli.main import main
@@ -14,7 +15,6 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.layout import Source
 from snnpl_dask.data.partition import MemoryPoints
 from snnpl_dask.data.points import Points
-from snnpl_dask.kriging.stationary import Stationary
 from snnpl_dask.simulation import conditional
 from tests.support.dense import matern, matern_field
 from tests.support.posterior import PARAMS, cells_of, covariance, fixed_fit, observations, posterior

@@ -13,10 +13,11 @@ from scipy import stats
 from shapely import box
 
 import snnpl_dask as sn
-from snnpl_dask.analysis import cell_areas, zoning
 from snnpl_dask.cli.main import main
 from snnpl_dask.data.grid import Grid
 from snnpl_dask.io.loading.targets import targets_on
+from snnpl_dask.jobs import zone_means
+from snnpl_dask.targets import cell_areas
 from tests.support.posterior import PARAMS, cells_of, covariance, fixed_fit, observations, posterior
 from tests.support.simulation import blank_grid
 
@@ -89,7 +90,7 @@ def test_tiles_and_groups_of_zones_change_nothing(monkeypatch):
     fit, data = fixed_fit(*observations(40, 13), PARAMS | {"nugget": 0.2})
     options = {"like": GRID, "zones": ZONES, "realizations": 20, "krige_neighbors": 12}
     whole = sn.predict(fit, data, **options)
-    monkeypatch.setattr(zoning, "_MOST_SUMS", 30)
+    monkeypatch.setattr(zone_means, "_MOST_SUMS", 30)
     xr.testing.assert_allclose(sn.predict(fit, data, **options, tile_size=16), whole, rtol=1e-8)
 
 

@@ -5,9 +5,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import snnpl_dask as sn
-from snnpl_dask.analysis.options.fit import FitOptions
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.neighbours.pairs import Design, PairGraph
+from snnpl_dask.settings.fitting import FitOptions
 from snnpl_dask.simulation.circulant import Circulant
 from tests.support.dense import matern, matern_field
 from tests.support.layouts import everything, grid_data, point_data

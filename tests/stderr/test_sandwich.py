@@ -4,9 +4,9 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from snnpl_dask.estimate.pairwise.fit import PairwiseEstimate
 
 from snnpl_dask.data.metric import Metric
-from snnpl_dask.estimate.pairwise.fit import PairwiseEstimate
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.space import Units
 from snnpl_dask.estimate.stderr.sandwich import NoStandardErrors, Sandwich

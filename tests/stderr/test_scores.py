@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 from scipy import stats
-
-from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.preparation import prepare
 from snnpl_dask.estimate.pairwise.fit import fit_pairwise
+
 from snnpl_dask.estimate.pairwise.pairset import Blocks
 from snnpl_dask.estimate.pairwise.raw import Evaluation
 from snnpl_dask.estimate.stderr.candidates import candidate_sets
 from snnpl_dask.estimate.stderr.replicates import replicate_scores
 from snnpl_dask.model.field import Field
+from snnpl_dask.modelling.problem_setup import prepare
 from snnpl_dask.neighbours.pairs import PairGraph
+from snnpl_dask.settings.fitting import FitOptions
 from tests.support.layouts import grid_data, point_data
 from tests.support.pairs import kept_pairs
 

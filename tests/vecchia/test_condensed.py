@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize, stats
 from scipy.spatial.distance import cdist
+from snnpl_dask.estimate.vecchia.fit import can_condense, fit_vecchia
+from snnpl_dask.estimate.vecchia.maximise import Likelihood
 
 import snnpl_dask as sn
-from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.preparation import prepare
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.grid import Grid, GridLayout
 from snnpl_dask.data.layout import Source
@@ -20,10 +20,10 @@ from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.vecchia import conditionals
 from snnpl_dask.estimate.vecchia.condensed import find, images, patterns
 from snnpl_dask.estimate.vecchia.condensed.kernels import LOOSE
-from snnpl_dask.estimate.vecchia.fit import can_condense, fit_vecchia
-from snnpl_dask.estimate.vecchia.maximise import Likelihood
 from snnpl_dask.io.storage import journal
+from snnpl_dask.modelling.problem_setup import prepare
 from snnpl_dask.runtime.run import one_blas_thread
+from snnpl_dask.settings.fitting import FitOptions
 from tests.support.dense import matern
 from tests.support.layouts import grid_data
 from tests.support.simulation import blank_grid

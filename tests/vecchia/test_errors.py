@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import optimize, stats
-
-import snnpl_dask as sn
-from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.preparation import prepare
 from snnpl_dask.estimate.vecchia.fit import fit_vecchia
 from snnpl_dask.estimate.vecchia.maximise import Likelihood
+
+import snnpl_dask as sn
+from snnpl_dask.modelling.problem_setup import prepare
 from snnpl_dask.runtime.run import one_blas_thread
+from snnpl_dask.settings.fitting import FitOptions
 from tests.vecchia.test_likelihood import MODELS, covariance, setting, some
 
 

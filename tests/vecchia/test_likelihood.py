@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.spatial.distance import cdist
+from snnpl_dask.estimate.vecchia.maximise import Likelihood
 
 import snnpl_dask as sn
-from snnpl_dask.analysis.options.fit import FitOptions
-from snnpl_dask.analysis.preparation import prepare
 from snnpl_dask.estimate.vecchia.conditionals import Conditionals
-from snnpl_dask.estimate.vecchia.maximise import Likelihood
+from snnpl_dask.modelling.problem_setup import prepare
+from snnpl_dask.settings.fitting import FitOptions
 from tests.support.dense import matern
 from tests.support.reference import field
 

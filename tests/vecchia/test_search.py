@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from snnpl_dask.estimate.vecchia.scoring import FisherScoring
 
 import snnpl_dask as sn
 from snnpl_dask.errors import InputError
+from snnpl_dask.estimate.objective import State
 from snnpl_dask.estimate.space import SearchSpace, Units
 from snnpl_dask.estimate.vecchia import fit as fitting
-from snnpl_dask.estimate.vecchia.scoring import FisherScoring
-from snnpl_dask.estimate.objective import State
 from tests.support.dense import matern_field
 from tests.support.simulation import blank_grid
 from tests.vecchia.test_condensed import fit, setting

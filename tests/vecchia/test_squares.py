@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from snnpl_dask.estimate.vecchia.maximise import Likelihood
 
 import snnpl_dask as sn
 from snnpl_dask.estimate import windows
 from snnpl_dask.estimate.vecchia.condensed.squares import Squares
-from snnpl_dask.estimate.vecchia.maximise import Likelihood
 from tests.support.layouts import grid_data
 from tests.vecchia.test_condensed import NORTH_UP, coarse_to_fine, log_density, setting, simulated
 from tests.vecchia.test_likelihood import MATERN

@@ -7,7 +7,7 @@ import pytest
 
 import snnpl_dask as sn
 from snnpl_dask.io.loading.targets import targets_like
-from snnpl_dask.workflow.plan import read_plan
+from snnpl_dask.workflow.pipeline_file import read_plan
 from snnpl_dask.workflow.syntax import expand
 from tests.support.inputs import rough_field, write_raster
 from tests.support.pipelines import ran

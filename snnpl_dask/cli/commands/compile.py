@@ -15,7 +15,7 @@ def add(parser: ArgumentParser) -> None:
 
 
 def run(options: dict[str, Any]) -> Outcome:
-    from snnpl_dask.workflow.compiling import compile_all
+    from snnpl_dask.warming.compiling import compile_all
 
     facts = compile_all(options["portable"])
     if not facts["compiled"]:

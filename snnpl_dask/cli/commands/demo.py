@@ -14,9 +14,9 @@ def add(parser: ArgumentParser) -> None:
 
 
 def run(options: dict[str, Any]) -> Outcome:
+    from snnpl_dask.demo import TRUTH, run_demo
     from snnpl_dask.results.markup import number
     from snnpl_dask.results.summary import rows
-    from snnpl_dask.workflow.demo import TRUTH, run_demo
 
     fit, record = run_demo(options.pop("output", "snnpl-demo"), **options)
     scores, report = record["analyses"][0]["scores"], record["analyses"][0]["stages"]["report"]["output"]

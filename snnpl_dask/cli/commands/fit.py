@@ -3,9 +3,9 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from snnpl_dask.analysis.options import jobs
 from snnpl_dask.cli import flags
 from snnpl_dask.cli.terminal import Outcome
+from snnpl_dask.settings import jobs
 
 
 def add(parser: ArgumentParser) -> None:
@@ -15,9 +15,9 @@ def add(parser: ArgumentParser) -> None:
 
 
 def run(options: dict[str, Any]) -> Outcome:
-    from snnpl_dask.analysis.fitting import fit
     from snnpl_dask.io.storage.files import refuse_overwrite
     from snnpl_dask.io.storage.journal import keeping
+    from snnpl_dask.jobs.fitting import fit
     from snnpl_dask.results.summary import describe
 
     source, output = options.pop("input"), options.pop("output", None)

@@ -3,9 +3,9 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from snnpl_dask.analysis.options import jobs
 from snnpl_dask.cli import flags
 from snnpl_dask.cli.terminal import Outcome
+from snnpl_dask.settings import jobs
 from snnpl_dask.units import readable_unit
 
 
@@ -15,7 +15,7 @@ def add(parser: ArgumentParser) -> None:
 
 
 def run(options: dict[str, Any]) -> Outcome:
-    from snnpl_dask.analysis.reading import info
+    from snnpl_dask.jobs.reading import info
 
     facts = info(options.pop("input"), **options)
     shown = {name: value for name, value in facts.items() if value not in (None, []) and name != "warnings"}

@@ -3,9 +3,9 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from snnpl_dask.analysis.options import jobs
 from snnpl_dask.cli import flags
 from snnpl_dask.cli.terminal import Outcome
+from snnpl_dask.settings import jobs
 
 
 def add(parser: ArgumentParser) -> None:
@@ -15,7 +15,7 @@ def add(parser: ArgumentParser) -> None:
 
 
 def run(options: dict[str, Any]) -> Outcome:
-    from snnpl_dask.analysis.reading import ingest
+    from snnpl_dask.jobs.reading import ingest
 
     facts = ingest(options.pop("inputs"), options.pop("output"), **options)
     resumed = f" ({facts['resumed']:,} were done already)" if facts["resumed"] else ""

@@ -3,9 +3,9 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from snnpl_dask.analysis.options import jobs
 from snnpl_dask.cli import flags
 from snnpl_dask.cli.terminal import Outcome
+from snnpl_dask.settings import jobs
 
 
 def add(parser: ArgumentParser) -> None:

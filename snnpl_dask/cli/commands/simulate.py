@@ -3,9 +3,9 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from snnpl_dask.analysis.options import jobs
 from snnpl_dask.cli import flags
 from snnpl_dask.cli.terminal import Outcome
+from snnpl_dask.settings import jobs
 
 
 def add(parser: ArgumentParser) -> None:
@@ -19,7 +19,7 @@ def add(parser: ArgumentParser) -> None:
 
 
 def run(options: dict[str, Any]) -> Outcome:
-    from snnpl_dask.analysis.simulating import simulate
+    from snnpl_dask.jobs.simulating import simulate
 
     facts = simulate(**options)
     kind = "conditional field" if facts["conditional"] else "field"

@@ -3,9 +3,9 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from snnpl_dask.analysis.options import jobs
 from snnpl_dask.cli import flags
 from snnpl_dask.cli.terminal import Outcome
+from snnpl_dask.settings import jobs
 
 _LABELS = {
     "mae": "MAE",
@@ -23,7 +23,7 @@ def add(parser: ArgumentParser) -> None:
 
 
 def run(options: dict[str, Any]) -> Outcome:
-    from snnpl_dask.analysis.validating import validate
+    from snnpl_dask.jobs.validating import validate
     from snnpl_dask.results.markup import number
     from snnpl_dask.results.summary import describe
 

@@ -25,7 +25,7 @@ class SlicedProblem(Problem, ABC):
     contrasts: ClassVar[bool] = False  # whether pairs between slices are of differences between two places
 
     @property
-    def closed(self) -> list[str]:  # type: ignore[override]
+    def closed(self) -> list[str]:
         return list(self.centring.linear)
 
     @property

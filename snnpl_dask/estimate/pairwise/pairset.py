@@ -30,9 +30,7 @@ class PairSet:
     targets: Ints  # by pair
     others: Ints
     squares: Floats  # by pair: the squared lag
-    noise: Floats = field(
-        default_factory=lambda: np.empty(0)
-    )  # by observation: its known error variance, if any
+    noise: Floats = field(default_factory=lambda: np.empty(0))  # by observation: any known error variance
 
     def __len__(self) -> int:
         return len(self.squares)
@@ -95,7 +93,8 @@ def sets_of(
             )
             noise = everyone.attributes.get("error", np.empty(0)) ** 2
         rows = batch.rows if shared else len(pool) + np.arange(len(batch.rows))
-        pairs = PairSet(*described, *_flatten(rows.astype(np.int32), batch.index, batch.lags), noise)
+        targets, others, squares = _flatten(rows.astype(np.int32), batch.index, batch.lags)
+        pairs = PairSet(*described, targets, others, squares, noise)
         if len(pairs):
             yield pairs
 

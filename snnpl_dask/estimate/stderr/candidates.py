@@ -15,7 +15,7 @@ _MOST_ENTRIES = 16_000_000  # of one set of candidates, whatever the number of n
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class CandidateRows:
     """Rows refer to the points of the `Candidates`."""
 
     targets: Ints
@@ -29,7 +29,7 @@ class Batch:
 @dataclass(frozen=True, eq=False)
 class Candidates:
     points: Points  # a location may repeat
-    batches: list[Batch]
+    batches: list[CandidateRows]
 
 
 def candidate_sets(graph: PairGraph, seed: int, hold: bool, part: Part) -> Iterator[Candidates]:
@@ -42,7 +42,7 @@ def candidate_sets(graph: PairGraph, seed: int, hold: bool, part: Part) -> Itera
         graph = replace(graph, levels=tuple((level, everything) for level, _ in graph.levels))
     pool, start, shared = None, 0, False
     pieces: list[Points] = []
-    batches: list[Batch] = []
+    batches: list[CandidateRows] = []
     for points, found in graph.pairs(part):
         if found.pool is not pool:
             pool, start = found.pool, sum(map(len, pieces))
@@ -54,7 +54,7 @@ def candidate_sets(graph: PairGraph, seed: int, hold: bool, part: Part) -> Itera
             pieces.append(points.take(found.rows))
         index = np.where(found.index < 0, found.index, found.index + start) if start else found.index
         hashes = data.frame.hashes(points.identity.take(found.rows, axis=0), seed, f"bootstrap {part[0]}")
-        batches.append(Batch(targets, index, found.lags, hashes, *_rule(thinning, found)))
+        batches.append(CandidateRows(targets, index, found.lags, hashes, *_rule(thinning, found)))
         if sum(batch.index.size for batch in batches) >= _MOST_ENTRIES:
             yield _arranged(concatenate(pieces), batches)
             pool, pieces, batches = None, [], []
@@ -62,7 +62,7 @@ def candidate_sets(graph: PairGraph, seed: int, hold: bool, part: Part) -> Itera
         yield _arranged(concatenate(pieces), batches)
 
 
-def _arranged(points: Points, batches: list[Batch]) -> Candidates:
+def _arranged(points: Points, batches: list[CandidateRows]) -> Candidates:
     """The targets first, in their own order, so that neighbours are close in memory. A grid's are already."""
     if all((np.diff(batch.targets) == 1).all() for batch in batches):
         return Candidates(points, batches)

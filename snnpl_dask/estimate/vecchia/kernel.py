@@ -12,7 +12,7 @@ So after the factor, everything costs the square of the number of neighbours, no
 
 import numpy as np
 
-from snnpl_dask.conditioning.batched import Batch, Observations, assemble, factor_batch, new_batch
+from snnpl_dask.conditioning.batched import Neighbourhoods, Observations, assemble, factor_batch, new_batch
 from snnpl_dask.conditioning.terms import TermWork, assemble_terms
 from snnpl_dask.model.anisotropy import Stretch, log_lag_slopes
 from snnpl_dask.numerics import batch_cholesky
@@ -74,7 +74,7 @@ def conditional_terms(
 
 
 @bare_kernel
-def _turn_slopes(batch: Batch, stretch: Stretch) -> None:
+def _turn_slopes(batch: Neighbourhoods, stretch: Stretch) -> None:
     """From the slope by log lag², make the last two: those by azimuth and ratio."""
     places, triangles, entries, at = batch.places, batch.triangles, batch.triangles.shape[1], 0
     start, by_azimuth, by_ratio = (
@@ -94,7 +94,7 @@ def _turn_slopes(batch: Batch, stretch: Stretch) -> None:
 
 
 @bare_kernel
-def _add_jitter(batch: Batch, jitter: float, kept: Vector) -> Vector:
+def _add_jitter(batch: Neighbourhoods, jitter: float, kept: Vector) -> Vector:
     """Return the mean decorrelation from the anchor. The others' noise, and its slopes, grow by `jitter` times it.
 
     `kept` is 1 where the diagonals hold slopes already, and otherwise 0.

@@ -330,3 +330,11 @@ def _origin(input: Any, options: ReadOptions, data: Data) -> dict[str, Any]:
         list(map(files.public_address, input)) if isinstance(input, list) else files.public_address(input)
     )
     return {"input": address, "options": given}
+
+
+def as_data(input: Any, options: ReadOptions) -> Data:
+    """Whatever `open` takes, or data that is open already.
+
+    It logs no warning: the caller's result carries them.
+    """
+    return narrow(input, options) if isinstance(input, Data) else open_data(input, options)

@@ -1,0 +1,72 @@
+"""What a fit's check says the user should know, and what to try. No option is suggested that was given."""
+
+from dataclasses import replace
+
+from snnpl_dask.data.dataset import Data
+from snnpl_dask.errors import EstimateWarning
+from snnpl_dask.estimate.diagnose import NoCorrelation
+from snnpl_dask.modelling.problem_setup import has_repeats
+from snnpl_dask.results.fitted_model import FittedModel
+from snnpl_dask.settings.fitting import FitOptions
+from snnpl_dask.validation.check import Check
+
+_SMALL_TABLE = 1000
+
+
+def with_repeats_note(fit: FittedModel, data: Data, options: FitOptions) -> FittedModel:
+    """Say what noise the repeats gave the model, or that they could give it."""
+    if noise := fit.model.noise:
+        scale = "" if fit.model.field.family.marginal.name == "gaussian" else " after the transform"
+        note = f"From the repeated measurements, the noise has an SD of {noise**0.5:.3g}{scale}."
+        return replace(fit, notes=[*fit.notes, note])
+    if options.auto or not options.leaves_open("nugget") or not has_repeats(data):
+        return fit
+    tip = (
+        "Some places have several different values. With --nugget or --auto, those tell the model the noise."
+    )
+    return replace(fit, notes=[*fit.notes, tip])
+
+
+def advised(fit: FittedModel, check: Check | None, options: FitOptions) -> FittedModel:
+    """The fit with its check, and with the warnings and tips that follow from it."""
+    if check is None:
+        return fit
+    warnings = [each for each in fit.warnings if not (isinstance(each, NoCorrelation) and check.correlated)]
+    if not check.passed and fit.estimated:
+        remedy = _remedy(fit, check, options)
+        warning = f"The fit failed its check: {check.faults}.{remedy}"
+        # A map's verdict already says how well it predicts, so only a remedy is news to its reader.
+        warnings.append(warning if remedy else EstimateWarning(warning))
+    notes = list(fit.notes)
+    if check.uneven and options.leaves_open("local") and not options.auto:
+        notes.append(
+            "The intervals are too wide in smooth places and too narrow in rough ones. Try --local variance."
+        )
+    elif (
+        fit.n < _SMALL_TABLE
+        and fit.settings["likelihood"] != "vecchia"
+        and fit.estimated
+        and not (options.auto or options.estimator_chosen)
+    ):
+        notes.append("With so few observations, --auto takes seconds and usually predicts better.")
+    return replace(fit, warnings=warnings, notes=notes, check=check.to_dict())
+
+
+def _remedy(fit: FittedModel, check: Check, options: FitOptions) -> str:
+    pairwise = fit.settings["likelihood"] != "vecchia" and "refitted" not in fit.settings and fit.model.exact
+    no_nugget = (
+        "nugget" not in fit.estimated and "nugget" not in options.fix and "refitted" not in fit.settings
+    )
+    if pairwise:
+        return (
+            f" Fit by --likelihood vecchia{' with --nugget' * no_nugget}, in place of the options for pairs."
+        )
+    if no_nugget:
+        return " The values may be noisy: add --nugget."
+    if options.fix:
+        return " Leave out --fix, so that those parameters are estimated."
+    if options.auto:
+        return ""
+    return (
+        " Try --local variance." if check.overconfident and options.leaves_open("local") else " Try --auto."
+    )

@@ -1,0 +1,326 @@
+"""Every combination of a fit's options and data that is refused, with its reason and what to do instead."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from snnpl_dask.errors import InputError
+from snnpl_dask.options import flag_of
+from snnpl_dask.settings.fitting import FitOptions
+
+Changes = dict[str, Any]  # to the options; None drops one
+
+
+@dataclass(frozen=True)
+class Facts:
+    """All that a plan knows of the data. The defaults, which refuse nothing, are for data that is not yet read."""
+
+    read: bool = False
+    n: int = 2**62
+    steps: int | None = None  # in time
+    second: int | None = None  # observations of a second variable
+    errors: bool = False
+    limit: bool = False  # some values are only known to be below one
+    least: float = math.inf
+    grid: bool = True  # the values are the cells of one regular grid
+    geographic: bool = False
+    rotated: bool = False
+    dense: bool = False  # the cells are many, and fill much of their bounds
+    covariates: int = 0
+
+    @property
+    def sliced(self) -> bool:
+        return self.steps is not None or self.second is not None
+
+
+class Refusal(InputError):
+    """A refusal by the plan. The same call with its `changes` is not refused for that reason."""
+
+    changes: Changes
+
+
+Test = Callable[[FitOptions, Facts], Any]
+
+
+class Rule(NamedTuple):
+    test: Test
+    reason: str
+    changes: Changes
+
+    @property
+    def advice(self) -> str:
+        dropped = [flag_of(name) for name, value in self.changes.items() if value is None]
+        used = [
+            flag_of(name) + ("" if value is True else f" {value}")
+            for name, value in self.changes.items()
+            if value is not None
+        ]
+        parts = [
+            f"{verb} {' and '.join(flags)}" for verb, flags in (("drop", dropped), ("use", used)) if flags
+        ]
+        advice = ", and ".join(parts)
+        return f"{advice[:1].upper()}{advice[1:]}." * bool(parts)
+
+
+def refuse(options: FitOptions, facts: Facts) -> None:
+    """Raise the first refusal that applies."""
+    for rule in RULES:
+        if rule.test(options, facts):
+            error = Refusal(f"{rule.reason} {rule.advice}".strip())
+            error.changes = rule.changes
+            raise error
+
+
+def _both(first: Test, second: Test) -> Test:
+    return lambda options, facts: first(options, facts) and second(options, facts)
+
+
+def _unsuited(owner: Test, what: str, cases: list[tuple[str, Any, str]]) -> Iterator[Rule]:
+    """For each option, or one value of it, the rule that it does not apply to `what`."""
+    for name, value, reason in cases:
+
+        def given(options: FitOptions, _: Facts, name: str = name, value: Any = value) -> bool:
+            return name in options.given() if value is None else getattr(options, name) == value
+
+        shown = flag_of(name) + ("" if value is None else f" {value}")
+        yield Rule(_both(owner, given), f"{shown} does not apply to {what}: {reason}.", {name: None})
+
+
+def _vecchia(options: FitOptions, _: Facts) -> bool:
+    return options.likelihood == "vecchia"
+
+
+def _censored(options: FitOptions, _: Facts) -> bool:
+    return options.marginal == "censored"
+
+
+def _sliced(_: FitOptions, facts: Facts) -> bool:
+    return facts.sliced
+
+
+def only_vecchia(options: FitOptions, facts: Facts) -> bool:
+    """Whether no pairs can fit the model: across slices they are condensed by lag, which loses all else."""
+    return facts.sliced and (facts.errors or options.anisotropic or not options.family.transformed.gaussian)
+
+
+def _condensed_vecchia(options: FitOptions, _: Facts) -> bool:
+    return options.likelihood == "vecchia" and options.evaluation == "condensed"
+
+
+def uncondensed(options: FitOptions, facts: Facts) -> Rule | None:
+    """Why Vecchia's likelihood of this model cannot be condensed, if it cannot."""
+    return next((rule for rule in _UNCONDENSED if rule.test(options, facts)), None)
+
+
+def _condensing(test: Test, reason: str) -> Rule:
+    return Rule(test, f"With --likelihood vecchia, --evaluation condensed {reason}.", {"evaluation": None})
+
+
+_MOST_ENTRIES = 512  # of a condensed conditional: its neighbours times its columns
+_UNCONDENSED = [
+    _condensing(
+        lambda _, f: not f.grid or f.sliced,
+        "needs the cells of a regular grid, in one step and of one variable",
+    ),
+    _condensing(
+        lambda _, f: f.rotated and f.geographic, "needs rows that follow the parallels, and no rotated grid"
+    ),
+    _condensing(
+        lambda o, _: not o.family.transformed.gaussian, "cannot hold --marginal sinh-arcsinh or tukey-h"
+    ),
+    _condensing(lambda _, f: f.errors, "cannot hold --error, which differs from cell to cell"),
+    _condensing(
+        lambda o, f: (
+            ((o.neighbors or 30) + 1) * (1 + f.covariates + 2 * (o.trend == "linear")) > _MOST_ENTRIES
+        ),
+        "would gain nothing with so many neighbours and covariates",
+    ),
+]
+
+_BUDGET = "it is for pairs, and --fraction gives a share of the conditionals"
+_INFORMATION = "it is for pairs, and the standard errors come from the information matrix"
+_EXACT = "it needs every value to be exact"
+_IN_SPACE = "it weighs lags in space alone"
+_BY_LAG = "it is for pairs, which across steps or variables are kept only by their lag"
+
+RULES: list[Rule] = [
+    # Options that lack what they belong to.
+    Rule(
+        lambda o, f: o.time_model and f.read and f.steps is None,
+        "--time-model is for data in time. Name its dimension or its column with --time.",
+        {"time_model": None},
+    ),
+    Rule(
+        lambda o, _: o.censor_below is not None and o.marginal != "censored",
+        "--censor-below is the floor of censored values.",
+        {"marginal": "censored"},
+    ),
+    Rule(
+        lambda o, _: o.parameter_map is not None and not (o.varies or (o.auto and o.leaves_open("local"))),
+        "--parameter-map shows parameters that vary.",
+        {"local": "variance"},
+    ),
+    Rule(
+        lambda o, _: o.pairs_per_obs is not None and o.fraction is not None,
+        "Give the budget once: --pairs-per-obs or --fraction, not both.",
+        {"fraction": None},
+    ),
+    *_unsuited(
+        _vecchia,
+        "--likelihood vecchia",
+        [
+            ("pairs_per_obs", None, _BUDGET),
+            ("lag_power", None, _BUDGET),
+            ("thinning", "bernoulli", _BUDGET),
+            ("thinning", "adaptive", _BUDGET),
+            ("evaluation", "pairs", "it is for pairs"),
+            ("stderr", None, _INFORMATION),
+            ("simulator", None, _INFORMATION),
+            ("hold_thinning", None, _INFORMATION),
+        ],
+    ),
+    Rule(
+        lambda o, _: o.likelihood == "vecchia" and o.thinning == "none" and o.fraction,
+        f"--thinning does not apply to --likelihood vecchia: {_BUDGET}.",
+        {"thinning": None},
+    ),
+    *(rule._replace(test=_both(_condensed_vecchia, rule.test)) for rule in _UNCONDENSED),
+    # Time and a second variable.
+    Rule(
+        lambda _, f: f.steps is not None and f.steps < 2,
+        "The data has one time step only, and a model in time needs several.",
+        {"time": None},
+    ),
+    Rule(
+        lambda _, f: f.sliced and f.limit,
+        "Values below a limit, such as <1, cannot be modelled with --time or --secondary. Write numbers for them, "
+        "or fit one step and one variable.",
+        {},
+    ),
+    Rule(
+        lambda o, f: f.steps is not None and o.marginal == "censored",
+        "--marginal censored does not apply to models with --time: their neighbours must be exact.",
+        {"marginal": "sinh-arcsinh", "censor_below": None},
+    ),
+    Rule(
+        lambda o, f: f.second is not None and o.marginal not in ("gaussian", "log", "box-cox"),
+        "--secondary needs values that are Gaussian, or that a logarithm or a power makes so.",
+        {"marginal": "gaussian", "censor_below": None},
+    ),
+    Rule(
+        lambda o, _: o.family.structure.only_matern and o.covariance not in ("matern", "exponential"),
+        "--time-model gneiting and --secondary are valid only for a Matérn.",
+        {"covariance": "matern"},
+    ),
+    *_unsuited(
+        _sliced,
+        "models with --time or --secondary",
+        [
+            ("evaluation", "pairs", "their pairs are always condensed"),
+            ("thinning", "adaptive", _IN_SPACE),
+            ("lag_power", None, _IN_SPACE),
+        ],
+    ),
+    Rule(
+        lambda o, f: f.sliced and o.local == "all",
+        "--local all does not apply to models with --time or --secondary: a window holds too few values for so "
+        "many parameters.",
+        {"local": "variance"},
+    ),
+    Rule(
+        lambda o, f: f.second is not None and o.stderr == "bootstrap",
+        "--stderr bootstrap does not apply to models with --secondary: it simulates one variable.",
+        {"stderr": "blocks", "simulator": None, "hold_thinning": None},
+    ),
+    *_unsuited(
+        lambda o, f: only_vecchia(o, f) and o.likelihood != "vecchia",
+        "--error, --anisotropic, sinh-arcsinh or tukey-h with --time or --secondary",
+        [
+            (name, None, _BY_LAG)
+            for name in ("likelihood", "thinning", "pairs_per_obs", "evaluation", "stderr")
+        ],
+    ),
+    # Kinds of observation.
+    Rule(
+        lambda o, f: f.errors and not (o.family.transformed.gaussian and o.family.marginal.exact),
+        "--error needs Gaussian errors, which the marginals censored, sinh-arcsinh and tukey-h lack.",
+        {"marginal": "gaussian", "censor_below": None},
+    ),
+    Rule(
+        lambda o, f: f.limit and o.marginal != "censored",
+        "Some values are known only to be below a limit, such as <1.",
+        {"marginal": "censored"},
+    ),
+    *(
+        Rule(
+            _both(lambda o, f: o.marginal in ("log", "box-cox") and f.least <= 0, test),
+            f"The log and Box-Cox marginals take only positive values, and {data} has others.",
+            {"marginal": marginal},
+        )
+        for test, data, marginal in (
+            (
+                lambda _, f: f.errors or f.second is not None,
+                "this data with --error or --secondary",
+                "gaussian",
+            ),
+            (_sliced, "this data in time", "sinh-arcsinh"),
+            (lambda *_: True, "the data", "censored"),
+        )
+    ),
+    *_unsuited(
+        _censored,
+        "--marginal censored",
+        [
+            ("likelihood", None, _EXACT),
+            ("evaluation", "condensed", _EXACT),
+            ("stderr", None, _EXACT),
+            ("trend", "spline", _EXACT),
+            ("local", "all", _EXACT),
+            ("kriging", "ordinary", _EXACT),
+            ("kriging", "universal", _EXACT),
+        ],
+    ),
+    # Pairs.
+    Rule(
+        lambda o, _: o.lag_power and o.thinning != "bernoulli",
+        "--lag-power weights Bernoulli thinning only.",
+        {"thinning": "bernoulli"},
+    ),
+    Rule(
+        lambda o, _: (o.simulator or o.hold_thinning) and o.stderr != "bootstrap",
+        "--simulator and --hold-thinning apply to the bootstrap only.",
+        {"simulator": None, "hold_thinning": None},
+    ),
+    Rule(
+        lambda o, f: (
+            o.evaluation == "condensed"
+            and o.likelihood != "vecchia"
+            and (f.errors or not o.family.condensable)
+        ),
+        "--evaluation condensed cannot hold pairs with --anisotropic, --error, or --marginal sinh-arcsinh or tukey-h.",
+        {"evaluation": "pairs"},
+    ),
+    Rule(
+        lambda o, _: o.anisotropic and o.distance == "chordal" and o.local != "all",
+        "--anisotropic needs a plane, and --distance chordal is not one.",
+        {"distance": "equirectangular"},
+    ),
+    Rule(
+        lambda o, f: o.simulator not in (None, "spectral") and o.time_model == "gneiting",
+        "--time-model gneiting is drawn only by the spectral simulator.",
+        {"simulator": None},
+    ),
+    Rule(
+        lambda o, f: (
+            o.simulator == "circulant" and f.read and not (f.grid and not (f.geographic and not o.flat))
+        ),
+        "--simulator circulant needs a regular grid on a plane, not points or the sphere.",
+        {"simulator": "sequential"},
+    ),
+    Rule(
+        lambda o, _: o.simulator == "spectral" and o.covariance in ("spherical", "wendland"),
+        "--simulator spectral cannot draw the spherical or the wendland covariance.",
+        {"simulator": "sequential"},
+    ),
+]

@@ -1,0 +1,1 @@
+"""Where results are wanted: grids, gaps, masks and zones, from the options that name them."""
