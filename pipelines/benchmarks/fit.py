@@ -10,15 +10,16 @@ from pathlib import Path
 import numpy as np
 from scipy import optimize, special
 from scipy.spatial import cKDTree
-from snnpl_dask.estimate.pairwise.fit import fit_pairwise
 
 import snnpl_dask as sn
 from pipelines.benchmarks import fields
 from pipelines.benchmarks.measure import best_in_turns, best_seconds, report_cost, report_speedup
 from snnpl_dask.data.metric import choose_metric
+from snnpl_dask.estimate.estimator import by_pairs
+from snnpl_dask.estimate.pairwise.nearest_pairs import NearestPairs
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.model.family import Family
-from snnpl_dask.neighbours.pairs import Design, PairGraph
+from snnpl_dask.neighbours.pairs import Design
 
 LARGE, SIDE = 2_250_000, 1500
 IMPORTS = "import dask.array, xarray, rioxarray, numba, scipy.optimize"
@@ -101,8 +102,8 @@ def iteration(_):
         coords, values = scattered(n)
         data = sn.from_arrays(coords, values)
         problem = Problem(data, choose_metric(data.source, data.frame), Family.named(), fixed={"nugget": 0.0})
-        found = fit_pairwise(problem, PairGraph.draw(data, problem.metric, Design(10, 0.2)), keep_pairs=True)
-        ours = partial(found.likelihood.evaluate, found.params, problem.free)
+        found = by_pairs(problem, NearestPairs.draw(problem, Design(10, 0.2)), raw=True)
+        ours = partial(found.objective.totals, found.maximum.state.params, problem.free)
         plain = partial(plain_loglik, [10, *np.log([8, 2, 0.8])], *plain_pairs(coords, values))
         report_speedup(f"One pairs iteration, n = {n:,}", *best_in_turns(ours, plain, 5, 10), 15)
 

@@ -44,7 +44,7 @@ def windows_alone(side: int) -> None:
     condensed = partial(sn.fit, data, likelihood="vecchia", evaluation="condensed")
     work = partial(windows.fit_windows, condensed().model, data, {"nugget": 0.0}, False, 0)
     ours = best_seconds(work, 2)
-    with patch.object(windows, "can_condense", return_value=False):
+    with patch.object(windows, "fills_its_grid", return_value=False):
         report_speedup("Condensed windows of a full grid", ours, best_seconds(work, 1, False), 3)
     general = best_seconds(partial(sn.fit, data, likelihood="vecchia"), 1, False)
     local = best_seconds(partial(condensed, local="all"), 1)

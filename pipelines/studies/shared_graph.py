@@ -1,19 +1,20 @@
 """Pairwise fits of many fields at the same locations. Each equals `sn.fit`; the search is done only once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from snnpl_dask.estimate.pairwise.condensed import CondensedLikelihood
-from snnpl_dask.estimate.pairwise.maximise import maximise_condensed
-from snnpl_dask.estimate.pairwise.starts import rough_fit
 
 from pipelines.studies.scenarios import PARAMETERS, PLANE
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.estimate.centring import Centring
+from snnpl_dask.estimate.maximise import maximise
+from snnpl_dask.estimate.pairwise.lag_tables import LagTables
 from snnpl_dask.estimate.pairwise.table import NODES, PANEL_WIDTH, CondensedPairs
+from snnpl_dask.estimate.pairwise.table_likelihood import TableLikelihood
 from snnpl_dask.estimate.problem import Problem
+from snnpl_dask.estimate.scoring import CONVERGED
+from snnpl_dask.estimate.space import SearchSpace
+from snnpl_dask.estimate.starts import from_pairs
 from snnpl_dask.model.family import Family
-from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.neighbours.search import nearest
 from snnpl_dask.neighbours.thinning import draw_thinning
@@ -40,6 +41,7 @@ class SharedGraph:
     """The nearest neighbours of planar data that is in one tile."""
 
     def __init__(self, data: Data, neighbors: int) -> None:
+        data = replace(data, summary=replace(data.summary, mean=np.zeros(1)))  # the tables are not centred
         self.problem, points = Problem(data, PLANE, Family.named(), fixed={"nugget": 0.0}), data.read(0)
         self.index, places = np.empty((data.n, neighbors), np.int32), np.empty((data.n, neighbors))
         for batch in nearest(data, PLANE, points.coords, neighbors, leave_out=True, own=(0, points)):
@@ -59,39 +61,12 @@ class SharedGraph:
             return [self._maximise(table, start) for table in _tables(totals, self.first)]
 
     def _maximise(self, table: CondensedPairs, start: Params) -> dict[str, float]:
-        problem = self.problem
-        likelihood = CondensedLikelihood(table, problem.family, Centring(np.zeros(1), ()))
-        params, converged = _fisher_scoring(likelihood, start), True
-        if params is None:
-            best = maximise_condensed(problem, likelihood, *rough_fit(problem, likelihood))
-            params, converged = best.params, best.converged
-        return {name: float(params[name]) for name in PARAMETERS} | {"converged": converged}
-
-
-def _fisher_scoring(likelihood: CondensedLikelihood, start: Params) -> dict[str, float] | None:
-    """From a good start, the package's maximum in a fifth of its steps; None if it strays.
-
-    A pair's sum and difference are independent, with variances 2 · sill · (2 - g) and 2 · sill · g.
-    """
-    params, counts, sums = {**start, "nugget": 0.0}, np.tile(likelihood.counts, 2), likelihood.sums
-    names = ("sill", "scale", "smoothness")
-    for _ in range(15):
-        g, *slopes = Field(likelihood.family, params).with_derivatives(likelihood.lags, names[1:])
-        params["mean"] = (sums[:, 0, 1] / (2 - g)).sum() / (sums[:, 1, 1] / (2 - g)).sum()
-        residual, shares = np.array([1.0, -params["mean"]]), np.concatenate([2 - g, g])
-        squares = np.concatenate([sums, likelihood.differences]) @ residual @ residual
-        changes = [
-            np.concatenate([-by, by]) * params[name] for name, by in zip(names[1:], slopes, strict=True)
-        ]
-        design = np.array([shares, *changes]) / shares
-        score = design @ (squares / (2 * params["sill"] * shares) - counts)
-        steps = np.linalg.solve(design * counts @ design.T, score)
-        if not np.abs(steps).max() < 1:
-            return None
-        params.update({name: params[name] * np.exp(step) for name, step in zip(names, steps, strict=True)})
-        if np.abs(steps).max() < 1e-6:
-            return params
-    return None
+        problem, start = self.problem, {**start, "nugget": 0.0}
+        likelihood = TableLikelihood(problem, LagTables.of_one_slice(table))
+        space = SearchSpace(problem, problem.free, from_pairs(likelihood)[0], start)
+        best = maximise(likelihood, space, [start], 1e-15 * table.pairs)
+        found = {name: float(best.state.params[name]) for name in PARAMETERS}
+        return found | {"converged": best.decrement < CONVERGED}
 
 
 def _tables(totals: Floats, first: int) -> list[CondensedPairs]:

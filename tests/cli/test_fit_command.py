@@ -11,7 +11,7 @@ import rasterio
 
 import snnpl_dask as sn
 from snnpl_dask.cli.main import main
-from snnpl_dask.estimate import optimise
+from snnpl_dask.estimate import scoring
 from tests.support.reference import FIELDS
 
 ROUGH = [str(FIELDS), "--value", "rough"]
@@ -47,9 +47,7 @@ def test_a_terminal_gets_progress_and_a_summary():
 
 
 def test_a_fit_that_does_not_converge_is_written_and_exits_1(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(optimise, "_descend", lambda function, start, low, high: start)
-    monkeypatch.setattr(optimise, "_SCORING_STEPS", 0)
-    monkeypatch.setattr(optimise, "_NEWTON_STEPS", 1)
+    monkeypatch.setattr(scoring, "_MOST_STEPS", 1)
     assert main(["fit", str(FIELDS), "--value", "smooth", "-o", str(tmp_path / "m.json")]) == 1
     assert not sn.load(tmp_path / "m.json").converged
     assert "did not converge" in capsys.readouterr().err

@@ -6,7 +6,7 @@ import pytest
 from snnpl_dask.data.metric import choose_metric
 from snnpl_dask.estimate.centring import Centring
 from snnpl_dask.estimate.pairwise.grid_table import grid_table, part_table
-from snnpl_dask.estimate.pairwise.pairset import Blocks
+from snnpl_dask.estimate.pairwise.pairset import Groups
 from snnpl_dask.estimate.pairwise.table import CondensedPairs
 from snnpl_dask.estimate.stderr.block_tree import BlockTree
 from snnpl_dask.neighbours.pairs import Design, PairGraph
@@ -100,7 +100,7 @@ def test_each_block_has_the_table_of_its_own_targets(grid, design, monkeypatch):
     tree = BlockTree.of_sample(
         np.random.default_rng(0).permutation(everything(cells)[0])[:200], cells.frame, metric
     )
-    blocks = Blocks(tree.count, tree)
+    blocks = Groups(tree.count, lambda each: tree(each.coords))
     for data in (points, cells):
         graph = PairGraph.draw(data, metric, design)
         tables.append(

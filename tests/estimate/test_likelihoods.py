@@ -1,15 +1,16 @@
 import numpy as np
 import pytest
 from scipy.spatial import cKDTree
-from snnpl_dask.estimate.pairwise.fit import fit_pairwise
-from snnpl_dask.estimate.pairwise.maximise import maximise_raw
 
 import snnpl_dask as sn
 from snnpl_dask.data.metric import choose_metric
-from snnpl_dask.estimate.pairwise.pairset import Blocks
+from snnpl_dask.estimate.estimator import by_pairs
+from snnpl_dask.estimate.maximise import maximise
+from snnpl_dask.estimate.pairwise.nearest_pairs import NearestPairs
+from snnpl_dask.estimate.pairwise.pairset import Groups
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.model.family import Family
-from snnpl_dask.neighbours.pairs import Design, PairGraph
+from snnpl_dask.neighbours.pairs import Design
 from tests.support.dense import pairwise_loglik
 from tests.support.reference import CASES, field, table
 
@@ -28,8 +29,9 @@ def likelihood_of(family, params, conditional=False, keep_pairs=False, blocks=No
     coords, values = field("sloped")
     data = sn.from_arrays(coords, values, covariates={"height": table("fields.csv")["height"]}, tile_size=600)
     problem = Problem(data, choose_metric(data.source, data.frame), family, ("height",), params)
-    graph = PairGraph.draw(data, problem.metric, Design(10, 0.3))
-    return fit_pairwise(problem, graph, conditional, keep_pairs, blocks).likelihood
+    return by_pairs(
+        problem, NearestPairs.draw(problem, Design(10, 0.3)), conditional, keep_pairs, blocks
+    ).objective
 
 
 @pytest.mark.parametrize("keep_pairs", [False, True])
@@ -38,13 +40,13 @@ def likelihood_of(family, params, conditional=False, keep_pairs=False, blocks=No
 def test_the_score_equals_finite_differences(name, conditional, keep_pairs):
     family, params = MODELS[name]
     params = params | {"height": -0.005}
-    halves = Blocks(2, lambda coords: coords[:, 0] > 40)
+    halves = Groups(2, lambda points: points.coords[:, 0] > 40)
     likelihood = likelihood_of(family, params, conditional, keep_pairs, halves)
-    score = likelihood.evaluate(params, list(params))[1]
+    score = likelihood.gradient(params, list(params))
     for found, (changed, value) in zip(score, params.items(), strict=True):
-        above, below = (likelihood.evaluate(params | {changed: value * (1 + s)})[0] for s in (1e-5, -1e-5))
+        above, below = (likelihood(params | {changed: value * (1 + s)}).loglik for s in (1e-5, -1e-5))
         assert found == pytest.approx((above - below) / (2e-5 * value), rel=1e-5, abs=1e-4), changed
-    counts, scores = likelihood.block_scores(params, list(params), 2)
+    counts, scores = likelihood.group_scores(params, list(params), 2)
     assert counts.tolist() == pytest.approx([3 * (field("sloped")[0][:, 0] <= 40).sum(), 6000 - counts[0]])
     np.testing.assert_allclose(scores.sum(axis=0), score, rtol=1e-9)
 
@@ -75,9 +77,9 @@ def test_a_fit_with_everything_fixed_equals_the_direct_sum(seed, evaluation):
 def test_the_pairs_alone_reach_the_reference_from_a_cold_start():
     data = sn.from_arrays(*field("rough"))
     problem = Problem(data, choose_metric(data.source, data.frame), Family.named(), fixed={"nugget": 0.0})
-    warm = fit_pairwise(problem, PairGraph.draw(data, problem.metric, Design(10, 1, "none")), keep_pairs=True)
+    warm = by_pairs(problem, NearestPairs.draw(problem, Design(10, 1, "none")), raw=True)
     cold = {"mean": 0.0, "scale": 50.0, "sill": 30.0, "smoothness": 2.0, "nugget": 0.0}
-    found = maximise_raw(problem, warm.likelihood, None, warm.units, cold)
+    found = maximise(warm.objective, warm.space, [cold], 1e-10).state
     assert found.params == pytest.approx(CASES["rough"]["estimates"] | {"nugget": 0}, rel=1e-4)
 
 

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.stats import multivariate_normal
 
 import snnpl_dask as sn
-from snnpl_dask.estimate.joint import cube_pairs, pairs, station_pairs, tables
+from snnpl_dask.estimate.pairwise import cube_pairs, lag_tables, searched_pairs, station_pairs
 from tests.support import joint
 from tests.support.joint import BIVARIATE, MODELS
 
@@ -59,9 +59,9 @@ def kept(monkeypatch):
 
     def noting(setting, batch, groups):
         found.extend(batch.pool.identity[ends[ends >= 0]] for ends in batch.ends.T)
-        return tables.condensed(setting, batch, groups)
+        return lag_tables.condensed(setting, batch, groups)
 
-    monkeypatch.setattr(pairs, "condensed", noting)
+    monkeypatch.setattr(searched_pairs, "condensed", noting)
     return found
 
 
@@ -85,7 +85,7 @@ def test_the_stations_lists_give_the_pairs_that_a_search_of_each_step_does(kept,
     searched, expected = sn.fit(**given, **options), sorted(each.tolist() for each in kept)
     kept.clear()
     monkeypatch.setattr(station_pairs, "MANY", 0)
-    monkeypatch.setattr(pairs.SearchedPairs, "draw", None)
+    monkeypatch.setattr(searched_pairs.SearchedPairs, "draw", None)
     assert sn.fit(**given, **options, tile_size=10).loglik == pytest.approx(searched.loglik, rel=1e-9)
     assert sorted(each.tolist() for each in kept) == expected
 
@@ -100,7 +100,7 @@ def test_the_pairs_of_a_cube_come_straight_from_its_images(tile_size, one_by_one
         cube_pairs.CubePairs, "draws", lambda self, step: drawn.setdefault(step, draws(self, step))
     )
     if one_by_one:
-        monkeypatch.setattr(cube_pairs.CubePairs, "tables", pairs.Pairs.tables)
+        monkeypatch.setattr(cube_pairs.CubePairs, "table", searched_pairs.SlicedPairs.table)
     fit = sn.fit(cube, time="time", fix=params, pairs_per_obs=3, tile_size=tile_size, no_check=True)
     cells = [tuple(cell) for cell in np.argwhere(cube.notnull().values).tolist()]
     mean, covariance = joint.moments(np.array(cells, float)[:, ::-1], params)

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import snnpl_dask as sn
 from snnpl_dask.data.points import Points
-from snnpl_dask.kriging import stationary as kriger_module
+from snnpl_dask.kriging import kriger as kriger_module
 from snnpl_dask.kriging.predictor import Predictor
 from tests.support import reference
 from tests.support.dense import matern
@@ -133,7 +133,7 @@ def test_nested_kriges_exactly_from_neighbours_at_several_scales():
     )
     model, data = model_of(NESTED, "nested"), point_data(coords, values, 3000)
     got = krige(model, data, targets, 150)
-    (batch,) = Predictor.of(model, data, 150).stationary.neighbourhoods.around(targets)
+    (batch,) = Predictor.of(model, data, 150).kriger.neighbourhood.around(targets)
     for row, index in zip(batch.rows, batch.index, strict=True):
         ranks = np.argsort(np.argsort(cdist(targets[row : row + 1], coords)[0]))
         used = batch.pool.ids[index]

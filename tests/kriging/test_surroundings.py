@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
-from snnpl_dask.kriging.stationary import kriging_table
 
 from snnpl_dask.conditioning.common import solve_common
 from snnpl_dask.conditioning.shared import Answers, Systems, solve, workspace
@@ -14,6 +13,7 @@ from snnpl_dask.conditioning.singular import ALONE, WITH_JITTER
 from snnpl_dask.data.points import Points
 from snnpl_dask.kriging import surroundings
 from snnpl_dask.kriging.charts import Charts
+from snnpl_dask.kriging.neighbourhoods import kriging_table
 from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.kriging.surroundings import Surroundings
 from tests.support.dense import matern
@@ -100,7 +100,8 @@ def test_one_factor_for_all_gives_what_each_target_gets_alone(size, rules):
     rng = np.random.default_rng(size)
     positions, targets = PLANE.embed(rng.uniform(0, 30, (200, 2))), PLANE.embed(rng.uniform(0, 30, (7, 2)))
     index = np.tile(np.append(rng.permutation(200)[:size], [-1, -1]).astype(np.int32), (7, 1))
-    table = kriging_table(model_of(PARAMS | {"nugget": 0.1}, "two-matern").field, 1e-12, 100)
+    field = model_of(PARAMS | {"nugget": 0.1}, "two-matern").field
+    table = kriging_table(field.family, tuple(field.params.items()), 1e-12, 100)
     systems = Systems(positions, rng.normal(size=(200, 3)), rng.uniform(0, 0.1, 200), targets, index, table)
     together, alone = (Answers.empty(systems, True, True, True) for _ in range(2))
     solve_common(systems, np.arange(7), rules, together)

@@ -6,9 +6,9 @@ import pytest
 import xarray as xr
 from scipy import integrate, stats
 from scipy.spatial.distance import cdist
-from snnpl_dask.estimate.censored import pair_terms
 
 import snnpl_dask as sn
+from snnpl_dask.estimate.pairwise.terms import pair_terms
 from snnpl_dask.kriging.forecast import Forecast
 from snnpl_dask.validation.scores import Scored
 from tests.support.dense import matern

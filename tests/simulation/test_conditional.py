@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy.spatial.distance import cdist
-from snnpl_dask.kriging.stationary import Stationary
 
 import snnpl_dask as sn
 from snnpl_dask.cli.main import main
@@ -15,6 +14,8 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.layout import Source
 from snnpl_dask.data.partition import MemoryPoints
 from snnpl_dask.data.points import Points
+from snnpl_dask.kriging.kriger import Kriger
+from snnpl_dask.model.spatial import Model
 from snnpl_dask.simulation import conditional
 from tests.support.dense import matern, matern_field
 from tests.support.posterior import PARAMS, cells_of, covariance, fixed_fit, observations, posterior
@@ -236,11 +237,11 @@ def test_the_weights_are_those_of_a_dense_solve(k):
     coords, values = observations(200, 20)
     errors = np.linspace(0, 0.5, 200)
     source = Source(MemoryPoints([Points.of(coords, values, error=errors)]), attribute_names=("error",))
-    solver = Stationary.of(matern_model(3, 1), PLANE, Data.scan(source), k)
-    batch, systems = next(
-        solver.systems(CELLS, lambda points: np.column_stack([points.values, points.coords]))
-    )
-    answers, _ = solver.solve(CELLS, batch, systems, weights=True)
+    solver = Kriger.of(Model(matern_model(3, 1), PLANE), Data.scan(source), k, 0, unknown_mean=False)
+    targets = Points.of(CELLS, np.zeros(len(CELLS)))
+    batch, systems = next(solver.systems(targets))
+    systems = systems._replace(columns=np.column_stack([batch.pool.values, batch.pool.coords]))
+    answers, _ = solver.solve(targets, batch, systems, weights=True)
     for row, index, weights in zip(batch.rows, batch.index, answers.weights, strict=True):
         used = batch.pool.take(index)
         matrix = covariance(used.coords, used.coords) / 2 + np.diag(used.attributes["error"] ** 2)

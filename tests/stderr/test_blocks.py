@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 import snnpl_dask as sn
 from snnpl_dask.data.metric import choose_metric
 from snnpl_dask.estimate.problem import Problem
-from snnpl_dask.estimate.stderr.blocks import BlockSandwich
+from snnpl_dask.estimate.stderr.blocks import Blocks
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from tests.support.dense import matern, matern_field
@@ -14,7 +14,7 @@ from tests.support.layouts import everything, grid_data, point_data
 
 def planned(data):
     problem = Problem(data, choose_metric(data.source, data.frame), Family.named())
-    return problem, BlockSandwich.plan(problem, 0)
+    return problem, Blocks.plan(problem, 0)
 
 
 def clustered(tile_size):

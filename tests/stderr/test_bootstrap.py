@@ -7,9 +7,9 @@ from scipy.spatial.distance import cdist
 import snnpl_dask as sn
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.neighbours.pairs import Design, PairGraph
-from snnpl_dask.settings.fitting import FitOptions
 from snnpl_dask.simulation.circulant import Circulant
 from tests.support.dense import matern, matern_field
+from tests.support.estimators import planned
 from tests.support.layouts import everything, grid_data, point_data
 from tests.support.pairs import kept_pairs
 
@@ -99,7 +99,7 @@ def observed_information(coords, values, i, j, params):
 )
 def test_it_converges_to_the_exact_sandwich(layout, options):
     data, options = observations(layout), {"neighbors": NEIGHBOURS, "stderr": "bootstrap", **options}
-    fit, design = sn.fit(data, replicates=4000, **options), FitOptions(**options).design(data.n)
+    fit, design = sn.fit(data, replicates=4000, **options), planned(data, **options)[1].design
     coords, values = everything(data)
     kept, candidates = rows_of(coords, design, data), rows_of(coords, Design(NEIGHBOURS, 1.0), data)
     chances, within = design.fraction, None

@@ -4,11 +4,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from snnpl_dask.estimate.pairwise.fit import PairwiseEstimate
 
 from snnpl_dask.data.metric import Metric
-from snnpl_dask.estimate.problem import Problem
-from snnpl_dask.estimate.space import Units
+from snnpl_dask.estimate.problem import Problem, Units
+from snnpl_dask.estimate.space import SearchSpace
 from snnpl_dask.estimate.stderr.sandwich import NoStandardErrors, Sandwich
 from snnpl_dask.model.family import Family
 from tests.support.layouts import grid_data
@@ -19,25 +18,25 @@ ROOT = np.random.default_rng(0).standard_normal((8, 5))
 
 
 def quadratic(root):
-    def evaluate(params, names):
-        return 0.0, root.T @ root @ [PARAMS[name] - params[name] for name in names]
+    def gradient(params, names):
+        return root.T @ root @ [PARAMS[name] - params[name] for name in names]
 
-    likelihood = SimpleNamespace(evaluate=evaluate)
-    return PairwiseEstimate(PARAMS, 0.0, 10, True, [], {}, likelihood, Units(1.0, 1.0, 0.1))
+    spread = np.arange(1.0, 11), np.ones(10)
+    likelihood = SimpleNamespace(problem=PROBLEM, gradient=gradient, pairs=10, spread=spread)
+    space = SearchSpace(PROBLEM, PROBLEM.free, Units(1.0, 1.0, 0.1), PARAMS)
+    return Sandwich.of(likelihood, SimpleNamespace(params=PARAMS), space)
 
 
 def test_it_is_the_inverse_around_the_variability_even_on_a_bound():
-    estimate, deviations = quadratic(ROOT), 3 * np.random.default_rng(1).standard_normal((30, 5))
-    result = Sandwich.of(PROBLEM, estimate).around(deviations, "blocks", estimate, [])
+    deviations = 3 * np.random.default_rng(1).standard_normal((30, 5))
+    uncertainty, warnings = quadratic(ROOT).around(deviations, "blocks")
     inverse = np.linalg.inv(ROOT.T @ ROOT)
-    np.testing.assert_allclose(
-        result.uncertainty.matrix, inverse @ deviations.T @ deviations @ inverse, rtol=1e-4
-    )
-    assert not result.warnings
+    np.testing.assert_allclose(uncertainty.matrix, inverse @ deviations.T @ deviations @ inverse, rtol=1e-4)
+    assert not warnings
 
 
 def test_a_parameter_on_a_bound_is_held_if_it_makes_the_matrix_singular():
-    sandwich = Sandwich.of(PROBLEM, quadratic(ROOT[:, [0, 1, 2, 3, 3]]))
+    sandwich = quadratic(ROOT[:, [0, 1, 2, 3, 3]])
     assert sandwich.names == ("mean", "scale", "sill", "smoothness")
     assert "nugget is on a bound" in sandwich.warnings[0]
     np.testing.assert_allclose(
@@ -47,10 +46,9 @@ def test_a_parameter_on_a_bound_is_held_if_it_makes_the_matrix_singular():
 
 def test_a_singular_matrix_names_the_parameters_that_trade_off():
     with pytest.raises(NoStandardErrors, match=r"do not identify scale, smoothness\."):
-        Sandwich.of(PROBLEM, quadratic(ROOT[:, [0, 1, 2, 1, 4]]))
+        quadratic(ROOT[:, [0, 1, 2, 1, 4]])
 
 
 def test_errors_far_below_those_of_independent_pairs_are_doubted():
-    estimate = quadratic(ROOT)
-    result = Sandwich.of(PROBLEM, estimate).around(ROOT / 10, "blocks", estimate, [])
-    assert "too small to be believed" in result.warnings[0]
+    uncertainty, warnings = quadratic(ROOT).around(ROOT / 10, "blocks")
+    assert "too small to be believed" in warnings[0]

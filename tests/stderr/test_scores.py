@@ -3,16 +3,17 @@
 import numpy as np
 import pytest
 from scipy import stats
-from snnpl_dask.estimate.pairwise.fit import fit_pairwise
 
-from snnpl_dask.estimate.pairwise.pairset import Blocks
+from snnpl_dask.estimate.estimator import by_pairs
+from snnpl_dask.estimate.pairwise.nearest_pairs import NearestPairs
+from snnpl_dask.estimate.pairwise.pairset import Groups
 from snnpl_dask.estimate.pairwise.raw import Evaluation
 from snnpl_dask.estimate.stderr.candidates import candidate_sets
 from snnpl_dask.estimate.stderr.replicates import replicate_scores
 from snnpl_dask.model.field import Field
-from snnpl_dask.modelling.problem_setup import prepare
 from snnpl_dask.neighbours.pairs import PairGraph
 from snnpl_dask.settings.fitting import FitOptions
+from tests.support.estimators import planned
 from tests.support.layouts import grid_data, point_data
 from tests.support.pairs import kept_pairs
 
@@ -76,8 +77,8 @@ def case(request):
     keywords, more = MODELS[request.param[0]]
     params = MATERN | more
     options = FitOptions(fix=params, neighbors=6, **keywords)
-    problem = prepare(observations(request.param[1]), options).problem
-    graph = PairGraph.draw(problem.data, problem.metric, options.design(problem.data.n))
+    problem, estimator = planned(observations(request.param[1]), fix=params, neighbors=6, **keywords)
+    graph = PairGraph.draw(problem.data, problem.metric, estimator.design)
     ends, conditional = kept_pairs(graph), options.likelihood == "conditional"
     above, below = (
         [pair_logliks(problem, params | {name: params[name] + step}, ends, conditional) for name in params]
@@ -89,8 +90,9 @@ def case(request):
 def test_block_scores_are_sums_over_the_pairs_of_each_blocks_targets(case):
     options, problem, graph, ends, scores = case
     conditional, raw = options.likelihood == "conditional", options.evaluation == "pairs"
-    likelihood = fit_pairwise(problem, graph, conditional, raw, Blocks(5, quadrant)).likelihood
-    counts, found = likelihood.block_scores(options.fix, list(options.fix), 5)
+    groups = Groups(5, lambda points: quadrant(points.coords))
+    likelihood = by_pairs(problem, NearestPairs(problem, graph), conditional, raw, groups).objective
+    counts, found = likelihood.group_scores(options.fix, list(options.fix), 5)
     members = quadrant(ends[0]) == np.arange(5)[:, None]
     np.testing.assert_allclose(counts, members.sum(axis=1))
     np.testing.assert_allclose(found, members @ scores, rtol=1e-4, atol=1e-4)

@@ -8,8 +8,6 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize, stats
 from scipy.spatial.distance import cdist
-from snnpl_dask.estimate.vecchia.fit import can_condense, fit_vecchia
-from snnpl_dask.estimate.vecchia.maximise import Likelihood
 
 import snnpl_dask as sn
 from snnpl_dask.data.dataset import Data
@@ -20,11 +18,12 @@ from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.vecchia import conditionals
 from snnpl_dask.estimate.vecchia.condensed import find, images, patterns
 from snnpl_dask.estimate.vecchia.condensed.kernels import LOOSE
+from snnpl_dask.estimate.vecchia.likelihood import Progress, VecchiaLikelihood
 from snnpl_dask.io.storage import journal
-from snnpl_dask.modelling.problem_setup import prepare
 from snnpl_dask.runtime.run import one_blas_thread
-from snnpl_dask.settings.fitting import FitOptions
+from snnpl_dask.settings.plan import facts_of
 from tests.support.dense import matern
+from tests.support.estimators import by_vecchia, planned
 from tests.support.layouts import grid_data
 from tests.support.simulation import blank_grid
 from tests.vecchia.test_likelihood import MATERN, MODELS
@@ -48,12 +47,12 @@ def coast():
 
 
 def setting(data, **options):
-    options = FitOptions(likelihood="vecchia", **options)
-    return prepare(data, options).problem, options.design(data.n)
+    problem, estimator = planned(data, likelihood="vecchia", **options)
+    return problem, estimator.design
 
 
 def fit(data, condensed=True, **options):
-    return fit_vecchia(*setting(data, **options), condensed)
+    return by_vecchia(data, evaluation="condensed" if condensed else None, **options)
 
 
 def assert_same(found, other):
@@ -136,7 +135,7 @@ def test_tables_give_what_their_cells_give_one_by_one(
     without_tables(monkeypatch)
     loose = find.condense(problem, design)
     assert tabled.separate < data.n / 2 and loose.separate == tabled.count == data.n
-    found, expected = (Likelihood(problem, 1e-6)(each, params) for each in (tabled, loose))
+    found, expected = (VecchiaLikelihood(problem, each, Progress(1e-6))(params) for each in (tabled, loose))
     unit = np.sqrt(np.diag(expected.information))
     assert found.loglik == pytest.approx(expected.loglik, abs=tolerance * data.n)
     assert found.params == pytest.approx(expected.params, rel=100 * tolerance)
@@ -263,8 +262,8 @@ def test_held_out_cells_are_holes_and_a_fraction_bounds_the_loose_ones(coast):
 
 
 def test_it_resumes_from_finished_tiles(coast, tmp_path, monkeypatch):
-    problem, design = setting(grid_data(coast, tile_size=1500))
-    expected, survey, done = fit_vecchia(problem, design, True), find.survey, []
+    data = grid_data(coast, tile_size=1500)
+    expected, survey, done = fit(data), find.survey, []
 
     def counted(limit, reader, part):
         if len(done) >= limit:
@@ -275,11 +274,11 @@ def test_it_resumes_from_finished_tiles(coast, tmp_path, monkeypatch):
     with journal.keeping(tmp_path / "model.json"):
         monkeypatch.setattr(find, "survey", lambda *arguments: counted(5, *arguments))
         with pytest.raises(ConnectionError):
-            fit_vecchia(problem, design, True, journal.Journal.about("a fit"))
+            fit(data, journal=journal.Journal.about("a fit"))
         done.clear()
         monkeypatch.setattr(find, "survey", lambda *arguments: counted(99, *arguments))
-        resumed = fit_vecchia(problem, design, True, journal.Journal.about("a fit"))
-    assert len(done) <= len(problem.data.tiles) - 3
+        resumed = fit(data, journal=journal.Journal.about("a fit"))
+    assert len(done) <= len(data.tiles) - 3
     assert (resumed.params, resumed.loglik) == (expected.params, expected.loglik)
 
 
@@ -304,23 +303,22 @@ def test_what_cannot_be_condensed_is_refused_with_the_reason(coast):
     measured = data.then(
         lambda each: replace(each, attributes={"error": 0 * each.values}), attribute_names=("error",)
     )
-    assert can_condense(setting(data, anisotropic=True, covariance="nested", trend="linear")[0])
+    assert planned(data, likelihood="vecchia", evaluation="condensed", anisotropic=True, trend="linear")
     for given, options, reason in [
         (sn.from_arrays(points.coords, points.values), {}, "regular grid"),
         (grid_data(coast, (0.08, 0.06, 3, 0.06, -0.08, 7), geographic=True), {}, "rotated"),
         (data, {"marginal": "tukey-h"}, "tukey-h"),
         (measured, {}, "--error"),
-        (data, {"neighbors": 600}, "600 neighbours"),
+        (data, {"neighbors": 600}, "so many neighbours"),
     ]:
-        problem, design = setting(given, **options)
-        assert not can_condense(problem, design.neighbors)
         with pytest.raises(InputError, match=reason):
-            fit_vecchia(problem, design, True)
+            fit(given, **options)
 
 
 def test_a_sparse_grid_is_not_worth_condensing():
     values = np.random.default_rng(0).normal(size=(300, 300))
-    assert not can_condense(setting(grid_data(np.where(values > 1.7, values, np.nan)))[0])
+    assert facts_of(grid_data(values)).dense
+    assert not facts_of(grid_data(np.where(values > 1.7, values, np.nan))).dense
 
 
 def test_collinear_covariates_are_refused(coast):

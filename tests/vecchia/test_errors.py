@@ -5,13 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import optimize, stats
-from snnpl_dask.estimate.vecchia.fit import fit_vecchia
-from snnpl_dask.estimate.vecchia.maximise import Likelihood
 
 import snnpl_dask as sn
-from snnpl_dask.modelling.problem_setup import prepare
+from snnpl_dask.estimate.vecchia.likelihood import VecchiaLikelihood
 from snnpl_dask.runtime.run import one_blas_thread
-from snnpl_dask.settings.fitting import FitOptions
+from tests.support.estimators import by_vecchia
 from tests.vecchia.test_likelihood import MODELS, covariance, setting, some
 
 
@@ -38,16 +36,11 @@ def loglik(name, coords, values, params):
     return stats.multivariate_normal(cov=dense(name, coords, params)).logpdf(values - params["mean"])
 
 
-def fit(data, **options):
-    options = FitOptions(likelihood="vecchia", **options)
-    return fit_vecchia(prepare(data, options).problem, options.design(data.n))
-
-
 @pytest.mark.parametrize("name", ["matern", "nested", "stretched"])
 def test_the_likelihood_score_and_information_are_the_dense_ones(name):
     (options, params), (coords, values, data) = MODELS[name], measured(80)
     problem, conditionals = setting(data, neighbors=79, nugget=True, **options)
-    state = Likelihood(problem)(conditionals, params)
+    state = VecchiaLikelihood(problem, conditionals)(params)
     assert state.loglik == pytest.approx(loglik(name, coords, values, state.params), abs=1e-8)
     inverse, slopes = np.linalg.inv(dense(name, coords, state.params)), []
     for parameter, score in zip(problem.free, state.score, strict=True):
@@ -70,7 +63,7 @@ def test_each_neighbour_keeps_its_own_error_across_tiles():
         weights = np.linalg.solve(matrix[np.ix_(near, near)], matrix[near, i])
         sd = np.sqrt(matrix[i, i] - weights @ matrix[near, i])
         total += stats.norm.logpdf(residuals[i], weights @ residuals[near], sd)
-    assert fit(data, neighbors=7, fix=params).loglik == pytest.approx(total, abs=1e-8)
+    assert by_vecchia(data, neighbors=7, fix=params).loglik == pytest.approx(total, abs=1e-8)
 
 
 @one_blas_thread()
@@ -82,13 +75,13 @@ def test_the_estimate_is_the_dense_maximum():
         return {"mean": mean, "scale": scale, "sill": sill, "smoothness": 1.0, "nugget": 0.0}
 
     best = optimize.minimize(lambda point: -loglik("matern", coords, values, params(point)), [-3, 1, 0])
-    found = fit(data, neighbors=149, fix={"smoothness": 1.0})
+    found = by_vecchia(data, neighbors=149, fix={"smoothness": 1.0})
     assert found.converged and found.loglik == pytest.approx(-best.fun, abs=1e-6)
     assert found.params == pytest.approx(params(best.x), rel=1e-3)
 
 
 def test_errors_leave_no_nugget_to_explain():
     coords, values, data = measured(2000)
-    known, ignored = fit(data, nugget=True), fit(sn.from_arrays(coords, values), nugget=True)
+    known, ignored = by_vecchia(data, nugget=True), by_vecchia(sn.from_arrays(coords, values), nugget=True)
     assert known.converged and known.params["nugget"] < 0.01 < 0.4 < ignored.params["nugget"]
     assert known.uncertainty.stderr["smoothness"] < ignored.uncertainty.stderr["smoothness"]

@@ -12,7 +12,8 @@ from scipy.spatial.distance import pdist, squareform
 import snnpl_dask as sn
 from snnpl_dask.cli.main import main
 from snnpl_dask.errors import InputError
-from snnpl_dask.estimate.vecchia import conditionals, maximise
+from snnpl_dask.estimate.scoring import FisherScoring
+from snnpl_dask.estimate.vecchia import conditionals
 from snnpl_dask.neighbours import levels
 from tests.support.dense import matern
 from tests.support.reference import EXACT, FIELDS, field, table
@@ -148,8 +149,8 @@ def test_a_fraction_uses_that_share_whatever_the_tiles(raster, raster_fit):
 
 
 def test_a_fit_that_stalls_says_so(raster, monkeypatch):
-    monkeypatch.setattr(maximise.FisherScoring, "_advance", lambda *_: (None, 1.0))
-    monkeypatch.setattr(maximise.FisherScoring, "one_step", lambda _, state: state.params)
+    monkeypatch.setattr(FisherScoring, "_advance", lambda *_: (None, 1.0))
+    monkeypatch.setattr(FisherScoring, "one_step", lambda _, state: state.params)
     fit = sn.fit(raster, likelihood="vecchia")
     assert not fit.converged and any("did not converge" in warning for warning in fit.warnings)
 
@@ -192,12 +193,12 @@ def test_too_few_observations_are_refused(n):
 @pytest.mark.parametrize(
     ("options", "named"),
     [
-        ({"stderr": "bootstrap"}, 'stderr="bootstrap"'),
-        ({"stderr": "blocks"}, 'stderr="blocks"'),
+        ({"stderr": "bootstrap"}, "`stderr`"),
+        ({"stderr": "blocks"}, "`stderr`"),
         ({"simulator": "circulant"}, "`simulator`"),
-        ({"evaluation": "pairs"}, "`evaluation`"),
+        ({"evaluation": "pairs"}, 'evaluation="pairs"'),
         ({"pairs_per_obs": 2}, "`pairs_per_obs`"),
-        ({"thinning": "bernoulli"}, "`thinning`"),
+        ({"thinning": "bernoulli"}, 'thinning="bernoulli"'),
         ({"thinning": "none", "fraction": 0.5}, "`thinning`"),
         ({"lag_power": 1}, "`lag_power`"),
         ({"fraction": 1.5}, "share in .* of the conditionals"),

@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.spatial.distance import cdist
-from snnpl_dask.estimate.vecchia.maximise import Likelihood
 
 import snnpl_dask as sn
 from snnpl_dask.estimate.vecchia.conditionals import Conditionals
-from snnpl_dask.modelling.problem_setup import prepare
-from snnpl_dask.settings.fitting import FitOptions
+from snnpl_dask.estimate.vecchia.likelihood import Progress, VecchiaLikelihood
 from tests.support.dense import matern
+from tests.support.estimators import planned
 from tests.support.reference import field
 
 MATERN = {"mean": -3.0, "scale": 4.0, "sill": 0.7, "smoothness": 1.3, "nugget": 0.05}
@@ -54,9 +53,8 @@ def dense_loglik(name, coords, values, p):
 
 
 def setting(data, **options):
-    options = FitOptions(likelihood="vecchia", **options)
-    problem = prepare(data, options).problem
-    return problem, Conditionals.find(problem, options.design(data.n))
+    problem, estimator = planned(data, likelihood="vecchia", **options)
+    return problem, Conditionals.find(problem, estimator.design)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -108,13 +106,15 @@ def test_the_score_is_the_derivative(name, fix, jitter):
     data = sn.from_arrays(*some(150))
     problem, conditionals = setting(data, neighbors=10, nugget=True, trend="linear", fix=fix, **options)
     params = problem.fixed | params | {"trend_x": 0.002, "trend_y": -0.001}
-    state = Likelihood(problem, jitter)(conditionals, params)
-    held = Likelihood(setting(data, trend="linear", fix=state.params, **options)[0], jitter)
-    assert held(conditionals, state.params).loglik == pytest.approx(state.loglik, abs=1e-8)
+    state = VecchiaLikelihood(problem, conditionals, Progress(jitter))(params)
+    held = VecchiaLikelihood(
+        setting(data, trend="linear", fix=state.params, **options)[0], conditionals, Progress(jitter)
+    )
+    assert held(state.params).loglik == pytest.approx(state.loglik, abs=1e-8)
     for parameter, score in zip(problem.free, state.score, strict=True):
         value = state.params[parameter]
         step = 1e-5 * abs(value)
-        above, below = (held(conditionals, state.params | {parameter: value + s}) for s in (step, -step))
+        above, below = (held(state.params | {parameter: value + s}) for s in (step, -step))
         assert score * value == pytest.approx((above.loglik - below.loglik) / (2 * step) * value, abs=2e-5)
 
 
@@ -122,7 +122,7 @@ def test_the_score_is_the_derivative(name, fix, jitter):
 def test_the_information_is_the_dense_one(name):
     (options, params), (coords, values) = MODELS[name], some(80)
     problem, conditionals = setting(sn.from_arrays(coords, values), neighbors=79, nugget=True, **options)
-    state = Likelihood(problem)(conditionals, params)
+    state = VecchiaLikelihood(problem, conditionals)(params)
     inverse, slopes = np.linalg.inv(covariance(name, coords, state.params)), []
     for parameter in problem.free:
         ends = (state.params | {parameter: state.params[parameter] + s} for s in (1e-5, -1e-5))
@@ -135,6 +135,8 @@ def test_the_information_is_the_dense_one(name):
 def test_a_weighted_sample_stands_for_all_the_conditionals():
     problem, conditionals = setting(sn.from_arrays(*some(2000)))
     params = MATERN | {"nugget": 0.0}
-    whole, part = (Likelihood(problem)(each, params) for each in (conditionals, conditionals.sample(500)))
+    whole, part = (
+        VecchiaLikelihood(problem, each)(params) for each in (conditionals, conditionals.sample(500))
+    )
     assert conditionals.sample(500).total(lambda block, _: len(block.targets)) < 800
     assert part.dependence == pytest.approx(whole.dependence, rel=0.1)

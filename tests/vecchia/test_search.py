@@ -4,21 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from snnpl_dask.estimate.vecchia.scoring import FisherScoring
 
 import snnpl_dask as sn
 from snnpl_dask.errors import InputError
+from snnpl_dask.estimate import estimator
 from snnpl_dask.estimate.objective import State
-from snnpl_dask.estimate.space import SearchSpace, Units
-from snnpl_dask.estimate.vecchia import fit as fitting
+from snnpl_dask.estimate.problem import Units
+from snnpl_dask.estimate.scoring import FisherScoring
+from snnpl_dask.estimate.space import SearchSpace
 from tests.support.dense import matern_field
+from tests.support.estimators import by_vecchia
 from tests.support.simulation import blank_grid
 from tests.vecchia.test_condensed import fit, setting
 from tests.vecchia.test_errors import measured
 
 
 def quick(data, **options):
-    return fitting.fit_vecchia(*setting(data, **options), quick=True)
+    return by_vecchia(data, quick=True, **options)
 
 
 def noisy_table(n, seed):
@@ -58,13 +60,13 @@ def test_a_quick_fit_refuses_collinear_covariates():
 
 
 def start_only_at(monkeypatch, **values):
-    usual = fitting.pairwise_starts
+    usual = estimator._pairwise_starts
 
-    def starts(problem, seed):
-        units, found = usual(problem, seed)
+    def starts(*arguments):
+        units, found = usual(*arguments)
         return units, [found[0] | values]
 
-    monkeypatch.setattr(fitting, "pairwise_starts", starts)
+    monkeypatch.setattr(estimator, "_pairwise_starts", starts)
 
 
 def test_a_nested_fit_that_has_lost_a_scale_looks_again(monkeypatch):

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from snnpl_dask.estimate.vecchia.maximise import Likelihood
 
 import snnpl_dask as sn
 from snnpl_dask.estimate import windows
 from snnpl_dask.estimate.vecchia.condensed.squares import Squares
+from snnpl_dask.estimate.vecchia.likelihood import VecchiaLikelihood
 from tests.support.layouts import grid_data
 from tests.vecchia.test_condensed import NORTH_UP, coarse_to_fine, log_density, setting, simulated
 from tests.vecchia.test_likelihood import MATERN
@@ -35,7 +35,7 @@ def test_a_square_is_the_product_of_its_cells_densities_in_the_whole_grid(row, c
         log_density(head, at, 10) for at in range(11)
     )
     assert found.count == len(own) + 11 and 11 < found.separate < found.count / 2
-    assert Likelihood(problem)(found, problem.fixed).loglik == pytest.approx(expected, abs=1e-7)
+    assert VecchiaLikelihood(problem, found)(problem.fixed).loglik == pytest.approx(expected, abs=1e-7)
 
 
 def test_loose_cells_only_make_up_the_number_wanted():
@@ -73,7 +73,7 @@ def test_squares_find_what_the_general_windows_find(transform, monkeypatch):
     monkeypatch.setattr(windows, "_window_data", None)
     found = windows.fit_windows(*arguments).params
     monkeypatch.setattr(windows, "_window_data", general_windows)
-    monkeypatch.setattr(windows, "can_condense", lambda *_: False)
+    monkeypatch.setattr(windows, "fills_its_grid", lambda *_: False)
     expected = windows.fit_windows(*arguments).params
     assert expected["ratio"].min() < 0.4 and expected["ratio"].max() > 0.85
     np.testing.assert_allclose(found["ratio"], expected["ratio"], atol=0.12)
