@@ -259,6 +259,7 @@ def _pairwise_starts(problem: Problem, seed: int, journal: Resumable | None) -> 
     """A pairwise estimate of bounded cost, then the usual starts: the nearest pairs can be badly wrong about shape."""
     if not problem.free:
         return Units(1.0, 1.0, 1.0), [dict(problem.fixed)]
+    _check_enough(problem, problem.sliced.n)
     rough = starting.without_errors(problem)
     pairs = KINDS[problem.family.axis].few_pairs(rough, seed)
     found = by_pairs(rough, pairs, journal=journal and journal.within("start"), per_pair=_ROUGHLY)

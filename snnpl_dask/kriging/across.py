@@ -99,7 +99,8 @@ class AcrossSteps(Neighbourhood):
         return self.across.same_place
 
     def nearest_in(self, data: Data, k: int) -> Self:
-        across = replace(self.across, k=max(min(3 * k, self.across.data.n - 1), 1))
+        every = self.across.data.thinned(_without_drift, 1.0)
+        across = replace(self.across, data=every, k=max(min(3 * k, every.n - 1), 1))
         return replace(self, across=across, levels=(data,))
 
     def positions(self, identity: Floats) -> Floats:
@@ -185,6 +186,10 @@ class AcrossVariables(AcrossSteps):
         """The second variable has a mean of its own."""
         second = points.attributes.get("variable", np.full(len(points), FIRST)) != FIRST
         return np.column_stack([points.covariates, second])
+
+
+def _without_drift(points: Points) -> Points:
+    return replace(points, covariates=points.covariates[:, :0])
 
 
 def _first(data: Data) -> Data:

@@ -318,9 +318,4 @@ RULES: list[Rule] = [
         "--simulator circulant needs a regular grid on a plane, not points or the sphere.",
         {"simulator": "sequential"},
     ),
-    Rule(
-        lambda o, _: o.simulator == "spectral" and o.covariance in ("spherical", "wendland"),
-        "--simulator spectral cannot draw the spherical or the wendland covariance.",
-        {"simulator": "sequential"},
-    ),
 ]

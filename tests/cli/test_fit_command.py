@@ -66,7 +66,7 @@ def refusal(capsys, *arguments):
         ("--neighbors 2000", "too few for 2000 neighbours"),
         ("--neighbors " + "9" * 400, "neighbors must be"),
         ("--neighbors 0", "neighbors must be"),
-        ("--pairs-per-obs 11", "above the n·m = 20,000"),
+        ("--pairs-per-obs 11", "above the 10 neighbours"),
         ("--pairs-per-obs 0.0001", "too few for 4 parameters"),
         ("--fraction 1.5", "out of range"),
         ("--fraction 0.5 --pairs-per-obs 1", "not both"),

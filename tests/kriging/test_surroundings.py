@@ -127,7 +127,7 @@ def test_tiles_change_nothing_even_with_subsamples(monkeypatch):
     cells[:, 30:130] = np.nan
     rows, columns = np.nonzero(np.isnan(cells))
     targets, model = np.column_stack([columns + 0.5, -rows - 0.5])[::3], model_of(PARAMS, "two-matern")
-    assert len(set(Surroundings.of(grid_data(cells), PLANE, 60, 0).sources)) > 1
+    assert len(set(Surroundings.of(grid_data(cells), PLANE, 60, 0).levels)) > 1
     whole = krige(model, grid_data(cells), targets, 15)
     parts = [krige(model, grid_data(cells, tile_size=900), part, 15) for part in np.array_split(targets, 3)]
     np.testing.assert_allclose(np.hstack(parts), whole, atol=1e-9)

@@ -145,7 +145,7 @@ def test_detection_limits_need_the_censored_marginal(tmp_path):
         ({"marginal": "box-cox"}, "only positive values"),
         ({"marginal": "censored", "censor_below": 99}, "above the floor of 99"),
         ({"marginal": "censored", "likelihood": "vecchia"}, "every value to be exact"),
-        ({"censor_below": 0}, 'add marginal="censored"'),
+        ({"censor_below": 0}, 'Use marginal="censored"'),
     ],
 )
 def test_values_that_a_marginal_cannot_take(options, cause):

@@ -16,6 +16,7 @@ from snnpl_dask.data.partition import MemoryPoints
 from snnpl_dask.data.points import Points
 from snnpl_dask.kriging.kriger import Kriger
 from snnpl_dask.model.spatial import Model
+from snnpl_dask.model.trend import Trend
 from snnpl_dask.simulation import conditional
 from tests.support.dense import matern, matern_field
 from tests.support.posterior import PARAMS, cells_of, covariance, fixed_fit, observations, posterior
@@ -237,7 +238,7 @@ def test_the_weights_are_those_of_a_dense_solve(k):
     coords, values = observations(200, 20)
     errors = np.linspace(0, 0.5, 200)
     source = Source(MemoryPoints([Points.of(coords, values, error=errors)]), attribute_names=("error",))
-    solver = Kriger.of(Model(matern_model(3, 1), PLANE), Data.scan(source), k, 0, unknown_mean=False)
+    solver = Kriger.of(Model(matern_model(3, 1), PLANE, Trend()), Data.scan(source), k, 0, unknown_mean=False)
     targets = Points.of(CELLS, np.zeros(len(CELLS)))
     batch, systems = next(solver.systems(targets))
     systems = systems._replace(columns=np.column_stack([batch.pool.values, batch.pool.coords]))

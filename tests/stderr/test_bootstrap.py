@@ -146,8 +146,8 @@ def test_holding_the_thinning_changes_the_draws_unless_every_pair_is_kept():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"simulator": "sequential"}, 'add stderr="bootstrap"'),
-        ({"hold_thinning": True, "stderr": "blocks"}, "hold_thinning=True applies"),
+        ({"simulator": "sequential"}, "bootstrap only"),
+        ({"hold_thinning": True, "stderr": "blocks"}, "hold_thinning=True apply"),
         ({"simulator": "circulent", "stderr": "bootstrap"}, "Did you mean 'circulant'"),
         ({"simulator": "circulant", "stderr": "bootstrap"}, "needs a regular grid"),
     ],

@@ -50,5 +50,5 @@ def test_a_singular_matrix_names_the_parameters_that_trade_off():
 
 
 def test_errors_far_below_those_of_independent_pairs_are_doubted():
-    uncertainty, warnings = quadratic(ROOT).around(ROOT / 10, "blocks")
+    _, warnings = quadratic(ROOT).around(ROOT / 10, "blocks")
     assert "too small to be believed" in warnings[0]
