@@ -4,14 +4,10 @@ import difflib
 import logging
 import math
 import numbers
-from collections.abc import Callable, Iterable
-from contextvars import ContextVar
+from collections.abc import Iterable
 from typing import Any
 
 log = logging.getLogger("snnpl_dask")
-
-# Messages name flags. A caller that knows the options by other names sets a function that rewrites them.
-wording: ContextVar[Callable[[str], str]] = ContextVar("wording", default=str)
 
 
 class InputError(ValueError):
@@ -68,14 +64,9 @@ def check_number(name: str, value: Any) -> float:
     return float(value)
 
 
-def worded(warnings: Iterable[str]) -> list[str]:
-    """Warnings in the caller's wording, each still of its own type."""
-    return [type(warning)(wording.get()(warning)) for warning in warnings]
-
-
 def announce(warnings: Iterable[str]) -> list[str]:
     """Log warnings, so that a script which never looks still shows them, and give them for the result."""
-    texts = list(map(str, worded(warnings)))
+    texts = list(map(str, warnings))
     for text in texts:
         log.warning("%s", text)
     return texts

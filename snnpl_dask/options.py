@@ -1,15 +1,20 @@
 """An option is declared once, as a field. Its keyword, flag, pipeline key, check and help all follow."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
 from snnpl_dask.errors import InputError, check_choice, check_integer, check_number, unknown_name
+from snnpl_dask.wording import opt
 
 
 @dataclass(frozen=True)
 class Kind:
-    """What an option takes. `check(flag, value)` raises InputError, or gives the value in a plain form."""
+    """What an option takes. `check(flag, value)` raises InputError, or gives the value in a plain form.
+
+    `flag` is the option as messages name it, from `opt`.
+    """
 
     annotation: Any
     check: Callable[[str, Any], Any]
@@ -51,11 +56,17 @@ class Options:
     def __post_init__(self) -> None:
         for name, each in declarations(type(self)).items():
             value = each.default if getattr(self, name) is None else getattr(self, name)
-            object.__setattr__(self, name, None if value is None else each.kind.check(flag_of(name), value))
+            object.__setattr__(self, name, None if value is None else each.kind.check(opt(name), value))
         self.check()
 
     def check(self) -> None:
         """Refuse values that do not go together."""
+
+    @classmethod
+    def named(cls, name: str) -> str:
+        """Any option as a message names it. A switch is shown as turned on."""
+        declared = declarations(cls).get(name)
+        return opt(name, True if declared and declared.kind.form == "switch" else None)
 
     def given(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
@@ -86,10 +97,6 @@ def split_options(keywords: Mapping[str, Any], *classes: type[Options]) -> list[
     return [
         cls(**{name: keywords[name] for name in declarations(cls) if name in keywords}) for cls in classes
     ]
-
-
-def flag_of(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
 
 
 def count(text: str) -> int:
@@ -129,7 +136,7 @@ def unchecked(annotation: Any, metavar: str) -> Kind:
 
 def one_of(*names: str) -> Kind:
     def check(flag: str, value: Any) -> str:
-        check_choice(flag[2:].replace("-", " "), value, names)
+        check_choice(re.sub("[-_`]+", " ", flag).strip(), value, names)
         return str(value)
 
     return Kind(Literal[names], check, "|".join(names), choices=names)

@@ -16,7 +16,7 @@ ROOT = Path(__file__).resolve().parents[1]
 # From the bottom up. Those on one line do not import one another.
 LAYERS = {
     "snnpl_dask": [
-        "version errors units",
+        "version errors units wording",
         "options",
         "numerics",
         "runtime",

@@ -15,6 +15,7 @@ from snnpl_dask.results import summary
 from snnpl_dask.results.fitted_model import FittedModel
 from snnpl_dask.results.fitted_model import load as load_model
 from snnpl_dask.settings import jobs
+from snnpl_dask.wording import opt
 
 if TYPE_CHECKING:
     import matplotlib.axes
@@ -102,7 +103,8 @@ class Fit(FittedModel):
 
         if self.model.local is None:
             raise InputError(
-                "This model is the same everywhere. Fit it with --local variance or --local all."
+                "This model is the same everywhere. "
+                f"Fit it with {opt('local', 'variance')} or {opt('local', 'all')}."
             )
         return parameter_map.dataset(self, of_model.data_for(self, self._in_memory if data is None else data))
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from snnpl_dask.options import Options, declarations
-from snnpl_dask.settings.keywords import naming_keywords
+from snnpl_dask.wording import naming_keywords
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -5,7 +5,8 @@ from collections.abc import Collection
 from typing import Any
 
 from snnpl_dask.cli.parser import Assignments
-from snnpl_dask.options import Option, Options, declarations, flag_of
+from snnpl_dask.options import Option, Options, declarations
+from snnpl_dask.wording import flag_of
 
 
 def add_options(parser: ArgumentParser, *classes: type[Options], required: Collection[str] = ()) -> None:

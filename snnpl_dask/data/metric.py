@@ -10,6 +10,7 @@ from snnpl_dask.data.layout import EARTH_RADIUS_KM, Source
 from snnpl_dask.errors import InputError, check_choice
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.numerics.jit import kernel
+from snnpl_dask.wording import opt
 
 DISTANCES = ("chordal", "equirectangular", "planar")
 
@@ -105,7 +106,7 @@ def choose_metric(source: Source, frame: Frame, distance: str | None = None) -> 
     if not source.geographic:
         raise InputError(
             f"The {name} distance needs longitude and latitude, but this input is planar. "
-            "If its coordinates are degrees, say so with --crs EPSG:4326."
+            f"If its coordinates are degrees, say so with {opt('crs', 'EPSG:4326')}."
         )
     return Metric(
         name, "km", ((frame.west + frame.east) / 2, (frame.south + frame.north) / 2), radius=source.radius

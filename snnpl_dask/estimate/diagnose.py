@@ -13,6 +13,7 @@ from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.units import with_unit
+from snnpl_dask.wording import opt
 
 # Ten neighbours on a grid spread enough for two parameters (0.26) but not for three (0.05 to 0.09).
 _LEAST_SPREAD = 0.11
@@ -77,7 +78,7 @@ def lag_warnings(problem: Problem, lags: Floats, counts: Floats) -> list[str]:
     return [
         EstimateWarning(
             f"The pairs span too few distinct lags to identify {', '.join(names)} together. "
-            "Raise --neighbors, or hold one of them with --fix."
+            f"Raise {opt('neighbors')}, or hold one of them with {opt('fix')}."
         )
     ]
 
@@ -106,8 +107,11 @@ def range_warnings(problem: Problem, params: Params, trend: str = "none") -> lis
     if not beyond_the_data(reach, extent):
         return []
     span = with_unit(f"{float(f'{extent:.3g}'):,.12g}", problem.metric.unit)
-    remedy = {"none": " If they matter to you, take the trend out with --trend linear or --trend spline."}
-    remedy["linear"] = " If they matter to you, take more of the trend out with --trend spline."
+    remedy = {
+        "none": " If they matter to you, "
+        f"take the trend out with {opt('trend', 'linear')} or {opt('trend', 'spline')}."
+    }
+    remedy["linear"] = f" If they matter to you, take more of the trend out with {opt('trend', 'spline')}."
     return [
         EstimateWarning(
             f"The scale is beyond the data: the practical range is over half of the data's span "

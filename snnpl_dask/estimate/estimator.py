@@ -31,6 +31,7 @@ from snnpl_dask.model.marginals import MARGINALS
 from snnpl_dask.neighbours.pairs import Design
 from snnpl_dask.runtime import run
 from snnpl_dask.runtime.resume import Resumable
+from snnpl_dask.wording import opt
 
 # In log-likelihood. The last digits of a small fit cost several passes.
 _TOLERANCE, _GRID_TOLERANCE, _QUICK_TOLERANCE = 1e-8, 1e-4, 2e-3
@@ -176,7 +177,8 @@ def by_pairs(
     count = tables.table.pairs
     if count <= len(problem.free) and (problem.free or not count):
         raise InputError(
-            f"Thinning kept {count} pairs, too few for {len(problem.free)} parameters. Raise --pairs-per-obs."
+            f"Thinning kept {count} pairs, too few for {len(problem.free)} parameters. "
+            f"Raise {opt('pairs_per_obs')}."
         )
     family = replace(problem.family, marginal=MARGINALS["gaussian"], anisotropic=False)
     plain = starting.without_errors(replace(problem, family=family))
@@ -288,5 +290,5 @@ def _gram(problem: Problem, tile: int) -> Any:
 
 def _check_enough(problem: Problem, count: int) -> None:
     if problem.free and count <= len(problem.free):
-        remedy = "Raise --fraction." if count < problem.data.n else "A fit needs more data."
+        remedy = f"Raise {opt('fraction')}." if count < problem.data.n else "A fit needs more data."
         raise InputError(f"{count} observations are too few for {len(problem.free)} parameters. {remedy}")

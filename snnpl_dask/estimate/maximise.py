@@ -11,6 +11,7 @@ from snnpl_dask.estimate.objective import Objective, State
 from snnpl_dask.estimate.scoring import CONVERGED, FisherScoring, Maximum
 from snnpl_dask.estimate.space import SearchSpace
 from snnpl_dask.model.parameter import Params
+from snnpl_dask.wording import opt
 
 # Structure at several scales can be shared out in several ways, so several starts are followed until a
 # sample is large enough to choose between their maxima.
@@ -26,7 +27,9 @@ def ranked(objective: Objective, starts: Sequence[Params]) -> list[State]:
         if (states and states[0].least_pivot > SINGULAR) or not objective.raise_jitter():
             break
     if not states:
-        raise InputError("The likelihood overflows. Check the values given to --fix and --start.")
+        raise InputError(
+            f"The likelihood overflows. Check the values given to {opt('fix')} and {opt('start')}."
+        )
     return states
 
 

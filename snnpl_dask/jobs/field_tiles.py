@@ -19,6 +19,7 @@ from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.simulation.conditional import Block, Conditional
 from snnpl_dask.simulation.sites import Sites
 from snnpl_dask.simulation.spectral import COMPONENTS
+from snnpl_dask.wording import opt
 
 
 def scan_sites(targets: Targets, crs: str | None, geographic: bool) -> tuple[Sites, Data]:
@@ -29,7 +30,8 @@ def scan_sites(targets: Targets, crs: str | None, geographic: bool) -> tuple[Sit
     data = Data.scan(Source(layout, crs, geographic, reference_of(crs).coordinate_unit))
     if geographic and max(-data.frame.south, data.frame.north) > 90 + 1e-6:
         raise InputError(
-            "The model is of longitude and latitude, but the targets' y goes beyond 90. Give their --crs."
+            "The model is of longitude and latitude, but the targets' y goes beyond 90. "
+            f"Give their {opt('crs')}."
         )
     return sites, data
 

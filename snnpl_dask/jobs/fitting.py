@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.errors import announce, worded
+from snnpl_dask.errors import announce
 from snnpl_dask.io.loading.opening import as_data
 from snnpl_dask.modelling.checked_fit import fit_data, working_seconds
 from snnpl_dask.options import split_options
@@ -29,7 +29,4 @@ def fit(data: Any, **options: Any) -> tuple[FittedModel, Data]:
         if settings.parameter_map is not None:
             parameter_map.write(result, data, settings.parameter_map)
     announce(result.warnings)
-    warnings, notes = worded(result.warnings), worded(result.notes)
-    return replace(
-        result, warnings=warnings, notes=notes, evidence=None, seconds=working_seconds() - started
-    ), data
+    return replace(result, evidence=None, seconds=working_seconds() - started), data

@@ -18,6 +18,7 @@ from snnpl_dask.kriging.forecast import Forecast
 from snnpl_dask.kriging.predictor import Predictor, kriging_warnings
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.targets.placement import LACKING, Placement
+from snnpl_dask.wording import opt
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,22 +109,23 @@ def map_warnings(counts: Counter[str], cells: int = 0) -> list[str]:
         )
     if counts["kept"] and not (counts["targets"] or counts["uncovered"]):
         warnings.append(
-            f"No hole was filled, so the map only repeats the data. Its {cells - counts['kept']:,} empty cells "
-            "are taken to lie outside the data. To fill them, use --fill without --holes-only."
+            "No hole was filled, so the map only repeats the data. "
+            f"Its {cells - counts['kept']:,} empty cells are taken to lie outside the data. "
+            f"To fill them, use {opt('fill', True)} without {opt('holes_only', True)}."
             if cells > counts["kept"]
             else "No gap was left to fill, so the map only repeats the data. "
-            "For other cells, use --resolution or --like."
+            f"For other cells, use {opt('resolution')} or {opt('like')}."
         )
     if counts["overflowed"]:
         warnings.append(
             f"At {counts['overflowed']:,} targets the prediction or its variance is too large to hold, and is "
             "infinite. Check the data for extreme values, and keep the targets near the data."
-            + " --dtype float64 holds larger numbers."
+            + f" {opt('dtype', 'float64')} holds larger numbers."
             * bool(counts["overflowed_float32"])
         )
     if counts["targets"] and not (counts["inside"] or counts["informed"] or counts["kept"]):
         warnings.append(
             "Every target is outside the data and beyond its range, so the predictions are only the mean. "
-            "Check the targets' CRS (--crs) and that x and y are not swapped."
+            f"Check the targets' CRS ({opt('crs')}) and that x and y are not swapped."
         )
     return warnings

@@ -26,18 +26,18 @@ from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.model.family import Family
 from snnpl_dask.modelling.outliers import as_mapped, with_gaps
 from snnpl_dask.observations import of_model
-from snnpl_dask.options import flag_of, split_options
+from snnpl_dask.options import split_options
 from snnpl_dask.results import model_file
 from snnpl_dask.results.fitted_model import FittedModel, as_fit
 from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.settings import jobs
 from snnpl_dask.settings.fitting import FitOptions
-from snnpl_dask.settings.keywords import as_keywords
 from snnpl_dask.settings.predicting import PredictOptions
 from snnpl_dask.settings.refusals import Facts, refuse
 from snnpl_dask.targets.from_options import categories_of, check_columns, choose_targets, is_raster_entry
 from snnpl_dask.targets.observed import observed_cells
 from snnpl_dask.targets.placement import given_rasters, placement
+from snnpl_dask.wording import not_among, opt
 
 
 def predict(model: FittedModel | files.Address, data: Any = None, **options: Any) -> Any:
@@ -57,7 +57,7 @@ def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     """The prediction itself, on whatever cluster is current. `data` has the model's covariates."""
     data = as_mapped(fit, data)
     if options.zones is not None:
-        refuse_joint(fit.model.field.family, "--zones")
+        refuse_joint(fit.model.field.family, opt("zones"))
         from snnpl_dask.jobs.zone_means import predict_zones
 
         return predict_zones(fit, data, options, partial(plan, fit, data))
@@ -82,7 +82,7 @@ def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
 
 def refuse_joint(family: Family, flag: str) -> None:
     if family.axis.option:
-        kind = flag_of(family.axis.option)
+        kind = opt(family.axis.option)
         raise InputError(
             f"{flag} needs fields that honour the data, which a model with {kind} cannot draw. Fit without {kind}."
         )
@@ -95,7 +95,8 @@ def check_targets(data: Data, options: PredictOptions) -> None:
     check_columns(options, [name for name in names if name not in rasters])
     if options.zones is not None and (data.source.clock or data.source.secondary):
         raise InputError(
-            "--zones needs fields that honour the data, so it goes with neither --time nor --secondary."
+            f"{opt('zones')} needs fields that honour the data, "
+            f"so it goes with neither {opt('time')} nor {opt('secondary')}."
         )
     # A table's columns are chosen as the model's were, and reading it twice would be slow.
     like = options.like
@@ -131,8 +132,7 @@ def plan(fit: FittedModel, data: Data, options: PredictOptions) -> MapPlan:
     )
     if names and not options.fill:
         _check_covered(targets, mapper)
-    known = set(map(as_keywords, fit.warnings))
-    warnings = [*(each for each in data.warnings if as_keywords(each) not in known), *targets.warnings]
+    warnings = [*not_among(data.warnings, fit.warnings), *targets.warnings]
     return MapPlan(targets, mapper, warnings, _resume_key(fit, data, options, rasters))
 
 
@@ -147,7 +147,7 @@ def _check_covered(targets: Targets, mapper: Mapper) -> None:
     if counts["uncovered"]:
         raise InputError(
             f"The covariate {lacking(counts)} is missing at every target. Check that it covers them and has "
-            "the right CRS, or give another raster of it with --covariate."
+            f"the right CRS, or give another raster of it with {opt('covariate')}."
         )
 
 
@@ -180,7 +180,7 @@ def observations(fit: FittedModel, data: Any, options: PredictOptions, read: Rea
     read = replace(read, x=None, y=None, crs=None, covariate=(), categorical=())
     if data is None:
         shared = {"tile_size", "time", "date_order", *["seed"] * (options.zones is not None)}
-        read.refuse(set(read.given()) - shared, "the data that the model records, only to --data")
+        read.refuse(set(read.given()) - shared, f"the data that the model records, only to {opt('data')}")
         return of_model.fitted_data(fit, read.tile_size)
     table = of_model.as_table(data, read.stations or fit.data.origin.get("options", {}).get("stations"))
     columns: dict[str, Any] = of_model.coordinate_columns(table, vars(options))

@@ -36,7 +36,7 @@ from snnpl_dask.modelling.outliers import as_mapped
 from snnpl_dask.modelling.problem_setup import metric_for
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.observations import of_model
-from snnpl_dask.options import flag_of, split_options
+from snnpl_dask.options import split_options
 from snnpl_dask.results import model_file
 from snnpl_dask.results.fitted_model import DataRecord, FittedModel, as_fit
 from snnpl_dask.runtime.cluster import connected
@@ -51,6 +51,7 @@ from snnpl_dask.simulation.space_time import SpaceTime, places_and_times
 from snnpl_dask.simulation.spectral import COMPONENTS
 from snnpl_dask.simulation.values import Fields, Realisations, without_nugget
 from snnpl_dask.targets.from_options import categories_of, choose_targets
+from snnpl_dask.wording import opt
 
 _TILE_VALUES = 2**24  # with many realisations, tiles shrink to hold about this many values
 
@@ -70,17 +71,22 @@ def simulate(model: FittedModel | files.Address | None = None, data: Any = None,
     output = settings.output
     fit = None if model is None else as_fit(model)
     if settings.conditional and fit is None and data is None:
-        raise InputError("--conditional has no data to honour. Give a fitted model, or --data with --fix.")
+        raise InputError(
+            f"{opt('conditional', True)} has no data to honour. "
+            f"Give a fitted model, or {opt('data')} with {opt('fix')}."
+        )
     field = _field(fit, settings)
     if settings.conditional:
-        predicting.refuse_joint(field.family, "--conditional")
+        predicting.refuse_joint(field.family, opt("conditional", True))
     if fit is not None:
         fit = replace(fit, model=replace(fit.model, field=field))
     if output is not None:
         own = [model, data, *settings.target_files, *settings.covariate, *(fit.data.inputs if fit else [])]
         files.refuse_overwrite(output, own)
         if settings.stack and output_format(output) not in ("netcdf", "zarr"):
-            raise InputError("--stack needs a format with dimensions. Write .nc or .zarr, or drop it.")
+            raise InputError(
+                f"{opt('stack', True)} needs a format with dimensions. Write .nc or .zarr, or drop it."
+            )
     with connected(cluster):
         observations = _observations(fit, data, settings, replace(read, seed=None))
         if settings.tile_size is None and DEFAULT_TILE_SIZE * settings.realizations > _TILE_VALUES:
@@ -125,12 +131,14 @@ def _field(fit: FittedModel | None, options: SimulateOptions) -> Field:
     if fit is None:
         if not options.fix:
             raise InputError(
-                "Give a model file, or the parameters: --fix scale=10 --fix sill=1 --fix smoothness=0.5."
+                "Give a model file, or the parameters: "
+                f"{opt('fix', {'scale': 10, 'sill': 1, 'smoothness': 0.5})}."
             )
         form = {name: getattr(options, name) for name in ("covariance", "marginal", "anisotropic")}
         if options.time_model is not None and options.time is None:
             raise InputError(
-                "--time-model needs targets with times. Name their column or dimension with --time."
+                f"{opt('time_model')} needs targets with times. "
+                f"Name their column or dimension with {opt('time')}."
             )
         settings = FitOptions(**form, time_model=options.time_model)
         family = accepted(settings, Facts(steps=2 if options.time else None)).family
@@ -138,7 +146,8 @@ def _field(fit: FittedModel | None, options: SimulateOptions) -> Field:
     for name in ("covariance", "marginal", "anisotropic", "time_model", "distance"):
         if getattr(options, name) is not None:
             raise InputError(
-                f"The model settles {flag_of(name)}. Drop that option, or give --fix and no model."
+                f"The model settles {options.named(name)}. "
+                f"Drop that option, or give {opt('fix')} and no model."
             )
     family = fit.model.field.family
     return Field(family, family.completed({**fit.params, **options.fix}))
@@ -152,15 +161,17 @@ def _observations(
         if data is None and not fit.data.origin:
             raise InputError(
                 "There is no data to go with the model: it was fitted in memory, and so names no file. "
-                "Give the observations again, as in simulate(fit, data, ...), or with --data."
+                f"Give the observations again, as in simulate(fit, data, ...), or with {opt('data')}."
             )
         return as_mapped(fit, predicting.observations(fit, data, options.prediction, read))
     read = replace(read, x=None, y=None, crs=None, covariate=())
     if data is None:
-        read.refuse(set(read.given()) - {"tile_size", "time", "date_order"}, "the targets, only to --data")
+        read.refuse(
+            set(read.given()) - {"tile_size", "time", "date_order"}, f"the targets, only to {opt('data')}"
+        )
         return None
     if not options.conditional and options.max_distance is None:
-        raise InputError("--data is for fields that honour it: add --conditional.")
+        raise InputError(f"{opt('data')} is for fields that honour it: add {opt('conditional', True)}.")
     columns: dict[str, Any] = of_model.coordinate_columns(of_model.as_table(data), vars(options))
     return as_data(data, replace(read, **columns))
 
@@ -174,7 +185,10 @@ def _unfitted(field: Field, data: Data, options: SimulateOptions) -> FittedModel
 def _plain_model(field: Field, data: Data, options: SimulateOptions) -> tuple[Model, list[str]]:
     metric, warnings = metric_for(data, options.distance, field.family.anisotropic)
     if field.family.anisotropic and not metric.flat:
-        raise InputError("--anisotropic needs a plane. Use --distance equirectangular, or projected targets.")
+        raise InputError(
+            f"{opt('anisotropic', True)} needs a plane. "
+            f"Use {opt('distance', 'equirectangular')}, or projected targets."
+        )
     return Model(field, metric, Trend()), warnings
 
 
@@ -204,7 +218,7 @@ def _unconditional(
     fit: FittedModel | None, field: Field, data: Data | None, options: SimulateOptions
 ) -> _Job:
     if fit is None and options.covariate:
-        raise InputError("--covariate needs a model that has one. Drop it, or give the model's file.")
+        raise InputError(f"{opt('covariate')} needs a model that has one. Drop it, or give the model's file.")
     names = fit.model.trend.covariates if fit else ()
     categories = categories_of(fit, data) if fit else {}
     rasters = predicting.model_rasters(fit, options.prediction, categories) if fit else {}
@@ -216,7 +230,8 @@ def _unconditional(
     crs, geographic = (fit.data.crs, fit.data.geographic) if fit else (targets.crs, targets.geographic)
     if crs not in (None, targets.crs) and options.simulator == "circulant":
         raise InputError(
-            "--simulator circulant needs a grid in the model's own CRS. Use --simulator sequential."
+            f"{opt('simulator', 'circulant')} needs a grid in the model's own CRS. "
+            f"Use {opt('simulator', 'sequential')}."
         )
     spatial, times = _in_space(targets)
     sites, places = scan_sites(spatial, crs, geographic)

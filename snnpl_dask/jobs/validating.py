@@ -11,7 +11,7 @@ import numpy as np
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Moved, Points
-from snnpl_dask.errors import InputError, announce, worded
+from snnpl_dask.errors import InputError, announce
 from snnpl_dask.io.loading.covariates import covariate_arrays, covariate_rasters
 from snnpl_dask.io.loading.opening import Inside, as_data
 from snnpl_dask.io.source.crs import reprojector
@@ -39,6 +39,7 @@ from snnpl_dask.settings.validating import ValidateOptions
 from snnpl_dask.targets.sample import TargetSample
 from snnpl_dask.validation import splits
 from snnpl_dask.validation.held_out import HeldOut, Scorer, score
+from snnpl_dask.wording import opt
 
 Keep = Callable[[int, Points], None]  # takes a fold's number, and some of its predictions
 
@@ -53,8 +54,7 @@ def validate(data: Any, **options: Any) -> Validation:
         result = validate_data(data, settings, own, read)
         if settings.parameter_map is not None:
             parameter_map.write(result.fit, data, settings.parameter_map)
-    fit = replace(result.fit, warnings=worded(result.fit.warnings), notes=worded(result.fit.notes))
-    return replace(result, fit=fit, warnings=announce(result.warnings))
+    return replace(result, warnings=announce(result.warnings))
 
 
 def validate_data(
@@ -93,13 +93,16 @@ def _matched(
     keep: Keep | None,
 ) -> Validation:
     if options.gaps and data.grid is data.cube is None:
-        raise InputError("--gaps needs a raster, and these are points. Use --matched.")
+        raise InputError(
+            f"{opt('gaps', True)} needs a raster, and these are points. Use {opt('matched', True)}."
+        )
     if targets is None or options.targets:
         wanted = options.targets | {"krige_neighbors": options.krige_neighbors}
         targets = TargetSample.by_default(data, settings.seed, **wanted)
     if options.gaps and targets.points is None:
         raise InputError(
-            "--gaps holds out patches like the raster's own gaps, and it has none. Use --block-size."
+            f"{opt('gaps', True)} holds out patches like the raster's own gaps, and it has none. "
+            f"Use {opt('block_size')}."
         )
     fit = fit or fit_data(data, settings, targets=targets)
     scored, design, facts = score_map(fit, as_mapped(fit, data), settings, targets)
@@ -152,7 +155,7 @@ def _warnings(total: HeldOut, settings: FitOptions) -> list[str]:
         Counter(targets=sums.n, regularised=sums.regularised, extrapolated=sums.extrapolated)
     )
     if sums.certain:
-        remedy = ", or fit with --nugget" if settings.leaves_open("nugget") else ""
+        remedy = f", or fit with {opt('nugget', True)}" if settings.leaves_open("nugget") else ""
         warnings.append(
             f"{sums.certain:,} of the {sums.n:,} test values have no predictive variance, as at a fitted "
             f"observation's own location. Test at other locations{remedy}."

@@ -23,6 +23,7 @@ from snnpl_dask.settings.variogram import VariogramOptions
 from snnpl_dask.variography.empirical import semivariogram
 from snnpl_dask.variography.pair_sums import Bins
 from snnpl_dask.variography.series import in_time
+from snnpl_dask.wording import opt
 
 
 def variogram(data: Any, **options: Any) -> Variogram:
@@ -34,7 +35,9 @@ def variogram(data: Any, **options: Any) -> Variogram:
 
 def _variogram(data: Data, options: VariogramOptions) -> Variogram:
     if data.source.secondary is not None:
-        raise InputError("A variogram is of one variable. Drop --secondary, and run it for each in turn.")
+        raise InputError(
+            f"A variogram is of one variable. Drop {opt('secondary')}, and run it for each in turn."
+        )
     if data.n < 2:
         raise InputError("There is one observation, and a variogram needs pairs.")
     metric, warnings = metric_for(data, options.distance, options.azimuth is not None)
@@ -52,12 +55,16 @@ def _variogram(data: Data, options: VariogramOptions) -> Variogram:
     if clock is not None:
         bins = in_time(bins, data, metric, options.max_time_lag)
     elif options.max_time_lag is not None:
-        raise InputError("--max-time-lag is for data in time. Name its dimension or its column with --time.")
+        raise InputError(
+            f"{opt('max_time_lag')} is for data in time. Name its dimension or its column with {opt('time')}."
+        )
     binned, kinds = semivariogram(data, metric, bins, options.seed, step), slice(None, None, len(azimuths))
     pairs = np.rint(binned.pairs[kinds]).astype(np.int64)
     filled = pairs > 0
     if not filled.any():
-        raise InputError(f"No pair of observations is within {max_lag:g} {metric.unit}. Raise --max-lag.")
+        raise InputError(
+            f"No pair of observations is within {max_lag:g} {metric.unit}. Raise {opt('max_lag')}."
+        )
     if empty := int(np.sum(~filled[:, -options.bins :].any(axis=0))):
         warnings.append(f"{empty} of the {options.bins} bins hold no pair, and were left out.")
     lower, upper = bins.lower, bins.upper.copy()

@@ -26,6 +26,7 @@ from snnpl_dask.settings.predicting import PredictOptions
 from snnpl_dask.simulation.zone_means import Questions, ZoneTotals, zone_sums
 from snnpl_dask.targets.cell_areas import cell_areas
 from snnpl_dask.targets.small_zones import Overlaps
+from snnpl_dask.wording import opt
 
 _MOST_SUMS = 2**23  # zones times realisations that a tile works on at once
 
@@ -40,7 +41,8 @@ def predict_zones(
     if not options.ways:
         if zones.shapes is not None:
             raise InputError(
-                "A zone's mean is over the targets inside it. Choose them with --resolution, --like, --at or --fill."
+                "A zone's mean is over the targets inside it. "
+                f"Choose them with {opt('resolution')}, {opt('like')}, {opt('at')} or {opt('fill', True)}."
             )
         options = replace(options, like=options.zones)
     plan = prepare(options)
@@ -158,15 +160,15 @@ def _zone_warnings(zones: Zones, members: _Members, cells: Ints) -> list[str]:
     targets, warnings = members.targets, list(zones.warnings)
     if members.overlaps is not None and (small := int((cells[np.unique(members.overlaps.zones)] > 0).sum())):
         warnings.append(
-            f"{small:,} of the {len(cells):,} zones hold no cell's centre, so their means are of the cells that "
-            "they overlap. A finer --resolution would follow their outlines."
+            f"{small:,} of the {len(cells):,} zones hold no cell's centre, so their means are of the cells "
+            f"that they overlap. A finer {opt('resolution')} would follow their outlines."
         )
     if empty := int((cells == 0).sum()):
         warnings.append(f"{empty:,} of the {len(cells):,} zones hold no target with a value, and are nodata.")
     if cut := int((_beyond(zones.finder, targets) & (cells > 0)).sum()):
         warnings.append(
-            f"{cut:,} of the {len(cells):,} zones reach beyond the targets' grid, so their means are of the part "
-            "inside it. Use a larger grid, as with --resolution and --bounds."
+            f"{cut:,} of the {len(cells):,} zones reach beyond the targets' grid, so their means are of the "
+            f"part inside it. Use a larger grid, as with {opt('resolution')} and {opt('bounds')}."
         )
     return warnings
 

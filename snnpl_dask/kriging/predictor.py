@@ -17,6 +17,7 @@ from snnpl_dask.kriging.spline_error import SplineError
 from snnpl_dask.model.axes import NO_AXIS
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.wording import opt
 
 _FOLDS = 8
 
@@ -200,7 +201,8 @@ def kriging_warnings(counts: Counter[str]) -> list[str]:
         )
     if counts["extrapolated"]:
         warnings.append(
-            f"At {counts['extrapolated']:,} of {counts['targets']:,} targets the spline trend is carried far beyond "
-            "the data, and the variance leaves out its error. Use --kriging universal to include it."
+            f"At {counts['extrapolated']:,} of {counts['targets']:,} targets the spline trend is carried "
+            f"far beyond the data, and the variance leaves out its error. Use {opt('kriging', 'universal')} "
+            "to include it."
         )
     return list(map(KrigingWarning, warnings))

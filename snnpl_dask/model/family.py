@@ -14,6 +14,7 @@ from snnpl_dask.model.marginals.base import Gaussian, Marginal
 from snnpl_dask.model.parameter import AZIMUTH, MEAN, NUGGET, RATIO, Parameter
 from snnpl_dask.model.structures import STRUCTURES
 from snnpl_dask.model.structures.base import SPATIAL, Structure
+from snnpl_dask.wording import Bare, opt
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,9 @@ class Family:
         """All of the parameters, from values that may leave out the mean and those held by default."""
         given = {"mean": 0.0, "persistent_nugget": 0.0, **self.held, **self.checked(values)}
         if missing := [name for name in self.parameters if name not in given]:
-            raise InputError(f"No value for {', '.join(missing)}. Give each with --fix NAME=VALUE.")
+            raise InputError(
+                f"No value for {', '.join(missing)}. "
+                f"Give each with {opt('fix', {Bare('NAME'): Bare('VALUE')})}."
+            )
         self.covariance.limits(given)
         return {name: given[name] for name in self.parameters}

@@ -9,6 +9,7 @@ from snnpl_dask.modelling.problem_setup import has_repeats
 from snnpl_dask.results.fitted_model import FittedModel
 from snnpl_dask.settings.fitting import FitOptions
 from snnpl_dask.validation.check import Check
+from snnpl_dask.wording import opt
 
 _SMALL_TABLE = 1000
 
@@ -22,7 +23,8 @@ def with_repeats_note(fit: FittedModel, data: Data, options: FitOptions) -> Fitt
     if options.auto or not options.leaves_open("nugget") or not has_repeats(data):
         return fit
     tip = (
-        "Some places have several different values. With --nugget or --auto, those tell the model the noise."
+        "Some places have several different values. "
+        f"With {opt('nugget', True)} or {opt('auto', True)}, those tell the model the noise."
     )
     return replace(fit, notes=[*fit.notes, tip])
 
@@ -40,7 +42,8 @@ def advised(fit: FittedModel, check: Check | None, options: FitOptions) -> Fitte
     notes = list(fit.notes)
     if check.uneven and options.leaves_open("local") and not options.auto:
         notes.append(
-            "The intervals are too wide in smooth places and too narrow in rough ones. Try --local variance."
+            "The intervals are too wide in smooth places and too narrow in rough ones. "
+            f"Try {opt('local', 'variance')}."
         )
     elif (
         fit.n < _SMALL_TABLE
@@ -48,7 +51,9 @@ def advised(fit: FittedModel, check: Check | None, options: FitOptions) -> Fitte
         and fit.estimated
         and not (options.auto or options.estimator_chosen)
     ):
-        notes.append("With so few observations, --auto takes seconds and usually predicts better.")
+        notes.append(
+            f"With so few observations, {opt('auto', True)} takes seconds and usually predicts better."
+        )
     return replace(fit, warnings=warnings, notes=notes, check=check.to_dict())
 
 
@@ -58,15 +63,16 @@ def _remedy(fit: FittedModel, check: Check, options: FitOptions) -> str:
         "nugget" not in fit.estimated and "nugget" not in options.fix and "refitted" not in fit.settings
     )
     if pairwise:
-        return (
-            f" Fit by --likelihood vecchia{' with --nugget' * no_nugget}, in place of the options for pairs."
-        )
+        nugget = f" with {opt('nugget', True)}" * no_nugget
+        return f" Fit by {opt('likelihood', 'vecchia')}{nugget}, in place of the options for pairs."
     if no_nugget:
-        return " The values may be noisy: add --nugget."
+        return f" The values may be noisy: add {opt('nugget', True)}."
     if options.fix:
-        return " Leave out --fix, so that those parameters are estimated."
+        return f" Leave out {opt('fix')}, so that those parameters are estimated."
     if options.auto:
         return ""
     return (
-        " Try --local variance." if check.overconfident and options.leaves_open("local") else " Try --auto."
+        f" Try {opt('local', 'variance')}."
+        if check.overconfident and options.leaves_open("local")
+        else f" Try {opt('auto', True)}."
     )

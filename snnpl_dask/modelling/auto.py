@@ -18,7 +18,6 @@ from snnpl_dask.modelling.matching import Evidence, design_for, predictions_of
 from snnpl_dask.modelling.problem_setup import metric_for
 from snnpl_dask.modelling.single_fit import estimate_model, with_local
 from snnpl_dask.numerics.arrays import Floats, Mask
-from snnpl_dask.options import flag_of
 from snnpl_dask.results.fitted_model import DataRecord, FittedModel
 from snnpl_dask.runtime import progress
 from snnpl_dask.settings.fitting import FitOptions
@@ -28,6 +27,7 @@ from snnpl_dask.validation.check import NEIGHBOURS
 from snnpl_dask.validation.matched.design import PARTS, Design
 from snnpl_dask.validation.matched.scoring import standard_error
 from snnpl_dask.validation.scores import Scored
+from snnpl_dask.wording import flag_of
 
 Changes = dict[str, Any]
 

@@ -20,14 +20,12 @@ from snnpl_dask.runtime import run
 from snnpl_dask.settings.fitting import FitOptions
 from snnpl_dask.settings.plan import accepted, facts_of, second_opinion
 from snnpl_dask.validation.check import Check, Sample
+from snnpl_dask.wording import opt
 
 if TYPE_CHECKING:
     from snnpl_dask.targets.sample import TargetSample
 
 _CLEARLY_BETTER = 0.98  # in CRPS, to replace a fit that passed its check
-_STEPS_DIFFER = (
-    "The steps differ in how rough they are, so the variance is local. For one variance, give --local none."
-)
 
 
 def working_seconds() -> float:
@@ -95,7 +93,11 @@ def _checked_fit(
         )
         if open_to_it and check is not None and check.steps_differ:
             options = replace(options, local="variance")
-            result = replace(result, notes=[*result.notes, _STEPS_DIFFER])
+            note = (
+                "The steps differ in how rough they are, so the variance is local. "
+                f"For one variance, give {opt('local', 'none')}."
+            )
+            result = replace(result, notes=[*result.notes, note])
         if options.varies and result.model.local is None:
             result = with_local(result, data, options)
             check = None if sample is None else Check.of(result.model, sample)

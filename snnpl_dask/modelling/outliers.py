@@ -15,6 +15,7 @@ from snnpl_dask.numerics.arrays import Floats, Mask
 from snnpl_dask.results.fitted_model import DataRecord, FittedModel
 from snnpl_dask.settings.fitting import FitOptions
 from snnpl_dask.validation.suspects import find_suspects
+from snnpl_dask.wording import opt
 
 Suspect = dict[str, Any]
 
@@ -99,14 +100,16 @@ def _fate(suspects: Sequence[Suspect], options: FitOptions) -> str:
     if options.outliers == "drop":
         return "Suspects are left out of the fit and of its predictions."
     if not options.auto:
-        return "Suspects count in this fit. If they are errors, correct them or give --outliers drop."
+        return (
+            f"Suspects count in this fit. If they are errors, correct them or give {opt('outliers', 'drop')}."
+        )
     unfit = sum(each["dropped"] for each in suspects)
     if unfit == len(suspects):
         return "Suspects are left out of the fit and of its predictions, as the model is of positive values."
     but = f", but for {unfit:,} that a model of positive values cannot hold" * (unfit > 0)
     return (
         f"Suspects did not shape the model, and they stay in the map{but}. "
-        "If they are errors, correct them or give --outliers drop."
+        f"If they are errors, correct them or give {opt('outliers', 'drop')}."
     )
 
 

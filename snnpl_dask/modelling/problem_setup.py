@@ -18,6 +18,7 @@ from snnpl_dask.observations.second_variable import prepare_secondary
 from snnpl_dask.runtime import run
 from snnpl_dask.settings.fitting import FitOptions
 from snnpl_dask.settings.plan import accepted, facts_of
+from snnpl_dask.wording import opt
 
 _TOLERATED_DISTORTION = 0.25
 
@@ -114,7 +115,7 @@ def metric_for(data: Data, distance: str | None, anisotropic: bool = False) -> t
         return metric, []
     return metric, [
         f"The equirectangular projection misstates east-west distances by up to {distortion:.0%} at these "
-        "latitudes. Use a smaller --bbox, or data in a projected CRS."
+        f"latitudes. Use a smaller {opt('bbox')}, or data in a projected CRS."
     ]
 
 
@@ -149,7 +150,7 @@ def _check_variation(data: Data, fixed: Collection[str]) -> None:
     if not 1e-100 < summary.sd[0] < 1e100:
         raise InputError(
             f"The values run from {summary.least[0]:g} to {summary.greatest[0]:g}, too extreme to square. "
-            "Declare a fill value with --nodata, or rescale them."
+            f"Declare a fill value with {opt('nodata')}, or rescale them."
         )
     for name, constant in zip(data.source.covariate_names, flat[1:], strict=True):
         if constant and name not in fixed and not _is_class(data, name):
@@ -165,7 +166,10 @@ def _spline_trend(
 
     size = min(options.trend_size, data.n // 4)
     if size < 4:
-        raise InputError(f"There are {data.n} observations, too few for --trend spline. Use --trend linear.")
+        raise InputError(
+            f"There are {data.n} observations, too few for {opt('trend', 'spline')}. "
+            f"Use {opt('trend', 'linear')}."
+        )
     if size < options.trend_size:
         warnings.append(
             EstimateWarning(

@@ -18,6 +18,7 @@ from snnpl_dask.modelling.problem_setup import Prepared, prepare, uses_repeats
 from snnpl_dask.results.fitted_model import DataRecord, FittedModel
 from snnpl_dask.settings.fitting import FitOptions
 from snnpl_dask.settings.plan import Plan, facts_of, plan
+from snnpl_dask.wording import opt
 
 
 def estimate_model(
@@ -58,9 +59,11 @@ def _fitted(data: Data, options: FitOptions, prepared: Prepared, found: Estimate
         *range_warnings(problem, found.params, options.trend),
     ]
     if options.thinning == "none" and (options.pairs_per_obs or options.fraction):
-        warnings.append("--thinning none keeps every pair, so the budget was not used.")
+        warnings.append(f"{opt('thinning', 'none')} keeps every pair, so the budget was not used.")
     if not found.converged:
-        warnings.append("The optimiser did not converge. Try other values with --start, or fix a parameter.")
+        warnings.append(
+            f"The optimiser did not converge. Try other values with {opt('start')}, or fix a parameter."
+        )
     return FittedModel(
         model=_model(prepared, found, options),
         loglik=found.loglik,

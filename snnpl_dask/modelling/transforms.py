@@ -8,6 +8,7 @@ from snnpl_dask.data.steps import fullest_step
 from snnpl_dask.errors import InputError
 from snnpl_dask.model.transform import PowerTransform
 from snnpl_dask.settings.fitting import FitOptions
+from snnpl_dask.wording import opt
 
 
 def transform_params(data: Data, metric: Metric, options: FitOptions) -> dict[str, float]:
@@ -21,7 +22,7 @@ def transform_params(data: Data, metric: Metric, options: FitOptions) -> dict[st
         )
         if limit is not None and floor < limit:
             raise InputError(
-                f"Some values are known only to be below {limit:g}. Raise --censor-below to that."
+                f"Some values are known only to be below {limit:g}. Raise {opt('censor_below')} to that."
             )
         return {"floor": floor}
     if options.marginal != "box-cox":

@@ -26,6 +26,7 @@ from snnpl_dask.io.table.names import coordinate_pairs, loose_pairs
 from snnpl_dask.io.table.table import Table
 from snnpl_dask.observations.second_variable import second_in, with_second
 from snnpl_dask.results.fitted_model import DataRecord, FittedModel
+from snnpl_dask.wording import opt
 
 _LAYER = ("band", "variable", "select", "index", "nodata", "crs")
 
@@ -47,7 +48,7 @@ def fitted_data(fit: FittedModel, tile_size: int | None = None) -> Data:
     if not origin:
         raise InputError(
             "The model was fitted to data in memory, so it names no file. "
-            "Give the observations again, as in predict(fit, data, ...), or with --data."
+            f"Give the observations again, as in predict(fit, data, ...), or with {opt('data')}."
         )
     tiling = {} if tile_size is None else {"tile_size": tile_size}
     try:
@@ -56,15 +57,15 @@ def fitted_data(fit: FittedModel, tile_size: int | None = None) -> Data:
     except InputError as error:
         cause = "it has moved or changed" + ", or is now read more strictly" * _read_earlier(fit)
         raise InputError(
-            f"Cannot read the data that the model was fitted to; {cause}. {error} "
-            "Give the observations with --data, or fit again."
+            f"Cannot read the data that the model was fitted to; {cause}. "
+            f"{error} Give the observations with {opt('data')}, or fit again."
         ) from None
     if data.summary.checksum == fit.data.checksum and data.source.geographic == fit.data.geographic:
         second = fit.data.secondary
         if second and second["checksum"] != getattr(data.source.secondary, "summary", fit.data).checksum:
             raise InputError(
                 f"The second variable ({second['name']}) has changed since the model was fitted. "
-                "Fit again, or give the observations with --data to krige from them as they are now."
+                f"Fit again, or give the observations with {opt('data')} to krige from them as they are now."
             )
         _check_unpooled(fit, data)
         return data
@@ -76,7 +77,7 @@ def fitted_data(fit: FittedModel, tile_size: int | None = None) -> Data:
         )
     raise InputError(
         f"The data in {origin['input']} has changed since the model was fitted: {_difference(fit, data)}. "
-        "Fit again, or give it with --data to krige from it as it is now."
+        f"Fit again, or give it with {opt('data')} to krige from it as it is now."
     )
 
 
@@ -145,10 +146,13 @@ def check_crs(fit: FittedModel, data: Data) -> None:
 def check_clock(own: Clock | None, other: Clock | None) -> None:
     if own is None and other is not None:
         raise InputError(
-            "The data has times, but the model was fitted without. Choose one step, or fit with --time."
+            "The data has times, but the model was fitted without. "
+            f"Choose one step, or fit with {opt('time')}."
         )
     if own is not None and other is None:
-        raise InputError("The model was fitted in time, but the data has no times. Name them with --time.")
+        raise InputError(
+            f"The model was fitted in time, but the data has no times. Name them with {opt('time')}."
+        )
     if own is not None and other is not None and (own.calendar is None) != (other.calendar is None):
         raise InputError(
             "Of the model and the data, one has dates and the other has plain numbers as its times."
@@ -159,7 +163,7 @@ def with_secondary_of(fit: FittedModel, data: Data, input: Any, options: ReadOpt
     """Other observations with the model's second variable: their own, or else the one that was fitted."""
     record = fit.data.secondary
     if record is None and options.secondary is not None:
-        raise InputError("The model has no second variable. Fit it with --secondary.")
+        raise InputError(f"The model has no second variable. Fit it with {opt('secondary')}.")
     if record is None or data.source.secondary is not None:
         return data
     origin, own = record["origin"], None if isinstance(input, Data) else fit.data.origin.get("options", {})
@@ -168,7 +172,7 @@ def with_secondary_of(fit: FittedModel, data: Data, input: Any, options: ReadOpt
         return with_second(data, moved(found, data.crs, data.source.geographic))
     if origin is None:
         raise InputError(
-            f"The model's second variable ({record['name']}) is missing. Give it with --secondary."
+            f"The model's second variable ({record['name']}) is missing. Give it with {opt('secondary')}."
         )
     return with_secondary(replace(data, source=replace(data.source, secondary_origin=origin)), ReadOptions())  # type: ignore[call-arg]
 

@@ -30,6 +30,7 @@ from snnpl_dask.results.fitted_model import FittedModel, map_warnings_of
 from snnpl_dask.results.markup import number
 from snnpl_dask.units import with_unit
 from snnpl_dask.version import VERSION
+from snnpl_dask.wording import not_among, opt
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _LOCAL_SIDE = 200  # pixels
@@ -67,9 +68,7 @@ def _page(contents: Contents) -> str:
     maps = Maps(overview, model, fit.data.name, fit.data.value_unit, predicted, suspects)
     moved = reprojector(overview.crs, predicted["prediction"].crs if predicted else None)
     sections = {
-        "Warnings": _warnings(
-            [*map_warnings_of(fit), *(each for each in contents.warnings if each not in fit.warnings)]
-        ),
+        "Warnings": _warnings([*map_warnings_of(fit), *not_among(contents.warnings, fit.warnings)]),
         "Maps": _steps_shown(maps)
         + figures([*maps.results(moved), *maps.observations(), *_secondary(contents, maps)], "maps"),
         "Zones": contents.zones and contents.zones.section(fit.data.value_unit),
@@ -176,7 +175,7 @@ def _warnings(warnings: Sequence[str]) -> str:
 def _estimates(fit: FittedModel) -> str:
     notes = [*(each for each in fit.warnings if isinstance(each, EstimateWarning)), *summary.notes(fit)]
     if fit.estimated and fit.uncertainty is None and fit.settings["stderr"] == "none" and fit.model.exact:
-        notes.append("For standard errors, add --stderr blocks or --stderr bootstrap.")
+        notes.append(f"For standard errors, add {opt('stderr', 'blocks')} or {opt('stderr', 'bootstrap')}.")
     table = markup.table(summary.estimate_cells(fit))
     return columns(numbers(table), markup.bullets(notes))
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from snnpl_dask.results.fitted_model import FittedModel
 from snnpl_dask.results.markup import number
 from snnpl_dask.units import with_unit
+from snnpl_dask.wording import opt
 
 GOOD, FAIR, POOR = "good", "fair", "poor"
 
@@ -107,7 +108,7 @@ def _intervals(facts: Mapping[str, Any], fit: FittedModel) -> Finding:
     if n < _FEWEST:
         worth = f", but values that lie together err together, so they count for only {n}" * (n < facts["n"])
         return Finding(FAIR, "Too few values were held out to judge its intervals.", f"{evidence}{worth}.")
-    remedy = " Try --local variance." if fit.model.local is None and not fit.candidates else ""
+    remedy = f" Try {opt('local', 'variance')}." if fit.model.local is None and not fit.candidates else ""
     for shares, first, last, advice in (
         (facts.get("coverage_by_distance"), "nearest to the data", "farthest from the data", ""),
         (facts.get("coverage_by_fifth"), "where the data is smoothest", "where the data is roughest", remedy),
@@ -125,15 +126,15 @@ def _intervals(facts: Mapping[str, Any], fit: FittedModel) -> Finding:
 def _unchecked(facts: Mapping[str, Any], fit: FittedModel) -> Iterator[Finding]:
     if facts.get("farther", 0.0) > _FARTHER:
         evidence = (
-            f"Its targets are typically {facts['farther']:.1f} times as far from the data as the held-out values "
-            "were, so its errors are larger. Use --matched to measure them."
+            f"Its targets are typically {facts['farther']:.1f} times as far from the data as the held-out "
+            f"values were, so its errors are larger. Use {opt('matched', True)} to measure them."
         )
         yield Finding(FAIR, "Those scores are not of this map.", evidence)
     if (share := facts.get("unchecked", 0.0)) >= _SOME:
         in_time = ", in space or in time" * (fit.model.clock is not None)
         causes = {
-            "far": f"are farther from the data than any held-out value was{in_time} (--max-distance or --mask leaves "
-            "distant ones out)",
+            "far": f"are farther from the data than any held-out value was{in_time} ({opt('max_distance')} or "
+            f"{opt('mask')} leaves distant ones out)",
             "covariates": f"have {_names(facts['outside'])} outside the range of the data",
             "finer": "lie within the raster's own cells, whose finer detail no held-out cell can test",
         }
@@ -161,9 +162,9 @@ def _suspects(fit: FittedModel) -> Iterator[Finding]:
         where = f"in row {first['row']}" if "row" in first else f"at {first['x']:.8g}, {first['y']:.8g}"
         statement = "One value is a suspect." if len(kept) == 1 else f"{len(kept):,} values are suspects."
         evidence = (
-            f"{'It' if len(kept) == 1 else 'The first'} is {first['value']:.6g} {where}, where about "
-            f"{first['expected']:.4g} was expected. If a suspect is an error, the map is wrong around it: "
-            "correct it, or give --outliers drop."
+            f"{'It' if len(kept) == 1 else 'The first'} is {first['value']:.6g} {where}, "
+            f"where about {first['expected']:.4g} was expected. If a suspect is an error, "
+            f"the map is wrong around it: correct it, or give {opt('outliers', 'drop')}."
         )
         yield Finding(FAIR, statement, evidence)
 
@@ -171,7 +172,9 @@ def _suspects(fit: FittedModel) -> Iterator[Finding]:
 def _impossible(share: float, fit: FittedModel) -> Iterator[Finding]:
     if share:
         amount = f"{share:.0%}" if share >= 0.01 else "Under 1%"
-        remedy = " If they cannot be negative, try --marginal censored or --marginal log."
+        remedy = (
+            f" If they cannot be negative, try {opt('marginal', 'censored')} or {opt('marginal', 'log')}."
+        )
         evidence = (
             f"{amount} of them are negative, or above 1 or 100%, although no observation is."
             + remedy * (fit.model.transform is None and not fit.model.field.family.axis.name)

@@ -11,6 +11,7 @@ from typing import Any
 
 from snnpl_dask.errors import InputError, RunError
 from snnpl_dask.options import Options, option, unchecked, whole
+from snnpl_dask.wording import opt
 
 _LEAST_MEMORY = 2**29  # the libraries alone take most of this
 _ADDRESS = re.compile(r"(?:[a-z]+://)?(?:\[[0-9a-fA-F:.]+\]|[\w.-]+):(\d{1,5})|inproc://\S+")
@@ -32,15 +33,21 @@ class ClusterOptions(Options):
     def check(self) -> None:
         if self.workers is not None:
             if self.scheduler is not None:
-                raise InputError("Give --workers to start a cluster or --scheduler to join one, not both.")
+                raise InputError(
+                    f"Give {opt('workers')} to start a cluster or {opt('scheduler')} to join one, not both."
+                )
         elif self.memory_limit is not None:
-            raise InputError("--memory-limit is the limit of each local worker: give --workers too.")
+            raise InputError(
+                f"{opt('memory_limit')} is the limit of each local worker: give {opt('workers')} too."
+            )
         if self.memory_limit is not None:
             _memory_bytes(self.memory_limit)
         if self.scheduler is not None:
             match = _ADDRESS.fullmatch(self.scheduler) if isinstance(self.scheduler, str) else None
             if match is None or not 0 < int(match[1] or 1) < 2**16:
-                raise InputError("--scheduler must be an address such as tcp://host:8786 or tls://host:8786.")
+                raise InputError(
+                    f"{opt('scheduler')} must be an address such as tcp://host:8786 or tls://host:8786."
+                )
 
 
 def _memory_bytes(limit: object) -> int:
@@ -51,7 +58,9 @@ def _memory_bytes(limit: object) -> int:
         with suppress(ValueError, OverflowError):
             size = parse_bytes(str(limit))
     if size < _LEAST_MEMORY:
-        raise InputError(f"--memory-limit must be a size of at least 512MiB, such as 2GiB, not {limit!r}.")
+        raise InputError(
+            f"{opt('memory_limit')} must be a size of at least 512MiB, such as 2GiB, not {limit!r}."
+        )
     return size
 
 

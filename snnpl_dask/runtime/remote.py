@@ -20,6 +20,7 @@ from snnpl_dask.numerics import jit
 from snnpl_dask.runtime import dask_internals, portable, progress
 from snnpl_dask.runtime.tasks import COMPILING, Graph, PackedJob
 from snnpl_dask.version import VERSION
+from snnpl_dask.wording import opt
 
 WORKER_WAIT = "distributed.scheduler.no-workers-timeout"
 
@@ -192,7 +193,8 @@ class _Watch:
 def _no_worker(present: int) -> RunError:
     if present:
         return RunError(
-            "Every worker has paused for lack of memory. Give them more, or use a smaller --tile-size."
+            "Every worker has paused for lack of memory. "
+            f"Give them more, or use a smaller {opt('tile_size')}."
         )
     return RunError(
         "The cluster has no worker. Start some, or wait longer for them with "
@@ -212,7 +214,8 @@ def _explained(client: Client) -> Iterator[None]:
     except KilledWorker as error:
         raise RunError(
             f"{error.allowed_failures + 1} workers died on the same task, most likely for lack of memory. "
-            "Raise --memory-limit, or use a smaller --tile-size. On a cluster of your own, read the workers' logs."
+            f"Raise {opt('memory_limit')}, or use a smaller {opt('tile_size')}. "
+            "On a cluster of your own, read the workers' logs."
         ) from None
     except dask_internals.no_worker_error():
         raise _no_worker(0) from None

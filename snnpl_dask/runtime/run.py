@@ -26,6 +26,7 @@ from snnpl_dask.runtime.tasks import (
     one_blas_thread,
     tree_total,
 )
+from snnpl_dask.wording import in_this_wording
 
 __all__ = [
     "Held",
@@ -181,7 +182,7 @@ class _Map:
 
     def _graph(self, work: Callable[[Any], Any], size: int) -> tuple[Graph, dict[Any, int]]:
         """The graph, and how many items each of its tasks takes."""
-        items = self._items
+        work, items = in_this_wording(work), self._items
         if size > 1:
             items = [items[start : start + size] for start in range(0, len(items), size)]
         if self._client is None:

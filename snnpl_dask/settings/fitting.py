@@ -20,6 +20,7 @@ from snnpl_dask.options import (
     unchecked,
     whole,
 )
+from snnpl_dask.wording import opt
 
 if TYPE_CHECKING:
     from snnpl_dask.model.family import Family
@@ -154,7 +155,8 @@ class FitOptions(Options):
             )
         if both := [name for name in self.fix if name in self.start or (name == "nugget" and self.nugget)]:
             raise InputError(
-                f"{both[0]} cannot be both fixed and estimated. Drop --fix {both[0]} or the other option."
+                f"{both[0]} cannot be both fixed and estimated. "
+                f"Drop {opt('fix')} {both[0]} or the other option."
             )
         for values in (self.fix, self.start):
             family.checked({name: value for name, value in values.items() if name in family.parameters})

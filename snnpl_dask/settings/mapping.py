@@ -8,6 +8,7 @@ from snnpl_dask.io.storage.addresses import Address
 from snnpl_dask.options import Options, same_as
 from snnpl_dask.settings.predicting import PredictOptions
 from snnpl_dask.settings.validating import ValidateOptions
+from snnpl_dask.wording import opt
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +42,9 @@ class MapOptions(Options):
 
     def check(self) -> None:
         if self.output is None:
-            raise InputError("Name the map with --output, such as map.tif.")
+            raise InputError(f"Name the map with {opt('output')}, such as map.tif.")
         if self.zones is None and "realizations" in self.given():
-            raise InputError("--realizations applies to --zones only.")
+            raise InputError(f"{opt('realizations')} applies to {opt('zones')} only.")
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from snnpl_dask.estimate.vecchia.condensed.lattice import fills_its_grid
 from snnpl_dask.neighbours.pairs import Design
 from snnpl_dask.settings.fitting import FitOptions
 from snnpl_dask.settings.refusals import Facts, only_vecchia, refuse, uncondensed
+from snnpl_dask.wording import opt
 
 _MOST_CONDITIONALS = 200_000  # of a fit that the user did not ask for by name
 _MOST_BESIDE_TABLES = 50_000  # on a grid, whose complete cells all go into tables
@@ -149,12 +150,12 @@ def _design(options: FitOptions, facts: Facts) -> Design:
     if n <= neighbors:
         raise InputError(
             f"There are {n:,} observations, too few for {neighbors} neighbours each. "
-            + (f"Use --neighbors {n - 1} or fewer." if n > 2 else "A fit needs more data.")
+            + (f"Use {opt('neighbors', n - 1)} or fewer." if n > 2 else "A fit needs more data.")
         )
     if (options.pairs_per_obs or 0) > neighbors:
         raise InputError(
-            f"A budget of {options.pairs_per_obs:g} pairs per observation is above the {neighbors} neighbours that "
-            "each has. Lower --pairs-per-obs or raise --neighbors."
+            f"A budget of {options.pairs_per_obs:g} pairs per observation is above the {neighbors} "
+            f"neighbours that each has. Lower {opt('pairs_per_obs')} or raise {opt('neighbors')}."
         )
     fraction = 1.0 if every else options.fraction or min(1.0, each / neighbors)
     return Design(neighbors, fraction, options.thinning, seed, options.lag_power, multiscale)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from snnpl_dask.errors import InputError
-from snnpl_dask.options import flag_of
 from snnpl_dask.settings.fitting import FitOptions
+from snnpl_dask.wording import opt
 
 Changes = dict[str, Any]  # to the options; None drops one
 
@@ -50,12 +50,8 @@ class Rule(NamedTuple):
 
     @property
     def advice(self) -> str:
-        dropped = [flag_of(name) for name, value in self.changes.items() if value is None]
-        used = [
-            flag_of(name) + ("" if value is True else f" {value}")
-            for name, value in self.changes.items()
-            if value is not None
-        ]
+        dropped = [FitOptions.named(name) for name, value in self.changes.items() if value is None]
+        used = [opt(name, value) for name, value in self.changes.items() if value is not None]
         parts = [
             f"{verb} {' and '.join(flags)}" for verb, flags in (("drop", dropped), ("use", used)) if flags
         ]
@@ -65,7 +61,7 @@ class Rule(NamedTuple):
 
 def refuse(options: FitOptions, facts: Facts) -> None:
     """Raise the first refusal that applies."""
-    for rule in RULES:
+    for rule in rules():
         if rule.test(options, facts):
             error = Refusal(f"{rule.reason} {rule.advice}".strip())
             error.changes = rule.changes
@@ -83,7 +79,7 @@ def _unsuited(owner: Test, what: str, cases: list[tuple[str, Any, str]]) -> Iter
         def given(options: FitOptions, _: Facts, name: str = name, value: Any = value) -> bool:
             return name in options.given() if value is None else getattr(options, name) == value
 
-        shown = flag_of(name) + ("" if value is None else f" {value}")
+        shown = FitOptions.named(name) if value is None else opt(name, value)
         yield Rule(_both(owner, given), f"{shown} does not apply to {what}: {reason}.", {name: None})
 
 
@@ -110,212 +106,232 @@ def _condensed_vecchia(options: FitOptions, _: Facts) -> bool:
 
 def uncondensed(options: FitOptions, facts: Facts) -> Rule | None:
     """Why Vecchia's likelihood of this model cannot be condensed, if it cannot."""
-    return next((rule for rule in _UNCONDENSED if rule.test(options, facts)), None)
+    return next((rule for rule in _condensing_rules() if rule.test(options, facts)), None)
 
 
 def _condensing(test: Test, reason: str) -> Rule:
-    return Rule(test, f"With --likelihood vecchia, --evaluation condensed {reason}.", {"evaluation": None})
+    return Rule(
+        test,
+        f"With {opt('likelihood', 'vecchia')}, {opt('evaluation', 'condensed')} {reason}.",
+        {"evaluation": None},
+    )
 
 
 _MOST_ENTRIES = 512  # of a condensed conditional: its neighbours times its columns
-_UNCONDENSED = [
-    _condensing(
-        lambda _, f: not f.grid or f.sliced,
-        "needs the cells of a regular grid, in one step and of one variable",
-    ),
-    _condensing(
-        lambda _, f: f.rotated and f.geographic, "needs rows that follow the parallels, and no rotated grid"
-    ),
-    _condensing(
-        lambda o, _: not o.family.transformed.gaussian, "cannot hold --marginal sinh-arcsinh or tukey-h"
-    ),
-    _condensing(lambda _, f: f.errors, "cannot hold --error, which differs from cell to cell"),
-    _condensing(
-        lambda o, f: (
-            ((o.neighbors or 30) + 1) * (1 + f.covariates + 2 * (o.trend == "linear")) > _MOST_ENTRIES
-        ),
-        "would gain nothing with so many neighbours and covariates",
-    ),
-]
 
-_BUDGET = "it is for pairs, and --fraction gives a share of the conditionals"
+
+def _condensing_rules() -> list[Rule]:
+    return [
+        _condensing(
+            lambda _, f: not f.grid or f.sliced,
+            "needs the cells of a regular grid, in one step and of one variable",
+        ),
+        _condensing(
+            lambda _, f: f.rotated and f.geographic,
+            "needs rows that follow the parallels, and no rotated grid",
+        ),
+        _condensing(
+            lambda o, _: not o.family.transformed.gaussian,
+            f"cannot hold {opt('marginal', 'sinh-arcsinh')} or tukey-h",
+        ),
+        _condensing(lambda _, f: f.errors, f"cannot hold {opt('error')}, which differs from cell to cell"),
+        _condensing(
+            lambda o, f: (
+                ((o.neighbors or 30) + 1) * (1 + f.covariates + 2 * (o.trend == "linear")) > _MOST_ENTRIES
+            ),
+            "would gain nothing with so many neighbours and covariates",
+        ),
+    ]
+
+
 _INFORMATION = "it is for pairs, and the standard errors come from the information matrix"
 _EXACT = "it needs every value to be exact"
 _IN_SPACE = "it weighs lags in space alone"
 _BY_LAG = "it is for pairs, which across steps or variables are kept only by their lag"
 
-RULES: list[Rule] = [
-    # Options that lack what they belong to.
-    Rule(
-        lambda o, f: o.time_model and f.read and f.steps is None,
-        "--time-model is for data in time. Name its dimension or its column with --time.",
-        {"time_model": None},
-    ),
-    Rule(
-        lambda o, _: o.censor_below is not None and o.marginal != "censored",
-        "--censor-below is the floor of censored values.",
-        {"marginal": "censored"},
-    ),
-    Rule(
-        lambda o, _: o.parameter_map is not None and not (o.varies or (o.auto and o.leaves_open("local"))),
-        "--parameter-map shows parameters that vary.",
-        {"local": "variance"},
-    ),
-    Rule(
-        lambda o, _: o.pairs_per_obs is not None and o.fraction is not None,
-        "Give the budget once: --pairs-per-obs or --fraction, not both.",
-        {"fraction": None},
-    ),
-    *_unsuited(
-        _vecchia,
-        "--likelihood vecchia",
-        [
-            ("pairs_per_obs", None, _BUDGET),
-            ("lag_power", None, _BUDGET),
-            ("thinning", "bernoulli", _BUDGET),
-            ("thinning", "adaptive", _BUDGET),
-            ("evaluation", "pairs", "it is for pairs"),
-            ("stderr", None, _INFORMATION),
-            ("simulator", None, _INFORMATION),
-            ("hold_thinning", None, _INFORMATION),
-        ],
-    ),
-    Rule(
-        lambda o, _: o.likelihood == "vecchia" and o.thinning == "none" and o.fraction,
-        f"--thinning does not apply to --likelihood vecchia: {_BUDGET}.",
-        {"thinning": None},
-    ),
-    *(rule._replace(test=_both(_condensed_vecchia, rule.test)) for rule in _UNCONDENSED),
-    # Time and a second variable.
-    Rule(
-        lambda _, f: f.steps is not None and f.steps < 2,
-        "The data has one time step only, and a model in time needs several.",
-        {"time": None},
-    ),
-    Rule(
-        lambda _, f: f.sliced and f.limit,
-        "Values below a limit, such as <1, cannot be modelled with --time or --secondary. Write numbers for them, "
-        "or fit one step and one variable.",
-        {},
-    ),
-    Rule(
-        lambda o, f: f.steps is not None and o.marginal == "censored",
-        "--marginal censored does not apply to models with --time: their neighbours must be exact.",
-        {"marginal": "sinh-arcsinh", "censor_below": None},
-    ),
-    Rule(
-        lambda o, f: f.second is not None and o.marginal not in ("gaussian", "log", "box-cox"),
-        "--secondary needs values that are Gaussian, or that a logarithm or a power makes so.",
-        {"marginal": "gaussian", "censor_below": None},
-    ),
-    Rule(
-        lambda o, _: o.family.structure.only_matern and o.covariance not in ("matern", "exponential"),
-        "--time-model gneiting and --secondary are valid only for a Matérn.",
-        {"covariance": "matern"},
-    ),
-    *_unsuited(
-        _sliced,
-        "models with --time or --secondary",
-        [
-            ("evaluation", "pairs", "their pairs are always condensed"),
-            ("thinning", "adaptive", _IN_SPACE),
-            ("lag_power", None, _IN_SPACE),
-        ],
-    ),
-    Rule(
-        lambda o, f: f.sliced and o.local == "all",
-        "--local all does not apply to models with --time or --secondary: a window holds too few values for so "
-        "many parameters.",
-        {"local": "variance"},
-    ),
-    Rule(
-        lambda o, f: f.second is not None and o.stderr == "bootstrap",
-        "--stderr bootstrap does not apply to models with --secondary: it simulates one variable.",
-        {"stderr": "blocks", "simulator": None, "hold_thinning": None},
-    ),
-    *_unsuited(
-        lambda o, f: only_vecchia(o, f) and o.likelihood != "vecchia",
-        "--error, --anisotropic, sinh-arcsinh or tukey-h with --time or --secondary",
-        [
-            (name, None, _BY_LAG)
-            for name in ("likelihood", "thinning", "pairs_per_obs", "evaluation", "stderr")
-        ],
-    ),
-    # Kinds of observation.
-    Rule(
-        lambda o, f: f.errors and not (o.family.transformed.gaussian and o.family.marginal.exact),
-        "--error needs Gaussian errors, which the marginals censored, sinh-arcsinh and tukey-h lack.",
-        {"marginal": "gaussian", "censor_below": None},
-    ),
-    Rule(
-        lambda o, f: f.limit and o.marginal != "censored",
-        "Some values are known only to be below a limit, such as <1.",
-        {"marginal": "censored"},
-    ),
-    *(
+
+def rules() -> list[Rule]:
+    """Every rule, in the order in which they are tried, and in the caller's wording."""
+    budget = f"it is for pairs, and {opt('fraction')} gives a share of the conditionals"
+    return [
+        # Options that lack what they belong to.
         Rule(
-            _both(lambda o, f: o.marginal in ("log", "box-cox") and f.least <= 0, test),
-            f"The log and Box-Cox marginals take only positive values, and {data} has others.",
-            {"marginal": marginal},
-        )
-        for test, data, marginal in (
-            (
-                lambda _, f: f.errors or f.second is not None,
-                "this data with --error or --secondary",
-                "gaussian",
+            lambda o, f: o.time_model and f.read and f.steps is None,
+            f"{opt('time_model')} is for data in time. Name its dimension or its column with {opt('time')}.",
+            {"time_model": None},
+        ),
+        Rule(
+            lambda o, _: o.censor_below is not None and o.marginal != "censored",
+            f"{opt('censor_below')} is the floor of censored values.",
+            {"marginal": "censored"},
+        ),
+        Rule(
+            lambda o, _: (
+                o.parameter_map is not None and not (o.varies or (o.auto and o.leaves_open("local")))
             ),
-            (_sliced, "this data in time", "sinh-arcsinh"),
-            (lambda *_: True, "the data", "censored"),
-        )
-    ),
-    *_unsuited(
-        _censored,
-        "--marginal censored",
-        [
-            ("likelihood", None, _EXACT),
-            ("evaluation", "condensed", _EXACT),
-            ("stderr", None, _EXACT),
-            ("trend", "spline", _EXACT),
-            ("local", "all", _EXACT),
-            ("kriging", "ordinary", _EXACT),
-            ("kriging", "universal", _EXACT),
-        ],
-    ),
-    # Pairs.
-    Rule(
-        lambda o, _: o.lag_power and o.thinning != "bernoulli",
-        "--lag-power weights Bernoulli thinning only.",
-        {"thinning": "bernoulli"},
-    ),
-    Rule(
-        lambda o, _: (o.simulator or o.hold_thinning) and o.stderr != "bootstrap",
-        "--simulator and --hold-thinning apply to the bootstrap only.",
-        {"simulator": None, "hold_thinning": None},
-    ),
-    Rule(
-        lambda o, f: (
-            o.evaluation == "condensed"
-            and o.likelihood != "vecchia"
-            and (f.errors or not o.family.condensable)
+            f"{opt('parameter_map')} shows parameters that vary.",
+            {"local": "variance"},
         ),
-        "--evaluation condensed cannot hold pairs with --anisotropic, --error, or --marginal sinh-arcsinh or tukey-h.",
-        {"evaluation": "pairs"},
-    ),
-    Rule(
-        lambda o, _: o.anisotropic and o.distance == "chordal" and o.local != "all",
-        "--anisotropic needs a plane, and --distance chordal is not one.",
-        {"distance": "equirectangular"},
-    ),
-    Rule(
-        lambda o, f: o.simulator not in (None, "spectral") and o.time_model == "gneiting",
-        "--time-model gneiting is drawn only by the spectral simulator.",
-        {"simulator": None},
-    ),
-    Rule(
-        lambda o, f: (
-            o.simulator == "circulant" and f.read and not (f.grid and not (f.geographic and not o.flat))
+        Rule(
+            lambda o, _: o.pairs_per_obs is not None and o.fraction is not None,
+            f"Give the budget once: {opt('pairs_per_obs')} or {opt('fraction')}, not both.",
+            {"fraction": None},
         ),
-        "--simulator circulant needs a regular grid on a plane, not points or the sphere.",
-        {"simulator": "sequential"},
-    ),
-]
+        *_unsuited(
+            _vecchia,
+            opt("likelihood", "vecchia"),
+            [
+                ("pairs_per_obs", None, budget),
+                ("lag_power", None, budget),
+                ("thinning", "bernoulli", budget),
+                ("thinning", "adaptive", budget),
+                ("evaluation", "pairs", "it is for pairs"),
+                ("stderr", None, _INFORMATION),
+                ("simulator", None, _INFORMATION),
+                ("hold_thinning", None, _INFORMATION),
+            ],
+        ),
+        Rule(
+            lambda o, _: o.likelihood == "vecchia" and o.thinning == "none" and o.fraction,
+            f"{opt('thinning')} does not apply to {opt('likelihood', 'vecchia')}: {budget}.",
+            {"thinning": None},
+        ),
+        *(rule._replace(test=_both(_condensed_vecchia, rule.test)) for rule in _condensing_rules()),
+        # Time and a second variable.
+        Rule(
+            lambda _, f: f.steps is not None and f.steps < 2,
+            "The data has one time step only, and a model in time needs several.",
+            {"time": None},
+        ),
+        Rule(
+            lambda _, f: f.sliced and f.limit,
+            f"Values below a limit, such as <1, cannot be modelled with {opt('time')} or "
+            f"{opt('secondary')}. Write numbers for them, or fit one step and one variable.",
+            {},
+        ),
+        Rule(
+            lambda o, f: f.steps is not None and o.marginal == "censored",
+            f"{opt('marginal', 'censored')} does not apply to models with {opt('time')}: "
+            "their neighbours must be exact.",
+            {"marginal": "sinh-arcsinh", "censor_below": None},
+        ),
+        Rule(
+            lambda o, f: f.second is not None and o.marginal not in ("gaussian", "log", "box-cox"),
+            f"{opt('secondary')} needs values that are Gaussian, or that a logarithm or a power makes so.",
+            {"marginal": "gaussian", "censor_below": None},
+        ),
+        Rule(
+            lambda o, _: o.family.structure.only_matern and o.covariance not in ("matern", "exponential"),
+            f"{opt('time_model', 'gneiting')} and {opt('secondary')} are valid only for a Matérn.",
+            {"covariance": "matern"},
+        ),
+        *_unsuited(
+            _sliced,
+            f"models with {opt('time')} or {opt('secondary')}",
+            [
+                ("evaluation", "pairs", "their pairs are always condensed"),
+                ("thinning", "adaptive", _IN_SPACE),
+                ("lag_power", None, _IN_SPACE),
+            ],
+        ),
+        Rule(
+            lambda o, f: f.sliced and o.local == "all",
+            f"{opt('local', 'all')} does not apply to models with {opt('time')} or {opt('secondary')}: "
+            "a window holds too few values for so many parameters.",
+            {"local": "variance"},
+        ),
+        Rule(
+            lambda o, f: f.second is not None and o.stderr == "bootstrap",
+            f"{opt('stderr', 'bootstrap')} does not apply to models with {opt('secondary')}: "
+            "it simulates one variable.",
+            {"stderr": "blocks", "simulator": None, "hold_thinning": None},
+        ),
+        *_unsuited(
+            lambda o, f: only_vecchia(o, f) and o.likelihood != "vecchia",
+            f"{opt('error')}, {opt('anisotropic', True)}, "
+            f"sinh-arcsinh or tukey-h with {opt('time')} or {opt('secondary')}",
+            [
+                (name, None, _BY_LAG)
+                for name in ("likelihood", "thinning", "pairs_per_obs", "evaluation", "stderr")
+            ],
+        ),
+        # Kinds of observation.
+        Rule(
+            lambda o, f: f.errors and not (o.family.transformed.gaussian and o.family.marginal.exact),
+            f"{opt('error')} needs Gaussian errors, which the marginals censored, "
+            "sinh-arcsinh and tukey-h lack.",
+            {"marginal": "gaussian", "censor_below": None},
+        ),
+        Rule(
+            lambda o, f: f.limit and o.marginal != "censored",
+            "Some values are known only to be below a limit, such as <1.",
+            {"marginal": "censored"},
+        ),
+        *(
+            Rule(
+                _both(lambda o, f: o.marginal in ("log", "box-cox") and f.least <= 0, test),
+                f"The log and Box-Cox marginals take only positive values, and {data} has others.",
+                {"marginal": marginal},
+            )
+            for test, data, marginal in (
+                (
+                    lambda _, f: f.errors or f.second is not None,
+                    f"this data with {opt('error')} or {opt('secondary')}",
+                    "gaussian",
+                ),
+                (_sliced, "this data in time", "sinh-arcsinh"),
+                (lambda *_: True, "the data", "censored"),
+            )
+        ),
+        *_unsuited(
+            _censored,
+            opt("marginal", "censored"),
+            [
+                ("likelihood", None, _EXACT),
+                ("evaluation", "condensed", _EXACT),
+                ("stderr", None, _EXACT),
+                ("trend", "spline", _EXACT),
+                ("local", "all", _EXACT),
+                ("kriging", "ordinary", _EXACT),
+                ("kriging", "universal", _EXACT),
+            ],
+        ),
+        # Pairs.
+        Rule(
+            lambda o, _: o.lag_power and o.thinning != "bernoulli",
+            f"{opt('lag_power')} weights Bernoulli thinning only.",
+            {"thinning": "bernoulli"},
+        ),
+        Rule(
+            lambda o, _: (o.simulator or o.hold_thinning) and o.stderr != "bootstrap",
+            f"{opt('simulator')} and {opt('hold_thinning', True)} apply to the bootstrap only.",
+            {"simulator": None, "hold_thinning": None},
+        ),
+        Rule(
+            lambda o, f: (
+                o.evaluation == "condensed"
+                and o.likelihood != "vecchia"
+                and (f.errors or not o.family.condensable)
+            ),
+            f"{opt('evaluation', 'condensed')} cannot hold pairs with {opt('anisotropic', True)}, "
+            f"{opt('error')}, or {opt('marginal', 'sinh-arcsinh')} or tukey-h.",
+            {"evaluation": "pairs"},
+        ),
+        Rule(
+            lambda o, _: o.anisotropic and o.distance == "chordal" and o.local != "all",
+            f"{opt('anisotropic', True)} needs a plane, and {opt('distance', 'chordal')} is not one.",
+            {"distance": "equirectangular"},
+        ),
+        Rule(
+            lambda o, f: o.simulator not in (None, "spectral") and o.time_model == "gneiting",
+            f"{opt('time_model', 'gneiting')} is drawn only by the spectral simulator.",
+            {"simulator": None},
+        ),
+        Rule(
+            lambda o, f: (
+                o.simulator == "circulant" and f.read and not (f.grid and not (f.geographic and not o.flat))
+            ),
+            f"{opt('simulator', 'circulant')} needs a regular grid on a plane, not points or the sphere.",
+            {"simulator": "sequential"},
+        ),
+    ]

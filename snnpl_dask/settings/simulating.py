@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from snnpl_dask.errors import InputError
-from snnpl_dask.options import declarations, flag_of, option, same_as, switch, whole
+from snnpl_dask.options import declarations, option, same_as, switch, whole
 from snnpl_dask.settings.fitting import FitOptions
 from snnpl_dask.settings.predicting import PredictOptions
 from snnpl_dask.settings.targets import FillOptions
+from snnpl_dask.wording import opt
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +46,15 @@ class SimulateOptions(FillOptions):
     def check(self) -> None:
         super().check()
         if self.components is not None and self.simulator != "spectral":
-            raise InputError("--components counts the spectral simulator's waves: add --simulator spectral.")
+            raise InputError(
+                f"{opt('components')} counts the spectral simulator's waves: "
+                f"add {opt('simulator', 'spectral')}."
+            )
         for name in ("holes_only", "fill", "kriging", "krige_neighbors"):
             if name in self.given() and not self.conditional:
-                raise InputError(f"{flag_of(name)} is for fields that honour the data: add --conditional.")
+                raise InputError(
+                    f"{self.named(name)} is for fields that honour the data: add {opt('conditional', True)}."
+                )
 
     @property
     def names(self) -> list[str]:

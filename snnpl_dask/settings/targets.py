@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 from snnpl_dask.errors import InputError, check_number
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage.addresses import Address
-from snnpl_dask.options import Kind, Options, flag_of, option, positive, same_as, switch, unchecked
+from snnpl_dask.options import Kind, Options, option, positive, same_as, switch, unchecked
+from snnpl_dask.wording import Bare, opt
 
 AUTO = "auto"
 METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344}
@@ -107,9 +108,12 @@ class TargetOptions(Options):
 
     def check(self) -> None:
         if self.bounds is not None and self.resolution is None:
-            raise InputError("--bounds gives the edges of a new grid, which also needs --resolution R.")
+            raise InputError(
+                f"{opt('bounds')} gives the edges of a new grid, "
+                f"which also needs {opt('resolution', Bare('R'))}."
+            )
         if len(self.ways) != 1:
-            *first, last = map(flag_of, self.WAYS)
+            *first, last = map(self.named, self.WAYS)
             raise InputError(f"Say where the targets are with exactly one of {', '.join(first)} and {last}.")
 
     @property
@@ -135,5 +139,6 @@ class FillOptions(TargetOptions):
         super().check()
         if self.holes_only and not self.fill:
             raise InputError(
-                f"--holes-only fills the data's own grid. Drop it, or drop {flag_of(self.ways[0])}."
+                f"{opt('holes_only', True)} fills the data's own grid. "
+                f"Drop it, or drop {self.named(self.ways[0])}."
             )

@@ -5,8 +5,9 @@ from typing import Any
 
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.storage.addresses import Address
-from snnpl_dask.options import Options, flag_of, number, option, positive, same_as, switch, unchecked, whole
+from snnpl_dask.options import Options, number, option, positive, same_as, switch, unchecked, whole
 from snnpl_dask.settings.predicting import PredictOptions
+from snnpl_dask.wording import Bare, opt
 
 _DESIGNS = ("matched", "block_size", "folds", "leave_one_out", "gaps", "test", "holdout")
 _TARGETS = ("resolution", "bounds", "like", "at", "fill", "holes_only", "mask", "max_distance")
@@ -63,11 +64,14 @@ class ValidateOptions(Options):
         given = self.given()
         if len({"folds" if name == "block_size" else name for name in _DESIGNS if name in given}) != 1:
             raise InputError(
-                "Say what to predict with exactly one of --matched, --holdout SHARE, --test FILE, --folds K, "
-                "--leave-one-out and --gaps."
+                f"Say what to predict with exactly one of {opt('matched', True)}, "
+                f"{opt('holdout', Bare('SHARE'))}, {opt('test', Bare('FILE'))}, {opt('folds', Bare('K'))}, "
+                f"{opt('leave_one_out', True)} and {opt('gaps', True)}."
             )
         if (stray := next((name for name in _TARGETS if name in given), None)) and not self.matched:
-            raise InputError(f"{flag_of(stray)} says where a map's targets are, which only --matched asks.")
+            raise InputError(
+                f"{self.named(stray)} says where a map's targets are, which only {opt('matched', True)} asks."
+            )
         if self.holdout is not None and not 0 < self.holdout < 1:
             raise InputError(
                 f"holdout = {self.holdout:g} is out of range: it is a share in (0, 1), such as 0.1."

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from snnpl_dask.errors import InputError
 from snnpl_dask.options import Options, number, option, positive, same_as, whole
 from snnpl_dask.settings.fitting import FitOptions
+from snnpl_dask.wording import opt
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,10 @@ class VariogramOptions(Options):
 
     def check(self) -> None:
         if self.azimuth is not None and self.distance == "chordal":
-            raise InputError("--azimuth needs a plane. Use --distance equirectangular, or project the data.")
+            raise InputError(
+                f"{opt('azimuth')} needs a plane. "
+                f"Use {opt('distance', 'equirectangular')}, or project the data."
+            )
 
     def as_fit(self) -> FitOptions:
         shared = {name: getattr(self, name) for name in ("distance", "trend", "trend_size", "seed")}

@@ -7,6 +7,7 @@ from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.options import option, same_as, unchecked, whole
 from snnpl_dask.settings.targets import FillOptions
+from snnpl_dask.wording import opt
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,8 @@ class ZoneOptions(FillOptions):
     def check(self) -> None:
         if self.zones is None and "realizations" in self.given():
             raise InputError(
-                "--realizations applies to --zones only. For the fields themselves, use simulate."
+                f"{opt('realizations')} applies to {opt('zones')} only. "
+                "For the fields themselves, use simulate."
             )
         # A raster of zones may be its own targets.
         if self.zones is None or self.ways or self.holes_only or self.bounds is not None:

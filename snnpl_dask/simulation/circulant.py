@@ -23,6 +23,7 @@ from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.lookup import LagTable
 from snnpl_dask.simulation.base import Simulator
 from snnpl_dask.simulation.normals import scaled_pairs
+from snnpl_dask.wording import Bare, opt
 
 _GROWTH = 1.5
 _NO_CORRELATION = 1e-8  # between opposite edges, through the wrap
@@ -35,7 +36,7 @@ _one_at_a_time = Lock()
 
 class NoEmbedding(InputError):
     def __init__(self, cause: str) -> None:
-        super().__init__(f"--simulator circulant {cause} Use --simulator sequential.")
+        super().__init__(f"{opt('simulator', 'circulant')} {cause} Use {opt('simulator', 'sequential')}.")
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,9 @@ class Circulant(Simulator):
         if not metric.flat:
             raise NoEmbedding("needs a plane, and the chordal distance is on the sphere.")
         if grid is None:
-            raise NoEmbedding("needs a regular grid (--like RASTER), and these are scattered points.")
+            raise NoEmbedding(
+                f"needs a regular grid ({opt('like', Bare('RASTER'))}), and these are scattered points."
+            )
         steps = _steps(grid, metric)
         lengths = np.linalg.norm(steps, axis=1)
         shortest = abs(np.linalg.det(steps)) / lengths.max()

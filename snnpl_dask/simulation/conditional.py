@@ -31,6 +31,7 @@ from snnpl_dask.simulation.sequential import Sequential
 from snnpl_dask.simulation.spectral import COMPONENTS
 from snnpl_dask.simulation.together import together
 from snnpl_dask.simulation.values import Fields, without_nugget
+from snnpl_dask.wording import opt
 
 # Memory is bounded by these, whatever the tiles and the number of realisations.
 _PART = 2**18  # targets and observations that are drawn together
@@ -74,7 +75,7 @@ class Conditional:
         """`sites` are the distinct locations of all the targets."""
         field, everywhere = without_nugget(predictor.model.field), together(sites, observations)
         if simulator == Circulant.name and everywhere.grid is None:
-            raise NoEmbedding("is conditional only on the data's own grid, as with --fill.")
+            raise NoEmbedding(f"is conditional only on the data's own grid, as with {opt('fill', True)}.")
         chosen = choose_simulator(
             everywhere, field, predictor.model.plain_metric, seed, simulator or Sequential.name, components
         )

@@ -30,6 +30,7 @@ from snnpl_dask.simulation.choose import choose_simulator
 from snnpl_dask.simulation.normals import normals
 from snnpl_dask.simulation.spectral import COMPONENTS, _sum_waves
 from snnpl_dask.simulation.values import Fields, without_nugget
+from snnpl_dask.wording import opt
 
 _MOST_WANDERING = 4000  # times of Gneiting's model, whose covariance is factored whole
 _STEPS_AT_ONCE = 16
@@ -84,7 +85,8 @@ class SpaceTime:
             )
         elif simulator not in (None, "spectral") or len(times) > _MOST_WANDERING:
             raise InputError(
-                f"--time-model gneiting is drawn only by --simulator spectral, at up to {_MOST_WANDERING:,} times."
+                f"{opt('time_model', 'gneiting')} is drawn only by {opt('simulator', 'spectral')}, "
+                f"at up to {_MOST_WANDERING:,} times."
             )
         if "persistent_sill" in field.params:
             params = {**field.params, **with_prefix(field.params, "persistent_")}

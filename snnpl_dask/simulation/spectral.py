@@ -19,6 +19,7 @@ from snnpl_dask.numerics.arrays import Floats, Hashes
 from snnpl_dask.numerics.jit import kernel
 from snnpl_dask.simulation.base import Simulator
 from snnpl_dask.simulation.normals import cosine, normals
+from snnpl_dask.wording import opt
 
 COMPONENTS = 1000
 
@@ -48,8 +49,8 @@ class Spectral(Simulator):
         frequencies = covariance.frequencies(rng, self.components, self.field.params)
         if frequencies is None:
             raise InputError(
-                f"--simulator spectral cannot draw the {covariance.name} covariance. "
-                "Use --simulator circulant or --simulator sequential."
+                f"{opt('simulator', 'spectral')} cannot draw the {covariance.name} covariance. "
+                f"Use {opt('simulator', 'circulant')} or {opt('simulator', 'sequential')}."
             )
         return np.column_stack([frequencies / (2 * math.pi), rng.random(self.components)])
 

@@ -14,12 +14,9 @@ from snnpl_dask.settings.predicting import PredictOptions
 from snnpl_dask.settings.targets import AUTO
 from snnpl_dask.targets.clouds import looks_cloudy
 from snnpl_dask.targets.new_grid import moved_bounds
+from snnpl_dask.wording import opt
 
 _MOST_BORROWED_CELLS = 25 * 10**6
-_CLOUDY = (
-    "The gaps look like clouds, so all of them were filled, with any land or sea that the raster never covers. "
-    "Limit the map with --mask, --max-distance or --holes-only."
-)
 
 
 def prediction_for(
@@ -37,7 +34,12 @@ def prediction_for(
         return PredictOptions(**given), []
     targets, layout = _targets(data, options), data.source.layout
     if targets.get("holes_only") and isinstance(layout, GridLayout) and looks_cloudy(layout):
-        return replace(PredictOptions(**given | targets), holes_only=False), [_CLOUDY]
+        warning = (
+            "The gaps look like clouds, so all of them were filled, "
+            f"with any land or sea that the raster never covers. Limit the map with {opt('mask')}, "
+            f"{opt('max_distance')} or {opt('holes_only', True)}."
+        )
+        return replace(PredictOptions(**given | targets), holes_only=False), [warning]
     return PredictOptions(**given | targets), []
 
 

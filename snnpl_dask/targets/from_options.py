@@ -34,6 +34,7 @@ from snnpl_dask.results.fitted_model import FittedModel
 from snnpl_dask.settings.targets import AUTO, FillOptions, TargetOptions
 from snnpl_dask.targets.new_grid import Box, in_unit, moved_bounds, new_grid
 from snnpl_dask.targets.observed import Observed, observed_cells
+from snnpl_dask.wording import Bare, opt
 
 _FEWEST_TILES = 16
 _SMALLEST_TILE = 1024
@@ -84,25 +85,30 @@ def _in_time(
 ) -> Callable[..., Targets]:
     """Rows have times of their own. A grid gets those of a cube that it is like, or else those of the data."""
     if clock is None and fit is not None:
-        raise InputError("--time needs a model that was fitted in time. Fit with --time, or leave it out.")
+        raise InputError(
+            f"{opt('time')} needs a model that was fitted in time. Fit with {opt('time')}, or leave it out."
+        )
     name = options.time or clock.name  # type: ignore[union-attr]
     if getattr(options, "holes_only", False):
         raise InputError(
-            "--holes-only is for one raster. In a cube, --fill leaves out the places that are never observed."
+            f"{opt('holes_only', True)} is for one raster. "
+            f"In a cube, {opt('fill', True)} leaves out the places that are never observed."
         )
     if getattr(options, "fill", False):
         return read
     if options.at is not None:
         if options.output and files.suffix(options.output) in (".tif", ".tiff"):
             raise InputError(
-                "A GeoTIFF cannot hold rows with times. Write .csv, or use --resolution or --like."
+                "A GeoTIFF cannot hold rows with times. "
+                f"Write .csv, or use {opt('resolution')} or {opt('like')}."
             )
         return partial(read, time=name, date_order=options.date_order, clock=clock)
     axis = None if options.like is None else loading.times_like(options.like, name)
     if axis is None:
         if data is None and fit is None:
             raise InputError(
-                f"The targets have no times. Give --like a cube with the dimension {name!r}, or use --at."
+                "The targets have no times. "
+                f"Give {opt('like')} a cube with the dimension {name!r}, or use {opt('at')}."
             )
         data = data or of_model.fitted_data(fit)  # type: ignore[arg-type]
         axis = getattr(data.source, "time_axis", None)
@@ -128,8 +134,9 @@ def check_columns(options: TargetOptions, columns: Sequence[str]) -> None:
             options.at is None and (is_raster_entry(table) or of_model.as_table(table) is None)
         ):
             raise InputError(
-                f"The covariate {columns[0]!r} is missing at the targets: it was a column, and a grid has none. "
-                "Give a raster of it with --covariate, or use --at or --like with a table that has the column."
+                f"The covariate {columns[0]!r} is missing at the targets: it was a column, "
+                f"and a grid has none. Give a raster of it with {opt('covariate')}, "
+                f"or use {opt('at')} or {opt('like')} with a table that has the column."
             )
         loading.target_table(table, columns)
 
@@ -184,7 +191,7 @@ def _reader(
             read = partial(loading.lattice_targets, demand="A GeoTIFF holds a regular grid")
         return partial(read, table, **named, crs=options.crs, covariates=columns, categories=categories)
     if options.resolution is None:
-        return partial(loading.targets_of_grid, _needed(data, "--fill"))
+        return partial(loading.targets_of_grid, _needed(data, opt("fill", True)))
     if options.resolution == AUTO and options.bounds is options.crs is None and isinstance(area, ValidCells):
         return partial(loading.targets_on, area.raster.grid, area.crs, axes=area.raster.axes)
     crs = place.crs if options.crs is None else reference_of(options.crs).crs
@@ -212,7 +219,10 @@ def _extent(
     if data is not None and (grid := data.cube.grid if data.cube else data.grid) is not None:
         return moved_bounds(grid_bounds(grid), place.crs, crs), place.crs == crs
     if place.bounds is None:
-        raise InputError("With no model, a new grid needs --bounds or --mask beside --resolution R.")
+        raise InputError(
+            "With no model, "
+            f"a new grid needs {opt('bounds')} or {opt('mask')} beside {opt('resolution', Bare('R'))}."
+        )
     return moved_bounds(place.bounds, place.crs, crs), False
 
 
@@ -266,13 +276,13 @@ def _masked(
     tests: dict[str, Test] = {}
     key: list[Any] | None = [options.max_distance]
     filling = isinstance(options, FillOptions) and options.fill
-    observed = observed_cells(_needed(data, "--fill"), targets) if filling else None
+    observed = observed_cells(_needed(data, opt("fill", True)), targets) if filling else None
     if observed is not None and getattr(options, "holes_only", False):
         from snnpl_dask.targets.holes import Holes
 
-        tests["--holes-only"] = Holes.of(observed.layout(), targets.geographic and targets.grid is not None)
+        tests["holes_only"] = Holes.of(observed.layout(), targets.geographic and targets.grid is not None)
     if area is not None:
-        tests["--mask"] = partial(_inside, area, reprojector(targets.crs, area.crs))
+        tests["mask"] = partial(_inside, area, reprojector(targets.crs, area.crs))
     elif (
         observed is not None
         and data is not None
@@ -281,16 +291,16 @@ def _masked(
     ):
         from snnpl_dask.targets.ever_observed import EverObserved
 
-        tests["--fill"] = EverObserved.of(data)
+        tests["fill"] = EverObserved.of(data)
     if options.max_distance is not None:
-        data = _needed(data, "--max-distance")
+        data = _needed(data, opt("max_distance"))
         metric = fit.model.plain_metric if fit else choose_metric(data.source, data.frame)
         reach = _reach(options.max_distance, data, metric)
-        tests["--max-distance"] = partial(_near, data, metric, reach, reprojector(targets.crs, data.crs))
+        tests["max_distance"] = partial(_near, data, metric, reach, reprojector(targets.crs, data.crs))
         key = [reach, data.summary.checksum]
         if cover is not None and options.max_distance == AUTO:
             moved = reprojector(targets.crs, cover.finder.crs)
-            tests["--max-distance"] = partial(_in_zone_or, cover.finder, moved, tests["--max-distance"])
+            tests["max_distance"] = partial(_in_zone_or, cover.finder, moved, tests["max_distance"])
     if not tests:
         return targets
     for outline in (options.mask, options.cover):
@@ -302,7 +312,7 @@ def _masked(
     targets = replace(targets, select=select, selection_key=key and [key, list(tests)])
     if not any(len(targets.read(tile)) for tile in range(targets.layout.tile_count)):
         raise InputError(
-            f"No target is left by {' and '.join(tests)}, so nothing would get a value. "
+            f"No target is left by {' and '.join(map(options.named, tests))}, so nothing would get a value. "
             "Check the units and the CRS, or use finer targets."
         )
     return targets
@@ -348,7 +358,7 @@ def _reach(distance: float | str, data: Data, metric: Metric) -> float:
     """In the metric's own terms: on the sphere, the chord of a distance along the ground."""
     if distance == AUTO:
         return _usual_reach(data, metric)
-    reach = in_unit("--max-distance", distance, metric.unit, metric.radius)
+    reach = in_unit(opt("max_distance"), distance, metric.unit, metric.radius)
     return reach if metric.flat else 2 * metric.radius * math.sin(min(reach / metric.radius, math.pi) / 2)
 
 

@@ -9,6 +9,7 @@ from snnpl_dask.data.grid import Grid
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.crs import reference_of, reprojector
 from snnpl_dask.settings.targets import AUTO, DEGREES, METRES, split_length
+from snnpl_dask.wording import opt
 
 Box = tuple[float, float, float, float]
 
@@ -28,7 +29,7 @@ def in_unit(flag: str, length: float | str, unit: str, radius: float) -> float:
     if unit not in metres:
         raise InputError(
             f"{flag} is in {own}, but the unit of the coordinates is not known. "
-            "Give a plain number, or give the data a CRS with --crs."
+            f"Give a plain number, or give the data a CRS with {opt('crs')}."
         )
     return (
         amount * DEGREES[own] if unit == "degree" and own in DEGREES else amount * metres[own] / metres[unit]
@@ -58,22 +59,25 @@ def new_grid(
     west, south, east, north = box
     geographic = reference_of(crs).geographic
     if not np.isfinite(box).all():
-        raise InputError("The data does not fit in the CRS of the new grid. Give --bounds, or another --crs.")
+        raise InputError(
+            "The data does not fit in the CRS of the new grid. "
+            f"Give {opt('bounds')}, or another {opt('crs')}."
+        )
     if west > east and not geographic:
-        raise InputError(f"--bounds is WEST SOUTH EAST NORTH, but {west:g} is east of {east:g}.")
+        raise InputError(f"{opt('bounds')} is WEST SOUTH EAST NORTH, but {west:g} is east of {east:g}.")
     east += 360 * (west > east)
     if resolution == AUTO:
         width = height = _round_size(east - west, north - south, n)
     else:
-        width = height = in_unit("--resolution", resolution, unit, radius)
+        width = height = in_unit(opt("resolution"), resolution, unit, radius)
         if geographic and split_length(resolution)[1] in METRES:
             width /= max(math.cos(math.radians((south + north) / 2)), 1e-3)
     cells = max((east - west) / width, 1) * max((north - south) / height, 1)
     if cells > max(_MOST_CELLS, 100 * n):
         units = "" if unit == "unit" else f" The unit of the coordinates is {unit}."
         raise InputError(
-            f"--resolution {resolution} would give {cells:.2g} cells, over an area of {east - west:g} by "
-            f"{north - south:g}.{units} Use a coarser resolution, or smaller --bounds."
+            f"{opt('resolution', resolution)} would give {cells:.2g} cells, over an area of {east - west:g} "
+            f"by {north - south:g}.{units} Use a coarser resolution, or smaller {opt('bounds')}."
         )
     if snap:
         west, north = math.floor(west / width + _SLACK) * width, math.ceil(north / height - _SLACK) * height

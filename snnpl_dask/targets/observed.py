@@ -15,6 +15,7 @@ from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.targets import Targets, lattice_of
 from snnpl_dask.neighbours.search import nearest
 from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.wording import opt
 
 
 class Observed(ABC):
@@ -69,7 +70,8 @@ class _CubeValues(Observed):
 
     def layout(self) -> GridLayout:
         raise InputError(
-            "--holes-only is for one raster. In a cube, --fill already leaves out what is never observed."
+            f"{opt('holes_only', True)} is for one raster. "
+            f"In a cube, {opt('fill', True)} already leaves out what is never observed."
         )
 
 
@@ -93,7 +95,7 @@ class _MeshValues(Observed):
     def layout(self) -> GridLayout:
         shape, layout = self.targets.mesh.shape, self.targets.layout
         if len(shape) != 2:
-            raise InputError("--holes-only needs data on a grid, and these are points.")
+            raise InputError(f"{opt('holes_only', True)} needs data on a grid, and these are points.")
         values = np.full(self.targets.n, np.nan)
         for cells in map(layout.read, range(layout.tile_count)):
             values[cells.ids] = self(cells)

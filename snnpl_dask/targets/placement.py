@@ -24,6 +24,7 @@ from snnpl_dask.io.source.options import ArrayLayer
 from snnpl_dask.io.storage import files
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.settings.predicting import PredictOptions
+from snnpl_dask.wording import opt
 
 LACKING = "lacking "  # before a covariate's name, among the counts
 
@@ -58,7 +59,7 @@ class Placement:
         if len(beyond):
             raise InputError(
                 f"The model is in longitude and latitude, but a target has the latitude {beyond[0, 1]:g}. "
-                "Give the targets' CRS with --crs, or check --x and --y."
+                f"Give the targets' CRS with {opt('crs')}, or check {opt('x')} and {opt('y')}."
             )
         return coords
 
@@ -88,7 +89,7 @@ def given_rasters(names: tuple[str, ...], options: PredictOptions) -> dict[str, 
         name = names[0] if len(names) == len(options.covariate) == 1 else raster_name(entry)
         if name not in names:
             raise InputError(
-                f"--covariate {files.scrub(entry)} is not named after a covariate of the model, "
+                f"{opt('covariate')} {files.scrub(entry)} is not named after a covariate of the model, "
                 f"which has {', '.join(map(repr, names)) or 'none'}."
             )
         given[name] = entry

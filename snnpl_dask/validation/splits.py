@@ -15,6 +15,7 @@ from snnpl_dask.data.points import Points
 from snnpl_dask.data.sampling import RandomSubset, draw_exactly
 from snnpl_dask.errors import InputError
 from snnpl_dask.numerics.arrays import Mask
+from snnpl_dask.wording import opt
 
 Split = tuple[Data, Data]  # training and test
 Rule = Callable[[Points], Mask]  # which are held out
@@ -50,7 +51,7 @@ def random_folds(data: Data, count: int, seed: int) -> Iterator[Split]:
     """Their sizes differ by at most one."""
     if count > data.n:
         raise InputError(
-            f"There are {data.n:,} observations, too few for {count} folds. Use --leave-one-out."
+            f"There are {data.n:,} observations, too few for {count} folds. Use {opt('leave_one_out', True)}."
         )
     ends = (draw_exactly(data, data.n * fold // count, seed, "folds") for fold in range(count + 1))
     for below, within in pairwise(ends):
@@ -91,7 +92,8 @@ def block_folds(data: Data, metric: Metric, side: float, count: int, seed: int) 
             training, test = _split(data, partial(squares.holds, fold))
         except EmptyData:
             raise InputError(
-                f"Squares of {side:g} {metric.unit} put every observation in one fold. Use a smaller --block-size."
+                f"Squares of {side:g} {metric.unit} put every observation in one fold. "
+                f"Use a smaller {opt('block_size')}."
             ) from None
         if test.n:
             yield training, test
@@ -105,7 +107,7 @@ def station_folds(data: Data, count: int, seed: int) -> Iterator[Split]:
                 data, partial(_at_places, Fold(data.frame, seed, "stations", number, count))
             )
         except EmptyData:
-            raise InputError("There are too few stations to hold some out. Use --holdout.") from None
+            raise InputError(f"There are too few stations to hold some out. Use {opt('holdout')}.") from None
         if test.n:
             yield training, test
 

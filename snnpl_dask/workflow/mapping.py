@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.errors import InputError, announce, log, wording
+from snnpl_dask.errors import InputError, announce, log
 from snnpl_dask.io.loading.covariates import covariate_rasters
 from snnpl_dask.io.loading.inputs import is_address
 from snnpl_dask.io.loading.opening import as_data
@@ -30,6 +30,7 @@ from snnpl_dask.settings.plan import accepted
 from snnpl_dask.settings.refusals import Facts
 from snnpl_dask.settings.validating import ValidateOptions
 from snnpl_dask.targets.defaults import prediction_for
+from snnpl_dask.wording import opt
 from snnpl_dask.workflow.pipeline_file import ReportOptions
 from snnpl_dask.workflow.stages import MODEL, REPORT, VALIDATION, ZONES, Stages, Work
 
@@ -47,7 +48,7 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
         places[str(settings.parameter_map)] = files.locate(settings.parameter_map)
     written = [output, *places.values()]
     if len(set(map(files.locate, written))) < len(written):
-        raise InputError("--parameter-map names the map itself. Give it a file of its own.")
+        raise InputError(f"{opt('parameter_map')} names the map itself. Give it a file of its own.")
     with connected(cluster), tempfile.TemporaryDirectory(prefix="snnpl-") as scratch:
         data = as_data(input, read)
         sources = [input, data.origin.get("input"), *read.layers, *covariate_rasters(data).values()]
@@ -88,8 +89,8 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
         "converged": entry["converged"],
         "fit": fit.to_dict(),
         **{name: scored[name] for name in ("n_test", "scores", "baselines", "validation")},
-        "verdict": list(map(wording.get(), verdict(fit, scored).sentences)),
-        "warnings": list(map(wording.get(), dict.fromkeys(entry["warnings"]))),
+        "verdict": list(verdict(fit, scored).sentences),
+        "warnings": list(map(str, dict.fromkeys(entry["warnings"]))),
         "seconds": time.perf_counter() - started,
     }
 

@@ -14,11 +14,11 @@ from snnpl_dask.model.trend import PLANE_NAMES
 from snnpl_dask.options import Options, declarations, option, split_options, text
 from snnpl_dask.runtime.cluster import ClusterOptions
 from snnpl_dask.settings.fitting import FitOptions
-from snnpl_dask.settings.keywords import as_keywords
 from snnpl_dask.settings.plan import plan as fit_plan
 from snnpl_dask.settings.predicting import PredictOptions
 from snnpl_dask.settings.refusals import Facts
 from snnpl_dask.settings.validating import ValidateOptions
+from snnpl_dask.wording import naming_keywords
 from snnpl_dask.workflow import syntax
 from snnpl_dask.workflow.paths import Paths, result_name
 
@@ -112,10 +112,11 @@ def _plan(address: str, content: dict[Any, Any], paths: Paths) -> Plan:
     options: dict[str, Any] = {}
     for name, kind in _SECTIONS.items():
         try:
-            keywords = _keywords(name, content, paths)
-            options[name] = None if keywords is None else split_options(keywords, kind)[0]
+            with naming_keywords():
+                keywords = _keywords(name, content, paths)
+                options[name] = None if keywords is None else split_options(keywords, kind)[0]
         except InputError as error:
-            raise InputError(f"Under `{name}`: {as_keywords(str(error))}") from None
+            raise InputError(f"Under `{name}`: {error}") from None
         settings |= {name: keywords} if keywords else {}
     if gather := _gather(content.get("gather"), paths):
         settings["gather"] = options["gather"] = gather
@@ -213,9 +214,10 @@ def _check_together(plan: Plan) -> None:
         steps=2 if in_time else None, second=3 if second else None, errors=plan.read.error is not None
     )
     try:
-        fit = fit_plan(plan.fit, replace(facts, read=not stored)).options
+        with naming_keywords():
+            fit = fit_plan(plan.fit, replace(facts, read=not stored)).options
     except InputError as error:
-        raise InputError(f"Under `fit`: {as_keywords(str(error))}") from None
+        raise InputError(f"Under `fit`: {error}") from None
     if plan.each:
         dimension, read = plan.each[0], plan.read
         if len(plan.inputs) > 1:

@@ -24,6 +24,7 @@ from snnpl_dask.settings.predicting import PredictOptions
 from snnpl_dask.settings.targets import FillOptions
 from snnpl_dask.settings.validating import ValidateOptions
 from snnpl_dask.targets.sample import TargetSample
+from snnpl_dask.wording import not_among
 from snnpl_dask.workflow import trend_file
 from snnpl_dask.workflow.ledger import write_json
 from snnpl_dask.workflow.pipeline_file import ReportOptions, target_files
@@ -184,7 +185,7 @@ class Stages(ABC):
         known = [*self.model.warnings, *(result.fit.warnings if result.fit.converged else [])]
         if self.work.predict is not None:
             known += [each for each in result.warnings if isinstance(each, KrigingWarning)]
-        warnings = [f"In validation: {each}" for each in result.warnings if each not in known]
+        warnings = [f"In validation: {each}" for each in not_among(result.warnings, known)]
         self._announce(warnings)
         return {
             "n_test": result.n_test,
@@ -237,7 +238,7 @@ class Stages(ABC):
         entry.update(facts, converged=converged, warnings=[*entry["warnings"], *facts["warnings"]])
 
     def _announce(self, warnings: Iterable[str]) -> None:
-        new = [each for each in warnings if each not in self._told]
+        new = not_among(warnings, self._told)
         self._told.update(new)
         self.tell(new)
 

@@ -3,7 +3,6 @@
 import doctest
 import inspect
 import pickle
-import re
 import subprocess
 import sys
 import typing
@@ -17,10 +16,6 @@ from distributed import Client, LocalCluster
 
 import snnpl_dask as sn
 from snnpl_dask.api import stub
-from snnpl_dask.cli.main import main
-from snnpl_dask.options import declarations
-from snnpl_dask.settings import jobs
-from snnpl_dask.settings.keywords import as_keywords
 
 ROOT = Path(__file__).resolve().parents[2]
 FUNCTIONS = [each for name in sn.__all__ if inspect.isfunction(each := getattr(sn, name))]
@@ -86,43 +81,6 @@ def test_dictionaries_have_the_keys_that_their_types_list(examples):
         assert type(result) is dict
         assert kind.__required_keys__ <= result.keys() <= kind.__annotations__.keys()
     assert sn.load("given/model.json").params == fit.params
-
-
-@pytest.mark.parametrize(
-    ("shell", "python"),
-    [
-        ("Try --trend linear or --trend spline.", 'Try trend="linear" or trend="spline".'),
-        ("Fit with --nugget, or --fix scale=4.5.", 'Fit with nugget=True, or fix={"scale": 4.5}.'),
-        ("Give --nodata=-9999.", "Give nodata=-9999."),
-        ("Say so with --crs EPSG:4326.", 'Say so with crs="EPSG:4326".'),
-        ("Check the CRS (--crs) and --x and --y.", "Check the CRS (`crs`) and `x` and `y`."),
-        ("--tile-size must be whole.", "`tile_size` must be whole."),
-        (
-            "The model's '--fill' in a--fill.csv, --fill.csv",
-            "The model's '--fill' in a--fill.csv, --fill.csv",
-        ),
-    ],
-)
-def test_flags_become_keywords(shell, python):
-    assert as_keywords(shell) == python == as_keywords(python)
-
-
-def test_python_names_keywords_and_the_shell_names_flags(examples, capsys):
-    with pytest.raises(sn.InputError, match='add thinning="bernoulli"'):
-        sn.fit("stations.csv", lag_power=1)
-    assert main(["fit", "stations.csv", "--lag-power", "1"]) == 2
-    assert "add --thinning bernoulli" in capsys.readouterr().err
-    assert sn.open("stations.csv", sample=999).warnings[0].startswith("`sample` is 999")
-    assert sn.fit("stations.csv", sample=999).warnings[0].startswith("`sample` is 999")
-
-
-def test_every_flag_that_a_message_names_exists():
-    known = {*declarations(*jobs.EVERY), "json", "help", "data", "version", "cells", "portable"}
-    sources = [path for path in (ROOT / "snnpl_dask").rglob("*.py") if path != Path(stub.__file__)]
-    named = {
-        flag for path in sources for flag in re.findall(r"[ \"(]--([a-z][a-z-]*)", path.read_text("utf-8"))
-    }
-    assert {flag.replace("-", "_") for flag in named} - known == set()
 
 
 def test_help_loads_nothing_numerical():

@@ -15,6 +15,7 @@ from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.model.transform import PowerTransform
 from snnpl_dask.numerics.arrays import Floats, Mask
+from snnpl_dask.wording import opt
 
 _LEAST_POWER = 0.05  # with a floor that is not positive
 
@@ -73,7 +74,7 @@ class CensoredProblem(Problem):
         exact, values = ~standardiser.limits(columns), standardiser.transformed(columns, base)[0][:, 0]
         if len(np.unique(values[exact])) <= len(self.free):
             raise InputError(
-                f"Too few values lie above the floor of {floor:g} for a fit. Check --censor-below."
+                f"Too few values lie above the floor of {floor:g} for a fit. Check {opt('censor_below')}."
             )
         scores = ndtri((np.arange(len(values)) + 0.5) / len(values))
         sd, mean = np.polyfit(scores[exact], values[exact] + self.centring.means[0], 1)

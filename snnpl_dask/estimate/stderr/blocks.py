@@ -15,6 +15,7 @@ from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.jit import kernel
+from snnpl_dask.wording import opt
 
 _FEWEST = 16
 _WANTED_LOSS, _TOLERATED_LOSS = 0.15, 0.3  # shares of the covariance that cross the borders of blocks
@@ -49,7 +50,8 @@ class Blocks(Variability):
         used = int(np.count_nonzero(counts))
         if used <= len(names):
             raise NoStandardErrors(
-                f"the data fill too few blocks ({used}) for {len(names)} parameters. Use --stderr bootstrap."
+                f"the data fill too few blocks ({used}) for {len(names)} parameters. "
+                f"Use {opt('stderr', 'bootstrap')}."
             )
         # Fitting takes one degree of freedom from each score, and one for each coefficient from the trend's.
         linear = np.isin(names, problem.centring.linear)
@@ -80,13 +82,15 @@ def _warnings(problem: Problem, field: Field, used: int, loss: float) -> list[st
     warnings = []
     if used < _FEWEST:
         warnings.append(
-            f"The data fill only {used} blocks, too few for steady standard errors. Use --stderr bootstrap."
+            f"The data fill only {used} blocks, too few for steady standard errors. "
+            f"Use {opt('stderr', 'bootstrap')}."
         )
     if loss > _TOLERATED_LOSS:
         warnings.append(
             f"The {used} blocks are too small for the practical range of {field.practical_range:,.4g} "
             f"{problem.metric.unit}: {loss:.0%} of the covariance crosses their borders, so the standard "
-            "errors are probably too small. Use --stderr bootstrap, or take out a trend with --trend."
+            f"errors are probably too small. Use {opt('stderr', 'bootstrap')}, or take out a trend with "
+            f"{opt('trend')}."
         )
     return warnings
 

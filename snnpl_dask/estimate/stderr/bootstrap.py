@@ -26,6 +26,7 @@ from snnpl_dask.simulation.choose import choose_simulator
 from snnpl_dask.simulation.circulant import Circulant
 from snnpl_dask.simulation.sequential import Sequential
 from snnpl_dask.simulation.spectral import Spectral
+from snnpl_dask.wording import opt
 
 _FEW = 20
 _SPARSE, _SMALL_GRID = 10, 2**18  # cells for each observation, and in all
@@ -50,7 +51,7 @@ class Bootstrap(Variability):
         if self.replicates <= len(problem.free):
             raise NoStandardErrors(
                 f"{self.replicates} replicates are too few for {len(problem.free)} parameters. "
-                "There must be more replicates than parameters: try --replicates 100."
+                f"There must be more replicates than parameters: try {opt('replicates', 100)}."
             )
 
     def __call__(self, likelihood: PairLikelihood, params: Params, names: Sequence[str]) -> Deviations:
@@ -130,12 +131,12 @@ class Bootstrap(Variability):
         if self.replicates < _FEW:
             warnings.append(
                 f"With {self.replicates} replicates the standard errors are themselves uncertain by about "
-                f"{(2 * (self.replicates - 1)) ** -0.5:.0%}. Raise --replicates."
+                f"{(2 * (self.replicates - 1)) ** -0.5:.0%}. Raise {opt('replicates')}."
             )
         if isinstance(simulator, Spectral):
             warnings.append(
                 "Spectral fields lack fine detail, so these standard errors can be many times too large, "
-                "most of all for scale and smoothness. Leave out --simulator to use an accurate one."
+                f"most of all for scale and smoothness. Leave out {opt('simulator')} to use an accurate one."
             )
         return warnings
 

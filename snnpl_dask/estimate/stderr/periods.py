@@ -17,6 +17,7 @@ from snnpl_dask.estimate.stderr.block_tree import BlockTree, sample_locations
 from snnpl_dask.estimate.stderr.sandwich import Deviations, Variability
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Ints
+from snnpl_dask.wording import opt
 
 _MOST_BLOCKS, _MOST_PERIODS = 32, 16
 _FEWEST = 8
@@ -63,6 +64,6 @@ class BlocksAndPeriods(Variability):
                 (scores - counts / counts.sum() * scores.sum(axis=0)) * math.sqrt(used / max(used - 1, 1))
             )
             fewest = min(fewest, used)
-        remedy = "--stderr bootstrap" if self.timed else "--likelihood vecchia"
+        remedy = opt("stderr", "bootstrap") if self.timed else opt("likelihood", "vecchia")
         warning = f"The data fill too few blocks or periods for steady standard errors. Use {remedy}."
         return np.vstack(deviations), {"blocks": self.groups.count}, [warning] * (fewest < _FEWEST)

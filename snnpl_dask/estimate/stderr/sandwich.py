@@ -17,6 +17,7 @@ from snnpl_dask.estimate.uncertainty import Uncertainty
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.runtime import progress
+from snnpl_dask.wording import opt
 
 # Rows whose outer products add up to J, then facts for the model file, and warnings.
 Deviations = tuple[Floats, dict[str, Any], list[str]]
@@ -91,7 +92,7 @@ class Sandwich:
         if unknown:
             raise NoStandardErrors(
                 f"the information matrix is singular, as the pairs do not identify {', '.join(unknown)}. "
-                "Raise --neighbors, or hold a parameter with --fix."
+                f"Raise {opt('neighbors')}, or hold a parameter with {opt('fix')}."
             )
         warnings = [
             f"{name} is on a bound and has no standard error. The others treat it as fixed."
@@ -105,13 +106,15 @@ class Sandwich:
         steps = deviations @ self.inverse[0] @ self.inverse[1]
         matrix = steps.T @ steps
         if not np.isfinite(matrix).all():
-            raise NoStandardErrors("the score is not finite at these estimates. Hold a parameter with --fix.")
+            raise NoStandardErrors(
+                f"the score is not finite at these estimates. Hold a parameter with {opt('fix')}."
+            )
         # Overlapping pairs tell less than independent ones, unless the curvature is an accident of the sample.
         shares = np.diag(matrix) / np.diag(self.inverse[0] @ self.inverse[1])
         doubtful = [name for name, share in zip(self.names, shares, strict=True) if share < _LEAST_SHARE]
         warning = (
-            f"The standard errors of {', '.join(doubtful)} are too small to be believed: the pairs barely "
-            "identify the model. Hold a parameter with --fix."
+            f"The standard errors of {', '.join(doubtful)} are too small to be believed: "
+            f"the pairs barely identify the model. Hold a parameter with {opt('fix')}."
         )
         return Uncertainty(method, self.names, matrix), [warning] * bool(doubtful)
 

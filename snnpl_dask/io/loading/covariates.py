@@ -30,6 +30,7 @@ from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
 from snnpl_dask.io.storage import files
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.runtime import run
+from snnpl_dask.wording import opt
 
 _MOST_CLASSES = 100
 
@@ -179,7 +180,7 @@ def _levels(source: Source, raster: RasterCovariate, name: str) -> tuple[str, ..
     if len(classes) > _MOST_CLASSES or any(value != round(value) for value in classes):
         raise InputError(
             f"The raster {name!r} does not hold classes, which are up to {_MOST_CLASSES} whole numbers. "
-            "Give it with --covariate, not --categorical."
+            f"Give it with {opt('covariate')}, not {opt('categorical')}."
         )
     return in_order(map(_level, classes))
 

@@ -34,6 +34,7 @@ from snnpl_dask.io.store.grids import write_cells
 from snnpl_dask.io.store.points import FOLDER, PointArrays
 from snnpl_dask.io.store.spill import spill, tile_on_disk
 from snnpl_dask.io.tiling import cropped, grid_source, tile_in_memory, tile_raster
+from snnpl_dask.wording import opt
 
 
 def write_store(inputs: Sequence[Any], output: files.Address, options: ReadOptions) -> dict[str, Any]:
@@ -72,7 +73,8 @@ def _read(inputs: Sequence[Any], options: ReadOptions) -> Raster | Cloud:
         return read_whole(list(inputs), options)
     if options.secondary is not None and len(inputs) > 1 and not names_file(options.secondary):
         raise InputError(
-            "With several inputs, --secondary must be one file. Ingest that variable first, and name its store."
+            f"With several inputs, {opt('secondary')} must be one file. "
+            "Ingest that variable first, and name its store."
         )
     return combine([read_input(input, options) for input in inputs], options)
 

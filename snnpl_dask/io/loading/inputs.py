@@ -12,6 +12,7 @@ from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
 from snnpl_dask.io.source.rows import Cloud
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.formats import Found, identify
+from snnpl_dask.wording import opt
 
 if TYPE_CHECKING:
     from snnpl_dask.io.table.table import Table
@@ -69,7 +70,9 @@ def _open_stations(entry: str) -> "tuple[Table, str | None]":
             opened, choice = open_input(source, ReadOptions(variable=choice)), None
     opened = opened or open_input(source, ReadOptions(), any_layer=True)
     if isinstance(opened, Raster | Cloud):
-        raise InputError("--stations takes a table with a row for each station, not a raster or a store.")
+        raise InputError(
+            f"{opt('stations')} takes a table with a row for each station, not a raster or a store."
+        )
     return opened, choice
 
 
@@ -90,7 +93,7 @@ def open_input(
     if hasattr(input, "columns"):
         from snnpl_dask.io.table.frames import read_frame
 
-        options.refuse(["variable"], "a frame, whose column is chosen with --value")
+        options.refuse(["variable"], f"a frame, whose column is chosen with {opt('value')}")
         return read_frame(input)
     raise InputError(
         f"Cannot read a {type(input).__name__}. Give a path, an xarray object or a data frame; "
@@ -153,7 +156,7 @@ def _open_table(found: Found, options: ReadOptions, wanted: Sequence[str]) -> "T
         from snnpl_dask.io.table.excel import read_excel
 
         return read_excel(found.address, options.variable, wanted, options.stations is None)
-    options.refuse(["variable"], "a table, whose column is chosen with --value")
+    options.refuse(["variable"], f"a table, whose column is chosen with {opt('value')}")
     if found.kind == "las":
         from snnpl_dask.io.table.las import read_las
 

@@ -26,6 +26,7 @@ from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.source.rows import Cloud
 from snnpl_dask.io.storage import files
 from snnpl_dask.numerics.arrays import Floats, Mask
+from snnpl_dask.wording import Bare, opt
 
 
 class Area(ABC):
@@ -109,13 +110,13 @@ def read_area(input: Any) -> Area:
     """From a file, an xarray object, a GeoDataFrame, a GeoSeries or a shapely geometry."""
     if hasattr(input, "geom_type"):
         return _polygons(np.array(getattr(input, "geometry", [input]), object), getattr(input, "crs", None))
-    opened = open_layer(input)
+    opened = open_layer(input, opt("mask"))
     if isinstance(opened, Raster):
         return ValidCells(opened, opened.reference.crs, _is_binary(opened))
     if isinstance(opened, Cloud):
-        raise InputError("A raster for --mask must be a regular grid. Resample it, or give polygons.")
+        raise InputError(f"A raster for {opt('mask')} must be a regular grid. Resample it, or give polygons.")
     if opened.geometry is None:
-        targets = lattice_targets(input, "--mask takes polygons, a raster, or a table on a lattice")
+        targets = lattice_targets(input, f"{opt('mask')} takes polygons, a raster, or a table on a lattice")
         layout: Any = targets.layout
         raster = Raster(layout.grid, layout.cells, reference_of(targets.crs), np.dtype(float))
         return ValidCells(raster, targets.crs, False)
@@ -129,7 +130,7 @@ def read_area(input: Any) -> Area:
     return _polygons(parse_shapes(np.array(cells, object)), opened.crs)
 
 
-def open_layer(input: Any, flag: str = "--mask") -> Any:
+def open_layer(input: Any, flag: str) -> Any:
     """A raster, a mesh or a table, whose layer may be named as FILE#LAYER."""
     layer = None
     if is_address(input):
@@ -146,9 +147,11 @@ def _polygons(shapes: Any, crs: Any) -> Polygons:
     shapely, warnings = import_shapely(), list[str]()
     if len(parts := polygon_parts(shapes)):
         crs = polygon_crs(shapely.bounds(parts), crs)
-        shapes, warnings = mended(shapes, crs, "--mask")
+        shapes, warnings = mended(shapes, crs, opt("mask"))
     if not len(parts := polygon_parts(shapes)):
-        raise InputError("--mask holds no polygon. To stay near points, use --max-distance D.")
+        raise InputError(
+            f"{opt('mask')} holds no polygon. To stay near points, use {opt('max_distance', Bare('D'))}."
+        )
     return Polygons(shapely.to_wkb(parts), shapely.bounds(parts), crs, tuple(warnings))
 
 

@@ -20,6 +20,7 @@ from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
 from snnpl_dask.io.source.rows import check_errors
 from snnpl_dask.io.storage import files
 from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.wording import opt
 
 # Another layer of the input lies on its coordinates, at its step.
 _SHARED = ("x", "y", "crs", "select", "index", "nodata", "time")
@@ -55,7 +56,7 @@ def choose_errors(source: Source, options: ReadOptions, input: Any = None) -> Se
         address = files.locate(entry)
         path, band = files.split_layer(address)
         return _opened(path, _choosing(band), files.scrub(address), source)
-    problem = f"--error {entry!r} is not a column or a layer of the input, nor a raster file."
+    problem = f"{opt('error')} {entry!r} is not a column or a layer of the input, nor a raster file."
     if input is None or entry in (source.name, "value"):
         raise NoErrorLayer(problem)
     shared = {name: value for name, value in options.given().items() if name in _SHARED}
@@ -84,7 +85,7 @@ def _opened(input: Any, options: Mapping[str, Any], name: str, source: Source) -
     raster = open_input(input, ReadOptions(**options))
     if not isinstance(raster, Raster):
         raise InputError(
-            f"--error {name!r} is not a regular raster. Give a raster, or a column of the input."
+            f"{opt('error')} {name!r} is not a regular raster. Give a raster, or a column of the input."
         )
     recipe = {"input": files.public_address(input), "options": dict(options)} if is_address(input) else None
     return SetErrors(raster, reprojector(source.crs, raster.reference.crs), name, recipe)

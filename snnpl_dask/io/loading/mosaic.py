@@ -15,6 +15,7 @@ from snnpl_dask.io.source.options import ReadOptions, names_file
 from snnpl_dask.io.source.rows import NO_POINTS, Chained, Cleaner, Cloud, Rows, Tally, greatest_limit
 from snnpl_dask.io.tiling import grid_source, with_scatter_declared
 from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.wording import opt
 
 
 def combine(layers: Sequence[Raster | Cloud], options: ReadOptions) -> Raster | Cloud:
@@ -24,7 +25,9 @@ def combine(layers: Sequence[Raster | Cloud], options: ReadOptions) -> Raster | 
     rasters = [layer for layer in layers if isinstance(layer, Raster)]
     named = options.error is not None and not names_file(options.error)
     if rasters and (named or any(raster.error for raster in rasters)):
-        raise InputError("The errors of a mosaic of rasters must be one raster file. Give that with --error.")
+        raise InputError(
+            f"The errors of a mosaic of rasters must be one raster file. Give that with {opt('error')}."
+        )
     if len(rasters) == len(layers) and (whole := mosaic(rasters)) is not None:
         return whole
     clouds = [_cells_as_points(layer) if isinstance(layer, Raster) else layer for layer in layers]
@@ -77,11 +80,11 @@ def _check_alike(clouds: Sequence[Cloud], options: ReadOptions) -> None:
     systems = {cloud.source.crs for cloud in clouds}
     if None in systems and len(systems) > 1:
         raise InputError(
-            "Some of the inputs have a CRS and some have none. If it is the same, give it with --crs."
+            f"Some of the inputs have a CRS and some have none. If it is the same, give it with {opt('crs')}."
         )
     if len(systems) > 1 and options.bbox is not None:
         raise InputError(
-            "The inputs differ in CRS, so --bbox is ambiguous. Apply it to the store afterwards."
+            f"The inputs differ in CRS, so {opt('bbox')} is ambiguous. Apply it to the store afterwards."
         )
     if len({cloud.source.covariate_names for cloud in clouds}) > 1:
         raise InputError("A covariate is a column in some of the inputs but not in all.")

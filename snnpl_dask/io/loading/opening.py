@@ -27,13 +27,14 @@ from snnpl_dask.io.source.rows import NO_POINTS, is_outlandish
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.table.row_numbers import RowNumbers
 from snnpl_dask.io.tiling import tile_raster
+from snnpl_dask.wording import Bare, opt
 
 
 class NoObservations(InputError):
     """Nothing valid was found. `info` reports that; everything else refuses it."""
 
     def __init__(self, source: Source, windowed: bool) -> None:
-        cause = " inside --bbox, which is in the input's own coordinates" if windowed else ""
+        cause = f" inside {opt('bbox')}, which is in the input's own coordinates" if windowed else ""
         needed = ", ".join([*columns_of(source), *filter(None, [source.error])])
         super().__init__(
             f"The input has no valid observation{cause}: every cell or row is nodata or missing"
@@ -86,8 +87,9 @@ def _pooled_times(data: Data) -> list[str]:
     if data.source.clock is None or not data.slices.pooled:
         return []
     return [
-        f"The observations have too many different times to map each, so a new grid gets {len(data.slices):,} "
-        "steps among them. Every observation keeps its own time, and --at predicts at any time."
+        "The observations have too many different times to map each, "
+        f"so a new grid gets {len(data.slices):,} steps among them. Every observation keeps its own time, "
+        f"and {opt('at')} predicts at any time."
     ]
 
 
@@ -98,7 +100,8 @@ def _coordinate_fills(data: Data) -> list[str]:
         fill for fill in in_x if fill in in_y and float(fill) < 0
     }
     return [
-        f"The coordinate {fill} looks like a fill, and was read as a place. If it means none, give --nodata={fill}."
+        f"The coordinate {fill} looks like a fill, and was read as a place. "
+        f"If it means none, give {opt('nodata', Bare(fill))}."
         for fill in sorted(fills)
         if data.grid is data.cube is None and not data.source.geographic
     ]
@@ -169,8 +172,8 @@ def check_categorical(options: ReadOptions, found: Collection[str]) -> None:
     for entry in options.categorical:
         if entry not in found and raster_name(entry) not in found:
             raise InputError(
-                f"--categorical {files.scrub(entry)!r} gave no classes. It takes a raster, or a column of a table "
-                "when that is first opened or ingested."
+                f"{opt('categorical')} {files.scrub(entry)!r} gave no classes. "
+                "It takes a raster, or a column of a table when that is first opened or ingested."
             )
 
 
@@ -302,7 +305,7 @@ def _sampled(data: Data, options: ReadOptions) -> Data:
         return data
     if options.sample > data.n:
         return warned(
-            data, [f"--sample is {options.sample:,}, but there are only {data.n:,}: all were kept."]
+            data, [f"{opt('sample')} is {options.sample:,}, but there are only {data.n:,}: all were kept."]
         )
     return data.then(draw_exactly(data, options.sample, options.seed, "sample"), repeats=Repeats())
 

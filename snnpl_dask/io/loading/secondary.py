@@ -10,6 +10,7 @@ from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.table.columns import find_column
 from snnpl_dask.io.table.table import Table
+from snnpl_dask.wording import opt
 
 # Another layer of the input lies on its coordinates, at its step.
 _SHARED = ("x", "y", "crs", "select", "index", "nodata", "bbox", "tile_size", "stations")
@@ -32,7 +33,8 @@ def secondary_input(input: Any, options: ReadOptions) -> tuple[Any, dict[str, An
         return path, _of_another(path, layer, given)
     if input is None:
         raise InputError(
-            f"--secondary {entry!r} is no file. To name a column or a layer, give it with the input itself."
+            f"{opt('secondary')} {entry!r} is no file. "
+            "To name a column or a layer, give it with the input itself."
         )
     return input, shared | ({"band": int(entry)} if entry.isdecimal() else {"variable": entry})
 

@@ -21,6 +21,7 @@ from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.source.rows import Cloud
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.formats import identify
+from snnpl_dask.wording import Bare, opt
 
 _RASTERS = (".tif", ".tiff", ".nc", ".nc4", ".asc", ".img", ".vrt", ".grib", ".grib2", ".grb", ".grb2")
 # Beside those, these are previews.
@@ -55,7 +56,8 @@ def read_whole(input: Any, options: ReadOptions) -> Raster | Cloud:
     if options.time is None:
         if isinstance(input, list) and input and all(map(is_address, input)):
             raise InputError(
-                "Several inputs are the steps of a cube, with --time NAME. To join them in space, use snnpl ingest."
+                f"Several inputs are the steps of a cube, with {opt('time', Bare('NAME'))}. "
+                "To join them in space, use snnpl ingest."
             )
         return read_input(input, options)
     inputs = input if isinstance(input, list) else [input]
@@ -92,7 +94,7 @@ def _of_bands(input: Any, options: ReadOptions) -> Raster:
     layers = list_layers(input, options.time if grib else "band", options.variable)
     if len(layers) < 2 or options.band is not None:
         raise InputError(
-            f"{files.public_address(input)} gives one time step only, and --time needs several. "
+            f"{files.public_address(input)} gives one time step only, and {opt('time')} needs several. "
             "Give a folder of dated rasters, or a pattern such as 'lst_*.tif'."
         )
     choices = [

@@ -23,6 +23,7 @@ from snnpl_dask.io.source.facts import InputSource
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.source.rows import NO_POINTS, Cleaner, Cloud
 from snnpl_dask.io.storage import files
+from snnpl_dask.wording import Bare, opt
 
 if TYPE_CHECKING:
     from snnpl_dask.io.table.table import Table
@@ -73,7 +74,7 @@ class Targets:
             )
         if not isinstance(self.layout, GridLayout) or self.covariate_names:
             raise InputError(
-                "A model in time predicts on a regular grid, or with --at at rows that have times."
+                f"A model in time predicts on a regular grid, or with {opt('at')} at rows that have times."
             )
         grid, size, count = self.layout.grid, tile_size or DEFAULT_TILE_SIZE, len(axis.times)
         tile_shape = square_tiles(grid.shape, max(size // count, 64) if whole else size)
@@ -139,7 +140,8 @@ def _table_targets(
         time = usual_time(table)
         if time is None:
             raise InputError(
-                f"The targets need times, and {table.label} has no column {options.time!r}. Name it with --time."
+                f"The targets need times, and {table.label} has no column {options.time!r}. "
+                f"Name it with {opt('time')}."
             )
     table, time = with_one_date(table, time)
     options = replace(options, time=time)
@@ -152,7 +154,9 @@ def target_table(points: Any, covariates: Sequence[str], options: ReadOptions | 
 
     table = open_input(points, options or ReadOptions(), any_layer=True)
     if isinstance(table, Raster | Cloud):
-        raise InputError("--at takes a table of points. For the cells of a raster, use --like.")
+        raise InputError(
+            f"{opt('at')} takes a table of points. For the cells of a raster, use {opt('like')}."
+        )
     for name in covariates:
         if find_column(table, name) is None:
             raise InputError(
@@ -191,7 +195,7 @@ def targets_like(
         targets = targets_on(layer.grid, layer.reference.crs, axes=layer.axes, tile_size=tile_size)
         return replace(targets, address=address)
     if not isinstance(layer, Cloud):
-        demand = "--like takes a raster or a table on a lattice"
+        demand = f"{opt('like')} takes a raster or a table on a lattice"
         return lattice_targets(
             raster,
             demand,
@@ -203,7 +207,7 @@ def targets_like(
             tile_size=tile_size,
         )
     if layer.source.mesh is None:
-        raise InputError("--like takes a raster. For a table of points, use --at.")
+        raise InputError(f"{opt('like')} takes a raster. For a table of points, use {opt('at')}.")
     return replace(_mesh_targets(layer.source, tile_size), address=address)
 
 
@@ -224,8 +228,8 @@ def lattice_targets(points: Any, demand: str, *, tile_size: int | None = None, *
     layout = _lattice(rows.layout) if rows.n <= _LATTICE_ROWS else None
     if layout is None:
         raise InputError(
-            f"{demand}, and these points do not lie on one. For scattered points, use --at and write .csv, "
-            ".gpkg, .parquet, .zarr or .nc. For a map, use --resolution R."
+            f"{demand}, and these points do not lie on one. For scattered points, use {opt('at')} and write "
+            f".csv, .gpkg, .parquet, .zarr or .nc. For a map, use {opt('resolution', Bare('R'))}."
         )
     layout = replace(layout, tile_shape=square_tiles(layout.grid.shape, tile_size or DEFAULT_TILE_SIZE))
     return replace(rows, layout=layout, n=math.prod(layout.grid.shape), rows=None)
@@ -240,7 +244,8 @@ def lattice_of(data: Data) -> LatticeLayout:
     layout = _lattice(data.source.layout) if data.n <= _LATTICE_ROWS else None
     if layout is None:
         raise InputError(
-            "--fill needs data on a grid, and these are points. Use --resolution, --at or --like."
+            f"{opt('fill', True)} needs data on a grid, and these are points. "
+            f"Use {opt('resolution')}, {opt('at')} or {opt('like')}."
         )
     return layout
 
@@ -259,7 +264,8 @@ def targets_of_grid(data: Data, tile_size: int | None = None) -> Targets:
         return targets_on(layout.grid, data.crs, axes=source.axes).at_times(axis, tile_size)
     if source.clock is not None:
         raise InputError(
-            "--fill needs a cube, and these are points. Give the places and times with --at, or use --resolution."
+            f"{opt('fill', True)} needs a cube, and these are points. "
+            f"Give the places and times with {opt('at')}, or use {opt('resolution')}."
         )
     if not isinstance(layout, GridLayout):
         return targets_on(lattice_of(data).grid, data.crs, tile_size=tile_size)

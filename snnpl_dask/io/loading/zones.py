@@ -24,6 +24,7 @@ from snnpl_dask.io.source.crs import reference_of
 from snnpl_dask.io.source.rows import Cloud
 from snnpl_dask.io.table.table import Table
 from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.wording import opt
 
 ZONE = "zone"
 
@@ -111,14 +112,16 @@ def read_zones(input: Any) -> Zones:
     """From a file, an xarray object, a GeoDataFrame, a GeoSeries or a shapely geometry."""
     if hasattr(input, "geom_type"):
         return _of_frame(input)
-    opened = open_layer(input, "--zones")
+    opened = open_layer(input, opt("zones"))
     if isinstance(opened, Raster):
         return _of_raster(opened)
     if isinstance(opened, Cloud):
-        raise InputError("A raster for --zones must be a regular grid. Resample it, or give polygons.")
+        raise InputError(
+            f"A raster for {opt('zones')} must be a regular grid. Resample it, or give polygons."
+        )
     if opened.geometry is None:
         raise InputError(
-            f"--zones takes polygons or a raster of zone numbers, and {opened.label} has neither."
+            f"{opt('zones')} takes polygons or a raster of zone numbers, and {opened.label} has neither."
         )
     return _of_table(opened, opened.geometry)
 
@@ -129,10 +132,11 @@ def _of_raster(raster: Raster) -> Zones:
         numbers = np.union1d(numbers, block[np.isfinite(block)])
         if len(odd := numbers[(numbers != np.rint(numbers)) | (np.abs(numbers) > 2**53)]):
             raise InputError(
-                f"A raster for --zones holds whole numbers, one for each zone, but this one has {odd[0]:g}."
+                f"A raster for {opt('zones')} holds whole numbers, one for each zone, "
+                f"but this one has {odd[0]:g}."
             )
     if not len(numbers):
-        raise InputError("The raster for --zones has no zone: every cell is nodata.")
+        raise InputError(f"The raster for {opt('zones')} has no zone: every cell is nodata.")
     finder = _NumberFinder(raster, numbers, raster.reference.crs)
     return Zones(finder, pa.table({ZONE: numbers.astype(np.int64)}), grid_bounds(raster.grid))
 
@@ -153,16 +157,16 @@ def _of_table(table: Table, geometry: str) -> Zones:
     shapely, pieces = import_shapely(), range(table.pieces.count)
     parts = [batch.columns for piece in pieces for batch in table.pieces.read(piece, table.names)]
     if not parts:
-        raise InputError(f"--zones holds no polygon: {table.label} has no rows.")
+        raise InputError(f"{opt('zones')} holds no polygon: {table.label} has no rows.")
     rows = pa.concat_tables(parts, promote_options="permissive").select(table.names)
     cells = np.array([cell or None for cell in rows[geometry].to_pylist()], object)
     if any(isinstance(cell, dict) for cell in cells):
-        raise InputError(f"--zones takes polygons, and {table.label} holds points.")
+        raise InputError(f"{opt('zones')} takes polygons, and {table.label} holds points.")
     shapes = parse_shapes(cells)
     for row in np.flatnonzero(shapely.is_missing(shapes) & cells.astype(bool)):
         raise InputError(
-            f"Zone {row + 1:,} of --zones is an invalid polygon: its outline is not closed, or cannot be read. "
-            "Repair it first, as with ogr2ogr -makevalid."
+            f"Zone {row + 1:,} of {opt('zones')} is an invalid polygon: "
+            "its outline is not closed, or cannot be read. Repair it first, as with ogr2ogr -makevalid."
         )
     return _of_polygons(shapes, rows.drop_columns([geometry]).replace_schema_metadata(), table.crs)
 
@@ -171,13 +175,13 @@ def _of_polygons(shapes: Any, attributes: pa.Table, crs: Any, index: Any = None)
     shapely = import_shapely()
     present = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
     if not present.any():
-        raise InputError("--zones holds no polygon.")
+        raise InputError(f"{opt('zones')} holds no polygon.")
     for row in np.flatnonzero(present & (shapely.get_dimensions(shapes) != 2)):
-        raise InputError(f"--zones takes polygons, but zone {row + 1:,} is a {shapes[row].geom_type}.")
+        raise InputError(f"{opt('zones')} takes polygons, but zone {row + 1:,} is a {shapes[row].geom_type}.")
     crs = polygon_crs(shapely.bounds(shapes[present]), crs)
-    valid, warnings = mended(shapes, crs, "--zones")
+    valid, warnings = mended(shapes, crs, opt("zones"))
     if not len(parts := polygon_parts(valid)):
-        raise InputError("--zones holds no polygon that encloses any area.")
+        raise InputError(f"{opt('zones')} holds no polygon that encloses any area.")
     west, south, east, north = bounds = bounds_of(shapely.bounds(parts), crs)
     finder = PolygonFinder(shapely.to_wkb(valid), shapely.bounds(valid), crs, max(east - west, north - south))
     if not attributes.num_columns:

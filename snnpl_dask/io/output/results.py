@@ -21,6 +21,7 @@ from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.workspace import building, check_replaceable
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.runtime import run
+from snnpl_dask.wording import opt
 
 _FORMATS = {
     ".csv": "csv",
@@ -102,8 +103,8 @@ def check_output(targets: Targets, output: files.Address) -> str:
     kind = output_format(output)
     if kind == "geotiff" and targets.grid is None:
         raise InputError(
-            "A GeoTIFF holds a regular grid, and these targets are not one. "
-            "Write .csv, .gpkg, .parquet, .zarr or .nc, or choose a grid with --resolution or --like."
+            "A GeoTIFF holds a regular grid, and these targets are not one. Write .csv, .gpkg, .parquet, "
+            f".zarr or .nc, or choose a grid with {opt('resolution')} or {opt('like')}."
         )
     if kind == "netcdf":
         require("netCDF4", "netcdf", "Writing NetCDF")

@@ -17,6 +17,7 @@ from snnpl_dask.io.source.extras import require
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.workspace import building, check_replaceable
 from snnpl_dask.io.table.table import distinct_names
+from snnpl_dask.wording import opt
 
 
 def check_zone_output(zones: Zones, output: files.Address) -> str:
@@ -25,7 +26,8 @@ def check_zone_output(zones: Zones, output: files.Address) -> str:
     if kind == "geotiff" or (kind == "geopackage" and zones.shapes is None):
         shaped = "" if zones.shapes is None else ".gpkg, .geojson, "
         raise InputError(
-            f"These --zones give a table, with a row for each. Write {shaped}.csv, .parquet, .nc or .zarr."
+            f"These {opt('zones')} give a table, with a row for each. "
+            f"Write {shaped}.csv, .parquet, .nc or .zarr."
         )
     if kind == "netcdf":
         require("netCDF4", "netcdf", "Writing NetCDF")

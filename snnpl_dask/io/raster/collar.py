@@ -3,6 +3,7 @@
 import numpy as np
 
 from snnpl_dask.io.raster.raster import Raster
+from snnpl_dask.wording import opt
 
 _STEEPER = 5  # than the usual change between neighbours, which is about what dry land beside rain gives
 _MOST_STRIPED_CELLS = 2**24  # to read a column of these decodes them all
@@ -29,4 +30,7 @@ def collar_warnings(raster: Raster) -> list[str]:
     usual = np.abs(np.concatenate([np.diff(inside) for inside in insides])).mean()
     if not 0 < _STEEPER * usual < np.median(jumps):
         return []
-    return ["The raster has a border of zeros, which was read as data. If it means no data, give --nodata=0."]
+    return [
+        "The raster has a border of zeros, which was read as data. "
+        f"If it means no data, give {opt('nodata', 0)}."
+    ]

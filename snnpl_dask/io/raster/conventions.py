@@ -13,6 +13,7 @@ from snnpl_dask.io.source.crs import Reference, is_earth
 from snnpl_dask.io.source.packing import Packing
 from snnpl_dask.io.source.units import metres_in
 from snnpl_dask.io.table.names import plain, role
+from snnpl_dask.wording import opt
 
 _NETCDF_FILL = 9.969209968386869e36  # of cells that were never written
 _NETCDF_INTEGER_FILLS = {
@@ -216,7 +217,9 @@ def declared_crs(dataset: xr.Dataset, name: Any, x: Any = None, y: Any = None) -
         try:
             return pyproj.CRS.from_cf(_in_metres(mapping, units))
         except (pyproj.exceptions.CRSError, KeyError) as error:
-            raise InputError(f"The grid mapping of {name!r} is not complete ({error}). Give --crs.") from None
+            raise InputError(
+                f"The grid mapping of {name!r} is not complete ({error}). Give {opt('crs')}."
+            ) from None
     loose = [
         own.get("_CRS", {}).get("wkt"),
         *(attrs.get(key) for attrs in (own, dataset.attrs) for key in _CRS_KEYS),

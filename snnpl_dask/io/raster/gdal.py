@@ -25,6 +25,7 @@ from snnpl_dask.io.source.facts import FirstBandWarning
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.source.packing import Packing
 from snnpl_dask.io.storage import files
+from snnpl_dask.wording import opt
 
 _GDAL_CACHE_BYTES = 8 * 2**20
 _IDLE_HANDLES = 8
@@ -106,7 +107,7 @@ def read_gdal(address: str, options: ReadOptions, member: str | None = None) -> 
         if dataset.driver == "GRIB" and not files.is_gdal_name(address):
             raise IsGrib(f"{label} is a GRIB file. End its name with .grib.")
         options.refuse(
-            ("x", "y", "value", "select", "index"), "this raster, whose layers are chosen with --band"
+            ("x", "y", "value", "select", "index"), f"this raster, whose layers are chosen with {opt('band')}"
         )
         if not dataset.count:
             return _read_part(dataset.subdatasets, label, options)
@@ -140,7 +141,9 @@ def _read_part(parts: list[str], label: str, options: ReadOptions) -> Raster:
     """One of the rasters in a container, such as HDF4."""
     by_name = {part.rsplit(":", 1)[-1].strip('/"'): part for part in parts}
     if options.variable is None:
-        raise UnclearChoice(f"{label} holds several rasters. Choose with --variable: {', '.join(by_name)}.")
+        raise UnclearChoice(
+            f"{label} holds several rasters. Choose with {opt('variable')}: {', '.join(by_name)}."
+        )
     if options.variable not in by_name:
         raise unknown_name("variable", options.variable, by_name)
     driver, rest = by_name[options.variable].split(":", 1)
@@ -152,13 +155,15 @@ def _choose_band(dataset: Any, label: str, options: ReadOptions) -> tuple[int, l
         names = [name for name in dataset.descriptions if name]
         if not names:
             raise UnclearChoice(
-                f"The bands of {label} have no names. Choose one with --band, not --variable."
+                f"The bands of {label} have no names. Choose one with {opt('band')}, not {opt('variable')}."
             )
         if options.variable not in names:
             raise unknown_name("band name", options.variable, names)
         return dataset.descriptions.index(options.variable) + 1, []
     if options.band is not None and options.band > dataset.count:
-        raise UnclearChoice(f"{label} has no band {options.band}. Give --band from 1 to {dataset.count}.")
+        raise UnclearChoice(
+            f"{label} has no band {options.band}. Give {opt('band')} from 1 to {dataset.count}."
+        )
     if options.band is None and dataset.count - dataset.colorinterp.count(ColorInterp.alpha) > 1:
         return 1, [FirstBandWarning.of(dataset.count)]
     return options.band or 1, []

@@ -16,6 +16,7 @@ from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.source.rows import Cloud
 from snnpl_dask.io.storage.download import local_copy
+from snnpl_dask.wording import opt
 
 _OWN_UNITS = {"GRIB_NORMALIZE_UNITS": "NO"}
 _OWN_LONGITUDES = {"GRIB_ADJUST_LONGITUDE_RANGE": "NO"}
@@ -23,7 +24,9 @@ _UNIT_NAMES = {"C": "degC", "-": None, "": None}
 
 
 def read_grib(address: str, options: ReadOptions, member: str | None = None) -> Raster | Cloud:
-    options.refuse(("x", "y", "value"), "a GRIB file, whose field is chosen with --variable or --band")
+    options.refuse(
+        ("x", "y", "value"), f"a GRIB file, whose field is chosen with {opt('variable')} or {opt('band')}"
+    )
     path, label = local_copy(address, member), Place(address, member).label
     fields, cut = list_fields(path, label)
     band, notes = grib_choice.choose_band(path, fields, label, options)

@@ -12,6 +12,7 @@ from snnpl_dask.io.raster.grib_fields import Field
 from snnpl_dask.io.raster.handles import Place, UnknownFormat, opened
 from snnpl_dask.io.source.facts import FirstBandWarning
 from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.wording import Bare, opt
 
 DIMENSIONS = ("time", "level", "step")  # when it is valid, in UTC; where; the hours of forecast
 
@@ -36,7 +37,7 @@ def list_entries(path: str, fields: Sequence[Field], label: str) -> list[Entry]:
         pass
     if not grib_codes.installed():
         raise InputError(
-            f"GDAL cannot list the fields of {label}. Give --band, or pip install 'snnpl-dask[grib]'"
+            f"GDAL cannot list the fields of {label}. Give {opt('band')}, or pip install 'snnpl-dask[grib]'"
         )
     keys = ("shortName", "validityDate", "validityTime", "level", "typeOfLevel", "endStep")
     entries = []
@@ -75,9 +76,14 @@ def choose_band(
     """The number of the field, from 1, and warnings."""
     if options.variable is None and not options.select and not options.index:
         if (options.band or 1) > len(fields):
-            raise UnclearChoice(f"{label} has no band {options.band}. Give --band from 1 to {len(fields)}.")
+            raise UnclearChoice(
+                f"{label} has no band {options.band}. Give {opt('band')} from 1 to {len(fields)}."
+            )
         if options.band is None and len(fields) > 1:
-            hint = "A GRIB field can also be chosen with --variable and --select time=LABEL."
+            hint = (
+                f"A GRIB field can also be chosen with {opt('variable')} and "
+                f"{opt('select', {'time': Bare('LABEL')})}."
+            )
             return 1, [FirstBandWarning(f"{FirstBandWarning.of(len(fields))} {hint}")]
         return options.band or 1, []
     entries = list_entries(path, fields, label)
@@ -91,13 +97,15 @@ def choose_band(
     for dimension, position in (options.index or {}).items():
         labels = labels_along(entries, dimension)
         if position >= len(labels):
-            raise InputError(f"--index {dimension}={position} is past the end. {_choices(dimension, labels)}")
+            raise InputError(
+                f"{opt('index', {dimension: position})} is past the end. {_choices(dimension, labels)}"
+            )
         entries = [entry for entry in entries if entry.labels[dimension] == labels[position]]
     if options.band is not None:
         entries = [entry for entry in entries if entry.band == options.band]
         if not entries:
             raise InputError(
-                f"Band {options.band} of {label} is not among the chosen fields. Leave out --band."
+                f"Band {options.band} of {label} is not among the chosen fields. Leave out {opt('band')}."
             )
     if len(entries) > 1:
         raise UnclearChoice(f"{len(entries):,} fields of {label} match. {_what_differs(entries)}")
@@ -146,7 +154,9 @@ def _selected(entries: list[Entry], dimension: str, wanted: Any) -> list[Entry]:
 
     matches = [text] if text in labels else list(filter(starts, labels))
     if not matches:
-        raise InputError(f"--select {dimension}={wanted} matches no field. {_choices(dimension, labels)}")
+        raise InputError(
+            f"{opt('select', {dimension: wanted})} matches no field. {_choices(dimension, labels)}"
+        )
     return [entry for entry in entries if entry.labels[dimension] in matches]
 
 
@@ -155,14 +165,14 @@ def _listed(labels: Sequence[str]) -> str:
 
 
 def _choices(dimension: str, labels: Sequence[str]) -> str:
-    return f"Choose with --select {dimension}=LABEL: {_listed(labels)}."
+    return f"Choose with {opt('select', {dimension: Bare('LABEL')})}: {_listed(labels)}."
 
 
 def _what_differs(entries: list[Entry]) -> str:
     names = list(dict.fromkeys(entry.names[0] for entry in entries))
     if len(names) > 1:
-        return f"Choose with --variable: {_listed(names)}."
+        return f"Choose with {opt('variable')}: {_listed(names)}."
     for dimension in DIMENSIONS:
         if len(labels := labels_along(entries, dimension)) > 1:
             return _choices(dimension, labels)
-    return f"Choose with --band: {_listed([str(entry.band) for entry in entries])}."
+    return f"Choose with {opt('band')}: {_listed([str(entry.band) for entry in entries])}."

@@ -41,6 +41,7 @@ from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
 from snnpl_dask.io.source.rows import NO_POINTS, Cleaner, Cloud, is_outlandish
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.formats import Found
+from snnpl_dask.wording import opt
 
 _BLOCK_CELLS = 2**20
 _MEANING = ("standard_name", "cell_methods", "units_metadata")
@@ -104,7 +105,9 @@ def _choose_group(
     if not chosen:
         raise unknown_name("variable", wanted, names)
     if len(chosen) > 1 and not any_layer:
-        raise UnclearChoice(f"{label} has several variables. Choose one with --variable: {', '.join(names)}.")
+        raise UnclearChoice(
+            f"{label} has several variables. Choose one with {opt('variable')}: {', '.join(names)}."
+        )
     return chosen[0][0], replace(options, variable=chosen[0][1])
 
 
@@ -114,7 +117,7 @@ def _read(container: Container, label: str, options: ReadOptions, any_layer: boo
         along = [] if options.time is None else [time_dimension(dataset, name, options.time)]
         if set(along) & {*(options.select or ()), *(options.index or ())}:
             raise InputError(
-                f"--time reads every step, but one {along[0]} is chosen too. Drop one of the two."
+                f"{opt('time')} reads every step, but one {along[0]} is chosen too. Drop one of the two."
             )
         spanned = replace(placing, dims=(*(dim for dim in along if dim not in placing.dims), *placing.dims))
         positions, notes = choose_positions(dataset, name, spanned, options, any_layer)

@@ -12,6 +12,7 @@ from snnpl_dask.io.raster.conventions import coordinate_role, grid_mapping, is_g
 from snnpl_dask.io.source.facts import FirstBandWarning
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.source.units import metres_in
+from snnpl_dask.wording import Bare, opt
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def find_placing(dataset: xr.Dataset, name: Any, options: ReadOptions) -> Placin
 
 def _named_placing(dataset: xr.Dataset, dims: tuple[Any, ...], options: ReadOptions) -> Placing | None:
     if options.x is None or options.y is None:
-        raise InputError("For a labelled array, give both --x and --y, or neither.")
+        raise InputError(f"For a labelled array, give both {opt('x')} and {opt('y')}, or neither.")
     for key in (options.x, options.y):
         if key not in dataset.variables:
             raise unknown_name("coordinate", key, map(str, dataset.variables))
@@ -98,7 +99,7 @@ def choose_variable(
     if not layers:
         raise InputError(
             f"Cannot tell which are the coordinates of {label}, or it has no numbers on them. "
-            f"Name them with --x and --y, from: {', '.join(map(str, dataset.variables))}."
+            f"Name them with {opt('x')} and {opt('y')}, from: {', '.join(map(str, dataset.variables))}."
         )
     if wanted is not None:
         if wanted not in layers:
@@ -107,7 +108,7 @@ def choose_variable(
     choices = [key for key in layers if key not in options.layers] or list(layers)
     if len(choices) > 1 and not any_layer:
         raise UnclearChoice(
-            f"{label} has several variables. Choose one with --variable: {', '.join(choices)}."
+            f"{label} has several variables. Choose one with {opt('variable')}: {', '.join(choices)}."
         )
     return layers[choices[0]]
 
@@ -122,8 +123,9 @@ def choose_positions(
     for dim in [*select, *positions]:
         if dim in placing.dims:
             raise InputError(
-                f"{dim!r} was taken as a dimension of space of {name!r}, so one step of it cannot be chosen. "
-                "If it is not, name the variables that hold the places with --x and --y. For a part, use --bbox."
+                f"{dim!r} was taken as a dimension of space of {name!r}, so one step of it cannot be "
+                f"chosen. If it is not, name the variables that hold the places with {opt('x')} and "
+                f"{opt('y')}. For a part, use {opt('bbox')}."
             )
         if dim not in sizes:
             raise (
@@ -135,13 +137,14 @@ def choose_positions(
                 )
             )
         if dim in select and dim in positions:
-            raise InputError(f"Choose {dim} with --select or with --index, not both.")
+            raise InputError(f"Choose {dim} with {opt('select')} or with {opt('index')}, not both.")
     positions.update({dim: _position(dataset, dim, label) for dim, label in select.items()})
     free = [dim for dim, size in sizes.items() if size > 1 and dim not in positions]
     if options.band is not None and (options.band > 1 or free):
         if len(free) != 1 or options.band > sizes[free[0]]:
             raise UnclearChoice(
-                f"{name!r} has no band {options.band}. Choose its layer with --index or --select."
+                f"{name!r} has no band {options.band}. "
+                f"Choose its layer with {opt('index')} or {opt('select')}."
             )
         positions[free.pop()] = options.band - 1
     if free == ["band"]:
@@ -149,11 +152,11 @@ def choose_positions(
     elif free and not any_layer:
         choices = " ".join(_choices(dataset, dim) for dim in free)
         dated = [dim for dim in free if _holds_dates(dataset, dim)]
-        whole = f" To use all the steps, give --time={dated[0]}." if dated else ""
+        whole = f" To use all the steps, give {opt('time', dated[0])}." if dated else ""
         raise UnclearChoice(f"{name!r} has several layers. {choices}{whole}")
     for dim, position in positions.items():
         if position >= sizes[dim]:
-            raise InputError(f"--index {dim}={position} is past the end. {_choices(dataset, dim)}")
+            raise InputError(f"{opt('index', {dim: position})} is past the end. {_choices(dataset, dim)}")
     return {dim: positions.get(dim, 0) for dim in sizes}, notes
 
 
@@ -211,11 +214,11 @@ def _holds_dates(dataset: xr.Dataset, dim: str) -> bool:
 
 def _choices(dataset: xr.Dataset, dim: str) -> str:
     size, labels = dataset.sizes[dim], _labels(dataset, dim)
-    by_index = f"Choose one of the {size:,} along {dim} with --index {dim}=0 (to {size - 1})"
+    by_index = f"Choose one of the {size:,} along {dim} with {opt('index', {dim: 0})} (to {size - 1})"
     if labels is None:
         return f"{by_index}."
     shown = list(map(_text, labels)) if size <= 24 else [*map(_text, labels[:12]), "...", _text(labels[-1])]
-    return f"{by_index} or --select {dim}=LABEL: {', '.join(shown)}."
+    return f"{by_index} or {opt('select', {dim: Bare('LABEL')})}: {', '.join(shown)}."
 
 
 def _position(dataset: xr.Dataset, dim: str, label: Any) -> int:
@@ -233,5 +236,5 @@ def _position(dataset: xr.Dataset, dim: str, label: Any) -> int:
         pass
     if len(matches) != 1:
         count = f"{len(matches)} layers" if len(matches) else "no layer"
-        raise InputError(f"--select {dim}={label} matches {count}. {_choices(dataset, dim)}")
+        raise InputError(f"{opt('select', {dim: label})} matches {count}. {_choices(dataset, dim)}")
     return int(matches[0])

@@ -12,6 +12,7 @@ from snnpl_dask.io.raster.crop import columns_per_turn
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.source.facts import Repeats
 from snnpl_dask.runtime import run
+from snnpl_dask.wording import opt
 
 _SLACK = 0.01  # of a cell
 
@@ -49,8 +50,7 @@ def _check_latitudes(grid: Grid) -> None:
     if farthest > 90 + _SLACK * abs(grid.transform[4]):
         raise InputError(
             f"The grid reaches latitude {farthest:g}, beyond ±90. Its axes may be swapped, "
-            "or its coordinates "
-            "may not be degrees: give the right CRS with --crs."
+            f"or its coordinates may not be degrees: give the right CRS with {opt('crs')}."
         )
 
 

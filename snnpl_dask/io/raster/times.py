@@ -13,6 +13,7 @@ from snnpl_dask.io.raster.conventions import packing_of, plain_attrs
 from snnpl_dask.io.raster.raster import Axis, TimeAxis
 from snnpl_dask.io.source import dates
 from snnpl_dask.io.source.facts import NoTimeAxis
+from snnpl_dask.wording import opt
 
 
 def time_dimension(dataset: xr.Dataset, name: Any, time: str) -> Any:
@@ -26,7 +27,7 @@ def time_dimension(dataset: xr.Dataset, name: Any, time: str) -> Any:
     if time in along:
         return along[time]
     if time in dataset.variables and not dataset.variables[time].ndim:
-        raise NoTimeAxis(f"{name!r} has one time step only, and --time needs several. Leave it out.")
+        raise NoTimeAxis(f"{name!r} has one time step only, and {opt('time')} needs several. Leave it out.")
     error: UnclearChoice = unknown_name("dimension", time, along)
     raise NoTimeAxis(*error.args)
 

@@ -13,6 +13,7 @@ from snnpl_dask.io.source.facts import InputSource
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.source.rows import NO_POINTS, Cleaner, Cloud, Tally
 from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.wording import opt
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,9 @@ def read_arrays(
 ) -> Cloud:
     options.refuse(("x", "y", "value", "band", "variable", "select", "index"), "arrays")
     if options.time is not None:
-        raise InputError("For arrays, --time is an array of dates or numbers, with one for each location.")
+        raise InputError(
+            f"For arrays, {opt('time')} is an array of dates or numbers, with one for each location."
+        )
     if not isinstance(covariates, Mapping):
         raise InputError("covariates must map each name to an array.")
     locations = as_coordinates(coords)

@@ -13,6 +13,7 @@ from snnpl_dask.data.layout import EARTH_RADIUS_KM
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.options import crs_text
 from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.wording import opt
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,8 @@ def _reference(text: str) -> Reference:
             crs = CRS.from_user_input(text)
         except ValueError:
             raise InputError(
-                f"{text[:80]!r} is not a known CRS. Give --crs a code such as EPSG:4326, "
-                "WKT or a PROJ string."
+                f"{text[:80]!r} is not a known CRS. "
+                f"Give {opt('crs')} a code such as EPSG:4326, WKT or a PROJ string."
             ) from None
         try:
             unit, factor = crs.units_factor
@@ -160,7 +161,9 @@ def settle_reference(declared: Any, given: Any) -> tuple[Reference, list[str]]:
         or same_crs(str(own.crs), str(chosen.crs))
     ):
         return chosen, []
-    return chosen, [f"--crs replaces the input's own CRS ({str(own.crs)[:60]}); nothing was reprojected."]
+    return chosen, [
+        f"{opt('crs')} replaces the input's own CRS ({str(own.crs)[:60]}); nothing was reprojected."
+    ]
 
 
 def reprojector(from_crs: str | None, to_crs: str | None) -> Callable[[Floats], Floats]:

@@ -11,6 +11,7 @@ from snnpl_dask.data.slices import Clock
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.extras import require
 from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.wording import opt
 
 STANDARD = "standard"  # as NumPy has it: Gregorian in every year
 MIXED = "gregorian"  # CF's standard calendar, for data from before 1582-10-15, when it was Julian
@@ -124,8 +125,8 @@ def order_of(labels: Iterable[str]) -> tuple[bool | None, str | None]:
 
 def ambiguous(label: str, where: str) -> InputError:
     return InputError(
-        f"The date {label!r} in {where} is ambiguous, and no other date there says whether the day or the month "
-        "comes first. Give --date-order day-first or --date-order month-first."
+        f"The date {label!r} in {where} is ambiguous, and no other date there says whether the day or the "
+        f"month comes first. Give {opt('date_order', 'day-first')} or {opt('date_order', 'month-first')}."
     )
 
 

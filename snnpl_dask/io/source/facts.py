@@ -6,6 +6,7 @@ from typing import Any
 
 from snnpl_dask.data.layout import Source
 from snnpl_dask.errors import UnclearChoice
+from snnpl_dask.wording import opt
 
 # A model records this. It rises with each release that corrects how some input is read.
 READING = 3
@@ -24,7 +25,7 @@ class NoCrsWarning(str):
 
     @classmethod
     def of(cls, degrees: bool) -> "NoCrsWarning":
-        hint = " If they are longitude and latitude, give --crs EPSG:4326." * degrees
+        hint = f" If they are longitude and latitude, give {opt('crs', 'EPSG:4326')}." * degrees
         return cls(f"The input has no CRS, so its coordinates are taken as planar.{hint}")
 
 
@@ -33,7 +34,7 @@ class FirstBandWarning(str):
 
     @classmethod
     def of(cls, bands: int) -> "FirstBandWarning":
-        return cls(f"The raster has {bands} bands and band 1 was read. Choose another with --band.")
+        return cls(f"The raster has {bands} bands and band 1 was read. Choose another with {opt('band')}.")
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import math
 
 from snnpl_dask.errors import InputError
+from snnpl_dask.wording import opt
 
 MAX_LINE_BYTES = 2**20
 MAX_COLUMNS = 20_000
@@ -35,7 +36,7 @@ def check_tiles(count: int) -> None:
     if count > MAX_TILES:
         raise InputError(
             f"The input would make {count:,} tiles, above the limit of {MAX_TILES:,}. "
-            "Raise --tile-size, or read a part with --bbox."
+            f"Raise {opt('tile_size')}, or read a part with {opt('bbox')}."
         )
 
 

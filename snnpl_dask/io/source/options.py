@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from snnpl_dask.errors import InputError, check_integer, check_number
-from snnpl_dask.options import Kind, Options, count, flag_of, one_of, option, text, whole
+from snnpl_dask.options import Kind, Options, count, one_of, option, text, whole
+from snnpl_dask.wording import opt
 
 if TYPE_CHECKING:
     from snnpl_dask.data.window import Window
@@ -23,10 +24,10 @@ def crs_text(crs: Any) -> str:
 
 def _bbox(_: str, value: Any) -> tuple[float, ...]:
     if isinstance(value, str) or not isinstance(value, Iterable) or len(edges := list(value)) != 4:
-        raise InputError(f"--bbox takes four numbers, WEST SOUTH EAST NORTH, not {value!r}.")
-    box = tuple(check_number("Each edge of --bbox", edge) for edge in edges)
+        raise InputError(f"{opt('bbox')} takes four numbers, WEST SOUTH EAST NORTH, not {value!r}.")
+    box = tuple(check_number(f"Each edge of {opt('bbox')}", edge) for edge in edges)
     if box[1] > box[3]:
-        raise InputError(f"--bbox is WEST SOUTH EAST NORTH, but {box[1]:g} is north of {box[3]:g}.")
+        raise InputError(f"{opt('bbox')} is WEST SOUTH EAST NORTH, but {box[1]:g} is north of {box[3]:g}.")
     return box
 
 
@@ -50,11 +51,11 @@ def _index(_: str, value: Any) -> dict[str, int] | None:
         dim: int(item) if isinstance(item, str) and item.removeprefix("-").isdecimal() else item
         for dim, item in _pairs("index", value).items()
     }
-    return {dim: check_integer(f"--index {dim}", item, 0) for dim, item in positions.items()} or None
+    return {dim: check_integer(f"{opt('index')} {dim}", item, 0) for dim, item in positions.items()} or None
 
 
 def _nodata(_: str, value: Any) -> float | None:
-    return None if isinstance(value, float) and value != value else check_number("--nodata", value)
+    return None if isinstance(value, float) and value != value else check_number(opt("nodata"), value)
 
 
 class ArrayLayer(str):
@@ -195,8 +196,8 @@ class ReadOptions(Options):
     def check(self) -> None:
         if self.time is not None and self.secondary is not None:
             raise InputError(
-                "--time and --secondary do not go together: no model here has both. Give the second variable "
-                "as a --covariate, or choose one step with --select."
+                f"{opt('time')} and {opt('secondary')} do not go together: no model here has both. "
+                f"Give the second variable as a {opt('covariate')}, or choose one step with {opt('select')}."
             )
 
     @property
@@ -222,7 +223,7 @@ class ReadOptions(Options):
         given = self.given()
         for name in names:
             if name in given:
-                raise InputError(f"{flag_of(name)} does not apply to {kind}. Leave it out.")
+                raise InputError(f"{opt(name)} does not apply to {kind}. Leave it out.")
 
     def window(self, geographic: bool) -> "Window | None":
         """`bbox` as a window. For longitudes, a west beyond the east crosses the antimeridian."""
@@ -232,7 +233,7 @@ class ReadOptions(Options):
             return None
         west, south, east, north = self.bbox
         if west > east and not geographic:
-            raise InputError(f"--bbox is WEST SOUTH EAST NORTH, but {west:g} is east of {east:g}.")
+            raise InputError(f"{opt('bbox')} is WEST SOUTH EAST NORTH, but {west:g} is east of {east:g}.")
         if west > east:
             east = west + (east - west) % 360
         return Window(west, south, east, north, 360.0 if geographic else 0.0)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from snnpl_dask.wording import Bare, opt
+
 _HUGE = 1e30
 _NINES = [-float("9" * digits + end) for digits in range(2, 8) for end in ("", ".9", ".99", ".999")]
 _USUAL_FILLS = (
@@ -94,6 +96,6 @@ def undeclared_fill(fill: str) -> str:
 
 def fill_warnings(least: float, greatest: float, scale: float = 1.0, offset: float = 0.0) -> list[str]:
     return [
-        f"{undeclared_fill(fill)} If it means no data, give --nodata={fill}."
+        f"{undeclared_fill(fill)} If it means no data, give {opt('nodata', Bare(fill))}."
         for fill in likely_fills(least, greatest, scale, offset)
     ]

@@ -13,6 +13,7 @@ from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.facts import InputSource
 from snnpl_dask.io.source.packing import is_fill
 from snnpl_dask.numerics.arrays import Floats, Mask
+from snnpl_dask.wording import opt
 
 NO_POINTS = MemoryPoints([])
 
@@ -103,8 +104,8 @@ def check_errors(errors: Floats, name_row: Callable[[int], str]) -> None:
     if (negative := errors < 0).any():
         row = int(np.argmax(negative))
         raise InputError(
-            f"The measurement error in {name_row(row)} is negative ({errors[row]:g}), but --error is a standard "
-            "deviation. Correct it or, if it means no data, declare it with --nodata."
+            f"The measurement error in {name_row(row)} is negative ({errors[row]:g}), but {opt('error')} is "
+            f"a standard deviation. Correct it or, if it means no data, declare it with {opt('nodata')}."
         )
 
 
@@ -191,9 +192,11 @@ class Cleaner:
             row = int(np.argmax(bad))
             lon, lat = coords[row]
             remedy = (
-                "The columns may be swapped: name the longitude with --x and the latitude with --y."
+                "The columns may be swapped: "
+                f"name the longitude with {opt('x')} and the latitude with {opt('y')}."
                 if abs(lon) <= 90 and abs(lat) <= 360
-                else "Correct that row or, if the coordinates are not degrees, give their CRS with --crs."
+                else "Correct that row or, if the coordinates are not degrees, "
+                f"give their CRS with {opt('crs')}."
             )
             raise InputError(
                 f"Longitude {lon:g} and latitude {lat:g} in {name_row(row)} are not a place: "

@@ -33,6 +33,7 @@ from snnpl_dask.io.storage.addresses import (
 )
 from snnpl_dask.io.storage.addresses import scrub as scrub
 from snnpl_dask.io.storage.faults import Refused, reading, writing
+from snnpl_dask.wording import opt
 
 ZARR_METADATA = ("zarr.json", ".zmetadata", ".zgroup", ".zarray")
 
@@ -205,7 +206,7 @@ def refuse_overwrite(output: Address, inputs: Iterable[Any]) -> None:
         if linked or is_within(source, target) or is_within(target, source):
             raise InputError(
                 f"The output {public_address(output)} would overwrite the input {public_address(item)}. "
-                "Choose another name for --output."
+                f"Choose another name for {opt('output')}."
             )
 
 

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.table.numbers import is_number, is_text, without_missing
 from snnpl_dask.numerics.arrays import Floats, Mask
+from snnpl_dask.wording import opt
 
 _PART = r"\d{1,2}(?:[.,]\d*)?"
 # Arrow and Python read this alike.
@@ -78,8 +79,8 @@ def to_degrees(column: Any, name: str, axis: int, name_row: Callable[[int], str]
     refuse(unread, "where a number or an angle belongs. Write it as 45.21, 45.21N or 45°12'36\"N.")
     refuse(
         np.isin(letter, list("EW" if axis else "NS")),
-        f"which is not a {'latitude' if axis else 'longitude'}. "
-        "The columns may be swapped: name the longitude with --x and the latitude with --y.",
+        f"which is not a {'latitude' if axis else 'longitude'}. The columns may be swapped: "
+        f"name the longitude with {opt('x')} and the latitude with {opt('y')}.",
     )
     backwards = np.isin(letter, ["W", "S"])
     refuse(negative & (letter != ""), "with both a sign and a letter. Keep one of the two.")

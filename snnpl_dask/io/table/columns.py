@@ -29,6 +29,7 @@ from snnpl_dask.io.table.names import (
 from snnpl_dask.io.table.numbers import NotNumbers, has_limits, is_text, mostly_numbers, to_floats
 from snnpl_dask.io.table.table import Batch, Table, first_cells
 from snnpl_dask.numerics.arrays import Floats, Mask
+from snnpl_dask.wording import opt
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,8 @@ def choose_columns(table: Table, options: ReadOptions, covariates: Sequence[str]
     value = _value(table, options, {*place, *named, *select, error, time, second}, notes) if valued else None
     if value is not None and value in (time, second):
         raise InputError(
-            f"The column {value!r} cannot be both the value and {'--time' if value == time else '--secondary'}."
+            f"The column {value!r} cannot be both the value and "
+            f"{opt('time' if value == time else 'secondary')}."
         )
     if value is not None and value in (*named, error):
         other = "its error" if value == error else "a covariate"
@@ -131,7 +133,10 @@ def _with_degrees(
     """The columns and their CRS, where names, units or cells such as 45.2N say longitude and latitude."""
     x, y = place
     if are_swapped(x, y) and loose_role(x) == ("degrees", 1):
-        notes.append(f"The latitude {x!r} was read as x, and the longitude {y!r} as y. Check --x and --y.")
+        notes.append(
+            f"The latitude {x!r} was read as x, and the longitude {y!r} as y. "
+            f"Check {opt('x')} and {opt('y')}."
+        )
     if reference.crs is not None and not reference.geographic:
         return place, reference
     degrees = reference if reference.geographic else LONGITUDE_LATITUDE
@@ -199,7 +204,7 @@ def _place(table: Table, options: ReadOptions) -> tuple[str, ...]:
     x, y = (None if name is None else named_column(table, name) for name in (options.x, options.y))
     if x is not None and y is not None:
         if x == y:
-            raise InputError(f"--x and --y both name the column {x!r}. Name two columns.")
+            raise InputError(f"{opt('x')} and {opt('y')} both name the column {x!r}. Name two columns.")
         return x, y
     if x is None and y is None and table.geometry is not None:
         return (table.geometry,)
@@ -218,12 +223,12 @@ def _place(table: Table, options: ReadOptions) -> tuple[str, ...]:
     if len(pairs) == 1:
         return tuple(named_column(table, name) for name in pairs[0])
     if pairs:
-        choices = "; ".join(f"--x {x!r} --y {y!r}" for x, y in pairs[:6])
+        choices = "; ".join(f"{opt('x')} {x!r} {opt('y')} {y!r}" for x, y in pairs[:6])
         raise InputError(f"{table.label} has more than one pair of coordinates. Choose one: {choices}.")
     raise InputError(
         f"Cannot tell which columns of {table.label} are the coordinates. "
-        f"Name them with --x and --y, from: {_listed(table.names)}."
-        + " If the places are in another file, give --stations."
+        f"Name them with {opt('x')} and {opt('y')}, from: {_listed(table.names)}."
+        + f" If the places are in another file, give {opt('stations')}."
         * (not table.understood)
     )
 
@@ -242,19 +247,19 @@ def _value(table: Table, options: ReadOptions, taken: set[str | None], notes: li
     if table.headless and len(fractional := _with_fractions(table, numeric)) == 1:
         notes.append(
             f"Column {fractional[0]} was read as the value, as the others hold whole numbers. "
-            "Choose another with --value."
+            f"Choose another with {opt('value')}."
         )
         return fractional[0]
     if not others:
         rest = [name for name in table.names if name not in table.aside or table.understood]
         raise InputError(
             f"{table.label} has no column of values beside its coordinates. "
-            f"If it is one of {_listed(rest)}, name it with --value."
+            f"If it is one of {_listed(rest)}, name it with {opt('value')}."
         )
     raise UnclearChoice(
-        f"{table.label} has several columns that could be the value. "
-        f"Choose one with --value: {_listed(numeric or others)}."
-        + " To read a column for each date, give --time date."
+        f"{table.label} has several columns that could be the value. Choose one with {opt('value')}: "
+        f"{_listed(numeric or others)}."
+        + f" To read a column for each date, give {opt('time', 'date')}."
         * any(read_date(name) is not None for name in numeric)
     )
 

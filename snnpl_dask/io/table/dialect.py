@@ -15,6 +15,7 @@ from snnpl_dask.io.source.dates import read_date
 from snnpl_dask.io.table.angles import is_angle
 from snnpl_dask.io.table.names import coordinate_pairs, plain
 from snnpl_dask.io.table.numbers import is_missing, is_number, is_point
+from snnpl_dask.wording import opt
 
 SAMPLE_BYTES = 2 * limits.MAX_LINE_BYTES + 4
 END_MARK = "\x1a"  # of a DOS file
@@ -227,8 +228,9 @@ def _unnamed_header(rows: Sequence[Sequence[str]], label: str) -> tuple[int | No
     data = [n for n, row in enumerate(rows) if len(row) == width and _count_numbers(row) > 1]
     if not count or not data:
         raise InputError(
-            f"{label} has no rows of numbers in columns. A table needs two coordinates and a value, "
-            "parted by commas, semicolons, tabs or spaces. If its places are in another file, give --stations."
+            f"{label} has no rows of numbers in columns. "
+            "A table needs two coordinates and a value, parted by commas, semicolons, tabs or spaces. "
+            f"If its places are in another file, give {opt('stations')}."
         )
     above = [(sum(bool(cell.strip()) for cell in row), n) for n, row in enumerate(rows[: data[0]])]
     full = [(filled, n) for filled, n in above if filled >= max(2, width - 1) and not _count_numbers(rows[n])]

@@ -16,6 +16,7 @@ from snnpl_dask.io.source.extras import require
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.table.table import Table
 from snnpl_dask.io.table.text import TextFile, read_text
+from snnpl_dask.wording import opt
 
 _STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
 _USUAL = rb"http://schemas.openxmlformats.org/\1/2006/"
@@ -33,7 +34,10 @@ def read_excel(address: str, sheet: str | None, wanted: Sequence[str], placed: b
         except InputError as error:
             failures.append(error)
             continue
-        note = f"The workbook has {len(sheets)} sheets and {name!r} was read. Choose another with --variable."
+        note = (
+            f"The workbook has {len(sheets)} sheets and {name!r} was read. "
+            f"Choose another with {opt('variable')}."
+        )
         return replace(table, warnings=table.warnings + (note,) * (sheet is None and len(sheets) > 1))
     raise failures[0]
 

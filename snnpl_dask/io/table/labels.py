@@ -20,6 +20,7 @@ from snnpl_dask.io.table.numbers import is_missing
 from snnpl_dask.io.table.table import Batch, Table
 from snnpl_dask.numerics.arrays import Ints
 from snnpl_dask.runtime import run
+from snnpl_dask.wording import opt
 
 _WHOLE = re.compile(r"([+-]?\d{1,18})([.,]0?)?")
 _MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(:\d\d)?(.*))?")
@@ -102,8 +103,8 @@ class Selected:
         shown = ", ".join(label[:40] for label in found[:_SHOWN]) + ", ..." * (len(found) > _SHOWN)
         among = " among those selected" * bool(earlier)
         raise InputError(
-            f"--select {name}={wanted} matches no row of {self.table.label}{among}. "
-            f"The column has: {shown or 'nothing'}."
+            f"{opt('select', {name: wanted})} matches no row of {self.table.label}{among}. The column has: "
+            f"{shown or 'nothing'}."
         )
 
     def distinct(self, name: str) -> set[str]:

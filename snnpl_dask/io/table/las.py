@@ -13,6 +13,7 @@ from snnpl_dask.io.source.extras import require
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.download import local_copy
 from snnpl_dask.io.table.table import BATCH_ROWS, Batch, Table, first_cells
+from snnpl_dask.wording import opt
 
 PIECE_POINTS = 2**21
 
@@ -31,7 +32,7 @@ def read_las(label: str, address: str, member: str | None, selected: bool) -> Ta
     classes = [] if selected else first_cells(table, ["classification"], None)[0].unique().sort().to_pylist()
     note = (
         f"The points are of several classes ({', '.join(map(str, classes))}), and all were read. "
-        "For the ground alone, give --select classification=2."
+        f"For the ground alone, give {opt('select', {'classification': 2})}."
     )
     return replace(table, warnings=(note,) * (len(classes) > 1), aside=frozenset(names), fallback="z")
 

@@ -32,6 +32,7 @@ from snnpl_dask.io.table.repeats import selection_hints
 from snnpl_dask.io.table.table import Batch, Table, first_cells
 from snnpl_dask.io.table.times import TimeColumn
 from snnpl_dask.numerics.arrays import Floats, Mask
+from snnpl_dask.wording import opt
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +128,7 @@ def _locations(column: Any, name_row: Callable[[int], str]) -> tuple[Floats, Mas
         kind = "damaged" if shapes[at] is None else f"a {shapes[at].geom_type}"
         raise InputError(
             f"The geometry in {name_row(at)} is {kind}, and observations are points. "
-            "Convert the layer to points, or name columns of coordinates with --x and --y."
+            f"Convert the layer to points, or name columns of coordinates with {opt('x')} and {opt('y')}."
         )
     coords = np.full((len(shapes), 2), np.nan)
     coords[counts == 1] = shapely.get_coordinates(shapes)

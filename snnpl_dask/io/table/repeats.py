@@ -13,6 +13,7 @@ from snnpl_dask.io.table.labels import Selected, encode
 from snnpl_dask.io.table.numbers import is_text
 from snnpl_dask.io.table.table import Batch, first_cells
 from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.wording import Bare, opt
 
 _MOST_BATCHES = 8
 _MOST_COLUMNS = 20
@@ -59,8 +60,8 @@ def selection_hints(
 def _hint(name: str, labels: tuple[str, ...], timeless: bool) -> str:
     shown = ", ".join(label[:40] for label in labels[:5]) + ", ..." * (len(labels) > 5)
     dated = timeless and dates.read_date(labels[0]) is not None
-    remedy = f", or give --time {name}" * dated
+    remedy = f", or give {opt('time', name)}" * dated
     return (
         f"Rows at one place differ in {name!r} ({shown}). "
-        f"If they do not belong together, choose one with --select {name}=LABEL{remedy}."
+        f"If they do not belong together, choose one with {opt('select', {name: Bare('LABEL')})}{remedy}."
     )

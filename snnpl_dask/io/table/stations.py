@@ -17,6 +17,7 @@ from snnpl_dask.io.table.table import Batch, Derived, Pieces, Table, first_cells
 from snnpl_dask.io.table.wide import melted
 from snnpl_dask.numerics.arrays import Ints
 from snnpl_dask.runtime import run
+from snnpl_dask.wording import opt
 
 _IDENTIFIER = re.compile(r".*(id|code|no|nr|num|number|key)|.*(station|stn|site|well|gauge|sensor|name).*")
 _SHOWN = 5
@@ -139,7 +140,7 @@ def _shared(
     ]
     if rivals:
         choices = "; ".join(
-            f"--stations '{stations.label}#{theirs}={ours}'" for ours, theirs in [best, *rivals]
+            f"{opt('stations')} '{stations.label}#{theirs}={ours}'" for ours, theirs in [best, *rivals]
         )
         raise InputError(
             f"Several columns could identify the stations, and they disagree. Choose one: {choices}."
@@ -168,10 +169,10 @@ def _by_station(
     identifier = max(found, key=lambda name: len(found[name]), default="")
     if table.headless or not found.get(identifier):
         raise InputError(
-            f"Cannot tell which station of {stations.label} each value of {table.label} belongs to: neither a "
-            f"column nor the headings hold its identifiers. Name the two columns, as in --stations "
-            f"'{stations.label}#STATIONS_COLUMN=INPUT_COLUMN'. The stations have {', '.join(stations.names[:20])}; "
-            f"the input has {', '.join(table.names[:20])}."
+            f"Cannot tell which station of {stations.label} each value of {table.label} belongs to: neither "
+            f"a column nor the headings hold its identifiers. Name the two columns, as in {opt('stations')} "
+            f"'{stations.label}#STATIONS_COLUMN=INPUT_COLUMN'. The stations have "
+            f"{', '.join(stations.names[:20])}; the input has {', '.join(table.names[:20])}."
         )
     kept = [name for name in table.names if name not in found[identifier]]
     strays = [name for name in kept if name in table.numeric and name not in used and not is_row_label(name)]
@@ -200,9 +201,9 @@ def _unlisted(table: Table, stations: Table, key: str, rows: Mapping[str, int]) 
     unlisted = in_order(found - rows.keys())
     if unlisted and len(unlisted) == len(found):
         raise InputError(
-            f"No {key!r} of {table.label} is a station of {stations.label}. The input has {_some(unlisted)}, "
-            f"and the stations are {_some(list(rows))}. To name other columns, give --stations "
-            f"'{stations.label}#STATIONS_COLUMN=INPUT_COLUMN'."
+            f"No {key!r} of {table.label} is a station of {stations.label}. "
+            f"The input has {_some(unlisted)}, and the stations are {_some(list(rows))}. "
+            f"To name other columns, give {opt('stations')} '{stations.label}#STATIONS_COLUMN=INPUT_COLUMN'."
         )
     note = f"{stations.label} lacks {len(unlisted):,} of the stations, whose values were dropped: {_some(unlisted)}."
     return [note] * bool(unlisted)

@@ -12,6 +12,7 @@ from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.download import local_copy
 from snnpl_dask.io.table.numbers import is_numeric
 from snnpl_dask.io.table.table import Batch, Table, numbered
+from snnpl_dask.wording import opt
 
 _SIDECARS = (".shx", ".dbf", ".prj", ".cpg")
 # The fields that a format gives every feature, by OGR's driver.
@@ -93,7 +94,9 @@ def read_vector(address: str, member: str | None, layer: str | None) -> Table:
     if not layers:
         raise NoLayer(f"{label} has no layer of features.")
     if layer is None and len(layers) > 1:
-        raise InputError(f"{label} has several layers. Choose one with --variable: {', '.join(layers)}.")
+        raise InputError(
+            f"{label} has several layers. Choose one with {opt('variable')}: {', '.join(layers)}."
+        )
     if layer is not None and layer not in layers:
         raise unknown_name("layer", layer, layers)
     pieces = _Layer(address, member, layer or layers[0])

@@ -18,6 +18,7 @@ from snnpl_dask.io.table.labels import encode
 from snnpl_dask.io.table.names import is_row_label, plain
 from snnpl_dask.io.table.numbers import NotNumbers, to_floats, without_missing
 from snnpl_dask.io.table.table import BATCH_ROWS, Batch, Derived, Table, first_cells, free_name
+from snnpl_dask.wording import opt
 
 _PREFIXED = re.compile(r"(.*?)[\s_.]*(?<!\d)(\d[\d\s:./_TZ+-]*)")
 
@@ -46,7 +47,7 @@ def by_date(table: Table, time: str | None, value: str | None) -> Table:
     if len(chosen) > 1:
         raise UnclearChoice(
             f"{table.label} has a column for each {part} of several variables. "
-            f"Choose one with --value: {', '.join(prefix or 'value' for prefix in chosen)}."
+            f"Choose one with {opt('value')}: {', '.join(prefix or 'value' for prefix in chosen)}."
         )
     (prefix,) = chosen
     kept = tuple(name for name in table.names if not any(name in labels for labels in groups.values()))
@@ -97,8 +98,8 @@ def melted(
     """Each filled cell of the columns in `labels` becomes a row, with that label in `key` and the `kept` columns."""
     if value is not None and value in (*kept, key):
         raise InputError(
-            f"{table.label} was read as a column for each of {len(labels):,} {plural}, so its column {value!r} "
-            "cannot be the value. Leave out --value."
+            f"{table.label} was read as a column for each of {len(labels):,} {plural}, "
+            f"so its column {value!r} cannot be the value. Leave out {opt('value')}."
         )
     value = value or free_name(replace(table, names=(*kept, key)), "value")
     doubts = [table.doubts[name] for name in labels if name in table.doubts]

@@ -6,6 +6,7 @@ from snnpl_dask.errors import InputError
 from snnpl_dask.model.covariances.base import Covariance
 from snnpl_dask.model.parameter import Parameter, Params, length, variance
 from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.wording import opt
 
 # The tanh-sinh rule on (0, 1), which is not troubled by the integrand's corners at both ends.
 _GRID = np.arange(-48, 49) / 16
@@ -49,7 +50,9 @@ class Wendland(Covariance):
         smoothness, power = fixed.get("smoothness"), fixed.get("power")
         if power is None:
             if smoothness is None:
-                raise InputError("To estimate the Wendland power, fix the smoothness: --fix smoothness=1.")
+                raise InputError(
+                    f"To estimate the Wendland power, fix the smoothness: {opt('fix', {'smoothness': 1})}."
+                )
             return {"power": (smoothness + 1.5, 100.0)}
         if power < (smoothness or 0.0) + 1.5:
             raise InputError(f"power = {power:g} is out of range: it must be at least smoothness + 1.5.")
