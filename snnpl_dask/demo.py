@@ -1,10 +1,11 @@
-"""The main job on data that it makes itself, so that the estimates can be set beside the truth."""
+"""The demo's simulated data: a table of stations to map, and a raster whose true parameters are known."""
 
 import math
 import time
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import rasterio
 import xarray as xr
 
@@ -18,6 +19,8 @@ from snnpl_dask.workflow.runner import run_plan
 CELLS = 2_500_000
 TRUTH = {"mean": 15.0, "scale": 800.0, "sill": 2.5, "smoothness": 0.8}
 
+_STATIONS = 200
+_WEATHER = {"mean": 12.0, "scale": 0.4, "sill": 4.0, "smoothness": 1.0, "nugget": 0.04}  # in degrees and °C
 _CELL_METRES = 100.0
 _GAPS = 12
 _PIPELINE = """\
@@ -35,6 +38,17 @@ predict:
 report:
   title: A simulated Matérn field
 """
+
+
+def write_stations(folder: files.Address, seed: int = 0) -> str:
+    """Write stations.csv in the folder, with a temperature at each longitude and latitude. Gives its address."""
+    places = np.random.default_rng(seed).uniform((8, 48), (12, 50), (_STATIONS, 2)).round(4)
+    values = simulate(at=places, fix=_WEATHER, seed=seed)["value"].values
+    table = pd.DataFrame({"lon": places[:, 0], "lat": places[:, 1], "temperature": values.round(1)})
+    address = f"{files.locate(folder)}/stations.csv"
+    with files.atomic_write(address) as file:
+        file.write(table.to_csv(index=False).encode())
+    return address
 
 
 def run_demo(folder: files.Address, cells: int = CELLS, seed: int = 0) -> tuple[FittedModel, dict[str, Any]]:
