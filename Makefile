@@ -10,7 +10,7 @@ KUBERNETES ?= build/kubernetes
 # uv leaves Python to write bytecode, and without it every process of a test would compile its imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo kernels test test-kubernetes test-lowest lint docs stub benchmark
+.PHONY: demo kernels test test-kubernetes test-lowest lint docs refusals stub benchmark
 
 demo: .venv/.product
 	$(BIN)/snnpl demo
@@ -40,6 +40,9 @@ lint: .venv/.test
 
 docs: .venv/.test
 	$(BIN)/sphinx-build --fail-on-warning --quiet docs build/docs
+
+refusals: .venv/.product
+	$(BIN)/python -m docs.refusal_table
 
 stub: .venv/.test
 	$(BIN)/python -m snnpl_dask.api.stub

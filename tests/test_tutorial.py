@@ -43,12 +43,36 @@ def run_line(line):
     return arguments[0], output.getvalue()
 
 
-def test_the_demo_prints_the_truth_beside_the_estimate_and_ends_with_the_report(followed):
+def test_the_demo_prints_the_truth_beside_the_estimate_and_names_the_report(followed):
     folder, printed, _ = followed
     for name, truth in TRUTH.items():
         shown, estimate = re.search(rf"{name}\D+(\S+) +(\S+)", printed["demo"]).groups()
         assert (float(shown), float(estimate)) == (truth, pytest.approx(truth, rel=0.15))
-    assert printed["demo"].endswith(f"Report: {folder}/snnpl-demo/demo-results/report.html\n")
+    assert f"Report: {folder}/snnpl-demo/demo-results/report.html\n" in printed["demo"]
+
+
+def test_the_command_that_the_demo_shows_makes_its_map_and_report(followed):
+    folder, printed, _ = followed
+    made = dict(re.findall(r"^(Map|Report): +(\S+)", printed["demo"], re.MULTILINE))
+    assert made["Report"] == f"{folder}/snnpl-demo/stations.report.html"
+    with rasterio.open(made["Map"]) as first:
+        expected = first.read()
+    assert np.isfinite(expected).all()
+    for address in made.values():
+        Path(address).unlink()
+    run_line(re.search(r"^\$ (snnpl map .*)", printed["demo"], re.MULTILINE)[1])
+    with rasterio.open(made["Map"]) as second:
+        np.testing.assert_allclose(second.read(), expected, rtol=1e-5)
+    assert Path(made["Report"]).exists()
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/maps.md"])
+def test_the_first_examples_run_on_what_the_demo_leaves(followed, page):
+    text = (TUTORIAL.parents[1] / page).read_text(encoding="utf-8")
+    (command,) = re.findall(r"^snnpl map .*", text, re.MULTILINE)
+    with contextlib.chdir(followed[0]):
+        assert "Its intervals can be believed" in run_line(command)[1]
+        exec(text.split("```python")[1].split("```")[0], {})
 
 
 def test_the_figures_in_the_text(followed):

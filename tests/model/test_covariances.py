@@ -101,7 +101,7 @@ def test_the_practical_range_of_an_exponential_is_three_scales():
 
 
 def test_the_manuals_new_covariance_fits_and_predicts(monkeypatch):
-    page = (Path(__file__).resolve().parents[2] / "docs" / "models.md").read_text(encoding="utf-8")
+    page = (Path(__file__).resolve().parents[2] / "docs" / "contributing.md").read_text(encoding="utf-8")
     example = {}
     exec(page.split("```python")[1].split("```")[0], example)
     monkeypatch.setitem(COVARIANCES, "cauchy", example["Cauchy"]())
