@@ -9,7 +9,7 @@ from snnpl_dask.model.covariances import COVARIANCES
 from snnpl_dask.model.marginals import MARGINALS
 from snnpl_dask.options import declarations
 from snnpl_dask.settings.fitting import FitOptions
-from snnpl_dask.settings.refusals import RULES, Rule
+from snnpl_dask.settings.refusals import Rule, rules
 
 PAGE = Path(__file__).with_name("refusals.md")
 HEAD = "| Combination | Why | What to do |\n|---|---|---|\n"
@@ -44,18 +44,17 @@ _COMBINATIONS = {
     "needs a plane": "--anisotropic on the sphere",
     "drawn only by": "--time-model gneiting with another simulator",
     "circulant needs": "--simulator circulant off a flat grid",
-    "spectral cannot draw": "--simulator spectral with a compact covariance",
 }
 _CHOICES = {choice for each in declarations(FitOptions).values() for choice in each.kind.choices}
 _VALUES = "|".join(sorted({*_CHOICES, *COVARIANCES, *MARGINALS}, key=lambda name: (-len(name), name)))
 _FLAG = rf"--[a-z-]+(?: (?:{_VALUES})\b)?"
 
 
-def table(rules: Iterable[Rule]) -> str:
+def table(listed: Iterable[Rule]) -> str:
     """A row for each rule, but rules that differ only in the option or only in the reason share one."""
     options: dict[tuple[str, str, str], list[str]] = {}
     reasons: dict[tuple[str, str], list[str]] = {}
-    for rule in rules:
+    for rule in listed:
         named = next((each for phrase, each in _COMBINATIONS.items() if phrase in rule.reason), None)
         parts = re.fullmatch(r"(.+) does not apply to (?:models with )?(.+?): (.+)", rule.reason)
         if parts and not named:
@@ -87,10 +86,10 @@ def _as_one(reasons: list[str]) -> str:
     return " ".join([reasons[0], *("It" * bool(shared) + each.removeprefix(shared) for each in reasons[1:])])
 
 
-def page(rules: Iterable[Rule]) -> str:
+def page(listed: Iterable[Rule]) -> str:
     """The page's own introduction, and then the table."""
-    return PAGE.read_text(encoding="utf-8").partition(HEAD)[0] + table(rules)
+    return PAGE.read_text(encoding="utf-8").partition(HEAD)[0] + table(listed)
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page(RULES), encoding="utf-8")
+    PAGE.write_text(page(rules()), encoding="utf-8")

@@ -4,9 +4,10 @@ import re
 from pathlib import Path
 
 from docs.refusal_table import HEAD, PAGE, page
-from snnpl_dask.settings.refusals import RULES, Rule
+from snnpl_dask.settings.refusals import Rule, rules
 
 ROOT = Path(__file__).resolve().parents[1]
+RULES = rules()
 
 
 def test_the_table_of_refusals_is_that_of_the_plan():
