@@ -3,7 +3,7 @@
 python -m pipelines.verdicts FOLDER [STUDY...] [--seeds 10] [--save FILE]
 
 FOLDER holds the public files that `RASTERS` and the functions below name. The studies are random, clusters, tracks,
-series, cubes, gaps, layouts and defaults.
+series, cubes, gaps, layouts, defaults and suspects.
 """
 
 import argparse
@@ -22,7 +22,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 import snnpl_dask as sn
-from pipelines import cubes
+from pipelines import cubes, suspects
 
 # A file, its variable, and the rows and columns of a square that is nearly all valid.
 RASTERS = {
@@ -229,7 +229,7 @@ COMPARISONS = {"layouts": layouts, "defaults": defaults}
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("studies", nargs="*", default=[*CLAIMS, *COMPARISONS])
+    parser.add_argument("studies", nargs="*", default=[*CLAIMS, *COMPARISONS, "suspects"])
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--save", type=Path, help="a folder for a table of each study's runs")
@@ -238,6 +238,9 @@ def main() -> None:
     logging.disable()
     with tempfile.TemporaryDirectory() as scratch:
         for name in options.studies:
+            if name == "suspects":
+                suspects.main(["--real", str(options.folder), "--seed", str(options.first_seed)])
+                continue
             if name in CLAIMS:
                 runs = pd.DataFrame(
                     [judge(case, Path(scratch)) for case in CLAIMS[name](options.folder, seeds)]

@@ -16,7 +16,7 @@ from snnpl_dask.io.raster.raster import TimeAxis
 from snnpl_dask.io.storage import files
 from snnpl_dask.kriging.parameters import local_parameters
 from snnpl_dask.kriging.predictor import Predictor
-from snnpl_dask.modelling.outliers import as_mapped
+from snnpl_dask.modelling.outliers import as_mapped, with_spikes
 from snnpl_dask.results.fitted_model import FittedModel
 
 _SIDE = 200  # cells along the longer side, for a table
@@ -29,18 +29,23 @@ def check(data: Data, output: files.Address) -> None:
 
 
 def write(fit: FittedModel, data: Data, output: files.Address) -> None:
-    maps = _Maps(Predictor.of(fit.model, as_mapped(fit, data), 1, fit.settings.get("seed", 0)))
+    maps = _Maps.of(fit, data)
     write_results(_targets(data), maps.names, maps, output, "Mapping parameters")
 
 
 def dataset(fit: FittedModel, data: Data) -> Any:
-    maps = _Maps(Predictor.of(fit.model, as_mapped(fit, data), 1, fit.settings.get("seed", 0)))
+    maps = _Maps.of(fit, data)
     return collect_results(_targets(data), maps.names, maps, "Mapping parameters")[0]
 
 
 @dataclass(frozen=True, eq=False)
 class _Maps:
     predictor: Predictor
+
+    @classmethod
+    def of(cls, fit: FittedModel, data: Data) -> "_Maps":
+        data = as_mapped(fit, data)
+        return cls(Predictor.of(with_spikes(fit, data), data, 1, fit.settings.get("seed", 0)))
 
     @property
     def names(self) -> list[str]:

@@ -24,7 +24,7 @@ from snnpl_dask.jobs.labels import labels_for
 from snnpl_dask.jobs.map_tiles import Mapper, MapPlan, lacking, map_warnings, possible_values
 from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.model.family import Family
-from snnpl_dask.modelling.outliers import as_mapped, with_gaps
+from snnpl_dask.modelling.outliers import as_mapped, with_gaps, with_spikes
 from snnpl_dask.observations import of_model
 from snnpl_dask.options import split_options
 from snnpl_dask.results import model_file
@@ -121,7 +121,9 @@ def plan(fit: FittedModel, data: Data, options: PredictOptions) -> MapPlan:
     targets = choose_targets(options, fit, data, own_covariates(names, categories, rasters), spread=True)
     seed = fit.settings.get("seed", 0)
     mapper = Mapper(
-        Predictor.of(fit.model, data, options.krige_neighbors, seed, options.kriging, options.noise_free),
+        Predictor.of(
+            with_spikes(fit, data), data, options.krige_neighbors, seed, options.kriging, options.noise_free
+        ),
         placement(targets, data, data.crs or fit.data.crs, names, categories, rasters),
         Window(*data.bounds, fit.model.metric.period),
         with_gaps(fit, observed_cells(data, targets)) if options.fill else None,

@@ -22,7 +22,7 @@ from snnpl_dask.jobs.prediction_table import prediction_table
 from snnpl_dask.kriging.predictor import Predictor, kriging_warnings
 from snnpl_dask.modelling.checked_fit import fit_data, for_data
 from snnpl_dask.modelling.matching import against_targets, score_map
-from snnpl_dask.modelling.outliers import as_mapped
+from snnpl_dask.modelling.outliers import as_mapped, with_spikes, without_suspects
 from snnpl_dask.modelling.problem_setup import metric_for
 from snnpl_dask.observations import of_model
 from snnpl_dask.observations.second_variable import with_values_of
@@ -105,7 +105,8 @@ def _matched(
             f"Use {opt('block_size')}."
         )
     fit = fit or fit_data(data, settings, targets=targets)
-    scored, design, facts = score_map(fit, as_mapped(fit, data), settings, targets)
+    fitted = without_suspects(data, fit.suspects if settings.auto else fit.dropped)
+    scored, design, facts = score_map(fit, fitted, settings, targets)
     for fold in range(len(design.folds) if keep else 0):
         keep(fold + 1, scored.rows.take(design.fold_numbers == fold))  # type: ignore[misc]
     total, count = scored.total, len(np.unique(design.rows))
@@ -128,7 +129,7 @@ def _in_splits(
         training = as_mapped(fitted, training)
         test = training if options.leave_one_out else test
         predictor = Predictor.of(
-            fitted.model, training, options.krige_neighbors, settings.seed, options.kriging
+            with_spikes(fitted, training), training, options.krige_neighbors, settings.seed, options.kriging
         )
         frame = data.frame if options.test is None else test.frame
         part = score(

@@ -10,6 +10,7 @@ from snnpl_dask.data.slices import Clock
 from snnpl_dask.model.calibration import Calibration
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.local import Local, Windows
+from snnpl_dask.model.spikes import Spikes
 from snnpl_dask.model.transform import PowerTransform
 from snnpl_dask.model.trend import Trend
 from snnpl_dask.numerics.arrays import Floats
@@ -32,6 +33,7 @@ class Model:
     secondary_transformed: bool = False  # the marginal's transform applies to a second variable too
     noise: float = 0.0  # the part of the nugget that repeats at one place show, if they were used
     calibration: Calibration | None = None  # of predictive variances, by held-out values
+    spikes: Spikes | None = None  # of the data that it predicts from; they are not saved
 
     @property
     def windows(self) -> Windows | None:
@@ -63,7 +65,8 @@ class Model:
 
     def mean_at(self, points: Points) -> Floats:
         """The points carry the covariates that `trend.covariates` names, in that order."""
-        return self.field.params["mean"] + self.trend.at(points)
+        means = self.field.params["mean"] + self.trend.at(points)
+        return means if self.spikes is None else means + self.spikes(points)
 
     def values(self, points: Points, g: Floats) -> Floats:
         """The (n, count) observations that as many values of g stand for."""

@@ -95,7 +95,7 @@ def score_map(
         if data.source.clock is None:
             reach = dict.fromkeys(design.targets.kinds.tolist(), float(distances.max()))
         facts = unchecked(data, fit.model.plain_metric, targets.points, design.targets, reach)
-    return scores, design, scores.facts | facts
+    return scores, design, scores.facts | facts | {"unlike_mask": targets.unlike_mask}
 
 
 def against_targets(

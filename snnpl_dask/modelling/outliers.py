@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,13 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points
 from snnpl_dask.data.slices import Clock
 from snnpl_dask.io.source.dates import text_of
+from snnpl_dask.model.spatial import Model
+from snnpl_dask.model.spikes import NEIGHBOURS, Spike, Spikes
 from snnpl_dask.modelling.problem_setup import metric_for
+from snnpl_dask.neighbours.search import nearest
 from snnpl_dask.numerics.arrays import Floats, Mask
 from snnpl_dask.results.fitted_model import DataRecord, FittedModel
+from snnpl_dask.runtime import run
 from snnpl_dask.settings.fitting import FitOptions
 from snnpl_dask.validation.suspects import find_suspects
 from snnpl_dask.wording import opt
@@ -108,7 +113,7 @@ def _fate(suspects: Sequence[Suspect], options: FitOptions) -> str:
         return "Suspects are left out of the fit and of its predictions, as the model is of positive values."
     but = f", but for {unfit:,} that a model of positive values cannot hold" * (unfit > 0)
     return (
-        f"Suspects did not shape the model, and they stay in the map{but}. "
+        f"Suspects did not shape the model, and they stay in the map around their own places{but}. "
         f"If they are errors, correct them or give {opt('outliers', 'drop')}."
     )
 
@@ -148,6 +153,35 @@ def without_suspects(data: Data, suspects: Sequence[Suspect]) -> Data:
 def as_mapped(fit: FittedModel, data: Data) -> Data:
     """The observations that a model predicts from: all but the suspects that it dropped."""
     return without_suspects(data, fit.dropped)
+
+
+def with_spikes(fit: FittedModel, data: Data) -> Model:
+    """The model, with the suspects that it was chosen without as spikes of its mean, which move nothing far off."""
+    model, kept = fit.model, [each for each in fit.suspects if not each["dropped"]]
+    if not (kept and fit.settings.get("auto")) or data.n <= NEIGHBOURS:
+        return model
+    found = run.map_reduce(partial(_spikes_in, model, data, kept), data.tiles)
+    return replace(model, spikes=Spikes(model.plain_metric, tuple(found))) if found else model
+
+
+def _spikes_in(model: Model, data: Data, suspects: list[Suspect], tile: int) -> list[Spike]:
+    west, south, east, north = _single(data.summary.boxes[tile])
+    inside = [each for each in suspects if west <= _single(np.array(each["x"])) <= east]
+    inside = [each for each in inside if south <= _single(np.array(each["y"])) <= north]
+    if not inside:
+        return []
+    points, metric, spikes = data.read(tile), model.plain_metric, []
+    points = points.take(_Without(inside, model.clock).matches(points))
+    for suspect in inside:
+        own = points.take(_Without([suspect], model.clock).matches(points))
+        for batch in nearest(data, metric, own.identity, NEIGHBOURS, leave_out=True) if len(own) else ():
+            ends = np.array([own.values[0], suspect["expected"]])
+            value, expected = ends if model.transform is None else model.transform.forward(ends)
+            around = metric.embed(batch.pool.coords[batch.index[0][batch.index[0] >= 0]])
+            if len(around) and np.isfinite(expected):
+                time = None if model.clock is None else float(own.keys[0])
+                spikes.append(Spike(metric.embed(own.coords)[0], time, float(value - expected), around))
+    return spikes
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from snnpl_dask.io.source.dates import text_of
 from snnpl_dask.io.storage import files
 from snnpl_dask.kriging.parameters import local_parameters
 from snnpl_dask.kriging.predictor import Predictor
-from snnpl_dask.modelling.outliers import as_mapped
+from snnpl_dask.modelling.outliers import as_mapped, with_spikes
 from snnpl_dask.plots.fit_charts import Comparison, draw_marginal, draw_variograms
 from snnpl_dask.plots.maps import Maps, residuals_of
 from snnpl_dask.plots.overview import Overview
@@ -145,7 +145,7 @@ def _local_parameters(contents: Contents, maps: Maps, time: float | None) -> lis
         return []
     if len(at.points) > _LOCAL_SIDE**2:
         at = Overview.of(contents.data, _LOCAL_SIDE, time)
-    predictor = Predictor.of(fit.model, contents.data, 1, fit.settings.get("seed", 0))
+    predictor = Predictor.of(with_spikes(fit, contents.data), contents.data, 1, fit.settings.get("seed", 0))
     return maps.parameters(at, local_parameters(predictor, at.points))
 
 

@@ -144,10 +144,12 @@ def _unchecked(facts: Mapping[str, Any], fit: FittedModel) -> Iterator[Finding]:
         doubtful = share - facts["causes"].get("finer", 0.0)
         grade = POOR if doubtful > _MOST else FAIR if share > _MUCH else GOOD
         yield Finding(grade, f"{share:.0%} of the map could not be checked.", evidence)
-    if facts.get("unlike"):
-        evidence = (
-            f"They differ in {_names(facts['unlike'])}, so the errors may be larger than any hold-out shows."
+    if facts.get("unlike") or facts.get("unlike_mask"):
+        what = _names(facts["unlike"]) if facts.get("unlike") else "the values of the mask's raster"
+        remedy = f" If those bear on the values, give it as {opt('covariate')} too." * (
+            not facts.get("unlike")
         )
+        evidence = f"They differ in {what}, so the errors may be larger than any hold-out shows.{remedy}"
         yield Finding(FAIR, "The targets are unlike the observations.", evidence)
 
 

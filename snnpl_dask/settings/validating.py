@@ -60,6 +60,11 @@ class ValidateOptions(Options):
         given = {name: value for name, value in self.given().items() if name in _TARGETS}
         return given | ({"fill": True} if self.gaps else {})
 
+    @property
+    def inputs(self) -> list[Any]:
+        """What is read beside the observations. None stands for an option that is not given."""
+        return [self.test, self.at, self.like, self.mask]
+
     def check(self) -> None:
         given = self.given()
         if len({"folds" if name == "block_size" else name for name in _DESIGNS if name in given}) != 1:

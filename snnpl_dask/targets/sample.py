@@ -12,7 +12,9 @@ from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.data.sampling import RandomSubset, draw_share
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.covariates import covariate_arrays, covariate_rasters, own_covariates
-from snnpl_dask.io.loading.targets import Targets
+from snnpl_dask.io.loading.masks import Area, ValidCells, read_area
+from snnpl_dask.io.loading.targets import Targets, reprojector
+from snnpl_dask.io.raster.resample import cell_values
 from snnpl_dask.io.source.categories import columns_behind
 from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.observations import of_model
@@ -23,6 +25,7 @@ from snnpl_dask.targets.defaults import prediction_for
 from snnpl_dask.targets.from_options import check_columns, choose_targets
 from snnpl_dask.targets.observed import Observed, observed_cells
 from snnpl_dask.targets.placement import Placement, given_rasters, placement
+from snnpl_dask.validation.unchecked import unlike
 
 _COUNT = 1500
 
@@ -33,6 +36,7 @@ class TargetSample:
 
     points: Points | None  # None where nothing is to be predicted, as in a raster with no gap
     neighbors: int = 150  # from which each will be kriged
+    unlike_mask: bool = False  # a raster that masks them has other values there than at the observations
 
     @classmethod
     def of(cls, data: Data, options: PredictOptions, seed: int, read: ReadOptions | None = None) -> Self:
@@ -55,7 +59,10 @@ class TargetSample:
         observed = observed_cells(data, targets) if options.fill else None
         some = partial(_some_targets, targets, observed, place)
         points = _draw(data, some, range(targets.layout.tile_count), targets.n, seed)
-        return cls(None if points is None else _with_covariates(points, names, data), options.krige_neighbors)
+        if points is None:
+            return cls(None, options.krige_neighbors)
+        differs = options.mask is not None and _unlike_in(read_area(options.mask), points, data, seed)
+        return cls(_with_covariates(points, names, data), options.krige_neighbors, differs)
 
     @classmethod
     def by_default(cls, data: Data, seed: int, **options: Any) -> Self:
@@ -84,6 +91,21 @@ def _draw(
     if not len(points):
         return None
     return points.take(np.argsort(data.frame.sort_keys(points.identity, seed, "target order"))[:_COUNT])
+
+
+def _unlike_in(mask: Area, targets: Points, data: Data, seed: int) -> bool:
+    """Whether a mask's own values, such as heights, set the targets apart from the observations inside it."""
+    if not isinstance(mask, ValidCells) or mask.binary:
+        return False
+    places, moved = (
+        _draw(data, partial(_some_places, data), data.tiles, data.n, seed),
+        reprojector(data.crs, mask.crs),
+    )
+    assert places is not None
+    found = (cell_values(mask.raster, moved(np.unique(each.coords, axis=0))) for each in (targets, places))
+    wanted, observed = (each[np.isfinite(each), None] for each in found)
+    enough = len(wanted) > 0 and len(observed) > 2 and observed.std() > 0
+    return bool(enough and unlike(wanted, observed.mean(axis=0), observed.std(axis=0), len(observed)).all())
 
 
 def _some_targets(

@@ -36,7 +36,9 @@ def unchecked(
         "unchecked": float(np.any(list(causes.values()), axis=0).mean()),
         "causes": {name: float(rows.mean()) for name, rows in causes.items() if rows.any()},
         "outside": names[outside.mean(axis=0) > outside.any(axis=1).mean() / 5].tolist(),
-        "unlike": names[_unlike(data, targets.covariates)].tolist(),
+        "unlike": names[
+            unlike(targets.covariates, data.summary.mean[1:], data.summary.sd[1:], data.n)
+        ].tolist(),
     }
 
 
@@ -46,10 +48,13 @@ def _outside(data: Data, covariates: Floats) -> Mask:
     return (covariates < least - margin) | (covariates > greatest + margin)
 
 
-def _unlike(data: Data, covariates: Floats) -> Mask:
-    """As where stations favour the valleys. No hold-out of them can show the errors on the hills."""
-    least = max(_UNLIKE, 3 * math.sqrt(1 / data.n + 1 / len(covariates)))
-    return np.abs(covariates.mean(axis=0) - data.summary.mean[1:]) > least * data.summary.sd[1:]
+def unlike(at_targets: Floats, means: Floats, sds: Floats, n: int) -> Mask:
+    """Which columns have a mean at the targets that is far from that of n observations.
+
+    Where stations favour the valleys, no hold-out of them can show the errors on the hills.
+    """
+    least = max(_UNLIKE, 3 * math.sqrt(1 / n + 1 / len(at_targets)))
+    return np.abs(at_targets.mean(axis=0) - means) > least * sds
 
 
 def _within_cells(data: Data, metric: Metric, distances: Floats) -> Mask:

@@ -64,7 +64,7 @@ class Plan:
         """The files that are read besides the input."""
         return [
             *raster_files(self.read.layers),
-            *([self.validate.test] if self.validate and self.validate.test else []),
+            *(files.split_layer(each)[0] for each in (self.validate.inputs if self.validate else []) if each),
             *(target_files(self.predict) if self.predict else []),
         ]
 

@@ -120,9 +120,8 @@ class Stages(ABC):
         if work.fit.parameter_map is not None:
             ledger.run("parameters", [data, model], str(work.fit.parameter_map), self._parameters)
         if work.validate is not None:
-            inputs = [work.validate.test, work.validate.at, work.validate.like, work.validate.mask]
             targets: list[Any] = [places, *[neighbors] * work.validate.matched]
-            depends = [data, settings, vars(work.validate), self.stamps(inputs), targets]
+            depends = [data, settings, vars(work.validate), self.stamps(work.validate.inputs), targets]
             stamps.append(ledger.run("validate", depends, VALIDATION, partial(self._validate, work.validate)))
             self._add(ledger.facts("validate"))
         if work.predict is not None:

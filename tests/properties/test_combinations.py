@@ -129,8 +129,12 @@ def check(kind, options):
     fit = sn.fit(data_for(kind, options), **part(options, FIT), replicates=20, trend_size=6)
     assert np.isfinite([fit.loglik, *fit.params.values(), *(fit.stderr or {}).values()]).all()
     given = whole(kind)
-    where = {"at": given[given.z.isna()].drop(columns="z")} if kind in ("points", "series") else {"fill": True}
-    found = fit.predict(**where, **part(options, PREDICT), quantile=[0.1, 0.9], exceed=[1.7], krige_neighbors=20)
+    where = (
+        {"at": given[given.z.isna()].drop(columns="z")} if kind in ("points", "series") else {"fill": True}
+    )
+    found = fit.predict(
+        **where, **part(options, PREDICT), quantile=[0.1, 0.9], exceed=[1.7], krige_neighbors=20
+    )
     mean, variance, low, high, chance = (each.values for each in found.data_vars.values() if each.ndim)
     known = np.isfinite(mean)
     assert known.mean() > 0.95 and np.isfinite([low, high, variance, chance])[:, known].all()

@@ -170,12 +170,12 @@ def test_large_data_is_sampled_around_the_targets(in_time, monkeypatch):
     field = raster((150, 160))
     field[30:60, 30:60] = field[100:106, 120:126] = np.nan
     options = {"matched": True, "fill": True, "fix": TRUTH | {"scale": 3}, "krige_neighbors": 20}
-    if in_time:
+    whole = sn.validate(field, **options)["scores"]["rmse"]
+    if in_time:  # the other steps are all but independent of this one, so they do not lower its error
         field = xr.concat(
             [field, *(raster((150, 160), seed) for seed in (1, 2))], pd.Index([0, 1, 2], name="t")
         )
         options |= {"time": "t", "time_model": "separable", "fix": options["fix"] | {"time_scale": 0.2}}
-    whole = sn.validate(field, **options)["scores"]["rmse"] if not in_time else 0.88
     monkeypatch.setattr(sample, "WHOLE", 1000)
     monkeypatch.setattr(sample, "_PATCH", 150)
     first, second = (sn.validate(field, tile_size=size, **options)["scores"]["rmse"] for size in (3000, None))
@@ -198,6 +198,19 @@ def test_what_cannot_be_checked_is_counted():
     assert high["unchecked"] > 0.9 and high["outside"] == high["unlike"] == ["height"]
     finer = sn.validate(raster((20, 20)), matched=True, resolution=0.25, fix=TRUTH, krige_neighbors=20)
     assert finer["validation"]["causes"] == {"finer": 1.0}
+
+
+def test_a_masks_heights_show_that_the_stations_favour_the_valleys():
+    coords, values = stations(300)
+    axis = np.arange(100) + 0.5
+    heights = xr.DataArray(np.abs(axis % 20 - 10) + 0 * axis[:, None], {"y": axis, "x": axis}, ("y", "x"))
+
+    def unlike(rows):
+        data = sn.from_arrays(coords[rows], values[rows])
+        found = sn.validate(data, matched=True, resolution=2, mask=heights, fix=TRUTH, krige_neighbors=20)
+        return found["validation"]["unlike_mask"]
+
+    assert unlike(np.abs(coords[:, 0] % 20 - 10) < 3) and not unlike(slice(100))
 
 
 def test_a_map_is_not_green_beside_other_scores_or_impossible_values(tmp_path):
@@ -245,3 +258,10 @@ def test_a_calibration_is_stored_and_a_damaged_one_refused(tmp_path):
 def test_targets_need_the_matched_design():
     with pytest.raises(sn.InputError, match="only matched=True asks"):
         sn.validate(clusters(0)[0], holdout=0.1, resolution=5)
+
+
+def test_a_file_of_version_4_keeps_its_calibration():
+    folder = CASES.with_name("model-v4")
+    rows = pd.read_csv(folder / "repeats.csv").drop_duplicates(["x", "y"])
+    found = sn.predict(folder / "calibrated.json", rows, at=[[0.5, 0.5], [300, 300]])
+    np.testing.assert_allclose(found.variance, [0.33149759, 0.81442781], rtol=1e-6)

@@ -63,6 +63,17 @@ def test_auto_gives_the_model_of_the_other_values_and_maps_the_suspect(tmp_path)
     assert sn.predict(tmp_path / "m.json", at=clean[["x", "y"]].to_numpy()[[40]]).prediction.item() > 100
 
 
+@pytest.mark.parametrize("skewed", [False, True])
+def test_a_kept_suspect_shows_at_its_place_and_moves_nothing_beyond_its_neighbours(skewed):
+    clean = table(skewed=skewed)
+    wild, place = changed(clean, 40, 15_000.0), clean.loc[[40], ["x", "y"]].values
+    spots = np.vstack([place + 0.1, np.random.default_rng(0).uniform(0, 100, (300, 2))])
+    kept, dropped = (sn.fit(wild, auto=True, outliers=each).predict(at=spots) for each in ("keep", "drop"))
+    shifts = np.abs(kept.prediction - dropped.prediction) / np.sqrt(dropped.variance)
+    far = cdist(spots, place)[:, 0] > np.sort(cdist(clean[["x", "y"]], place)[:, 0])[8]
+    assert kept.prediction[0] > 10_000 and far.sum() > 250 and shifts[far].max() < 0.1
+
+
 def test_a_model_that_dropped_a_suspect_drops_it_again(tmp_path):
     clean, model = table(), tmp_path / "m.json"
     changed(clean, 40, 600.0).to_csv(tmp_path / "t.csv", index=False)
