@@ -1,4 +1,4 @@
-"""Every target gets an answer: the exact one, unless its system is nearly singular and noise fits it better."""
+"""Solve every target's system: exactly, or with jitter if it is nearly singular and jitter fits it better."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ Solver = Callable[[Systems, Ints, Rules, Answers], None]
 
 
 def solve_rest(systems: Systems, work: Work, answers: Answers) -> int:
-    """Answer each target that has no answer yet. Returns how many needed jitter."""
+    """Solve for each target that has no answer yet, and return how many needed jitter."""
 
     def solver(systems: Systems, rows: Ints, rules: Rules, answers: Answers) -> None:
         solve(systems, rows, rules, work, answers)
@@ -23,7 +23,7 @@ def solve_rest(systems: Systems, work: Work, answers: Answers) -> int:
 
 
 def solve_all_alike(systems: Systems, answers: Answers) -> int:
-    """The same for targets that all have the same neighbours."""
+    """Solve for targets that all have the same neighbours, and return how many needed jitter."""
     return _solve(solve_common, (ALONE,), systems, answers)
 
 
@@ -42,7 +42,7 @@ def _solve(solver: Solver, exact: tuple[Rules, ...], systems: Systems, answers: 
 
 
 def _with_best_jitter(solver: Solver, systems: Systems, rows: Ints, answers: Answers) -> int:
-    """Try ever more until the likelihood of the neighbours' first column clearly falls, and keep the best."""
+    """Raise the jitter until the likelihood of the neighbours' first column clearly falls, and keep the best."""
     best, regularised = np.full(len(answers.means), np.inf), np.zeros(len(answers.means), np.bool_)
     for rules in WITH_JITTER:
         trial = Answers.empty(systems, answers.products.size > 0, True, answers.weights.size > 0)

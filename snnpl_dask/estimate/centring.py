@@ -13,7 +13,7 @@ from snnpl_dask.numerics.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Centring:
-    """The columns (value, 1, covariates), less their means: values near 1e6 would lose digits in a square."""
+    """Centres the columns (value, 1, covariates), because values near 1e6 would lose digits in a square."""
 
     means: Floats  # of the value, then of each covariate
     coefficients: tuple[str, ...]

@@ -50,7 +50,10 @@ _PARTS = (
 def _lack_spread(
     family: Family, free: Sequence[str], lags: Floats, counts: Floats, least: float
 ) -> list[str]:
-    """k parameters of shape need log lags that no polynomial of lower degree than k - 1 accounts for."""
+    """The free shape parameters, if the lags are too alike to identify them together; otherwise none.
+
+    k parameters of shape need log lags that no polynomial of lower degree than k - 1 accounts for.
+    """
     names = [name for name in free if name in family.shaping]
     degree = len(names) - any(name in family.variances for name in names) - 1
     if degree < 1:
@@ -121,7 +124,7 @@ def range_warnings(problem: Problem, params: Params, trend: str = "none") -> lis
 
 
 def state_warnings(problem: Problem, state: State, space: SearchSpace) -> list[str]:
-    """Of estimates on a bound, of no correlation, and of jitter."""
+    """Warnings about estimates on a bound, a lack of correlation, and jitter."""
     bounded = space.on_bounds(space.encode(state.params)) if space.names else []
     warnings = bound_warnings(bounded, problem.reported(state.params))
     if "scale" not in problem.fixed and state.dependence < _LEAST_DEPENDENCE:

@@ -1,4 +1,4 @@
-"""One fit of any problem by any estimator, from the data to the estimate."""
+"""Fit any problem by any estimator, from the data to the estimate."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -58,7 +58,7 @@ class Estimator:
 
 
 class Found(NamedTuple):
-    """An objective and its maximum."""
+    """The result of a search: the objective, its maximum, and details and warnings for the fit."""
 
     objective: Objective
     units: Units
@@ -74,7 +74,7 @@ class Found(NamedTuple):
 
 
 def estimate(problem: Problem, estimator: Estimator, journal: Resumable | None = None) -> Estimate:
-    """The estimate of a plain problem, which is first made into the kind that its model needs."""
+    """Estimate a problem's parameters, after converting it to the kind of problem that its model needs."""
     problem = (KINDS[problem.family.axis].problem if problem.family.marginal.exact else CensoredProblem.of)(
         problem
     )
@@ -126,7 +126,7 @@ def _with_sandwich(
 def _search(
     objective: Objective, units: Units, starts: starting.Starts, tolerance: float, near: bool = False
 ) -> Maximum:
-    """The maximum from some starts, with a second look if it has lost its stretch."""
+    """Maximise an objective from some starts, and again at right angles if the anisotropy has vanished."""
     problem = objective.problem
     if not problem.free:
         return Maximum(ranked(objective, starts[:1])[0], 0.0)
@@ -164,7 +164,10 @@ def by_pairs(
     journal: Resumable | None = None,
     per_pair: float = _EXACTLY,
 ) -> Found:
-    """One pass condenses the pairs. The table gives the estimate, or the start for a search on the pairs themselves."""
+    """Maximise the pairwise likelihood.
+
+    One pass condenses the pairs. The table gives the estimate, or the start for a search on the pairs themselves.
+    """
     held = None
     if isinstance(pairs, NearestPairs) and (raw or problem.noisy or not problem.family.condensable):
         held, tables = hold(pairs, groups)
@@ -209,7 +212,10 @@ def by_pairs(
 
 
 def by_vecchia(problem: Problem, estimator: Estimator, journal: Resumable | None = None) -> Found:
-    """`design.fraction` is a share of the conditionals. Where they are condensed, it limits only those in no table."""
+    """Maximise Vecchia's likelihood.
+
+    `design.fraction` is a share of the conditionals. Where they are condensed, it limits only those in no table.
+    """
     design, kind, condensed = (
         estimator.design,
         KINDS[problem.family.axis],
@@ -258,7 +264,10 @@ def by_vecchia(problem: Problem, estimator: Estimator, journal: Resumable | None
 
 
 def _pairwise_starts(problem: Problem, seed: int, journal: Resumable | None) -> tuple[Units, starting.Starts]:
-    """A pairwise estimate of bounded cost, then the usual starts: the nearest pairs can be badly wrong about shape."""
+    """The units and the starting values for Vecchia's likelihood.
+
+    A pairwise estimate of bounded cost, then the usual starts: the nearest pairs can be badly wrong about shape.
+    """
     if not problem.free:
         return Units(1.0, 1.0, 1.0), [dict(problem.fixed)]
     _check_enough(problem, problem.sliced.n)

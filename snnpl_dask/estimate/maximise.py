@@ -1,4 +1,4 @@
-"""Maximise any objective: from several starts, on growing samples, and with as little jitter as will do."""
+"""Maximise any objective, from several starts, on growing samples, and with the least jitter that works."""
 
 from collections.abc import Sequence
 from itertools import chain
@@ -19,7 +19,7 @@ _STARTS_FOLLOWED, _DECISIVE = 4, 4_000
 
 
 def ranked(objective: Objective, starts: Sequence[Params]) -> list[State]:
-    """The states at some starts, the most likely first, with as much jitter as that one needs."""
+    """Evaluate some starts and sort them by likelihood, raising the jitter until the best is not singular."""
     while True:
         states = sorted(
             filter(lambda state: state.finite, map(objective, starts)), key=lambda state: -state.loglik
@@ -56,7 +56,10 @@ def maximise(
 
 
 def _far_apart(space: SearchSpace, states: list[State], count: int) -> list[State]:
-    """The first state, then each time the farthest from those chosen. The likeliest often share a maximum."""
+    """Choose up to `count` well separated states to search from.
+
+    The first state, then each time the farthest from those chosen. The likeliest often share a maximum.
+    """
     if count == 1:
         return states[:1]
     points = np.array([space.encode(state.params) for state in states])
@@ -67,7 +70,7 @@ def _far_apart(space: SearchSpace, states: list[State], count: int) -> list[Stat
 
 
 def _with_jitter(objective: Objective, scoring: FisherScoring, start: State, tolerance: float) -> Maximum:
-    """Where rounding error spoils the matrices or stalls the search, go on with more jitter."""
+    """Maximise from one start, raising the jitter if rounding error spoils the matrices or stalls the search."""
     while True:
         if start.jitter != objective.jitter:
             start = ranked(objective, [start.params])[0]

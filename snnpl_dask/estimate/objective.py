@@ -39,7 +39,7 @@ class Objective(ABC):
 
     @abstractmethod
     def __call__(self, params: Params) -> State:
-        """The state where the `closed` parameters are at their best, given the others."""
+        """Evaluate the objective, with the `closed` parameters set to their best values given the others."""
 
     @property
     def closed(self) -> list[str]:
@@ -55,13 +55,13 @@ class Objective(ABC):
         return False
 
     def samples(self) -> Iterable["Objective"]:
-        """Cheaper likenesses, of growing size, on which the early steps are taken."""
+        """Cheaper versions of the objective on growing samples, for the early steps of a search."""
         return []
 
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """Arrays that add across tiles."""
+    """A likelihood's partial sums and least pivot, which can be added across tiles."""
 
     arrays: tuple[Floats, ...]
     least_pivot: float = 1.0

@@ -1,4 +1,4 @@
-"""What is to be estimated, and what an estimator gives back."""
+"""The estimation problem (data, model family and fixed parameters), and the estimate that solves it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
@@ -56,7 +56,7 @@ class Problem:
 
     @classmethod
     def like(cls, problem: "Problem", **changes: Any) -> Self:
-        """A problem of this kind from a plain one."""
+        """Make a problem of this kind from a plain one."""
         return cls(**{each.name: getattr(problem, each.name) for each in fields(Problem)} | changes)
 
     @cached_property
@@ -90,12 +90,12 @@ class Problem:
 
     @property
     def sliced(self) -> Data:
-        """Every observation that the likelihood is of."""
+        """The data with all its slices, which includes any second variable."""
         return self.data
 
     @property
     def lags(self) -> tuple[float, float]:
-        """The lag below which two places are one, and the longest."""
+        """The lag below which two places count as one, and an upper bound on all lags."""
         return self.metric.same_place(self.data.frame), 10 * self.metric.extent(self.data.frame)
 
     def columns(self, points: Points) -> Floats:
@@ -128,7 +128,7 @@ class Problem:
         )
 
     def ends(self, key_lags: Floats) -> tuple[Any, Any]:
-        """Which of the two `deviations` the target and the neighbour of some pairs have."""
+        """For some pairs, the index into `deviations` of the target and of the neighbour."""
         none = np.zeros(len(key_lags), np.int64)
         return none, none
 
@@ -139,19 +139,19 @@ class Problem:
         return Standardiser(Field(self.family, params), self.centring, list(names))
 
     def allows(self, params: Params) -> bool:
-        """Whether parameters that are valid one by one are so together."""
+        """Whether parameters that are each valid are also valid together."""
         return True
 
     def scaled(self, units: Units) -> Units:
-        """With the sizes that belong to its own axis."""
+        """Add to `units` the sizes of this problem's own axis, such as time."""
         return units
 
     def varied(self, units: Units, start: dict[str, float]) -> list[dict[str, float]]:
-        """Starting points from one of the spatial covariance, with values for the parameters of its own."""
+        """Extend a start for the spatial covariance into starts that include this problem's own parameters."""
         return [start]
 
     def reported(self, params: Params) -> dict[str, float]:
-        """The model's parameters, from those of the search."""
+        """Convert the parameters of the search to those of the model."""
         params = dict(params)
         if "azimuth" in params:
             params["azimuth"] = params["azimuth"] % 180 % 180  # a tiny negative angle first rounds to 180

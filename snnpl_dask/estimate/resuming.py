@@ -1,4 +1,4 @@
-"""An objective whose evaluations outlast the run, so that a fit that is made again takes up where it stopped."""
+"""Save an objective's evaluations, so that an interrupted fit resumes where it stopped."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,7 +12,10 @@ from snnpl_dask.runtime.resume import Memo, Resumable
 
 @dataclass(eq=False)
 class Remembered(Objective):
-    """The search is the same every time, so it asks again for the very points that were saved."""
+    """An objective that looks up saved evaluations, and saves new ones.
+
+    The search is the same every time, so it asks again for the very points that were saved.
+    """
 
     objective: Objective
     memo: Memo

@@ -48,7 +48,7 @@ class FisherScoring:
     surprises: list[tuple[Floats, Floats]] = field(default_factory=list)
 
     def maximise(self, objective: Function, start: State, tolerance: float) -> Maximum:
-        """Step until the decrement is below the tolerance, or no step leads up."""
+        """Step until the Newton decrement is below the tolerance, or no step raises the likelihood."""
         here, reach = self._place(start), _LONGEST_STEP
         for step in range(_MOST_STEPS):
             progress.report("Optimising", step)
@@ -109,7 +109,7 @@ class FisherScoring:
         return np.array([name not in self.closed for name in self.space.names])
 
     def _lift(self, information: Floats) -> Floats:
-        """How all the coordinates move with the searched ones."""
+        """The derivatives of all the coordinates by the searched ones, with the others kept at their best."""
         searched, lift = self._searched, np.eye(len(information))[:, self._searched]
         rows = information[~searched]
         lift[~searched] = -np.linalg.lstsq(rows[:, ~searched], rows[:, searched])[0]
@@ -123,7 +123,7 @@ class FisherScoring:
     def _step(
         self, here: _Place, curvature: Floats, reach: float = _LONGEST_STEP, pressing: bool = True
     ) -> tuple[Floats, float]:
-        """A step and its decrement. Damping shortens it most where the likelihood is flattest.
+        """A damped step and its Newton decrement. Damping shortens it most where the likelihood is flattest.
 
         A coordinate on a bound stays if the step would cross it, and with `pressing` if the gradient points across.
         """
@@ -144,7 +144,7 @@ class FisherScoring:
     def _advance(
         self, objective: Function, here: _Place, curvature: Floats, reach: float, pressing: bool = True
     ) -> tuple[_Place | None, float]:
-        """Search back along one step for a higher place, and say how long the next step may be."""
+        """A backtracking line search along one step. It also returns how long the next step may be."""
         step = self._within(here.point, self._step(here, curvature, reach, pressing)[0]) - here.point
         for _ in range(_MOST_TRIALS):
             state = objective(self.space.decode(np.clip(here.point + step, self.space.low, self.space.high)))
@@ -159,7 +159,7 @@ class FisherScoring:
 
 
 def _step_from_bounds(point: Floats, gradient: Floats, hessian: Floats, low: Floats, high: Floats) -> Floats:
-    """Newton's step, once the coordinates that it would take across a bound are held."""
+    """Newton's step, holding the coordinates on a bound that it would take across that bound."""
     free, step = np.ones(len(point), np.bool_), np.zeros(len(point))
     while True:
         endless = np.full(free.sum(), np.inf)

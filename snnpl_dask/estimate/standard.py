@@ -29,7 +29,10 @@ class Standardiser:
         return columns, 0.0
 
     def __call__(self, columns: Floats, noise: Floats | float = 0.0) -> dict[str, Floats]:
-        """The two rows under the name "", then their derivatives under each name that they depend on."""
+        """Map observations to g and log dg/dvalue.
+
+        The two rows under the name "", then their derivatives under each name that they depend on.
+        """
         family, params, v = self.field.family, self.field.params, self.field.variance + noise
         sd, densities = np.sqrt(v), np.array([np.ones(len(columns)), ~self.limits(columns)])
 

@@ -1,4 +1,4 @@
-"""The data's rough sizes, and the places from which a search may start."""
+"""Starting values for the search, and the rough units of the data that scale it."""
 
 import itertools
 import math
@@ -55,7 +55,7 @@ def _level(problem: Problem) -> dict[str, float]:
 
 
 def _units(lag: float, semivariance: float, variance: float, within: float = 1.0) -> Units:
-    """From the semivariance at a short lag, under an exponential covariance."""
+    """Rough units from the semivariance at a short lag, assuming an exponential covariance."""
     decorrelation = float(np.clip(np.nan_to_num(semivariance / (within * variance)), 1e-8, 0.9))
     return Units(
         -lag / math.log1p(-decorrelation), variance, 0.01 * decorrelation * within * variance, within=within
@@ -63,7 +63,7 @@ def _units(lag: float, semivariance: float, variance: float, within: float = 1.0
 
 
 def from_pairs(likelihood: TableLikelihood) -> tuple[Units, dict[str, float]]:
-    """Sizes, and the mean and coefficients by least squares, from a table of pairs."""
+    """Rough units, and the mean and coefficients by least squares, from a table of pairs."""
     problem, gram = likelihood.problem, likelihood.gram
     linear = problem.centring.least_squares(
         gram + 1e-13 * np.diag(np.diag(gram)), _level(problem), problem.free
@@ -94,7 +94,7 @@ def from_pairs(likelihood: TableLikelihood) -> tuple[Units, dict[str, float]]:
 
 
 def from_conditionals(problem: Problem, conditionals: Conditionals) -> tuple[Units, Starts]:
-    """Sizes and starts for one slice, with no pairs. An exponential with a long scale gives the variogram's slope."""
+    """Rough units and starts with no pairs. An exponential with a long scale gives the variogram's slope."""
     data, linear = problem.data, linear_of(problem, _level(problem))
     extent, variance = problem.metric.extent(data.frame), float(data.summary.sd[0]) ** 2 or 1.0
     shape = {"scale": extent, "nugget": 0.0}
@@ -126,7 +126,7 @@ def without_errors(problem: Problem) -> Problem:
 
 
 def at_two_scales(problem: Problem, units: Units, space: SearchSpace, params: Params) -> Starts:
-    """Where to look again if a model with two scales has collapsed, which is often only a local maximum."""
+    """New starts for a model with two scales that has collapsed to one, which is often only a local maximum."""
     if problem.family.covariance.multiscale and (
         "smoothness" in space.on_bounds(space.encode(params)) or _one_scale_left(problem, units, params)
     ):
@@ -135,7 +135,10 @@ def at_two_scales(problem: Problem, units: Units, space: SearchSpace, params: Pa
 
 
 def across(problem: Problem, params: Params) -> Starts:
-    """With no stretch the azimuth has no gradient, and a stretch that is wrong one way is right across it."""
+    """A start at right angles to the azimuth, if the fitted anisotropy has vanished.
+
+    With no stretch the azimuth has no gradient, and a stretch that is wrong one way is right across it.
+    """
     if {"azimuth", "ratio"} <= set(problem.free) and params["ratio"] == 1:
         return [{**params, "azimuth": params["azimuth"] + 90}]
     return []
@@ -151,7 +154,10 @@ def _one_scale_left(problem: Problem, units: Units, params: Params) -> bool:
 
 
 def _two_scales(problem: Problem, units: Units, base: dict[str, float]) -> list[dict[str, float]]:
-    """Each part begins with a share of the nearest semivariance: one that has none gets no slope to grow by."""
+    """Starts for a model with two scales.
+
+    Each part begins with a share of the nearest semivariance: one that has none gets no slope to grow by.
+    """
     lag, near, variance = _nearest(units), 100 * units.nugget, units.variance
     long = max(units.length, 8 * lag)
     long_sill = variance / 2 * problem.fixed.get("long_scale", long) / long  # the same slope at any scale
@@ -165,7 +171,7 @@ def _two_scales(problem: Problem, units: Units, base: dict[str, float]) -> list[
 
 
 def _changed(problem: Problem, base: dict[str, float], **values: float) -> dict[str, float]:
-    """What the user has fixed, or given a start for, stays."""
+    """`base` with new values, except for parameters that the user has fixed or given a start for."""
     return base | {
         name: value for name, value in values.items() if name in problem.free and name not in problem.start
     }

@@ -24,7 +24,7 @@ class Uncertainty:
         return dict(zip(self.names, np.sqrt(np.diag(self.matrix)).tolist(), strict=True))
 
     def of_function(self, function: Callable[[Params], Params], values: Params) -> "Uncertainty":
-        """The uncertainty of other parameters of the same names, which are a function of these."""
+        """The uncertainty of a function of the parameters that keeps their names, by the delta method."""
         jacobian, centre = np.eye(len(self.names)), function(values)
         rows = [
             at for at, name in enumerate(self.names) if name != "azimuth" and centre[name] != values[name]

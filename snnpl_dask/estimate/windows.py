@@ -44,7 +44,10 @@ _VARYING = ("scale", "sill", "smoothness", "nugget")
 
 @dataclass(frozen=True, eq=False)
 class _Coordinates:
-    """log(value + shift) for each name. Anisotropy adds -log(ratio) · (cos, sin) of twice the azimuth."""
+    """The coordinates in which local parameters are searched and shrunk.
+
+    log(value + shift) for each name. Anisotropy adds -log(ratio) · (cos, sin) of twice the azimuth.
+    """
 
     base: dict[str, float]
     names: tuple[str, ...]
@@ -73,7 +76,7 @@ class _Coordinates:
         return params
 
     def jacobian(self, params: Params, free: list[str]) -> Floats:
-        """Of the free parameters, by coordinate."""
+        """The derivatives of the free parameters by the coordinates."""
         jacobian = np.zeros((len(free), len(self.names) + 2 * self.turning))
         for at, name in enumerate(self.names):
             jacobian[free.index(name), at] = params[name] + self.shifts[at]
@@ -89,7 +92,7 @@ class _Coordinates:
 
 
 def fit_windows(model: Model, data: Data, fixed: Params, anisotropic: bool, seed: int) -> Windows:
-    """`data` is as it was read. `fixed` parameters stay the same everywhere."""
+    """Fit local parameters in windows of the data as it was read. `fixed` parameters stay the same everywhere."""
     metric, count = model.plain_metric, int(np.clip(data.n // _PER_WINDOW, 2, MOST_WINDOWS))
     centres, gap = spread_centres(data, metric, count, seed)
     radius = gap * min(1.0, math.sqrt(_MOST_READ * count / (2 * data.n)))
@@ -128,7 +131,7 @@ def _coordinates(model: Model, family: Family, fixed: Params, spacing: float) ->
 
 
 def _window_data(data: Data, metric: Metric, radius: float, seed: int, centre: Floats) -> Data | None:
-    """On the centre's own tangent plane. None if the values are too few, or all alike."""
+    """The data of one window, on its centre's tangent plane. None if the values are too few, or all alike."""
     points = data.gather(Window.around(metric.balls(centre[None], radius), metric.period))
     offsets = (metric.embed(points.coords) - metric.embed(centre[None])) @ tangent_axes(metric, centre).T
     inside = (offsets**2).sum(axis=1) <= radius**2 * (1 + 1e-9)

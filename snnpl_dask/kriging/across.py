@@ -49,7 +49,7 @@ def _table(
 
 @dataclass(frozen=True, eq=False)
 class _Strength:
-    """The size of the correlation at some lags between two keys. A second variable may be opposed to the first."""
+    """The absolute correlation between two slices at some lags. A second variable's may be negative."""
 
     table: TermTable
 
@@ -68,7 +68,7 @@ class _Strength:
 
 @dataclass(frozen=True, eq=False)
 class AcrossSteps(Neighbourhood):
-    """Some sites near the target, seen in its own step and in a few others."""
+    """A neighbourhood in time: some sites near the target, in its own step and in a few others."""
 
     family: Family
     across: Across
@@ -87,7 +87,7 @@ class AcrossSteps(Neighbourhood):
 
     @staticmethod
     def shares(family: Family, k: int, others: int) -> Shares:
-        """How k neighbours are shared out, where there are so many other slices."""
+        """Divide k neighbours between a target's own slice and `others` other slices."""
         return Shares.of(k, min(others, max(math.isqrt(round(k / family.structure.screening)), 1)))
 
     @property
@@ -122,7 +122,7 @@ class AcrossSteps(Neighbourhood):
             yield Neighbours(rows, *search(identity[rows], leave_out), np.empty((len(rows), 0)))
 
     def _parts(self, identity: Floats) -> list[Ints]:
-        """Parts of bounded size, each of successive steps or else close together in one."""
+        """Split targets into parts of bounded size, each of successive steps or else close together in one."""
         slices, most = self.across.data.slices, max(1, _PART_ENTRIES // self.across.k)
         numbers = slices.numbers(identity[:, 2])
         order, counts = np.argsort(numbers, kind="stable"), np.bincount(numbers)
@@ -161,7 +161,7 @@ class AcrossSteps(Neighbourhood):
 
 @dataclass(frozen=True, eq=False)
 class AcrossVariables(AcrossSteps):
-    """The same where the two slices are two variables, and the targets are of the first."""
+    """A neighbourhood across two variables, for targets of the first."""
 
     @classmethod
     def of(cls, model: Model, data: Data, k: int, seed: int) -> Self:
@@ -173,7 +173,7 @@ class AcrossVariables(AcrossSteps):
 
     @staticmethod
     def shares(family: Family, k: int, others: int) -> Shares:
-        """Each variable has its own share, however dense the other is."""
+        """Divide k neighbours between the variables. Each has its own share, however dense the other is."""
         return Shares.of(k, min(others, 1), max(1, k // 4))
 
     def nearest_in(self, data: Data, k: int) -> Self:
@@ -183,7 +183,7 @@ class AcrossVariables(AcrossSteps):
         return np.column_stack([targets.coords, np.full(len(targets), FIRST)])
 
     def drift(self, points: Points) -> Floats:
-        """The second variable has a mean of its own."""
+        """The covariates, and an indicator that gives the second variable a mean of its own."""
         second = points.attributes.get("variable", np.full(len(points), FIRST)) != FIRST
         return np.column_stack([points.covariates, second])
 

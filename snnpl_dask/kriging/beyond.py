@@ -1,4 +1,4 @@
-"""How much more a field may vary far outside its data than their own lags show.
+"""Widen predictive variances far outside the data, where the field may vary more than the data's lags show.
 
 Clear cells in one corner of a raster can look like a field that has levelled off, while the rest is quite different.
 So outside the data, the semivariance is taken to go on growing at the lags that they are too small to measure.
@@ -23,7 +23,7 @@ _MOST = 20.0  # times the model's own variance
 
 @dataclass(frozen=True, eq=False)
 class Beyond:
-    """Called with targets, it gives a multiple of each one's variance, which is 1 among the data."""
+    """A function of targets that gives a factor on each one's variance, which is 1 among the data."""
 
     field: Field
     metric: Metric
@@ -33,7 +33,7 @@ class Beyond:
 
     @classmethod
     def of(cls, field: Field, metric: Metric, data: Data, sample: Data) -> Self | None:
-        """`sample` is a small random share of the data."""
+        """Measure the data's centre and spread from `sample`, a small random share of it. None if it has no spread."""
         positions = metric.embed(concatenate([sample.read(tile) for tile in sample.tiles]).coords)
         radius = float(np.sqrt(positions.var(axis=0).sum()))
         return cls(field, metric, data, positions.mean(axis=0), radius) if radius else None

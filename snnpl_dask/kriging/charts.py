@@ -1,4 +1,4 @@
-"""Flat maps in which distances are nearly the metric's, to lay square lattices on."""
+"""Map projections in which distances are nearly the metric's, to lay square lattices on."""
 
 from dataclasses import dataclass
 
@@ -10,8 +10,9 @@ from snnpl_dask.numerics.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Charts:
-    """A plane has one. A sphere has six azimuthal equidistant maps, the first of them about the metric's centre.
+    """The flat maps that cover a metric's surface.
 
+    A plane has one. A sphere has six azimuthal equidistant maps, the first of them about the metric's centre.
     Each map goes on beyond its own part of the sphere, so nothing near a target is cut off by a pole or an edge.
     """
 
@@ -50,6 +51,6 @@ class Charts:
 
     @property
     def _axes(self) -> Floats:
-        """Up, east and north at the centre."""
+        """The unit vectors up, east and north at the metric's centre."""
         x, y = self.metric.centre
         return self.metric.embed(np.array([[x, y], [x + 90, 0], [x, y + 90]])) / self.metric.radius

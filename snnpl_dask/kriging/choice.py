@@ -11,7 +11,7 @@ from snnpl_dask.model.spatial import Model
 
 
 def neighbourhood_for(model: Model, data: Data, k: int, seed: int) -> Neighbourhood:
-    """About k neighbours for each target. The data is standardised."""
+    """Choose the neighbourhood of about k observations that suits a model. The data is standardised."""
     return _BY_AXIS[model.field.family.axis](model, data, k, seed)
 
 

@@ -27,8 +27,9 @@ _LOWEST, _HIGHEST = 7.0, 13.0
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """A new observation is trend + field.from_gaussian(centre + spread · x), with x standard Gaussian.
+    """The predictive distributions at some targets.
 
+    A new observation is trend + field.from_gaussian(centre + spread · x), with x standard Gaussian.
     Where the marginal has a transform, that is the transformed observation.
     """
 
@@ -65,14 +66,14 @@ class Forecast:
         return self.values(score)[:, 0]
 
     def scores(self, values: Floats) -> Floats:
-        """The x at which each value is reached; infinite where there is no variance."""
+        """The Gaussian score x of each value; infinite where there is no variance."""
         z = values if self.transform is None else self.transform.forward(values)
         with np.errstate(divide="ignore", invalid="ignore"):
             gap = np.where(np.isinf(z), z, self.field.to_gaussian(z - self.trend) - self.centre)
             return np.where(self.spread > 0, gap / self.spread, np.where(gap < -1e-12, -np.inf, np.inf))
 
     def floor_scores(self) -> Floats:
-        """The x below which the values stop falling."""
+        """The Gaussian score x at which each target's value reaches the floor."""
         least = -np.inf if self.transform is None else self.transform.floor or 0.0
         return self.scores(np.full(len(self.trend), least))
 

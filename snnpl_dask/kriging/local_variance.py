@@ -53,13 +53,16 @@ def expected_squares(scores: Floats, censored: Mask | bool) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Σ w, Σ w z², the depth and the errors' mean kriging variance, as (4, targets)."""
+    """The weighted squared errors near some targets, at each level of the data.
+
+    Σ w, Σ w z², the depth and the errors' mean kriging variance, as (4, targets).
+    """
 
     fine: dict[float, Floats]  # by the kernel's power
     coarse: list[Floats]  # from the widest level down
 
     def variance(self, smoothing: Smoothing, kriged: Floats | None = None) -> Floats:
-        """As a multiple of the model's, or of the targets' `kriged` variances.
+        """The local variance, as a multiple of the model's or of the targets' `kriged` variances.
 
         Where few errors stand behind it, its own uncertainty raises it.
         """
@@ -77,7 +80,7 @@ class Evidence:
 
 
 def _shared(own: Floats, wider: Floats | float, seen: Floats, kriged: Floats | None) -> Floats:
-    """`own` for as much of the kriged variance as this level has seen, and `wider` for the rest."""
+    """Blend two local variances: `own` for the share of `kriged` that this level has seen, `wider` for the rest."""
     return (
         own if kriged is None else wider + (own - wider) * seen / np.maximum(np.maximum(kriged, seen), 1e-300)
     )
@@ -94,7 +97,7 @@ class LocalErrors:
 
     @classmethod
     def of(cls, kriger: Kriger, data: Data, seed: int) -> Self:
-        """`data` is standardised, and has no covariates."""
+        """Prepare leave-one-out errors on subsamples of `data`, which is standardised and has no covariates."""
         levels = subsamples(data, seed, "local variance", _SMALLEST_LEVEL, finest=2)[::2]
         return cls(tuple((level, kriger.from_nearest(level, _PREDICTORS)) for level in levels))
 
@@ -131,5 +134,5 @@ def _sums(data: Data, kriger: Kriger, coords: Floats, k: int, powers: Sequence[f
 
 
 def _raised(base: Floats, power: float) -> Floats:
-    """By squaring where it can, which is many times faster than a general power."""
+    """Raise to a power, by squaring where possible, which is many times faster than a general power."""
     return _raised(np.square(base), power / 2) if power % 2 == 0 else base**power

@@ -1,4 +1,4 @@
-"""Which observations stand behind each prediction."""
+"""Choose the observations from which each target is predicted."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -36,7 +36,7 @@ class Neighbourhood(ABC):
 
     @abstractmethod
     def around(self, identity: Floats, leave_out: bool = False) -> Iterator[Neighbours]:
-        """Batches that answer each target once. The first neighbour is the nearest."""
+        """Yield the targets' neighbours in batches that hold each target once. The first is the nearest."""
 
     @property
     def plain(self) -> bool:
@@ -45,7 +45,7 @@ class Neighbourhood(ABC):
 
     @property
     def same_place(self) -> float:
-        """A lag that is only the rounding of coordinates."""
+        """The lag below which two places differ only by the rounding of their coordinates."""
         return 1e-14 * (4e4 if self.metric.period else max(*map(abs, self.levels[0].bounds), 1e-100))
 
     def common(self, batch: Neighbours) -> bool:
@@ -53,7 +53,7 @@ class Neighbourhood(ABC):
         return False
 
     def nearest_in(self, data: Data, k: int) -> "Neighbourhood":
-        """The plain nearest neighbours in other data."""
+        """A neighbourhood of the plain k nearest observations in other data."""
         return Layers.nearest(data, self.metric, k)
 
     def identity(self, targets: Points) -> Floats:
@@ -96,7 +96,7 @@ def kriging_table(
 
 @dataclass(frozen=True, eq=False)
 class Layers(Neighbourhood):
-    """The nearest few in each of some ever sparser samples of the data."""
+    """A neighbourhood of the nearest few observations in each of some ever sparser samples of the data."""
 
     metric: Metric
     levels: tuple[Data, ...]
@@ -108,13 +108,16 @@ class Layers(Neighbourhood):
 
     @classmethod
     def sharing_out(cls, levels: Sequence[Data], metric: Metric, k: int, far: int) -> Self:
-        """`far` neighbours from each level but the first, which gives the rest of k."""
+        """Take `far` neighbours from each level but the first, and the rest of k from the first."""
         levels = levels if far else levels[:1]
         return cls(metric, tuple(levels), (k - far * (len(levels) - 1), *[far] * (len(levels) - 1)))
 
     @classmethod
     def at_several_scales(cls, data: Data, metric: Metric, k: int, seed: int) -> Self:
-        """A layer is a nested one-in-four subsample less the next, and reaches twice as far as the last."""
+        """A neighbourhood of k observations at several scales.
+
+        A layer is a nested one-in-four subsample less the next, and reaches twice as far as the last.
+        """
         levels = subsamples(data, seed, _PURPOSE, _SMALLEST_LEVEL)[: 2 * k // (3 * _FEWEST) + 1]
         if k >= data.n or len(levels) == 1:
             return cls.nearest(data, metric, k)
@@ -157,7 +160,7 @@ class Layers(Neighbourhood):
 
 
 def compact_parts(coords: Floats, metric: Metric, most: int) -> list[Ints]:
-    """The rows in parts of at most `most` that each lie close together."""
+    """Split the rows into parts of at most `most` that each lie close together."""
     if len(coords) <= most:
         return [np.arange(len(coords))]
     halves = halo.halves(coords, metric, Window.around(coords, metric.period))
@@ -170,6 +173,6 @@ def as_numbers(coords: Floats) -> NDArray[np.complex128]:
 
 
 def distinct(coords: Floats) -> tuple[Ints, Ints]:
-    """One row for each location, and which of those each row is."""
+    """The first row of each distinct location, and for every row which of those locations it has."""
     _, kept, rows = np.unique(as_numbers(coords), return_index=True, return_inverse=True)
     return kept, rows

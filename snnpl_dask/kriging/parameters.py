@@ -8,7 +8,10 @@ from snnpl_dask.numerics.arrays import Floats
 
 
 def local_parameters(predictor: Predictor, targets: Points) -> dict[str, Floats]:
-    """`sd` is that of the field with its nugget. Then come the variances and, with windows, the other parameters."""
+    """The local value of each parameter at the targets, by name.
+
+    `sd` is that of the field with its nugget. Then come the variances and, with windows, the other parameters.
+    """
     model = predictor.model
     field, windows = model.field, model.windows
     factor = predictor.local_sd(targets) ** 2

@@ -24,7 +24,10 @@ _FOLDS = 8
 
 @dataclass(frozen=True, eq=False)
 class _Standardise:
-    """A step to the standard Gaussian field. The covariates become drift terms of order one, or are dropped."""
+    """Maps observations to the standard Gaussian field.
+
+    The covariates become drift terms of order one, or are dropped.
+    """
 
     model: Model
     centre: Floats | None = None
@@ -103,7 +106,7 @@ class Predictor:
         )
 
     def __call__(self, targets: Points, latent: Latent | None = None) -> Forecast:
-        """`latent` is for a caller that has solved for it already."""
+        """The predictive distributions at the targets. Pass `latent` if the field is kriged already."""
         latent = latent or self.latent_at(targets)
         sd = self.local_sd(targets, latent.variances if _for_gaps(self.model) else None)
         if self.beyond is not None:
@@ -111,7 +114,7 @@ class Predictor:
         return self._forecast(targets, sd, latent)
 
     def left_out(self, observations: Points) -> Forecast:
-        """Each of some observations, predicted from all the others."""
+        """Leave-one-out predictions: each of some observations, predicted from all the others."""
         sd = np.ones(len(observations))
         if self.errors is not None:
             # Its neighbours' errors would betray a value, so its local variance comes from data without its fold.
@@ -187,11 +190,11 @@ def _for_gaps(model: Model) -> bool:
 
 
 class KrigingWarning(str):
-    """A warning about the kriging of some targets. A validation's is dropped where the prediction gives its own."""
+    """A warning about the kriging of some targets. That of a validation is dropped if the map gives its own."""
 
 
 def kriging_warnings(counts: Counter[str]) -> list[str]:
-    """`counts` has "targets", and a forecast's "regularised" and "extrapolated", summed over tiles."""
+    """Warnings about jitter and extrapolation, from the counts "targets", "regularised" and "extrapolated"."""
     warnings = []
     if counts["regularised"]:
         warnings.append(

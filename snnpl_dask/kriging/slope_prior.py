@@ -1,4 +1,4 @@
-"""What the whole data say of one neighbourhood's slopes on the covariates, for universal kriging.
+"""A prior for one neighbourhood's slopes on the covariates in universal kriging, estimated from all the data.
 
 A neighbourhood's slopes differ from the fitted ones by the fit's own error, and by real changes from place to place.
 Both are taken as Gaussian. Without them, a covariate that hardly varies among the neighbours could get any slope.
@@ -34,7 +34,10 @@ def slope_precision(products: Floats, sizes: Floats, covariates: int, others: fl
 
 
 def _likeliest_variance(reduced: Floats, freedom: Floats) -> float:
-    """By restricted likelihood. Each neighbourhood has its own sill, so that rough is not taken for steep."""
+    """Estimate how much the slopes vary between neighbourhoods.
+
+    By restricted likelihood. Each neighbourhood has its own sill, so that rough is not taken for steep.
+    """
     information, axes = np.linalg.eigh(reduced[:, 1:, 1:])
     pulls = np.einsum("na,nab->nb", reduced[:, 0, 1:], axes) ** 2
     growth = 1 + _VARIANCES[:, None, None] * np.maximum(information, 0)

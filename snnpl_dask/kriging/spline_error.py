@@ -39,5 +39,5 @@ class SplineError:
         return np.maximum(np.concatenate(parts), 0)
 
     def __call__(self, coords: Floats) -> Floats:
-        """The variance, blended from the spline's own lattice."""
+        """The variance of the spline's error at some locations, interpolated from the spline's own lattice."""
         return self.spline.basis.blend(coords, self._exact) if len(coords) else np.empty(0)

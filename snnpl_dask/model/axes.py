@@ -7,7 +7,7 @@ from snnpl_dask.numerics.arrays import Floats
 
 @dataclass(frozen=True)
 class Axis:
-    """Two observations with the keys a and b have the lag |a + sign · b| along it."""
+    """An axis beside space. Two observations with the keys a and b have the lag |a + sign · b| along it."""
 
     name: str
     option: str  # that reads it

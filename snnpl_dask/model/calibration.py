@@ -10,7 +10,10 @@ from snnpl_dask.numerics.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Its logarithm is piecewise linear in that of the kriging variance, and level beyond the knots."""
+    """A factor on predictive variances, as a function of the kriging variance.
+
+    Its logarithm is piecewise linear in that of the kriging variance, and level beyond the knots.
+    """
 
     knots: Floats  # rising kriging variances, as shares of the model's own variance
     factors: Floats

@@ -13,7 +13,7 @@ from snnpl_dask.numerics.lookup import LagTable
 
 @dataclass(frozen=True, eq=False)
 class Correlation:
-    """The table holds the decorrelation, then its derivative by each name.
+    """A field's correlation as a table of the decorrelation, then of its derivative by each name.
 
     If `turning`, the last two names are azimuth and ratio. They share one function, the derivative by log lag².
     """
@@ -26,7 +26,7 @@ class Correlation:
 
     @classmethod
     def of(cls, field: Field, lags: tuple[float, float], names: Sequence[str]) -> Self:
-        """Of one slice, between two unstretched lags, with derivatives by those of `names` on which it depends."""
+        """Tabulate one slice between two unstretched lags, with derivatives by those `names` that it depends on."""
         own = tuple(name for name in names if name in field.family.shaping)
         stretch, turning = _stretch(field, names)
         table = field.table(lags[0], lags[1] / field.params.get("ratio", 1.0), own)
@@ -36,8 +36,9 @@ class Correlation:
 
     @classmethod
     def of_terms(cls, field: Field, lags: tuple[float, float], names: Sequence[str]) -> Self:
-        """Of any number of slices. The derivatives are of the covariance, over a variance that they hold constant.
+        """Tabulate a covariance that is a sum of terms.
 
+        It may have any number of slices. The derivatives are of the covariance, over a variance that they hold constant.
         Below the first of the two lags, two places are one.
         """
         family = field.family

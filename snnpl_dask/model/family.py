@@ -46,7 +46,7 @@ class Family:
 
     @property
     def spatial(self) -> "Family":
-        """The spatial covariance and the nugget alone."""
+        """This family in space alone, with only its spatial covariance and nugget."""
         return replace(self, structure=SPATIAL)
 
     @cached_property
@@ -86,13 +86,13 @@ class Family:
         return {name: each.held_at for name, each in self.parameters.items() if each.held_at is not None}
 
     def checked(self, values: Mapping[str, object]) -> dict[str, float]:
-        """Some of the parameters, as the user gave them."""
+        """Check the names and the values of some parameters that the user gave."""
         for name in values:
             check_choice("parameter", name, self.parameters)
         return {name: self.parameters[name].check(value) for name, value in values.items()}
 
     def completed(self, values: Mapping[str, object]) -> dict[str, float]:
-        """All of the parameters, from values that may leave out the mean and those held by default."""
+        """Check the user's values, and add the defaults for the mean and for parameters that are held."""
         given = {"mean": 0.0, "persistent_nugget": 0.0, **self.held, **self.checked(values)}
         if missing := [name for name in self.parameters if name not in given]:
             raise InputError(

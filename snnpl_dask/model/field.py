@@ -16,7 +16,7 @@ _LEAST_DECORRELATION = 1e-150  # its square is still a number
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Lags are positive, and measured in the metric that `stretch` gives."""
+    """A family with a value for each parameter. Lags are positive, and in the metric that `stretch` gives."""
 
     family: Family
     params: Params

@@ -1,4 +1,4 @@
-"""How a field departs from its one covariance from place to place."""
+"""The parts of a model that vary from place to place: local variances and local covariances."""
 
 from dataclasses import asdict, dataclass
 from typing import Any, Self
@@ -38,7 +38,7 @@ class Windows:
         return Field(plain, {name: float(values[window]) for name, values in self.params.items()})
 
     def matrix(self, metric: Metric, window: int) -> Floats:
-        """Takes the metric's positions to those in which the window's field is isotropic."""
+        """The matrix from the metric's positions to those in which the window's field is isotropic."""
         stretch = np.eye(3)
         if "ratio" in self.params:
             stretch[:2, :2] = stretch_matrix(self.params["azimuth"][window], self.params["ratio"][window])
@@ -67,7 +67,10 @@ class Smoothing:
 
 @dataclass(frozen=True, eq=False)
 class Local:
-    """The variance itself is derived from the data when predicting, as it has more detail than a file could hold."""
+    """The local variation of a model: how its variance is smoothed, and any windows.
+
+    The variance itself is derived from the data when predicting, as it has more detail than a file could hold.
+    """
 
     smoothing: Smoothing
     windows: Windows | None = None

@@ -1,4 +1,4 @@
-"""What a model says about each of its parameters."""
+"""The declaration of a model's parameter: its unit, valid range, search range and starting values."""
 
 import math
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ _STEP = 1e-5  # of central differences: truncation and rounding errors are both 
 
 @dataclass(frozen=True)
 class Parameter:
-    """`search` and `starts` are in the data's own units of `unit`: multiples of a rough range or variance."""
+    """One parameter. `search` and `starts` are multiples of a rough range or variance of the data, by `unit`."""
 
     name: str
     unit: Literal[
@@ -28,7 +28,7 @@ class Parameter:
 
     @property
     def positive(self) -> bool:
-        """Positive parameters are searched, and get their intervals, on the log scale."""
+        """Whether it must be positive. Such parameters are searched, and get their intervals, on the log scale."""
         return self.valid[0] == 0 and self.ends[0] == "("
 
     def step(self, value: float, size: float = _STEP) -> float:

@@ -50,7 +50,7 @@ class Model:
 
     @property
     def as_needed(self) -> "Model":
-        """The model without any other slices that say nothing of the values."""
+        """The model in space alone, if its other slices are independent of the values; otherwise the model itself."""
         family, params = self.field.family, self.field.params
         if not family.structure.independent(params):
             return self
@@ -64,17 +64,17 @@ class Model:
         return self.field.stretch(self.plain_metric)
 
     def mean_at(self, points: Points) -> Floats:
-        """The points carry the covariates that `trend.covariates` names, in that order."""
+        """The mean at points that carry the covariates which `trend.covariates` names, in that order."""
         means = self.field.params["mean"] + self.trend.at(points)
         return means if self.spikes is None else means + self.spikes(points)
 
     def values(self, points: Points, g: Floats) -> Floats:
-        """The (n, count) observations that as many values of g stand for."""
+        """Map (n, count) values of the standard Gaussian field g to observations at the points."""
         values = self.mean_at(points)[:, None] + self.field.from_gaussian(g)
         return values if self.transform is None else self.transform.inverse(values)
 
     def standardise_secondary(self, points: Points) -> Points:
-        """As a step: a second variable with the mean 0 and the variance 1."""
+        """Scale the points of the second variable to the mean 0 and the variance 1."""
         params, transform = self.field.params, self.transform
         values = transform(points).values if transform and self.secondary_transformed else points.values
         sd = np.sqrt(params["secondary_sill"] + params["secondary_nugget"])
@@ -89,7 +89,7 @@ class Model:
         return np.minimum(self.noise * repeats / (repeats + 1), most) / self.field.variance
 
     def standardise(self, points: Points) -> Points:
-        """As a step: the values of g, with no covariates."""
+        """Map observations to the standard Gaussian field g, and drop their covariates."""
         if self.noise and "repeats" in points.attributes:
             points = replace(points, attributes={**points.attributes, "averaged": self.averaged(points)})
             points = points if self.transform is None else self.transform.of_means(points)

@@ -23,11 +23,11 @@ class PowerTransform:
 
     @property
     def least(self) -> float:
-        """The z at and below which values stop falling."""
+        """The transformed value z of the floor, or of 0 if there is none."""
         return float(self.forward(np.array(self.floor or 0.0)))
 
     def forward(self, values: Floats) -> Floats:
-        """Values below the floor count as the floor, and with no floor negative ones as 0."""
+        """Transform values. Those below the floor count as the floor, and with no floor negative ones as 0."""
         with np.errstate(divide="ignore"):
             logs = np.log(np.maximum(values, self.floor or 0.0) - self.origin)
         return np.expm1(self.power * logs) / self.power if self.power else logs
@@ -50,7 +50,7 @@ class PowerTransform:
             return np.where((logs > 0) & (self.floor is None), logs * (plain / logs) ** self.power, by_slope)
 
     def of_means(self, points: Points) -> Points:
-        """A step before this one: each mean becomes about the value whose z is the mean z of its repeats."""
+        """Before the transform, move each mean of repeats to about the value whose z is the mean z of those repeats."""
         if self.floor is not None or "repeats" not in points.attributes:
             return points
         repeats = points.attributes["repeats"]
@@ -59,7 +59,7 @@ class PowerTransform:
         return replace(points, values=points.values * ratios ** (self.power - 1))
 
     def rise(self, z: Floats, variances: Floats) -> Floats:
-        """The reverse, as expected: how far the z of a mean lies above the mean of z that vary so much about it."""
+        """How far the z of a mean is expected to lie above the mean of z, where the z have these variances."""
         unit = np.maximum(1 + self.power * z, 1e-100)  # the slope of z by log value
         ratios = np.cosh(np.minimum(np.sqrt(variances) / unit, 3))
         return (1 - self.power) * unit * np.log(ratios) * (self.floor is None)
@@ -71,7 +71,7 @@ class PowerTransform:
             )
 
     def __call__(self, points: Points) -> Points:
-        """As a step. Measurement errors are carried through by the slope at each value."""
+        """Transform points. Measurement errors are carried through by the derivative at each value."""
         self.check(points.values.min())
         attributes = dict(points.attributes)
         if self.floor is not None:

@@ -50,5 +50,5 @@ class Trend:
         return total
 
     def remove(self, points: Points) -> Points:
-        """As a step: the residuals, with no covariates."""
+        """Subtract the trend from some points, and drop their covariates."""
         return replace(points, values=points.values - self.at(points), covariates=np.empty((len(points), 0)))

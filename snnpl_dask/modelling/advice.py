@@ -1,4 +1,4 @@
-"""What a fit's check says the user should know, and what to try. No option is suggested that was given."""
+"""Warnings and tips that follow from a fit's check. No option is suggested that the user gave."""
 
 from dataclasses import replace
 

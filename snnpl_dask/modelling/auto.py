@@ -56,7 +56,7 @@ class _Search:
     tried: list[dict[str, Any]] = field(default_factory=list)
 
     def fitted(self, options: FitOptions, caution: float, near: Params | None = None) -> _Trial:
-        """A trial of the model that these options give on the sample."""
+        """Fit and score, on the sample, the model that these options give."""
         progress.report("Choosing a model", len(self.tried))
         sample = self.design.sample
         options = options if self.design.whole else _without_flat_covariates(options, sample)
@@ -66,7 +66,7 @@ class _Search:
     def scored(
         self, options: FitOptions, stationary: FittedModel, fit: FittedModel, caution: float
     ) -> _Trial:
-        """Each is calibrated first, as the chosen one will be."""
+        """Score a candidate on the held-out values, after calibrating it as the chosen one will be."""
         design = self.design
         neighbors = min(self.neighbors, _AMONG_REMOTE if design.remote else NEIGHBOURS)
         predictions = predictions_of(design, fit, options, neighbors, min(neighbors, NEIGHBOURS))
@@ -111,12 +111,15 @@ class _Search:
         self.tried.append({"options": _shown(trial.options), **shown, "kept": kept, "reason": reason})
 
     def _gain(self, trial: _Trial, best: _Trial, weights: Floats) -> tuple[float, float]:
-        """The share by which it lowers the CRPS, and the standard error of that."""
+        """The share by which a trial lowers the CRPS of the best so far, and the standard error of that."""
         gains = (best.scored.crps - trial.scored.crps) / (weights @ best.scored.crps or math.inf)
         return float(weights @ gains), standard_error(gains, weights, self.design.groups)
 
     def _beats(self, trial: _Trial, best: _Trial, rows: Mask) -> bool:
-        """Remote values are few. Where they lean its way but cannot decide, those beside the data do."""
+        """Whether a trial is clearly better than the best so far on some rows.
+
+        Remote values are few. Where they lean its way but cannot decide, those beside the data do.
+        """
         design = self.design
         weights, beside = design.weights * rows, (design.beside & rows).astype(np.float64)
         if not (weights.any() and beside.any() and np.isfinite(trial.scored.crps).all()):
@@ -208,7 +211,10 @@ def _shown(options: FitOptions) -> Changes:
 
 
 def _earned(simpler: FittedModel, other: FittedModel) -> bool:
-    """Held-out values helped to fit the covariance, so more parameters must also pass Schwarz's criterion."""
+    """Whether the larger model's likelihood justifies its extra parameters.
+
+    Held-out values helped to fit the covariance, so more parameters must also pass Schwarz's criterion.
+    """
     alike = all(simpler.settings.get(name) == other.settings.get(name) for name in ("marginal", "neighbors"))
     more = len(other.estimated) - len(simpler.estimated)
     if not alike or other.settings["likelihood"] != "vecchia" or more < 2:
@@ -217,7 +223,7 @@ def _earned(simpler: FittedModel, other: FittedModel) -> bool:
 
 
 def _without_flat_covariates(options: FitOptions, sample: Data) -> FitOptions:
-    """A covariate that varies in the data may not do so in the sample, where its slope is then held at 0."""
+    """Fix at 0 the slope of each covariate that is constant in the sample, though it may vary in the data."""
     flat = zip(sample.source.covariate_names, sample.summary.sd[1:] == 0, strict=True)
     return replace(options, fix={name: 0.0 for name, same in flat if same} | dict(options.fix))
 
@@ -267,7 +273,10 @@ def _changes(data: Data, design: Design, options: FitOptions) -> Iterator[tuple[
 
 
 def _finished(stationary: FittedModel, data: Data, options: FitOptions) -> FittedModel:
-    """With few observations the covariance's own error adds to a prediction's, about as in a regression."""
+    """Complete a stationary fit with its kind of kriging, its inflation and any local variation.
+
+    With few observations the covariance's own error adds to a prediction's, about as in a regression.
+    """
     count = len(set(stationary.estimated) - stationary.coefficients.keys())
     inflation = (data.n + count) / max(data.n - count, data.n / 2) if data.n < _FEW else 1.0
     model = replace(stationary.model, kriging=options.kriging or "simple", inflation=inflation)

@@ -50,7 +50,7 @@ def predictions_of(
 
 
 def _with_own_trend(options: FitOptions, model: Model, training: Data) -> Model:
-    """The same covariance, with the mean, the slopes and any spline that the training data give."""
+    """Refit the mean, the slopes and any spline to the training data, keeping the covariance."""
     family, flat = model.field.family, training.summary.greatest[1:] == training.summary.least[1:]
     fix = {name: value for name, value in model.field.params.items() if name != "mean"}
     if model.trend.spline is None:  # a covariate that does not vary here cannot be told from the mean

@@ -34,7 +34,7 @@ class _Noise:
 
     @classmethod
     def of(cls, model: Model, data: Data, seed: int) -> Self | None:
-        """None if the repeats differ by no more than their stated errors."""
+        """Estimate the noise from the repeats. None if they differ by no more than their stated errors."""
         from scipy.special import chdtri
 
         places, averaged = run.map_reduce(partial(_tally, data), data.tiles)
@@ -80,7 +80,7 @@ def _variances(model: Model, points: Points) -> tuple[Floats, Floats]:
 
 
 def with_noise(fit: FittedModel, data: Data, seed: int, refit: Callable[[float], FittedModel]) -> FittedModel:
-    """A fit to merged observations, as a model of single ones. `refit` fits the means again with a given nugget."""
+    """Convert a fit to merged observations into a model of single ones. `refit` fits again with a given nugget."""
     from scipy.special import fdtri
 
     noise = _Noise.of(fit.model, data, seed)
@@ -114,7 +114,7 @@ def with_noise(fit: FittedModel, data: Data, seed: int, refit: Callable[[float],
 
 
 def _error_from_neighbours(model: Model, data: Data, seed: int) -> tuple[float, int]:
-    """The mean squared error of some means when each is left out, which their noise cannot exceed; and how many."""
+    """The leave-one-out mean squared error of some means, which their noise cannot exceed; and their number."""
     patches = Patches.of(data, model.plain_metric, 8, 300, seed)
     kriger = kriger_for(model).of(model, patches.data.thinned(model.standardise, 1.0), 30, seed, True)
     points = model.standardise(patches.some(400, seed))

@@ -1,4 +1,4 @@
-"""What becomes of suspects: their records, the warning that names them, and the data without them."""
+"""Handle suspected outliers: record them, name them in a warning, and drop them from the data."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -59,7 +59,7 @@ class Screening:
         return without_suspects(self.data, self.suspects) if _leaves_out(self.options) else self.data
 
     def named(self, fit: FittedModel) -> FittedModel:
-        """The fit with its suspects, as a model of all the data that was read."""
+        """Add the suspects and their warning to a fit, and record it as a model of all the data that was read."""
         if not self.suspects:
             return fit
         positive = fit.model.transform is not None and fit.model.exact
@@ -119,7 +119,7 @@ def _fate(suspects: Sequence[Suspect], options: FitOptions) -> str:
 
 
 def _single(numbers: Floats) -> Any:
-    """A store may hold the same observations in single precision."""
+    """Round to single precision, in which a store may hold the same observations."""
     with np.errstate(over="ignore"):
         return numbers.astype(np.float32)
 

@@ -25,7 +25,10 @@ _TOLERATED_DISTORTION = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """A spline trend is fitted already and the problem is of its residuals; other coefficients are the problem's."""
+    """An estimation problem, with the trend and the transform that were settled for it.
+
+    A spline trend is fitted already and the problem is of its residuals; other coefficients are the problem's.
+    """
 
     problem: Problem
     trend: Trend
@@ -45,7 +48,7 @@ def uses_repeats(data: Data, options: FitOptions) -> bool:
 
 
 def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None = None) -> Prepared:
-    """`transform` is from an earlier call."""
+    """Set up the estimation problem for some data and options. A given `transform` is from an earlier call."""
     options = accepted(options, facts_of(data))
     family, covariates = options.family, data.source.covariate_names
     if options.local == "all" and data.source.geographic and options.distance in (None, "chordal"):
@@ -120,7 +123,7 @@ def metric_for(data: Data, distance: str | None, anisotropic: bool = False) -> t
 
 
 def _idle_axis(data: Data, fixed: dict[str, float]) -> str | None:
-    """On a straight transect one coordinate carries the whole slope, and this is the other."""
+    """The coordinate to leave out of a linear trend on a straight transect, where the other carries the slope."""
     if not fixed.keys().isdisjoint(PLANE_NAMES):
         return None
     sds = data.summary.sd[-2:]

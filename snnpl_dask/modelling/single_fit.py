@@ -24,7 +24,7 @@ from snnpl_dask.wording import opt
 def estimate_model(
     data: Data, options: FitOptions, prepared: Prepared | None = None, near: Params | None = None
 ) -> FittedModel:
-    """Fit the model that the options give. The search may begin `near` the estimate of a like model."""
+    """Fit the model that the options give. The search may begin `near` the estimate of a similar model."""
     started, planned = time.perf_counter(), plan(options, facts_of(data))
     options, estimator = planned.options, planned.estimator
     prepared = prepared or prepare(data, options)
@@ -41,7 +41,7 @@ def estimate_model(
 def _with_nugget(
     fit: FittedModel, data: Data, planned: Plan, prepared: Prepared, nugget: float
 ) -> FittedModel:
-    """The same fit with the nugget held, and with it any power that sets its unit."""
+    """Fit again with the nugget fixed, and with it any power of a transform, which sets the nugget's unit."""
     options = planned.options
     held = {"nugget": nugget} | {name: fit.params[name] for name in prepared.problem.free if name == "lambda"}
     start = {name: value for name, value in options.start.items() if name not in held}
@@ -105,7 +105,10 @@ def with_local(fit: FittedModel, data: Data, options: FitOptions) -> FittedModel
 
 
 def with_slope_errors(fit: FittedModel, data: Data, options: FitOptions) -> FittedModel:
-    """Covariates beside a spline are fitted before the covariance, so their standard errors come after it."""
+    """Add the standard errors of the covariates in a model with a spline trend.
+
+    Covariates beside a spline are fitted before the covariance, so their standard errors come after it.
+    """
     model = fit.model
     if fit.uncertainty is None or model.trend.spline is None or not model.trend.coefficients:
         return fit

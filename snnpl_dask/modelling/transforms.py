@@ -33,7 +33,10 @@ def transform_params(data: Data, metric: Metric, options: FitOptions) -> dict[st
 
 
 def _best_power(data: Data, metric: Metric, options: FitOptions) -> float:
-    """It maximises Vecchia's likelihood of a bounded sample, with the Jacobian, over all the other parameters."""
+    """Estimate Box-Cox's lambda.
+
+    It maximises Vecchia's likelihood of a bounded sample, with the Jacobian, over all the other parameters.
+    """
     from scipy.optimize import minimize_scalar
 
     from snnpl_dask.estimate.estimator import Estimator, estimate

@@ -1,4 +1,4 @@
-"""A second variable that says nothing of the first is left out: their shared scale could only do harm."""
+"""Leave out a second variable that is uncorrelated with the first, since their shared scale could only do harm."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ _UNCORRELATED = {"correlation": 0.0, "nugget_correlation": 0.0}
 
 
 def shows_correlation(both: FittedModel, data: Data, options: FitOptions) -> bool:
-    """By Vecchia's likelihood, with every other parameter held where `both` has it."""
+    """Whether the two variables' correlation is clearly not 0, or has no standard error to judge it by."""
     fix = {**both.params, **both.coefficients, **_UNCORRELATED}
     del fix["correlation"]
     names = ("covariance", "marginal", "anisotropic", "distance", "trend", "trend_size", "seed")

@@ -184,7 +184,7 @@ class FitOptions(Options):
 
     @property
     def fixed(self) -> dict[str, float]:
-        """What the user fixed, and what is held by default and not freed by `nugget` or a starting value."""
+        """The fixed parameters: the user's, and those held by default and not freed by `nugget` or a start."""
         freed = {*self.start, *(["nugget", "secondary_nugget", "nugget_correlation"] if self.nugget else [])}
         return {**{name: value for name, value in self.family.held.items() if name not in freed}, **self.fix}
 
@@ -193,7 +193,7 @@ class FitOptions(Options):
             check_choice("parameter", name, [*self.family.parameters, *coefficients])
 
     def as_json(self) -> dict[str, Any]:
-        """All that the estimate depends on."""
+        """The options that the estimate depends on, as a dictionary for JSON."""
         fields = {name: value for name, value in asdict(self).items() if name != "structure"}
         chosen = self.chosen - {"parameter_map", "structure"} | {"bivariate"}  # the list as it was released
         return fields | {"chosen": sorted(chosen), "parameter_map": None}

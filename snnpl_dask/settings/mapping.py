@@ -1,4 +1,4 @@
-"""The options of a map: those of a prediction and of a validation, none of which is needed."""
+"""The options of a map: those of a prediction and of a validation, all of them optional."""
 
 from dataclasses import dataclass
 from typing import Any

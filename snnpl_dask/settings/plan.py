@@ -1,4 +1,4 @@
-"""From a fit's options and a few facts about its data to one estimator, or to one refusal. It does no work."""
+"""Choose a fit's estimator, or refuse it, from its options and a few facts about its data. It reads no data."""
 
 from dataclasses import dataclass, replace
 
@@ -50,7 +50,7 @@ def facts_of(data: Data) -> Facts:
 
 
 def accepted(options: FitOptions, facts: Facts) -> FitOptions:
-    """The options with the structure and the marginal that the data imply, unless they are refused."""
+    """Complete the options with the structure and the marginal that the data imply, or raise a refusal."""
     changes: dict = {}
     if facts.sliced:
         in_time = facts.steps is not None
@@ -67,7 +67,7 @@ def accepted(options: FitOptions, facts: Facts) -> FitOptions:
 
 
 def plan(options: FitOptions, facts: Facts) -> Plan:
-    """Where the user named no estimator, this takes the one that can fit the model, or that fits it best."""
+    """Plan a fit. Where the user named no estimator, take the one that can fit the model, or fits it best."""
     options = accepted(options, facts)
     named = any(name in options.given() for name in _FOR_PAIRS)
     if not named and (facts.errors or only_vecchia(options, facts)):
@@ -87,7 +87,7 @@ def plan(options: FitOptions, facts: Facts) -> Plan:
 
 
 def by_vecchia(options: FitOptions, facts: Facts, most: int = _MOST_CONDITIONALS) -> FitOptions:
-    """The same model, by Vecchia's likelihood of a bounded share of the data. Censored values keep their pairs."""
+    """Options to fit the model by Vecchia's likelihood of a bounded share. Censored values keep their pairs."""
     if not options.family.marginal.exact:
         return options
     most = most if options.family.transformed.gaussian and facts.steps is None else min(most, _MOST_COSTLY)
@@ -100,7 +100,7 @@ def trial_size(facts: Facts) -> int:
 
 
 def for_auto(options: FitOptions, facts: Facts, final: bool) -> FitOptions:
-    """Vecchia's likelihood where the choice is open. A candidate needs no standard errors."""
+    """Options for a fit by `--auto`: Vecchia's likelihood if that is open, and standard errors only if `final`."""
     if not final:
         options = replace(options, stderr="none", simulator=None, hold_thinning=False, evaluation=None)
     if (

@@ -28,7 +28,7 @@ def _probabilities(flag: str, value: Any) -> tuple[float, ...]:
 
 
 def answer_name(kind: str, number: float) -> str:
-    """Such as quantile_0.05 and exceed_500."""
+    """The name of a quantile or an exceedance in the results, such as quantile_0.05 or exceed_500."""
     return f"{kind}_{number!r}".removesuffix(".0")
 
 
@@ -62,7 +62,7 @@ class PredictOptions(ZoneOptions):
 
     @property
     def names(self) -> list[str]:
-        """Of the results, in order."""
+        """The names of the results, in order."""
         return [
             "prediction",
             "variance",

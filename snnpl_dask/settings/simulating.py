@@ -63,6 +63,6 @@ class SimulateOptions(FillOptions):
 
     @property
     def prediction(self) -> PredictOptions:
-        """Of the prediction that conditional fields scatter around."""
+        """The options of the prediction that conditional fields scatter around."""
         shared = declarations(PredictOptions).keys() & declarations(SimulateOptions).keys()
         return PredictOptions(**{name: getattr(self, name) for name in shared - {"seed", "realizations"}})

@@ -18,7 +18,7 @@ DEGREES = {"deg": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600}
 
 
 def split_length(value: float | str) -> tuple[float, str | None]:
-    """The number, and its unit if it has one."""
+    """Split a length such as 5km into its number and its unit, if it has one."""
     match = re.fullmatch(
         rf"(.*?)\s*({'|'.join([*METRES, *DEGREES])})?", str(value).strip().lower(), re.DOTALL
     )
@@ -101,7 +101,7 @@ class TargetOptions(Options):
 
     @property
     def ways(self) -> list[str]:
-        """Those of `WAYS` that are given."""
+        """The options among `WAYS`, the ways to give targets, that the user gave."""
         return [
             name for name in self.WAYS if getattr(self, name) is not None and getattr(self, name) is not False
         ]
@@ -118,7 +118,7 @@ class TargetOptions(Options):
 
     @property
     def target_files(self) -> list[Any]:
-        """What is read to find the targets."""
+        """The inputs that are read to find the targets."""
         return [each for each in (self.at, self.like, self.mask) if each is not None]
 
 

@@ -1,1 +1,1 @@
-"""The problems of observations that are not exact values in one slice."""
+"""Estimation problems for censored values, data in time and two variables."""

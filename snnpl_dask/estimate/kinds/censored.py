@@ -37,13 +37,16 @@ class _Standardiser(Standardiser):
 
 @dataclass(frozen=True, eq=False)
 class CensoredProblem(Problem):
-    """The search divides the values by a `unit`, which keeps the mean and the sill from swinging with lambda."""
+    """The estimation problem of censored values.
+
+    The search divides the values by a `unit`, which keeps the mean and the sill from swinging with lambda.
+    """
 
     unit: float = 1.0
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        """`problem.fixed` has the floor."""
+        """Make a censored problem from a plain one, whose `fixed` parameters include the floor."""
         scaled = ("mean", *problem.family.variances, *problem.coefficients)
         if "mean" in problem.fixed or any(problem.fixed.get(name) for name in scaled):
             return cls.like(problem, near={})
@@ -62,7 +65,7 @@ class CensoredProblem(Problem):
         return _Standardiser(Field(self.family, params), self.centring, list(names), self.unit)
 
     def rough(self, pairs: PairSet) -> tuple[Units, dict[str, float]]:
-        """Sizes and a mean, from the slope of some transformed values against their normal scores."""
+        """Rough units and a mean, from a line through some transformed values against their normal scores."""
         from scipy.special import ndtri
 
         floor = self.fixed["floor"]
@@ -88,7 +91,7 @@ class CensoredProblem(Problem):
         return [start | {"scale": start["scale"] * factor} for factor in factors]
 
     def reported(self, params: Params) -> dict[str, float]:
-        """z(value) = unit^lambda · z(value / unit) + z(unit)."""
+        """Undo the division by `unit`, using z(value) = unit^lambda · z(value / unit) + z(unit)."""
         slope, params = self.unit ** params["lambda"], super().reported(params)
         result = params | {name: params[name] * slope for name in self.centring.linear}
         result["mean"] += float(PowerTransform(params["lambda"]).forward(np.array(self.unit)))

@@ -39,7 +39,10 @@ def _few_nearest(problem: Problem, seed: int) -> Pairs:
 
 
 def _across(problem: SlicedProblem, design: Design) -> Pairs:
-    """The quickest way that applies. A budget that is given for each target becomes a share of its candidates."""
+    """Choose the pairs within and across slices.
+
+    It takes the quickest way that applies. A budget that is given for each target becomes a share of its candidates.
+    """
     design = design.among(len(problem.offsets), round(problem.target_count))
     return (
         CubePairs.of(problem, design)

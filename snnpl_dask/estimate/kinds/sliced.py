@@ -19,7 +19,10 @@ from snnpl_dask.numerics.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class SlicedProblem(Problem, ABC):
-    """Its variances are not one common factor, so their derivatives come with those of the correlation."""
+    """The base of the estimation problems that have several slices.
+
+    Its variances are not one common factor, so their derivatives come with those of the correlation.
+    """
 
     observed_information: ClassVar[bool] = False  # so many parameters leave some directions nearly flat
     contrasts: ClassVar[bool] = False  # whether pairs between slices are of differences between two places
@@ -31,11 +34,11 @@ class SlicedProblem(Problem, ABC):
     @property
     @abstractmethod
     def offsets(self) -> Ints:
-        """From a target's slice to those of its pairs."""
+        """The offsets from a target's slice to the slices that it is paired with."""
 
     @abstractmethod
     def shares(self, k: int, others: int) -> Shares:
-        """How k neighbours are shared out, where there are so many other slices."""
+        """Divide k neighbours between a target's own slice and `others` other slices."""
 
     def target_shares(self, keys: Floats) -> Floats:
         """The share of each slice's observations that are targets."""
@@ -47,11 +50,11 @@ class SlicedProblem(Problem, ABC):
         return float(slices.counts @ self.target_shares(slices.keys))
 
     def targets(self, points: Points, seed: int, boost: float) -> Points:
-        """Those of some observations that are targets, at `boost` times their slices' shares."""
+        """Select the observations that are targets, at `boost` times their slices' shares."""
         return points
 
     def table_columns(self, points: Points) -> Floats:
-        """The columns of a table of pairs, whose second is ones."""
+        """The columns that a table of pairs sums. The second is all ones."""
         return self.columns(points)
 
     @property

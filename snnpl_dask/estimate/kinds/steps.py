@@ -1,4 +1,4 @@
-"""The problem of data in time."""
+"""The estimation problem of data in time."""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ class StepsProblem(SlicedProblem):
 
     @cached_property
     def offsets(self) -> Ints:
-        """Its own step, the next, and ever later ones up to half the record."""
+        """The steps ahead at which a target is paired: 0, 1, and ever more up to half the record."""
         longest = max(1, len(self.data.slices) // 2)
         later = np.rint(np.geomspace(1, longest, min(_MOST_OFFSETS, 1 + math.ceil(math.log2(longest)))))
         return np.unique([0, 1, min(2, longest), *later.astype(np.int64)])

@@ -23,8 +23,9 @@ _ENOUGH_SECOND = 5000  # targets of the second variable, unless the first has mo
 
 @dataclass(frozen=True, eq=False)
 class VariablesProblem(SlicedProblem):
-    """The second variable is moved and scaled to the first's mean and SD, so that no sum loses its digits.
+    """The estimation problem of two variables.
 
+    The second variable is moved and scaled to the first's mean and SD, so that no sum loses its digits.
     A free correlation is searched as its share of the bound, so that every trial is valid.
     """
 
@@ -56,7 +57,7 @@ class VariablesProblem(SlicedProblem):
         return AcrossVariables.shares(self.family, k, others)
 
     def target_shares(self, keys: Floats) -> Floats:
-        """The second variable's targets cannot outweigh the first's."""
+        """The share of each variable that are targets, limited so that the second cannot outweigh the first."""
         second = min(1.0, max(self.data.n, _ENOUGH_SECOND) / self.data.source.secondary.n)
         return np.where(keys == FIRST, 1.0, second)
 
@@ -65,7 +66,7 @@ class VariablesProblem(SlicedProblem):
         return points.take((points.keys == FIRST) | lucky.contains(points.identity))
 
     def columns(self, points: Points) -> Floats:
-        """The second variable has no part in the mean's columns."""
+        """The centred columns, with zeros in those of the mean for the second variable."""
         columns = self.centring.columns(points)
         columns[points.keys != FIRST, 1:] = 0
         return columns
@@ -90,7 +91,7 @@ class VariablesProblem(SlicedProblem):
         return np.abs(key_lags - 1) > 0.5
 
     def allows(self, params: Params) -> bool:
-        """A correlation that is fixed bounds the two smoothnesses."""
+        """Whether a fixed correlation is within the bound that the two smoothnesses set."""
         bound = correlation_bound(params, self.metric.flat) * (1 + 1e-12)
         return "correlation" in self.free or abs(params["correlation"]) <= bound
 

@@ -21,7 +21,7 @@ _FINE, _COARSE = 4096, 16  # classes to an octave of key lags: for steps of a fe
 
 @dataclass(frozen=True, eq=False)
 class PairBatch:
-    """Pairs among some points.
+    """A batch of pairs, as row numbers in a pool of points.
 
     A step's level moves all its values, and would drown what two steps share. So two places in two steps make a
     contrast: a pair whose members are the difference between the places, in the one step and in the other.
@@ -34,7 +34,7 @@ class PairBatch:
 
     @classmethod
     def joined(cls, batches: Sequence["PairBatch"]) -> Self:
-        """With each observation that they use once."""
+        """Join batches into one, whose pool holds each observation once."""
         every = concatenate([each.pool.take(each.ends[each.ends >= 0]) for each in batches])
         kept, rows = np.unique(first_alike(every.identity), return_inverse=True)
         ends = [each.ends.copy() for each in batches]
@@ -77,7 +77,7 @@ class LagTables:
         return LagTables.of(self.table + other.table, classes, totals)
 
     def whole(self) -> "LagTables":
-        """All the groups as one."""
+        """Merge all the groups into one."""
         cells = self.cells.copy()
         cells[:, 0] -= cells[:, 0] % GROUPS
         table = CondensedPairs(cells, self.moments) + CondensedPairs.empty(self.columns)
@@ -104,7 +104,7 @@ def per_octave(problem: SlicedProblem) -> int:
 
 
 def classes_of(key_lags: Floats, per_octave: int, contrasts: Mask | bool) -> Ints:
-    """The class of each key lag. Those of contrasts are odd."""
+    """Bin key lags on a logarithmic scale. Contrasts get the odd class numbers."""
     octaves = np.log2(np.maximum(key_lags, 2.0**-31)) + 31
     return 2 * np.rint(octaves * per_octave).astype(np.int64) + contrasts
 

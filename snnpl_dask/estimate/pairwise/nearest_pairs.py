@@ -17,7 +17,7 @@ from snnpl_dask.numerics.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class NearestPairs(Pairs):
-    """They can be had one by one too, for a likelihood that no table can hold."""
+    """Thinned nearest-neighbour pairs, as a table or, for a likelihood that no table can hold, one by one."""
 
     problem: Problem
     graph: PairGraph

@@ -1,4 +1,4 @@
-"""What any kept pairs offer, and what any likelihood of pairs offers beside being an objective."""
+"""The interfaces of a set of kept pairs and of a pairwise likelihood."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -17,7 +17,7 @@ Rescorer = tuple[Points, Callable[[Floats], Floats]]
 
 
 class Pairs(ABC):
-    """The kept pairs of a problem, in parts that a task each can find."""
+    """The kept pairs of a problem, divided into parts that are each one task."""
 
     problem: Problem
 
@@ -43,7 +43,7 @@ class PairLikelihood(Objective):
 
     @abstractmethod
     def gradient(self, params: Params, names: Sequence[str]) -> Floats:
-        """The score by these parameters, with none of them at its best."""
+        """The score by the named parameters, at exactly `params`: no parameter is profiled out."""
 
     @abstractmethod
     def group_scores(self, params: Params, names: Sequence[str], count: int) -> tuple[Floats, Floats]:

@@ -33,7 +33,7 @@ _PROBE_PAIRS = 2000  # whose scores estimate the information
 
 
 def hold(pairs: NearestPairs, groups: Groups | None) -> tuple[Held, LagTables]:
-    """The pairs, left on the workers, and their table."""
+    """Find the pairs and keep them on the workers. Returns them and their condensed table."""
     held = run.Held(partial(pairs.sets, groups=groups), pairs.parts, "Finding neighbours")
     return held, LagTables.of_one_slice(
         held.map_reduce(partial(_condense, len(pairs.problem.coefficients) + 2))
@@ -54,7 +54,10 @@ def _some_pairs(share: float, sets: list[PairSet]) -> list[PairSet]:
 
 @dataclass(frozen=True, eq=False)
 class RawLikelihood(PairLikelihood):
-    """Each pair is a true likelihood, so the outer products of a few pairs' scores estimate the information."""
+    """The pairwise likelihood, summed over pairs that are held on the workers.
+
+    Each pair is a true likelihood, so the outer products of a few pairs' scores estimate the information.
+    """
 
     problem: Problem
     held: Held | None  # None where the guide stands for all the pairs
@@ -120,7 +123,10 @@ class RawLikelihood(PairLikelihood):
         return self.guide.take(np.random.default_rng(count).permutation(count)[:_PROBE_PAIRS])
 
     def _totaller(self, terms: PairTerms) -> Total:
-        """A compiled kernel for exact values with no known errors, and otherwise the sum of the terms."""
+        """Choose the function that sums a set of pairs.
+
+        A compiled kernel for exact values with no known errors, and otherwise the sum of the terms.
+        """
         if self.problem.noisy or not self.problem.family.marginal.exact:
             return lambda pairs: terms(pairs).sum(axis=1)
         own = terms.standardiser
@@ -180,7 +186,7 @@ class Evaluation:
         slopes: Sequence[Floats],
         mapped: tuple[Floats, Floats] | None,
     ) -> list[float]:
-        """The chain rule, from the two kinds of derivative of `sum_pairs`.
+        """The score by parameter, by the chain rule from the two kinds of derivative that `sum_pairs` gives.
 
         A marginal other than the Gaussian needs `mapped`: log dg/dy, and how many densities hold each value.
         """

@@ -29,7 +29,7 @@ _AT_ONCE = 2**19  # pairs
 
 
 def kept(thinning: Thinning, points: Points) -> Iterator[tuple[Ints, Ints]]:
-    """Batches of pairs, as their targets' rows and their ranks."""
+    """Yield the pairs that a thinning keeps, in batches of their targets' rows and their neighbours' ranks."""
     every, ranks = np.arange(thinning.neighbors), thinning.ranks(points.identity)
     ranks = np.broadcast_to(every, (len(points), len(every))) if ranks is None else ranks
     step = max(1, _AT_ONCE // max(ranks.shape[1], 1))
@@ -72,14 +72,14 @@ class SlicedPairs(Pairs):
 
 @dataclass(frozen=True, eq=False)
 class SearchedPairs(SlicedPairs):
-    """Of any data, by a search in each slice."""
+    """Pairs within and across slices of any data, found by a neighbour search in each slice."""
 
     graph: PairGraph  # its ranks count through the nearest of each offset in turn
     neighbors: int
 
     @classmethod
     def draw(cls, problem: SlicedProblem, design: Design) -> Self:
-        """`design.fraction` is a share of all the candidates."""
+        """Draw the thinned graph of pairs. `design.fraction` is a share of all the candidates."""
         every = replace(design, neighbors=design.neighbors * len(problem.offsets), multiscale=True)
         return cls(
             problem,
@@ -120,7 +120,10 @@ class SearchedPairs(SlicedPairs):
                         yield self._batch(*ends, batch.lags[found, 0], problem.contrasts and not leave_out)
 
     def _batch(self, targets: Points, others: Points, lags: Floats, between_steps: bool) -> PairBatch:
-        """A pair between steps becomes a contrast, where each of its places is observed in the other step too."""
+        """Make a batch of pairs.
+
+        A pair between steps becomes a contrast, where each of its places is observed in the other step too.
+        """
         n, same_place = len(targets), self.problem.lags[0]
         ends = np.vstack([np.arange(2 * n).reshape(2, n), np.full((2, n), -1)])
         if not len(rows := np.flatnonzero(between_steps & (lags > same_place))):

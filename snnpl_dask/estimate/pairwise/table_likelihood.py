@@ -21,12 +21,15 @@ from snnpl_dask.numerics.arrays import Floats
 
 
 class TableLikelihood(PairLikelihood):
-    """A row is a node of a cell. `conditional` subtracts each neighbour's own log density."""
+    """The Gaussian pairwise likelihood of a condensed table.
+
+    A row is a node of a cell. `conditional` subtracts each neighbour's own log density.
+    """
 
     def __init__(
         self, problem: Problem, tables: LagTables, conditional: bool = False, whole: bool = True
     ) -> None:
-        """Without `whole`, the rows of the groups stay apart."""
+        """With `whole`, the groups are merged. Otherwise each keeps its own rows."""
         self._grouped, self.tables = tables, tables.whole() if whole else tables
         tables, table = self.tables, self.tables.table
         self.problem, self.conditional, self.pairs = problem, conditional, table.pairs
@@ -85,7 +88,7 @@ class TableLikelihood(PairLikelihood):
         return float(np.abs(guessed * between - 1).max(axis=1) @ table.cell_counts) / self.pairs
 
     def _scores(self, params: Params, names: Sequence[str]) -> Floats:
-        """Each row's part of the derivative by each name, with no parameter at its best."""
+        """Each row's part of the derivative by each name, with no parameter profiled out."""
         problem, centring = self.problem, self.problem.centring
         own = [name for name in names if name not in centring.linear]
         (logs, weights, _, _), residual = self._rows(params, own), centring.residual(params)

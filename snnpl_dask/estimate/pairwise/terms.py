@@ -24,7 +24,7 @@ _LOG_ROOT = math.log(2 * math.pi) / 2
 
 @dataclass(frozen=True, eq=False)
 class PairTerms:
-    """Called with pairs, it gives a row of log-likelihoods, and then one of derivatives for each name."""
+    """A function of pairs that gives a row of log-likelihoods, then a row of derivatives for each name."""
 
     standardiser: Standardiser
     correlation: Correlation

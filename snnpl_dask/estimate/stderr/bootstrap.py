@@ -37,7 +37,10 @@ _ROUGH_ENOUGH = 1e-6  # 1 - ρ above which single precision cannot disturb a dif
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap(Variability):
-    """For exact values in one slice. Each replicate thins the pairs afresh, unless they are held."""
+    """The variance of the score, from simulated fields.
+
+    It is for exact values in one slice. Each replicate thins the pairs afresh, unless they are held.
+    """
 
     graph: PairGraph
     seed: int
@@ -66,7 +69,7 @@ class Bootstrap(Variability):
         return deviations, {"simulator": simulator.name}, self._warnings(simulator)
 
     def scores(self, evaluation: Evaluation, simulator: Simulator) -> Floats:
-        """(replicates, names). A task is some whole grids with every tile, or one tile of every field."""
+        """The (replicates, names) scores. A task is some whole grids with every tile, or one tile of every field."""
         if not isinstance(simulator, Circulant):
             work = partial(self._part_scores, evaluation, simulator)
             return run.map_reduce(work, self.graph.parts, stage="Bootstrap")
@@ -78,7 +81,7 @@ class Bootstrap(Variability):
         )
 
     def _finest(self, field: Field) -> float:
-        """1 - ρ between adjacent cells."""
+        """The least decorrelation 1 - ρ between adjacent cells."""
         grid, metric = self.graph.levels[0][0].grid, self.graph.metric
         assert grid is not None
         cells = metric.embed(grid.centres(np.array([0, 0, 1]), np.array([0, 1, 0])))
@@ -142,7 +145,7 @@ class Bootstrap(Variability):
 
 
 def _transposed(draws: Floats) -> Floats:
-    """Piece by piece, which stays in the cache."""
+    """A transposed copy, made in pieces that stay in the cache."""
     fields = np.empty(draws.shape[::-1])
     for start in range(0, len(draws), 1024):
         fields[:, start : start + 1024] = draws[start : start + 1024].T

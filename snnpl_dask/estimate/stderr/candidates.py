@@ -16,7 +16,7 @@ _MOST_ENTRIES = 16_000_000  # of one set of candidates, whatever the number of n
 
 @dataclass(frozen=True, eq=False)
 class CandidateRows:
-    """Rows refer to the points of the `Candidates`."""
+    """A batch of targets and their candidate neighbours, as rows in the points of the `Candidates`."""
 
     targets: Ints
     index: Ints  # (targets, width); -1 for no pair
@@ -63,7 +63,7 @@ def candidate_sets(graph: PairGraph, seed: int, hold: bool, part: Part) -> Itera
 
 
 def _arranged(points: Points, batches: list[CandidateRows]) -> Candidates:
-    """The targets first, in their own order, so that neighbours are close in memory. A grid's are already."""
+    """Reorder the points so that the targets come first and neighbours are close in memory, as a grid's are."""
     if all((np.diff(batch.targets) == 1).all() for batch in batches):
         return Candidates(points, batches)
     targets, others = (

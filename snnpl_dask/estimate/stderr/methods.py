@@ -20,7 +20,7 @@ from snnpl_dask.estimate.uncertainty import Uncertainty
 def variability(
     problem: Problem, pairs: Pairs, name: str, seed: int, replicates: int, simulator: str | None, hold: bool
 ) -> Variability:
-    """The method of that name, in the form that suits the problem. It is planned before the pairs are found."""
+    """Choose how to find the variance of the score, by name and to suit the problem, before the pairs are found."""
     if name == "blocks":
         return (
             BlocksAndPeriods.of(problem, seed)

@@ -25,7 +25,10 @@ _FEWEST = 8
 
 @dataclass(frozen=True, eq=False)
 class BlocksAndPeriods(Variability):
-    """What persists is shared along a block, and what a step has is shared across a period, so J is the sum of both."""
+    """The variance of the score, clustered both by spatial block and by period.
+
+    What persists is shared along a block, and what a step has is shared across a period, so J is the sum of both.
+    """
 
     slices: Slices
     tree: BlockTree

@@ -29,28 +29,31 @@ _LEAST_SHARE = 0.05  # of the variance that independent pairs would give
 
 
 class NoStandardErrors(Exception):
-    """Why an estimate gets no standard errors. It becomes a warning, and the estimate is kept."""
+    """Raised when an estimate can have no standard errors. It becomes a warning, and the estimate is kept."""
 
 
 class Variability(ABC):
-    """A way to find J."""
+    """A method of estimating J, the variance of the score."""
 
     name = ""
 
     @property
     def groups(self) -> Groups | None:
-        """The groups of pairs that the fit must keep apart for it."""
+        """The groups of pairs whose scores the fit must sum separately, if this method needs any."""
         return None
 
     def check(self, problem: Problem) -> None:  # noqa: B027
-        """Raise `NoStandardErrors` if it cannot serve so many parameters."""
+        """Raise `NoStandardErrors` if the problem has too many parameters for this method."""
 
     @abstractmethod
     def __call__(self, likelihood: PairLikelihood, params: Params, names: Sequence[str]) -> Deviations: ...
 
 
 def inverse_information(state: State, space: SearchSpace) -> Uncertainty:
-    """The sandwich of a true likelihood, where J is H. A direction that the data say nothing of gets a huge error."""
+    """The uncertainty as the inverse of the information.
+
+    The sandwich of a true likelihood, where J is H. A direction that the data say nothing of gets a huge error.
+    """
     jacobian = space.jacobian(space.encode(state.params))
     sizes, axes = np.linalg.eigh(jacobian.T @ state.information @ jacobian)
     root = jacobian @ axes / np.sqrt(np.maximum(sizes, max(1e-15 * sizes.max(), 1e-12)))
@@ -67,7 +70,10 @@ class Sandwich:
 
     @classmethod
     def of(cls, likelihood: PairLikelihood, state: State, space: SearchSpace) -> Self:
-        """Parameters on a bound count as fixed if the observed information has no inverse otherwise."""
+        """Find and invert the information H.
+
+        Parameters on a bound count as fixed if the observed information has no inverse otherwise.
+        """
         problem, names = likelihood.problem, space.names
         if not problem.observed_information:
             return cls(tuple(names), (inverse_information(state, space).matrix, np.eye(len(names))), [])
@@ -78,7 +84,10 @@ class Sandwich:
             return likelihood.gradient(space.decode(at), names) @ jacobian / likelihood.pairs
 
         def unidentified(matrix: Floats, free: Sequence[str]) -> list[str]:
-            """Rounding can give a flat direction a slight curvature, so the lags are asked too."""
+            """The parameters that the data cannot identify.
+
+            Rounding can give a flat direction a slight curvature, so the lags are asked too.
+            """
             flat = [free[at] for at in _unidentified(matrix)]
             return flat or more_than_lags(problem.family, free, *likelihood.spread)
 
@@ -102,7 +111,7 @@ class Sandwich:
         return cls(tuple(names[at] for at in kept), (jacobian, np.asarray(solved, np.float64)), warnings)
 
     def around(self, deviations: Floats, method: str) -> tuple[Uncertainty, list[str]]:
-        """The covariance of the estimate for J = deviations' · deviations, and any doubt of it."""
+        """The covariance of the estimate for J = deviations' · deviations, and any warnings about it."""
         steps = deviations @ self.inverse[0] @ self.inverse[1]
         matrix = steps.T @ steps
         if not np.isfinite(matrix).all():
@@ -120,7 +129,7 @@ class Sandwich:
 
 
 def _information(gradient: Callable[[Floats], Floats], point: Floats, low: Floats, high: Floats) -> Floats:
-    """Minus the differences of the gradient. They are left asymmetric, which shows their error.
+    """The observed information, by finite differences of the gradient. Its asymmetry shows its error.
 
     Each may cost a pass over the pairs, so the second side is taken only when one side is too rough.
     """

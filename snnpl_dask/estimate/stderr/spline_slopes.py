@@ -1,4 +1,4 @@
-"""Standard errors of the covariates beside a spline.
+"""Standard errors of the covariates' coefficients in a model with a spline trend.
 
 Each coefficient is a weighted sum of the values, so its variance is that of the same sum over fields that are
 simulated from the fitted covariance. The coefficients are taken to be independent of that covariance's parameters.

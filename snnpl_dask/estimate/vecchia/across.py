@@ -25,7 +25,10 @@ _BLOCK_ENTRIES = 2**20
 
 
 def find_across(problem: SlicedProblem, design: Design, rough: Field) -> Conditionals:
-    """The slices that condition a target are those that correlate best with it in a `rough` model."""
+    """Find the conditionals of data in slices.
+
+    The slices that condition a target are those that correlate best with it in a `rough` model.
+    """
     data = problem.sliced
     ordering = Ordering.draw(data, design.seed)
     enough = int(np.searchsorted(np.cumsum(data.slices.counts), design.neighbors + 1)) + 1

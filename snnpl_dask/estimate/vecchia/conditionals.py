@@ -49,7 +49,10 @@ class _Gathered:
 
 @dataclass(frozen=True, eq=False)
 class Conditionals:
-    """The first neighbours + 1 observations, the head, have one joint density. The rest are in pieces or tables."""
+    """All the conditionals of Vecchia's likelihood for a data set.
+
+    The first neighbours + 1 observations, the head, have one joint density. The rest are in pieces or tables.
+    """
 
     head: Block
     pieces: "run.Held[Found] | _NotHeld | _Gathered"
@@ -70,7 +73,7 @@ class Conditionals:
     def of(
         cls, problem: Problem, first: Points, search: Finder | list[Block], tables: Tables | None = None
     ) -> Self:
-        """`search` finds the rest, or is their few blocks."""
+        """Make the conditionals from the `first` points, and a `search` that finds the rest or is a list of blocks."""
         positions, index = problem.metric.embed(first.coords), np.arange(len(first))[None]
         columns, errors = problem.centring.columns(first), error_variances(problem.data, first)
         head = Block(positions, columns, index, np.zeros(1), np.full(1, np.inf), 0, errors)
@@ -88,7 +91,7 @@ class Conditionals:
 
     @property
     def separate(self) -> int:
-        """How many are in no table, and so cost a factor each."""
+        """The number of conditionals that are in no table, and so each need a Cholesky factor."""
         return self.count - (0 if self.tables is None else self.tables.count)
 
     def total(self, work: Callable[[Block, float], Result]) -> Result:
@@ -98,7 +101,10 @@ class Conditionals:
         return _merge([work(self.head, self.share)], results)[0]
 
     def sample(self, size: int) -> "Conditionals":
-        """About `size` separate ones and more early ones, weighted to stand for all. A few come to the driver."""
+        """A weighted sample of the conditionals.
+
+        About `size` separate ones and more early ones, weighted to stand for all. A few come to the driver.
+        """
         share, pieces = size / self.separate, self.pieces
         if isinstance(pieces, _NotHeld):
             pieces = _hold(pieces.search.sampled(share), self.head)

@@ -25,7 +25,10 @@ _GROWTH = 16  # of each sample over the last
 
 @dataclass
 class Progress:
-    """What a likelihood shares with its samples. The jitter only rises, so the function is smooth between rises."""
+    """The jitter and the count of passes.
+
+    What a likelihood shares with its samples. The jitter only rises, so the function is smooth between rises.
+    """
 
     jitter: float = 0.0
     passes: int = 0  # over all of the conditionals
@@ -101,7 +104,7 @@ def _gaussian_sums(
 def _transformed_sums(
     standardiser: Standardiser, correlation: Correlation, jitter: float, block: Block, share: float
 ) -> Sums:
-    """The likelihood of g, times the Jacobian of the map to g. Nothing has a closed form.
+    """The sums over one block for a non-Gaussian marginal: the likelihood of g, times the Jacobian of the map.
 
     The conditionals' scores are uncorrelated, so the sum of their outer products estimates the information
     (Berndt, Hall, Hall and Hausman 1974).

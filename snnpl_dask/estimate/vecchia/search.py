@@ -1,4 +1,4 @@
-"""From a piece of a tile to blocks of conditionals."""
+"""Search the pieces of tiles for each observation's predecessors, and make blocks of conditionals."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -58,21 +58,21 @@ Found = tuple[list[Block], Tally]
 
 
 class Finder(Protocol):
-    """What finds the conditionals, a piece at a time."""
+    """The interface of a search that finds the conditionals a piece at a time."""
 
     @property
     def pieces(self) -> Sequence[Any]: ...
 
     @property
     def expected(self) -> float:
-        """About how many it finds."""
+        """About how many conditionals the search will find."""
 
     def sampled(self, share: float) -> "Finder":
-        """One that finds only what a sample of this share keeps."""
+        """A search that finds only the conditionals that a sample of this share keeps."""
 
     @property
     def work(self) -> Callable[[Any], Found]:
-        """What a worker needs to find those of one piece."""
+        """The function that a worker calls to find the conditionals of one piece."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ class Tables:
 
     @classmethod
     def of(cls, positions: Floats, packed: Floats) -> Self:
-        """From each table's (members, 3) positions, with the target last, and its packed lower triangle."""
+        """Make the tables from each one's (members, 3) positions, target last, and its packed lower triangle."""
         count, members = positions.shape[:2]
         basis = np.eye(members)
         basis[:, 0] = 1  # the other entries are differences from the first
@@ -39,7 +39,7 @@ class Tables:
         return round(self.products[:, 0, 0].sum())
 
     def sums(self, correlation: Correlation, jitter: float) -> Sums:
-        """What the Gaussian likelihood sums over blocks."""
+        """The tables' part of the sums of the Gaussian likelihood."""
         terms, counts = Terms.of(self.block, self.block.columns, correlation, jitter), self.products[:, 0, 0]
         maps = self._maps(np.concatenate([terms.residuals[None], terms.residual_slopes]))
         grams = np.tensordot(maps, maps[0] @ self.products, axes=([1, 3], [0, 2]))

@@ -16,7 +16,7 @@ from snnpl_dask.numerics.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """For unit variance. The last axis is the conditional; a slope is by one parameter of the correlation."""
+    """Each conditional's terms at unit variance, and their derivatives. The last axis is the conditional."""
 
     log_variances: Floats
     least_pivot: float  # as a share of the typical decorrelation in its matrix
@@ -29,7 +29,10 @@ class Terms:
     def of(
         cls, block: Block, columns: Floats, correlation: Correlation, jitter: float, noise: Floats = NO_NOISE
     ) -> Self:
-        """`noise` is each point's, as a share of the variance. It adds a last slope, by the log of that variance."""
+        """Compute the terms of a block.
+
+        `noise` is each point's, as a share of the variance. It adds a last slope, by the log of that variance.
+        """
         positions, width = block.positions, columns.shape[1]
         slopes = len(correlation.names) + (len(noise) > 0 and correlation.terms is None)
         if len(correlation.stretch.matrix):
@@ -53,7 +56,7 @@ class Terms:
         )
 
     def sums(self, weights: Floats, log_diagonal: float, log_scale: float = 0.0) -> Sums:
-        """What a Gaussian likelihood needs. `log_scale` is Σ log variance, where the columns were divided by SDs."""
+        """The sums of a Gaussian likelihood. `log_scale` is Σ log variance, where the columns were divided by SDs."""
         with np.errstate(all="ignore"):
             weighted = (self.residuals * weights).T
             arrays = (

@@ -1,4 +1,4 @@
-"""All that the rest of the package knows about a covariance."""
+"""The interface that every spatial covariance implements."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -27,7 +27,7 @@ class Covariance(ABC):
         return {}
 
     def held(self, extent: float, transformed: bool) -> dict[str, float]:
-        """What a fit to data of this extent does not estimate, unless the user gives it a start."""
+        """The values of parameters that a fit to data of this extent holds, unless the user gives them a start."""
         return {}
 
     def frequencies(self, rng: np.random.Generator, count: int, params: Params) -> Floats | None:

@@ -25,8 +25,9 @@ class TwoMatern(Nested):
         return Matern().semivariance(lags, params) + Matern().semivariance(lags, long_part(params))
 
     def held(self, extent: float, transformed: bool) -> dict[str, float]:
-        """A free long part goes to the many short lags, and then levels off inside the gaps.
+        """Hold the long scale at twice the extent and, after a transform, the long smoothness at ½.
 
+        A free long part goes to the many short lags, and then levels off inside the gaps.
         A smooth one carries slopes on beyond the data, which the inverse of a transform would blow up.
         """
         return ({"long_scale": 2 * extent} if extent else {}) | (

@@ -19,7 +19,7 @@ class Marginal(ABC):
     exact: ClassVar[bool] = True  # each value gives the field itself, and not only a limit on it
 
     def transform(self, params: Params) -> PowerTransform | None:
-        """Of the values, before all the rest. The model above is then that of the transformed values."""
+        """The transform, if any, that is applied to the values first. The model is then of the transformed values."""
         return None
 
     @abstractmethod
@@ -27,7 +27,7 @@ class Marginal(ABC):
 
     @abstractmethod
     def to_gaussian(self, y: Floats, params: Params) -> tuple[Floats, Floats]:
-        """g, and log dg/dy."""
+        """Map standardised values y to the Gaussian g. Returns g and log dg/dy."""
 
 
 class Gaussian(Marginal):

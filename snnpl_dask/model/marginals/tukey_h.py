@@ -23,7 +23,7 @@ class TukeyH(Marginal):
 
 
 def _lambert_w(x: Floats) -> Floats:
-    """Winitzki's approximation and two Halley steps: several times faster than SciPy's complex routine."""
+    """Lambert's W, by Winitzki's approximation and two Halley steps: several times faster than SciPy's."""
     log = np.log1p(x)
     w = log * (1 - np.log1p(log) / (2 + log))
     for _ in range(2):

@@ -16,7 +16,7 @@ Decorrelation = Callable[[Floats], Floats]  # 1 - correlation, by lag
 
 @dataclass(frozen=True)
 class Term:
-    """weight · Π (1 - decorrelation(lag)), over the axes that it names. In space it is 0 at the lag 0."""
+    """One term: weight · Π (1 - decorrelation(lag)) over its axes. The decorrelation in space is 0 at the lag 0."""
 
     weight: float
     unit: float  # the product of the two observations' standard deviations
@@ -29,7 +29,7 @@ class Term:
 
     @property
     def across(self) -> Decorrelation | None:
-        """Its factor along the axis of the slices."""
+        """The term's factor along the axis of the slices, if it has one."""
         return next((factor for axis, factor in self.factors.items() if axis != SPACE), None)
 
 
@@ -56,14 +56,14 @@ class Structure:
         return covariance.semivariance(lags, params)
 
     def shrinkage(self, lags: Floats, params: Params) -> Floats | None:
-        """By lag along its axis, a factor on the squared lag in space."""
+        """A factor on the squared lag in space at each lag along the structure's axis, or None if there is none."""
         return None
 
     def check(self, params: Params, flat: bool) -> None:
-        """Refuse parameters that are valid one by one, and not together."""
+        """Refuse parameters that are each valid, but not together."""
 
     def independent(self, params: Params) -> bool:
-        """Whether the other slices say nothing of the values, so that the spatial covariance alone will do."""
+        """Whether the other slices are independent of the values, so that the spatial covariance alone will do."""
         return False
 
 
@@ -77,7 +77,7 @@ def shape_of(covariance: Covariance, params: Params) -> tuple[float, Decorrelati
 
 
 def elsewhere(lags: Floats) -> Floats:
-    """The decorrelation of what belongs to one place alone."""
+    """A decorrelation of 1 at every positive lag, for a term that belongs to one place alone."""
     return np.ones(len(lags))
 
 

@@ -37,7 +37,10 @@ def _only(total: int) -> dict[str, Decorrelation]:
 
 @dataclass(frozen=True)
 class Bivariate(Structure):
-    """In a search, `correlation` stands for its share of the bound, so that every trial is valid."""
+    """The structure of two correlated variables.
+
+    In a search, `correlation` stands for its share of the bound, so that every trial is valid.
+    """
 
     name, axis, only_matern = "bivariate", VARIABLE, True
 

@@ -1,4 +1,4 @@
-"""From a grid to its tables and its loose conditionals."""
+"""Condense a grid's conditionals into tables, and find the loose ones that no table holds."""
 
 import math
 from dataclasses import replace
@@ -27,7 +27,10 @@ _FEWEST_COARSE = 100
 
 
 def condense(problem: Problem, design: Design, journal: Resumable | None = None) -> Conditionals | None:
-    """None if the cells miss the coarse lattices, as every other cell of a grid can."""
+    """Find the conditionals of a grid, with most of them in tables.
+
+    None if the cells miss the coarse lattices, as every other cell of a grid can.
+    """
     data, layout, k = problem.data, problem.data.source.layout, design.neighbors
     assert isinstance(layout, GridLayout)
     if max(layout.grid.shape) >= LONGEST_SIDE:
@@ -67,7 +70,7 @@ def condense(problem: Problem, design: Design, journal: Resumable | None = None)
 
 
 def _depth(lattice: Lattice, n: int, neighbors: int) -> int:
-    """The lattice to gather: at least the third, if that has enough cells to begin the order."""
+    """Choose the lattice to gather in memory: at least the third, if that has enough cells to begin the order."""
 
     def expected(level: int) -> float:
         return n * math.prod(-(-size >> level) / size for size in lattice.shape)
@@ -81,7 +84,10 @@ def _depth(lattice: Lattice, n: int, neighbors: int) -> int:
 
 
 def _fine_parts(reader: Reader) -> list[Part]:
-    """A tile takes the levels whose margins are at most half its height: no more rows are kept decoded."""
+    """Divide the lattices that are not gathered into parts to read.
+
+    A tile takes the levels whose margins are at most half its height: no more rows are kept decoded.
+    """
     end = min(LEVELS_A_READ, max(1, (reader.layout.tile_shape[0] // (2 * reader.margin)).bit_length()))
     starts, parts = [0, *range(end, reader.depth, LEVELS_A_READ)], list[Part]()
     for first, end in pairwise([*starts, reader.depth + 1]):
@@ -91,7 +97,7 @@ def _fine_parts(reader: Reader) -> list[Part]:
 
 
 def _with_loose_cells(parts: list[Part], found: Survey, budget: Budget) -> list[tuple[Part, float]]:
-    """Those parts, with only those levels, and about how many conditionals each gives."""
+    """The parts and levels that have loose cells, each with about how many conditionals it gives."""
     counts: dict[int, dict[int, float]] = {}
     for number, level, count in sorted(found.loose.tolist()):
         counts.setdefault(number, {})[level] = count * budget.chances[level]

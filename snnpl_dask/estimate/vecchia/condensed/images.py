@@ -72,7 +72,7 @@ class Image:
 
     @property
     def inside(self) -> bool:
-        """Whether even its margin lies on the lattice."""
+        """Whether the image, with its margin, lies wholly on the lattice."""
         ranges = zip(self.corner, self.variables.shape[1:], self.lattice.shape, strict=True)
         return all(first >= 0 and first + size - 1 << self.level < end for first, size, end in ranges)
 
@@ -101,7 +101,7 @@ class Image:
         return Placement(row, column, down, across, height, width, int(self.lattice.grid.shape[1]))
 
     def points(self, cells: Ints | None = None) -> Points:
-        """Some cells, or all that have a value."""
+        """Some cells as points; by default, all that have a value."""
         cells = (
             np.flatnonzero(self.present.view(np.bool_))
             if cells is None
@@ -112,7 +112,7 @@ class Image:
         return Points.of(coords, variables[0], variables[1:].T, ids)
 
     def holding(self, points: Points, variables: int) -> "Image":
-        """An image like this one, of those of some points of its lattice that lie on it."""
+        """An image of the same box, filled from those of `points` that lie on it."""
         result = replace(self, variables=np.full((variables, *self.variables.shape[1:]), np.nan), full=False)
         values, covariates = (
             np.require(each, np.float64, ["C", "W"]) for each in (points.values, points.covariates)
@@ -121,7 +121,7 @@ class Image:
         return result
 
     def marked(self, patterns: Patterns) -> Iterator[Marked]:
-        """The cells of this level in the box."""
+        """Yield this level's cells in the box by pattern, each marked as complete or loose."""
         (top, left), width = self.corner, self.variables.shape[2]
         full = self.full or self.present.view(np.bool_).all()
         for key, rows, columns in patterns.zones(self.level, self.box):
@@ -149,7 +149,7 @@ def _all_complete(shape: tuple[int, int]) -> Bytes:
 
 @dataclass(frozen=True, eq=False)
 class Reader:
-    """The lattices from `depth` on are small enough to be gathered. Finer ones are read from the grid."""
+    """Reads images of the lattices: from memory for those from `depth` on, and from the grid for finer ones."""
 
     data: Data
     layout: GridLayout
@@ -174,7 +174,7 @@ class Reader:
 
     @property
     def margin(self) -> int:
-        """Of an image: a cell's reach, and one more that vectors read past it."""
+        """The margin of an image, in cells: a cell's reach, and one more because vectors read past it."""
         return self.patterns.reach + 1
 
     def boxes(self, levels: list[int]) -> list[Box]:
@@ -193,7 +193,10 @@ class Reader:
         ]
 
     def images(self, box: Box, levels: list[int]) -> list[Image]:
-        """Of levels that are all gathered, or none. The one that is being gathered needs no margin."""
+        """Read the images of a box at some levels.
+
+        Either all the levels are gathered, or none is. The one that is being gathered needs no margin.
+        """
         margin, variables = self.margin, len(self.data.summary.mean)
         if self.gathered and levels[0] >= self.depth:
             blanks = [Image.unfilled(self.lattice, level, box, margin, 0) for level in levels]
@@ -205,7 +208,7 @@ class Reader:
         return [image.holding(through(image.points(), None, self.data.steps), variables) for image in images]
 
     def level(self, level: int) -> Data:
-        """One lattice, to search in."""
+        """One lattice as a data set, for a neighbour search."""
         return (
             self.views[level]
             if level < self.depth
@@ -213,7 +216,7 @@ class Reader:
         )
 
     def _filled(self, images: list[Image]) -> list[Image]:
-        """Each tile is read once for all the images, and only as far as they reach."""
+        """Fill images from the grid. Each tile is read once for them all, and only as far as they reach."""
         across, signs = -(-self.layout.grid.shape[1] // self.layout.tile_shape[1]), self.lattice.signs
         spans = list(product(*(self._spans(images, axis) for axis in (0, 1))))
         tiles = [down[0] * across + along[0] for down, along in spans]

@@ -31,7 +31,7 @@ class Box(NamedTuple):
     right: int
 
     def on(self, level: int) -> "Box":
-        """The same cells' numbers on a coarser lattice."""
+        """The same box in the cell numbers of a coarser lattice."""
         return Box(*(-(-edge >> level) for edge in self))
 
 
@@ -47,7 +47,10 @@ class Lattice:
 
     @classmethod
     def of(cls, data: Data, grid: Grid) -> Self:
-        """Neither a margin of nodata nor the direction in which a file runs changes the order."""
+        """The lattice of a grid, counted from the north-west corner of its data.
+
+        Neither a margin of nodata nor the direction in which a file runs changes the order.
+        """
         whole = cls(grid, (0, 0), (1, 1), grid.shape)
         if grid.rotated:
             return whole
@@ -59,7 +62,7 @@ class Lattice:
         return cls(grid, (rows[0], columns[0]), signs, shape)
 
     def box(self, rows: slice, columns: slice) -> Box:
-        """A block of the grid, less what lies outside the data."""
+        """A block of the grid as a box of the lattice, cut to the bounds of the data."""
         edges: list[int] = []
         for span, origin, sign, size in zip(
             (rows, columns), self.origin, self.signs, self.shape, strict=True
@@ -91,7 +94,7 @@ class Lattice:
         return Points.of(self.grid.centres(rows, columns), variables[0], variables[1:].T, ids)
 
     def places(self, identity: Floats) -> Hashes:
-        """A cell with a smaller place comes earlier."""
+        """Sort keys for the cells: one with a smaller key comes earlier in the order."""
         i, j = self.locate(identity)
         either = i | j | LONGEST_SIDE
         step = either & -either
@@ -99,7 +102,7 @@ class Lattice:
         return (rank << 2 * _INDEX_BITS | i << _INDEX_BITS | j).astype(np.uint64)
 
     def keep(self, level: int, points: Points) -> Points:
-        """A step that leaves one lattice."""
+        """Keep only the points that lie on one lattice."""
         i, j = self.indices(points.ids)
         return points.take((i | j) & (2**level - 1) == 0)
 

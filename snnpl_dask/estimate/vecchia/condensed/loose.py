@@ -23,7 +23,10 @@ from snnpl_dask.runtime import run
 
 @dataclass(frozen=True, eq=False)
 class Budget:
-    """For each level. Only the first conditionals see the long range, so the budget and every sample favour them."""
+    """The share of each level's loose cells to use.
+
+    Only the first conditionals see the long range, so the budget and every sample favour them.
+    """
 
     counts: Floats  # of the loose cells
     chances: Floats  # that one of them is used

@@ -38,7 +38,7 @@ class Key(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """Offsets and rows are counted on the level's own lattice."""
+    """The offsets from a cell to its predecessors. Offsets and rows are counted on the level's own lattice."""
 
     offsets: Ints  # (n, 2): of every predecessor within reach, nearest first
     members: Ints  # of a complete conditional: the first of those, then its target
@@ -50,7 +50,7 @@ class Pattern:
         return [*(-self.members.min(axis=0)).tolist(), *self.members.max(axis=0).tolist()]
 
     def weights(self, rows: Ints) -> Floats:
-        """(rows, nodes): Lagrange's polynomials."""
+        """The (rows, nodes) weights that interpolate between the nodes, from Lagrange's polynomials."""
         if len(self.nodes) == 1:
             return np.ones((len(rows), 1))
         own = np.eye(len(self.nodes), dtype=np.bool_)
@@ -80,12 +80,15 @@ class Patterns:
         return cls(lattice, metric, neighbors, tuple(sorted({0, *inner, height})))
 
     def __hash__(self) -> int:
-        """Cheaply, since every look-up of a pattern takes it."""
+        """Hash only a few fields, since every look-up of a pattern calls this."""
         return hash((self.neighbors, self.edges, self.metric.centre))
 
     @cached_property
     def reach(self) -> int:
-        """In rows and in columns. A corner has about twice as many predecessors within it as it needs."""
+        """How far to look for predecessors, in rows and in columns.
+
+        A corner has about twice as many predecessors within it as it needs.
+        """
         return math.ceil(2.5 * math.sqrt(self.neighbors)) + 1
 
     @property
@@ -128,12 +131,12 @@ class Patterns:
             yield key, rows, columns
 
     def shifts(self, level: int, offsets: Ints) -> Floats:
-        """Offsets in the input's coordinates."""
+        """Convert offsets on a lattice to the input's coordinates."""
         a, b, _, d, e, _ = self.lattice.grid.transform
         return (offsets * self.lattice.signs * 2.0**level) @ np.array([[b, e], [a, d]])
 
     def positions(self, level: int, row: float, offsets: Ints) -> Floats:
-        """Of the cells around one in this row."""
+        """The positions, under the metric, of the cells at some offsets from a cell in this row."""
         (x, y), (e, f) = self.metric.centre, self.lattice.grid.transform[4:]
         if not self.metric.flat:
             y = e * (self.lattice.origin[0] + self.lattice.signs[0] * row * 2**level + 0.5) + f
@@ -141,7 +144,7 @@ class Patterns:
 
 
 def _split(lines: range, first: int, end: int) -> tuple[range, list[int]]:
-    """Those from `first` up to `end`, and the others."""
+    """Split a range of rows or columns into those from `first` up to `end`, and the others."""
     if lines[0] >= first and lines[-1] < end:
         return lines, []
     start, stop = bisect_left(lines, first), bisect_left(lines, end)
@@ -170,7 +173,7 @@ def _pattern(patterns: Patterns, key: Key) -> Pattern:
 
 
 def _nearest_first(patterns: Patterns, key: Key, row: float) -> Ints:
-    """Equal distances are in the order that a search gives them."""
+    """The offsets to a cell's predecessors, nearest first. Ties are in the order that a search gives them."""
     reach = patterns.reach
     down, across = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
     before = (down < 0) | ((down == 0) & (across < 0))

@@ -36,14 +36,15 @@ class Squares:
 
     @classmethod
     def of(cls, problem: Problem, neighbors: int, radius: float) -> Self:
-        """Each has the area of a disc of this radius."""
+        """Squares that each have the area of a disc of this radius."""
         assert problem.data.grid is not None
         lattice = Lattice.of(problem.data, problem.data.grid)
         return cls(problem, lattice, neighbors, radius * math.sqrt(math.pi) / 2)
 
     def conditionals(self, centre: Floats, wanted: int, seed: int) -> Conditionals | None:
-        """Every complete cell, and loose ones to make up the number wanted. Positions are east and north.
+        """The conditionals of the square around a centre, or None if it cannot be condensed.
 
+        Every complete cell, and loose ones to make up the number wanted. Positions are east and north.
         None where a grid's patterns will not do: near a pole, among scattered cells, or in constant values.
         """
         data, layout, plane = self.problem.data, self.problem.data.source.layout, self._plane(centre)
@@ -79,7 +80,7 @@ class Squares:
         return points.take(np.argsort(squares, kind="stable")[: min(self.neighbors + 1, np.sum(squares < 2))])
 
     def _plane(self, centre: Floats) -> Metric | None:
-        """On a sphere, one in which the cells have the shape of the centre's."""
+        """The planar metric of a square. On a sphere, its cells have the shape of the centre's."""
         metric = self.problem.metric
         if metric.flat:
             return metric
@@ -93,7 +94,7 @@ class Squares:
         )
 
     def _box(self, plane: Metric, centre: Floats) -> tuple[Box, int]:
-        """With its shorter side, in cells, before the edges of the data cut it."""
+        """The square's box, and its shorter side in cells before the edges of the data cut it."""
         (a, b, _, d, e, _), (east, north) = self.lattice.grid.transform, plane.axis_lengths
         down, across = (round(self.half / math.hypot(x * east, y * north)) for x, y in ((b, e), (a, d)))
         i, j = (int(each[0]) for each in self.lattice.locate(centre[None]))

@@ -23,7 +23,7 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Surveys add."""
+    """What the pass finds in one part of the grid. Those of several parts can be added."""
 
     keys: Ints  # (tables, 5): each a `Key`
     products: Floats  # (tables, nodes, entries), from `cross_products`
