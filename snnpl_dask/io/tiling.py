@@ -79,7 +79,7 @@ def grid_source(part: Raster, tile_size: int | None) -> InputSource:
 
 
 def tile_in_memory(cloud: Cloud, tile_size: int | None, merge: bool = True) -> InputSource | None:
-    """None when the rows are in files and too many to hold."""
+    """Cut a cloud into tiles in memory. None when its rows are in files and too many to hold."""
     gathered = _gather(cloud.rows, MEMORY_ROWS if cloud.in_files else math.inf)
     if gathered is None:
         return None

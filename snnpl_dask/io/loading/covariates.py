@@ -39,7 +39,7 @@ _AVERAGED: ContextVar[Collection[str] | None] = ContextVar("averaged", default=N
 
 @contextmanager
 def averaging_only(names: Collection[str]) -> Iterator[None]:
-    """Data that is opened in the block averages just these covariates, as the data of some model did."""
+    """Make data that is opened in the block average just these covariates, as the data of some model did."""
     token = _AVERAGED.set(names)
     try:
         yield
@@ -56,7 +56,7 @@ def raster_name(address: str) -> str:
 
 
 def open_raster(entry: Any, time: str | None = None) -> Raster:
-    """With the name of the data's `time`, it may be a cube."""
+    """Open a covariate's raster. Given the name of the data's `time`, it may be a cube."""
     if isinstance(entry, ArrayLayer):
         input, layer, label = (
             entry.array,
@@ -108,7 +108,7 @@ class RasterCovariate:
         return self._sample(np.column_stack([coords, identity[:, 2:]]))
 
     def share_of(self, classes: Sequence[float], invert: bool = False) -> Self:
-        """1 in these classes and 0 in the others; over a coarser cell, their share of it."""
+        """An indicator covariate: 1 in these classes and 0 in the others; over a coarser cell, their share of it."""
         if self._own.time is not None:
             raise InputError("A raster of classes cannot change with time. Give one layer of it.")
         share = copy(self)
@@ -222,8 +222,9 @@ class SetCovariates:
 def choose_covariates(
     source: Source, entries: Sequence[str], input: Any = None, categorical: Collection[str] = ()
 ) -> SetCovariates:
-    """An entry is a covariate that the source has, a raster's address, an array, or another layer of `input`.
+    """Resolve the covariates that the user named.
 
+    An entry is a covariate that the source has, a raster's address, an array, or another layer of `input`.
     With no entries, the source keeps those it has. A raster holds classes if its entry or its name is
     `categorical`.
     """

@@ -1,4 +1,4 @@
-"""From inputs to a store.
+"""Write inputs to a tiled store.
 
 Tasks write the chunks; the metadata comes last, and then the store gets its name.
 """

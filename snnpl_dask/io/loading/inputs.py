@@ -23,7 +23,7 @@ def is_address(input: Any) -> bool:
 
 
 def read_input(input: Any, options: ReadOptions) -> Raster | Cloud:
-    """The whole layer.
+    """Read the whole of one layer of an input, as a raster or a cloud of points.
 
     Of the covariates, only a table's own columns are read; a raster is not yet cropped.
     """
@@ -43,7 +43,7 @@ def read_input(input: Any, options: ReadOptions) -> Raster | Cloud:
 def _one_row_each(
     table: "Table", options: ReadOptions, stations: "tuple[Table, str | None] | None"
 ) -> "tuple[Table, ReadOptions]":
-    """The table with a place, a time and a value in each row, and the options that read it so."""
+    """Reshape a table to have a place, a time and a value in each row. Also returns the options that read it."""
     from snnpl_dask.io.table.columns import find_column
     from snnpl_dask.io.table.date_parts import time_names, with_one_date
     from snnpl_dask.io.table.heights import with_heights
@@ -60,7 +60,7 @@ def _one_row_each(
 
 
 def _open_stations(entry: str) -> "tuple[Table, str | None]":
-    """The table, and what names its identifier. After a # may stand that, or else a sheet or a layer."""
+    """Open the table of stations. After a # the entry may name its identifier, or else a sheet or a layer."""
     source, choice = (
         (entry.array, None) if isinstance(entry, ArrayLayer) else files.split_layer(files.locate(entry))
     )
@@ -79,7 +79,7 @@ def _open_stations(entry: str) -> "tuple[Table, str | None]":
 def open_input(
     input: Any, options: ReadOptions, any_layer: bool = False, headings: Sequence[str] = ()
 ) -> "Raster | Cloud | Table":
-    """The raster, the points or the header that an input holds.
+    """Open the raster, the points or the table's header that an input holds.
 
     With `any_layer` only the grid matters, so among several variables or steps the first will do. `headings` are
     further names by which a table's header may be known.

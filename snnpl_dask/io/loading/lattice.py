@@ -30,7 +30,7 @@ def find_lattice(coords: Floats) -> tuple[Grid, Ints] | None:
 
 
 def _spacing(values: Floats) -> tuple[float, float, Ints] | None:
-    """The first centre, the step (0 if there is one centre) and each value's position."""
+    """Fit even steps to values: the first centre, the step (0 for one centre) and each value's position; or None."""
     levels, which = np.unique(values, return_inverse=True)
     gaps = np.diff(levels)
     real = gaps[gaps > max(1e-9 * np.abs(levels).max(), 1e-5 * gaps.max(initial=0))]
@@ -75,7 +75,7 @@ class LatticeLayout(GridLayout):
 
 
 def lattice_layout(points: Points) -> LatticeLayout | None:
-    """In one tile. None if the points are scattered."""
+    """Points on a lattice as a grid of one tile. None if they are scattered."""
     found = find_lattice(points.coords)
     if found is None:
         return None

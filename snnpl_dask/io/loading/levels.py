@@ -7,7 +7,7 @@ from snnpl_dask.io.source.categories import Categories, Recode, never_seen, shar
 
 
 def present_levels(data: Data) -> dict[str, tuple[str, ...]]:
-    """Those that some observation has, after the window, the sample and the rows that were dropped."""
+    """The levels that some observation has, after the window, the sample and the rows that were dropped."""
     means, present = data.summary.mean[None, 1:], {}
     for column, levels in data.source.categories.items():
         counts = data.n * shares(data.source, means, column)[0]

@@ -58,7 +58,7 @@ class Polygons(Area):
         return bounds_of(self.boxes, self.crs)
 
     def contains(self, coords: Floats) -> Mask:
-        """A location on an outline is inside."""
+        """Which locations lie in a polygon. One on an outline is inside."""
         shapely, period = import_shapely(), 360.0 * reference_of(self.crs).geographic
         inside, rows = np.zeros(len(coords), bool), np.flatnonzero(np.isfinite(coords).all(axis=1))
         if not len(rows):
@@ -107,7 +107,7 @@ def grid_bounds(grid: Grid) -> tuple[float, float, float, float]:
 
 
 def read_area(input: Any) -> Area:
-    """From a file, an xarray object, a GeoDataFrame, a GeoSeries or a shapely geometry."""
+    """Read a mask from a file, an xarray object, a GeoDataFrame, a GeoSeries or a shapely geometry."""
     if hasattr(input, "geom_type"):
         return _polygons(np.array(getattr(input, "geometry", [input]), object), getattr(input, "crs", None))
     opened = open_layer(input, opt("mask"))
@@ -131,7 +131,7 @@ def read_area(input: Any) -> Area:
 
 
 def open_layer(input: Any, flag: str) -> Any:
-    """A raster, a mesh or a table, whose layer may be named as FILE#LAYER."""
+    """Open a raster, a mesh or a table, whose layer may be named as FILE#LAYER."""
     layer = None
     if is_address(input):
         input, layer = files.split_layer(files.locate(input))

@@ -19,7 +19,7 @@ from snnpl_dask.wording import opt
 
 
 def combine(layers: Sequence[Raster | Cloud], options: ReadOptions) -> Raster | Cloud:
-    """Rasters that line up stay a grid. Anything else becomes points, in the CRS of the first."""
+    """Join several inputs. Rasters that line up stay a grid; anything else becomes points, in the first's CRS."""
     if len(layers) == 1:
         return layers[0]
     rasters = [layer for layer in layers if isinstance(layer, Raster)]
@@ -56,7 +56,7 @@ def combine(layers: Sequence[Raster | Cloud], options: ReadOptions) -> Raster | 
 
 
 def _with_shared_levels(clouds: list[Cloud]) -> list[Cloud]:
-    """Each table may lack some levels of a category."""
+    """Give every table the levels of each category that any of them has."""
     shared: dict[str, tuple[str, ...]] = {}
     for cloud in clouds:
         for column, levels in cloud.source.categories.items():

@@ -74,7 +74,7 @@ def open_data(input: Any, options: ReadOptions) -> Data:
 
 
 def scan(source: InputSource, options: ReadOptions, steps: tuple[Step, ...] = (), input: Any = None) -> Data:
-    """The source, which the window has been applied to, with its covariates and sample."""
+    """Scan a source, to which the window has been applied, and apply its covariates and its sample."""
     try:
         data = Data.scan(source, steps)
     except EmptyData:
@@ -182,7 +182,7 @@ def covariate_entries(source: Source, options: ReadOptions) -> tuple[str, ...]:
 
 
 def narrow(data: Data, options: ReadOptions) -> Data:
-    """Data that is open already, under more options."""
+    """Apply more reading options to data that is open already."""
     given = options.given()
     earlier = dict(data.origin.get("options", {}))
     used = ReadOptions(**earlier).given()
@@ -336,7 +336,7 @@ def _origin(input: Any, options: ReadOptions, data: Data) -> dict[str, Any]:
 
 
 def as_data(input: Any, options: ReadOptions) -> Data:
-    """Whatever `open` takes, or data that is open already.
+    """Open whatever `open` takes, or apply the options to data that is open already.
 
     It logs no warning: the caller's result carries them.
     """

@@ -31,7 +31,7 @@ def parse_shapes(cells: Any) -> Any:
 
 
 def _straightened(cells: Any) -> Any:
-    """GDAL makes curves linear as it reads them, and its CSV driver takes both WKT and hexadecimal WKB."""
+    """Turn curved geometries into straight ones with GDAL, whose CSV driver takes WKT and hexadecimal WKB."""
     pyogrio = require("pyogrio", "vector", "Reading curved polygons")
     texts = (cell.hex() if isinstance(cell, bytes) else (cell or "").replace('"', "") for cell in cells)
     with tempfile.TemporaryDirectory(prefix="snnpl-") as folder:
@@ -41,7 +41,10 @@ def _straightened(cells: Any) -> Any:
 
 
 def polygon_crs(boxes: Floats, crs: Any) -> str | None:
-    """A GeoJSON file that names no CRS is read as degrees, whatever it holds."""
+    """The polygons' CRS, or None if it is in degrees and their coordinates cannot be.
+
+    A GeoJSON file that names no CRS is read as degrees, whatever it holds.
+    """
     reference = reference_of(crs)
     mistaken = reference.geographic and (np.abs(boxes).max(axis=0) > [720, 91, 720, 91]).any()
     return None if mistaken else reference.crs
@@ -57,7 +60,10 @@ def polygon_parts(shapes: Any) -> Any:
 
 
 def mended(shapes: Any, crs: str | None, flag: str) -> tuple[Any, list[str]]:
-    """Valid geometries in the same order, and warnings. Past the antimeridian, longitudes exceed 180."""
+    """Repair polygons.
+
+    Returns valid geometries in the same order, and warnings. Past the antimeridian, longitudes exceed 180.
+    """
     shapely, shapes, warnings = import_shapely(), shapes.copy(), []
     if reference_of(crs).geographic:
         boxes, doubts = shapely.bounds(shapes), list[str]()
@@ -77,7 +83,10 @@ def mended(shapes: Any, crs: str | None, flag: str) -> tuple[Any, list[str]]:
 
 
 def _as_meant(polygon: Any, doubts: list[str]) -> Any:
-    """An edge whose ends are over 180° apart runs either the long way, as drawn, or across the antimeridian."""
+    """Decide whether a polygon crosses the antimeridian, and unwrap it if it does.
+
+    An edge whose ends are over 180° apart runs either the long way, as drawn, or across the antimeridian.
+    """
     corners = import_shapely().get_coordinates(polygon.exterior)
     steps = np.abs(np.diff(corners[:, 0]))
     jumps = np.flatnonzero((steps > 180) & (steps < 360 - 1e-6))  # an edge of 360° bounds a band or a cap
@@ -104,7 +113,7 @@ def _as_meant(polygon: Any, doubts: list[str]) -> Any:
 
 
 def _across_antimeridian(polygon: Any) -> Any:
-    """With every edge going the short way. A ring that then circles the globe encloses the nearer pole."""
+    """Unwrap a polygon so that every edge goes the short way. A ring round the globe encloses the nearer pole."""
     shapely, rings = import_shapely(), list[Floats]()
     for ring in (polygon.exterior, *polygon.interiors):
         x, y = shapely.get_coordinates(ring).T

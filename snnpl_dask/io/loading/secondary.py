@@ -57,7 +57,7 @@ def _table(input: Any, sheet: str | None, stations: str | None = None) -> Table 
 
 
 def origin_of(input: Any, options: Mapping[str, Any]) -> dict[str, Any] | None:
-    """What opens it again; None if it is in memory."""
+    """A record from which the input can be opened again; None if it is in memory."""
     if not is_address(input) or isinstance(options.get("stations"), ArrayLayer):
         return None
     plain = {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}

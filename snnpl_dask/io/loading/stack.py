@@ -52,7 +52,7 @@ def members(input: Any) -> Any:
 
 
 def read_whole(input: Any, options: ReadOptions) -> Raster | Cloud:
-    """`input` is from `members`."""
+    """Read an input, as `members` gives it. With `time`, its files or bands are stacked into a cube."""
     if options.time is None:
         if isinstance(input, list) and input and all(map(is_address, input)):
             raise InputError(
@@ -113,7 +113,7 @@ def _of_bands(input: Any, options: ReadOptions) -> Raster:
 
 
 def result_cubes(address: str, names: Sequence[str], clock: Clock) -> list[Raster]:
-    """Of a GeoTIFF of results in time, whose bands are each described by a result's name and a time."""
+    """Read a GeoTIFF of results in time as a cube for each name. Each band is described by a name and a time."""
     cubes, layers = [], list_layers(address, "band")
     for name in names:
         own = {
@@ -172,7 +172,7 @@ def stacked(rasters: Sequence[Raster], names: list[str], time: str, kind: str) -
 
 
 def _scalar_time(raster: Raster, time: str) -> TimeAxis | None:
-    """Of a file that holds one step."""
+    """The time axis of a file that holds one step, from its scalar coordinate; None if it has none."""
     if time not in raster.scalars:
         return None
     import xarray as xr

@@ -35,8 +35,9 @@ _LATTICE_ROWS = 5 * 10**7  # a lattice is found in memory
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """The ids of the layout's points are rows of the input, or cells.
+    """The places at which results are wanted.
 
+    The ids of the layout's points are rows of the input, or cells.
     Locations may repeat, and tiles be empty.
     """
 
@@ -85,7 +86,7 @@ class Targets:
         return replace(self, layout=layout, n=self.n * count, clock=axis.clock, time_axis=axis)
 
     def in_crs(self, crs: str | None) -> "Targets":
-        """Targets that name no CRS are taken to be in this one, which their results then carry."""
+        """The targets with this CRS if they name none, so that their results carry it."""
         return self if self.crs else replace(self, crs=crs, geographic=reference_of(crs).geographic)
 
 
@@ -102,7 +103,7 @@ def targets_at(
     date_order: str | None = None,
     clock: Clock | None = None,
 ) -> Targets:
-    """The rows of a file or a frame, or of an (n, 2) array.
+    """Targets at the rows of a file or a frame, or of an (n, 2) array.
 
     `covariates` are columns that it must have, and so is `time`, which is read by a model's `clock`.
     """

@@ -89,7 +89,7 @@ class PolygonFinder(Finder):
         return shapely.bounds(polygon_parts(shapely.from_wkb(self.shapes)))
 
     def vertices(self) -> tuple[Floats, Ints]:
-        """Those of every outline, and the zone of each."""
+        """The vertices of every outline, and the zone of each."""
         coords, zones = import_shapely().get_coordinates(
             import_shapely().from_wkb(self.shapes), return_index=True
         )
@@ -109,7 +109,7 @@ class _NumberFinder(Finder):
 
 
 def read_zones(input: Any) -> Zones:
-    """From a file, an xarray object, a GeoDataFrame, a GeoSeries or a shapely geometry."""
+    """Read zones from a file, an xarray object, a GeoDataFrame, a GeoSeries or a shapely geometry."""
     if hasattr(input, "geom_type"):
         return _of_frame(input)
     opened = open_layer(input, opt("zones"))

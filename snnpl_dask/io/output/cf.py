@@ -44,7 +44,7 @@ def variable_names(headings: Sequence[str], taken: Sequence[str] = ()) -> list[s
 
 
 def with_crs(dataset: xr.Dataset, crs: str | None, grid: Grid | None, place: Sequence[Any]) -> xr.Dataset:
-    """With a grid mapping, and descriptions of the coordinates that `place` names as x and y."""
+    """Add a grid mapping to a dataset, and describe the coordinates that `place` names as x and y."""
     for name, usual, axis in zip(place, coordinate_attrs(crs), "XY", strict=False):
         if name in dataset.variables:
             variable = dataset.variables[name]
@@ -98,7 +98,7 @@ def _nearest_mapping(crs: pyproj.CRS) -> dict[str, Any]:
 
 
 def finished(dataset: xr.Dataset, labels: Labels) -> xr.Dataset:
-    """Ready for a file: every variable has a description, and the file says what it is."""
+    """Make a dataset ready for a file, with a description of every variable and of the file itself."""
     bounds = [each.attrs["bounds"] for each in dataset.variables.values() if "bounds" in each.attrs]
     dataset = dataset.reset_coords(bounds).copy()
     for name, variable in dataset.variables.items():
@@ -128,7 +128,7 @@ def finished(dataset: xr.Dataset, labels: Labels) -> xr.Dataset:
 
 
 def without_fills(dataset: xr.Dataset) -> xr.Dataset:
-    """An axis and its bounds may not have a `_FillValue`, which xarray would give to all floats."""
+    """Keep xarray from giving a `_FillValue` to the axes and their bounds, which CF forbids."""
     for name in dataset.dims:
         if name in dataset.variables:
             for each in filter(None, [name, dataset.variables[name].attrs.get("bounds")]):

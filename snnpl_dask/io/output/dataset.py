@@ -19,7 +19,7 @@ from snnpl_dask.numerics.arrays import Floats
 
 
 def as_dataset(targets: Targets, columns: Mapping[str, Floats], labels: Labels) -> xr.Dataset:
-    """`columns` are in order of id."""
+    """Results as a dataset on their targets' coordinates. `columns` are in order of id."""
     if targets.grid is not None:
         sizes, coords, place = _grid_coordinates(targets, targets.grid)
     elif targets.mesh is not None:
@@ -60,7 +60,7 @@ def labelled(dataset: xr.Dataset, labels: Labels) -> xr.Dataset:
 
 
 def scalar_coordinates(labels: Labels, taken: Collection[Any]) -> xr.Dataset:
-    """Still encoded. A name that the result has already is left out."""
+    """The labels' scalar coordinates, still encoded, less any whose name the result has already."""
     scalars = {name: ((), value, dict(attrs)) for name, (value, attrs) in labels.scalars.items()}
     return xr.Dataset(coords={name: each for name, each in scalars.items() if name not in taken})
 

@@ -27,7 +27,10 @@ def write_geopackage(
     labels: Labels,
     geometry_type: str = "Point",
 ) -> None:
-    """Each part is some rows, and their (n, 2) locations or an Arrow array of WKB. A .geojson output is GeoJSON."""
+    """Write a stream of rows with geometries.
+
+    Each part is some rows, and their (n, 2) locations or an Arrow array of WKB. A .geojson output is GeoJSON.
+    """
     pyogrio, first = require("pyogrio", "vector", "Writing a GeoPackage"), next(parts)
     *names, geometry, key = _apart([*first[0].column_names, "geom", "fid"])
     schema = _features(*first, [*names, geometry]).schema
@@ -62,7 +65,7 @@ def write_geopackage(
 
 
 def _geojson_options(crs: str | None) -> dict[str, Any]:
-    """GeoJSON is always in WGS 84, into which GDAL reprojects under RFC 7946."""
+    """GDAL's options for GeoJSON, which is always in WGS 84: GDAL reprojects under RFC 7946."""
     if crs is not None:
         with suppress(InputError):  # a local system, or another planet
             reprojector(crs, LONGITUDE_LATITUDE.crs)
@@ -76,7 +79,7 @@ def _geojson_options(crs: str | None) -> dict[str, Any]:
 
 
 def _apart(names: Sequence[str]) -> list[str]:
-    """SQLite needs a name for each column, and does not tell upper case from lower."""
+    """Make column names non-empty and distinct whatever their case, as SQLite needs."""
     chosen: dict[str, str] = {}
     for name in (name or "row_name" for name in names):
         while name.lower() in chosen:
@@ -98,7 +101,7 @@ def _points(coords: Floats) -> pa.Array:
 
 
 def _plain(column: Any) -> Any:
-    """What a GeoPackage has no type for becomes text."""
+    """Convert a column to a type that a GeoPackage has, or else to text."""
     if pa.types.is_dictionary(column.type):
         return column.cast(column.type.value_type)
     if pa.types.is_nested(column.type) or pa.types.is_null(column.type) or pa.types.is_duration(column.type):

@@ -38,7 +38,10 @@ _TILED: dict[str, Any] = {
 def write_geotiff(
     path: Path, grid: Grid, crs: str | None, bands: Mapping[str, Cells], flip: bool, labels: Labels
 ) -> None:
-    """Overviews must come first in the file, so the cells go to a draft, which GDAL then copies in order."""
+    """Write bands as a cloud-optimised GeoTIFF.
+
+    Overviews must come first in the file, so the cells go to a draft, which GDAL then copies in order.
+    """
     limit_gdal_cache((2 * len(bands) * grid.shape[0], grid.shape[1]))
     try:
         with (

@@ -67,7 +67,10 @@ def write_rows(build: Build, targets: Targets, tables: Iterator[pa.Table], kind:
 
 
 def _as_dataset(table: pa.Table, targets: Targets, labels: Labels) -> xr.Dataset:
-    """A column that is named after the targets' clock holds their times as numbers."""
+    """A table of results at points as a dataset.
+
+    A column that is named after the targets' clock holds their times as numbers.
+    """
     dataset, names = table_dataset(table, "point", ["point", GRID_MAPPING])
     own = getattr(getattr(targets.rows, "columns", None), "place", table.column_names[:2])
     place = [names.get(name) for name in (own if len(own) == 2 else "xy")]

@@ -1,4 +1,4 @@
-"""What a result says of itself, in whichever format."""
+"""The names, units and attributes that describe a result, in any format."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -26,7 +26,7 @@ class Labels:
 
     @property
     def file_attrs(self) -> dict[str, str]:
-        """The version also marks a Zarr store as one that may be replaced."""
+        """The file's global attributes. The version also marks a Zarr store as one that may be replaced."""
         return {"snnpl_version": VERSION, **self.tags}
 
 

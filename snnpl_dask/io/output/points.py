@@ -116,7 +116,10 @@ def _changed() -> InputError:
 def _rows(
     targets: Targets, names: Sequence[str], results: _InOrder, kind: str, also: Sequence[str] = ()
 ) -> Iterator[pa.Table]:
-    """The input's columns, then the results. No column keeps a name of theirs, or one that is `also` taken."""
+    """Yield the output's rows, batch by batch.
+
+    The input's columns, then the results. No column keeps a name of theirs, or one that is `also` taken.
+    """
     for table in _input_columns(targets, kind):
         own = names_apart(table.column_names, [*names, *also], kind)
         if own != table.column_names:
@@ -136,7 +139,7 @@ def _rows(
 
 
 def _dated(table: pa.Table, times: Floats, clock: Clock, kind: str) -> pa.Table:
-    """With real times in place of those that the input spelled out. NetCDF and Zarr encode the numbers later."""
+    """Replace the input's spelling of the times with real times. NetCDF and Zarr encode the numbers later."""
     from snnpl_dask.io.output.times import time_column
 
     encoded = kind in ("netcdf", "zarr")

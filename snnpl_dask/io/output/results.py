@@ -93,7 +93,7 @@ def output_format(output: files.Address) -> str:
 
 
 def stored_type(targets: Targets, output: files.Address | None, dtype: str) -> str:
-    """A raster has the `dtype` that was asked for. Tables are always in double precision."""
+    """The type in which results are stored: `dtype` for a raster, and always double precision for a table."""
     raster = output is None or output_format(output) in ("zarr", "netcdf", "geotiff")
     return dtype if raster and targets.rows is None else "float64"
 

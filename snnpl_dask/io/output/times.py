@@ -14,7 +14,7 @@ from snnpl_dask.numerics.arrays import Floats
 
 
 def time_column(times: Floats, clock: Clock, kind: str) -> pa.Array:
-    """For a table: timestamps or numbers, but text in CSV and for a calendar that timestamps lack."""
+    """Times as a table's column: timestamps or numbers, but text in CSV and for a calendar that timestamps lack."""
     if kind == "csv" or clock.calendar not in (None, STANDARD):
         return pa.array(texts_of(times, clock), pa.string())
     return pa.array(TimeAxis.of(clock, times).axis.values, clock.calendar and pa.timestamp("ms"))
@@ -33,7 +33,7 @@ def time_coordinates(axis: Axis, dimension: str | None = None) -> xr.Dataset:
 
 
 def decoded(times: xr.Dataset) -> xr.Dataset:
-    """As dates, where the unit allows."""
+    """Decode CF times to dates, where the unit allows."""
     try:
         return xr.decode_cf(times, decode_timedelta=False).load()
     except (ValueError, OverflowError):  # such as "months since"

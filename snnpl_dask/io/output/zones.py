@@ -38,7 +38,7 @@ def check_zone_output(zones: Zones, output: files.Address) -> str:
 
 
 def zone_dataset(zones: Zones, columns: Mapping[str, Any], labels: Labels) -> Any:
-    """Along `zone`, which is the attribute of that name, or else a frame's index, or the row."""
+    """Results as a dataset along `zone`, which is the attribute of that name, a frame's index, or the row."""
     from snnpl_dask.io.output.dataset import labelled
     from snnpl_dask.io.output.labelled import table_dataset
 

@@ -21,7 +21,10 @@ _OVERSAMPLING = 2  # along each side of a fine cell, where the two grids are not
 
 
 def averaged(raster: Raster, grid: Grid, crs: str | None) -> Raster | None:
-    """None unless the raster is finer than the grid. Each block is averaged once, when it is first read."""
+    """Average a raster over the cells of a coarser grid.
+
+    None unless the raster is finer than the grid. Each block is averaged once, when it is first read.
+    """
     own = raster.reference.crs
     parallel = (crs is None or own in (None, crs)) and not (grid.rotated or raster.grid.rotated)
     cells = _Footprints(raster, grid, reprojector(crs, own), parallel, (1.0, 1.0))
@@ -36,7 +39,10 @@ def averaged(raster: Raster, grid: Grid, crs: str | None) -> Raster | None:
 
 @dataclass(frozen=True, eq=False)
 class _Footprints:
-    """On parallel grids a fine cell counts by its exact share. Otherwise the raster is interpolated at even steps."""
+    """Averages a fine raster over the footprints of coarse cells.
+
+    On parallel grids a fine cell counts by its exact share. Otherwise the raster is interpolated at even steps.
+    """
 
     raster: Raster
     grid: Grid
@@ -45,7 +51,7 @@ class _Footprints:
     sides: tuple[float, float]  # of a coarse cell, in fine cells
 
     def _corners(self, rows: Any, columns: Any) -> list[Floats]:
-        """In the raster's CRS: the first corner, the next across, the next down, and the opposite one."""
+        """The coarse cells' corners in the raster's CRS: the first, next across, next down, and opposite."""
         corners = [
             self.reproject(self.grid.centres(rows + down, columns + across))
             for down in (-0.5, 0.5)

@@ -45,7 +45,7 @@ class _Large:
 
 @dataclass(frozen=True, eq=False)
 class CachedCells:
-    """`load(rows, columns)` is only asked for whole blocks."""
+    """Cells that are read through the block cache. `load(rows, columns)` is only asked for whole blocks."""
 
     load: Callable[[slice, slice], Block]
     shape: tuple[int, int]
@@ -87,7 +87,10 @@ class CachedCells:
         return cache.get(key, partial(self._load_large, self._large, cache, rows, columns))
 
     def _load_large(self, large: _Large, cache: BlockCache, rows: slice, columns: slice) -> Block:
-        """A pass over a raster that is too large for the cache comes back only to the rows beside its tile."""
+        """Load a block of a large raster, and evict those that the pass has left behind.
+
+        A pass over a raster that is too large for the cache comes back only to the rows beside its tile.
+        """
         height, width = self.block_shape
         across, tallest = math.ceil(self.shape[1] / width), large.tallest
         useful = round(max(2 * tallest, tallest + 2 * height) / height) * across + 3 * (

@@ -10,7 +10,7 @@ _MOST_STRIPED_CELLS = 2**24  # to read a column of these decodes them all
 
 
 def collar_warnings(raster: Raster) -> list[str]:
-    """Looks along a few rows and columns for zeros at the ends only, from which the values jump."""
+    """Warn of a border of zeros: along a few rows and columns, zeros at the ends only, then a jump."""
     (height, width), read = raster.grid.shape, raster.cells.read
     scale, offset = raster.scale_offset
     corners = (read(slice(i, i + 1), slice(j, j + 1)) for i, j in ((0, 0), (height - 1, width - 1)))

@@ -84,12 +84,12 @@ def _numbers(value: Any) -> list[float]:
 
 
 def _decimal(value: Any) -> float:
-    """A single-precision 0.01 means 0.01."""
+    """The decimal number that an attribute stands for: a single-precision 0.01 means 0.01."""
     return float(str(np.ravel(value)[0]))
 
 
 def packing_of(variable: xr.Variable, in_file: bool, nodata: float | None = None) -> Packing:
-    """What remains to be undone. xarray moves the attributes that it has applied to `encoding`."""
+    """The fills and scaling that xarray has not yet undone. It moves those that it has applied to `encoding`."""
     attrs = variable.attrs
     fills = [
         fill for key in ("_FillValue", "missing_value", "nodata") for fill in _numbers(attrs.get(key, []))
@@ -202,7 +202,7 @@ def is_geographic(mapping: Mapping[Any, Any]) -> bool:
 
 
 def declared_crs(dataset: xr.Dataset, name: Any, x: Any = None, y: Any = None) -> Any:
-    """`x` and `y` name the coordinates that are read."""
+    """The CRS that a variable declares, if any. `x` and `y` name the coordinates that are read."""
     mapping, own = grid_mapping(dataset, name, x), dataset.variables[name].attrs
     text = next((mapping[key] for key in _CRS_KEYS if mapping.get(key)), None)
     if text is not None:
@@ -233,8 +233,9 @@ def declared_crs(dataset: xr.Dataset, name: Any, x: Any = None, y: Any = None) -
 
 
 def _in_metres(mapping: Mapping[Any, Any], units: Sequence[str]) -> dict[Any, Any]:
-    """pyproj takes every length for metres, but CF states the false origin in the units of the axes.
+    """Convert the lengths of a grid mapping to metres.
 
+    pyproj takes every length for metres, but CF states the false origin in the units of the axes.
     A false origin that those units would put beyond any real one was written in metres after all.
     """
     origin = {
@@ -253,7 +254,7 @@ def _in_metres(mapping: Mapping[Any, Any], units: Sequence[str]) -> dict[Any, An
 
 
 def unit_factor(attrs: Mapping[Any, Any], mapping: Mapping[Any, Any], reference: Reference) -> float | None:
-    """What turns coordinates in their stated unit into the unit of the CRS. None if that unit is not known."""
+    """The factor from the coordinates' stated unit to that of the CRS. None if the unit is not known."""
     unit = str(attrs.get("units", "")).strip()
     if unit.lower().startswith("rad") and "perspective_point_height" in mapping:
         return float(mapping["perspective_point_height"])  # a geostationary satellite's scanning angles

@@ -20,7 +20,7 @@ def columns_per_turn(grid: Grid) -> int | None:
 
 
 def crop(raster: Raster, window: Window) -> Raster | None:
-    """None when no cell's centre is inside."""
+    """Cut a raster to a window. None when no cell's centre is inside."""
     grid = raster.grid
     if grid.rotated:
         return replace(raster, cells=_Masked(raster.cells, grid, window))
@@ -71,7 +71,7 @@ def _crop_axes(axes: Axes | None, part: Grid, rows: range, columns: range) -> Ax
 
 @dataclass(frozen=True, eq=False)
 class _Shifted:
-    """Cells from (top, left) on.
+    """A view of some cells that starts at (top, left).
 
     Past the last of `width` columns, the grid comes round again after `turn`.
     """

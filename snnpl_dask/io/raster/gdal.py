@@ -95,7 +95,7 @@ class _Band:
 
 
 def limit_gdal_cache(shape: tuple[int, int]) -> None:
-    """By default it grows to 5% of the machine's memory, in every process."""
+    """Cap GDAL's cache for a large raster. By default it grows to 5% of the memory, in every process."""
     if 4 * math.prod(shape) > _GDAL_CACHE_BYTES and "GDAL_CACHEMAX" not in os.environ:
         rasterio.env.set_gdal_config("GDAL_CACHEMAX", _GDAL_CACHE_BYTES)
 
@@ -128,7 +128,7 @@ def read_band(handle: Handle, number: int, options: ReadOptions, notes: list[str
 
 
 def band_labels(address: str, member: str | None) -> dict[int, str]:
-    """By number, each band of data: its description where those tell them apart, else its number."""
+    """A label for each band of data, by number: its description if those are distinct, else its number."""
     with opened(Place(address, member)) as handle:
         dataset = handle.dataset
         numbers = [at + 1 for at, kind in enumerate(dataset.colorinterp) if kind != ColorInterp.alpha]

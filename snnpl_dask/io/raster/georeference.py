@@ -23,7 +23,7 @@ def grid_mapping_attrs(crs: str | None, grid: Grid | None = None) -> dict[str, A
 
 
 def coordinate_attrs(crs: str | None) -> tuple[dict[str, str], dict[str, str]]:
-    """Of x and of y."""
+    """The CF attributes of the x and of the y coordinate in a CRS."""
     reference = reference_of(crs)
     if reference.geographic:
         return (
@@ -38,7 +38,7 @@ def coordinate_attrs(crs: str | None) -> tuple[dict[str, str], dict[str, str]]:
 
 
 def grid_axes(grid: Grid, crs: str | None) -> Axes | None:
-    """None for a rotated grid, whose coordinates are not along its axes."""
+    """A grid's x and y coordinates. None for a rotated grid, whose coordinates are not along its axes."""
     if grid.rotated:
         return None
     from affine import Affine

@@ -77,7 +77,10 @@ def _through_eccodes(
 
 
 def _through_gdal(place: Place, field: Field, options: ReadOptions, notes: list[str]) -> Raster:
-    """GDAL alters some units and longitudes, and its tags do not say when. Reading both ways shows it."""
+    """Read a GRIB field with GDAL.
+
+    GDAL alters some units and longitudes, and its tags do not say when. Reading both ways shows it.
+    """
     number = field.within + 1
 
     def header(settings: Mapping[str, str]) -> tuple[Any, str]:

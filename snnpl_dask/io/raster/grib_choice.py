@@ -26,7 +26,7 @@ class Entry:
 
 
 def list_entries(path: str, fields: Sequence[Field], label: str) -> list[Entry]:
-    """As GDAL names them, so that a choice means the same with and without ecCodes."""
+    """List a file's fields as GDAL names them, so that a choice means the same with and without ecCodes."""
     try:
         with opened(Place(path)) as handle:
             dataset = handle.dataset
@@ -115,7 +115,7 @@ def choose_band(
 def of_variable(
     entries: list[Entry], path: str, fields: Sequence[Field], label: str, variable: str | None
 ) -> list[Entry]:
-    """By GDAL's name, such as TMP, or failing that by one of ecCodes, such as 2t or t2m."""
+    """The entries of one variable, by GDAL's name, such as TMP, or else by one of ecCodes', such as 2t or t2m."""
     if variable is None:
         return entries
 
@@ -142,7 +142,7 @@ def of_variable(
 
 
 def _selected(entries: list[Entry], dimension: str, wanted: Any) -> list[Entry]:
-    """A label may be cut short, as in 2007-03 for a time or 85000 for a level."""
+    """The entries with a label along a dimension. It may be cut short, as in 2007-03 or, for a level, 85000."""
     labels = labels_along(entries, dimension)
     text = f"{wanted:g}" if isinstance(wanted, float) else str(wanted)
     if dimension == "time":

@@ -60,7 +60,7 @@ def read_keys(path: str, field: Field, label: str, *keys: str) -> list[str]:
 
 
 def read_array(path: str, field: Field, label: str) -> xr.DataArray:
-    """On axes of latitude and longitude if the points form a lattice, and otherwise along one dimension."""
+    """Read a field on axes of latitude and longitude if its points form a lattice, else along one dimension."""
     import eccodes
 
     name, unit = read_keys(path, field, label, "shortName", "units")
@@ -78,7 +78,7 @@ def read_array(path: str, field: Field, label: str) -> xr.DataArray:
 
 
 def _unbroken(lon: Floats) -> Floats:
-    """A region across the meridian at which longitudes start again is put in one piece."""
+    """Shift longitudes so that a region across the meridian at which they start again is in one piece."""
     distinct = np.unique(lon)
     gaps = np.diff(distinct, append=distinct[0] + 360)
     if gaps.max() < 1.5 * gaps[-1] or gaps.max() < 1.5 * np.median(gaps):

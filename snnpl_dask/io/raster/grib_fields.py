@@ -48,7 +48,10 @@ class Field:
 
     @property
     def corner_in_doubt(self) -> bool:
-        """The standard has the stated corner in the north here, but both libraries take it for the southern one."""
+        """Whether it is unclear which corner of the grid the file states.
+
+        The standard has the stated corner in the north here, but both libraries take it for the southern one.
+        """
         return (self.edition, self.kind) == (2, _PROJECTED) and not self.order & _NORTHWARD
 
     @property

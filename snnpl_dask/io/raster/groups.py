@@ -16,7 +16,7 @@ Loans = Mapping[Any, tuple[str, tuple[Any, ...]]]
 
 
 def find_loans(groups: Mapping[str, xr.Dataset], path: str) -> Loans:
-    """What a group lacks: coordinates from the nearest group with some that fit, and its parents' labels."""
+    """Find what a group must borrow: fitting coordinates from the nearest group, and its parents' labels."""
     own = groups[path]
     loans: dict[Any, tuple[str, tuple[Any, ...]]] = {}
     roles = {coordinate_role(key, each.attrs) for key, each in own.variables.items() if each.ndim}
@@ -44,7 +44,10 @@ def find_loans(groups: Mapping[str, xr.Dataset], path: str) -> Loans:
 
 
 def _fitting_dims(variable: xr.Variable, dataset: xr.Dataset) -> tuple[Any, ...] | None:
-    """By name or, for two dimensions, by shape: HDF5 files name their dimensions anew in each group."""
+    """The dataset's dimensions that a variable of another group fits, or None.
+
+    By name or, for two dimensions, by shape: HDF5 files name their dimensions anew in each group.
+    """
     if all(dataset.sizes.get(dim) == size for dim, size in variable.sizes.items()):
         return variable.dims
     alike = (each.dims[-2:] for each in dataset.data_vars.values() if each.shape[-2:] == variable.shape)

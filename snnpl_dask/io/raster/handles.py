@@ -44,7 +44,7 @@ class UnknownFormat(InputError):
 
 @dataclass(frozen=True, eq=False)
 class Place:
-    """Where a raster is, and how to open it. It pickles."""
+    """Where a raster is and how to open it, in a form that can be sent to workers."""
 
     address: str
     member: str | None = None  # of a zip
@@ -82,7 +82,7 @@ class Place:
 
 
 class Handle:
-    """A dataset. Call it inside its place's `environment`, from one thread at a time."""
+    """An open GDAL dataset. Use it inside its place's `environment`, from one thread at a time."""
 
     def __init__(self, place: Place) -> None:
         self.place = place
@@ -147,7 +147,7 @@ class Handle:
 
 @contextmanager
 def opened(place: Place) -> Iterator[Handle]:
-    """The first opening of a file, which also checks it."""
+    """Open a file for the first time, and check that it is whole."""
     with place.environment():
         handle = Handle(place)
         try:
@@ -184,7 +184,7 @@ def _is_file(place: Place) -> bool:
 
 
 def _check_whole(dataset: Any, place: Place) -> None:
-    """GDAL reads the lost end of an ENVI or a PCRaster file as data."""
+    """Refuse a truncated ENVI or PCRaster file, whose lost end GDAL would read as data."""
     if dataset.driver == "VRT":
         for part in dataset.files[1:]:
             if files.suffix(part) not in (".tif", ".tiff", ".vrt") and os.path.isfile(part):

@@ -145,7 +145,7 @@ def _read(container: Container, label: str, options: ReadOptions, any_layer: boo
 
 
 def _check_blocks(dataset: xr.Dataset, label: str, names: Sequence[Any]) -> None:
-    """To read one cell, its whole chunk is decoded."""
+    """Refuse chunks that are too large to decode, since reading one cell decodes its whole chunk."""
     for variable in (dataset.variables[name] for name in names if name in dataset.variables):
         chunks = variable.encoding.get("chunks") or variable.encoding.get("chunksizes") or ()
         limits.check_block(
@@ -170,7 +170,10 @@ def _reference(
 
 
 def _follow_edges(grid: Grid, y: Axis, x: Axis) -> bool:
-    """rioxarray gives most rotated grids the x of their first row and the y of their first column."""
+    """Whether x and y are the coordinates of a grid's first row and first column.
+
+    rioxarray gives most rotated grids the x of their first row and the y of their first column.
+    """
     rows, columns = (np.arange(size) for size in grid.shape)
     along, down = grid.centres(0 * columns, columns)[:, 0], grid.centres(rows, 0 * rows)[:, 1]
     return np.allclose(along, x.values, rtol=1e-12) and np.allclose(down, y.values, rtol=1e-12)
@@ -312,7 +315,7 @@ class _Chosen:
         )
 
     def as_cube(self, raster: Raster, time: TimeAxis) -> Raster:
-        """The placing's dimensions are time, y and x."""
+        """Extend a raster to every time step. The placing's dimensions are time, y and x."""
         variable, shape = self.dataset.variables[self.name], (len(time.times), *raster.grid.shape)
         chunks = {dim: max(sizes) for dim, sizes in variable.chunksizes.items()}
         chunks = chunks or variable.encoding.get("preferred_chunks", {})

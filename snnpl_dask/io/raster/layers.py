@@ -37,7 +37,7 @@ class InMemory:
 
 @dataclass(frozen=True)
 class InFile:
-    """It is closed between reads: an open HDF5 file could not be rewritten."""
+    """A labelled dataset in a file, which is closed between reads: an open HDF5 file could not be rewritten."""
 
     address: str
     kind: str
@@ -88,7 +88,10 @@ class InFile:
             ) from None
 
     def check_whole(self) -> None:
-        """The library reads the lost end of a classic NetCDF file as zeros. SciPy's reader notices."""
+        """Refuse a truncated file.
+
+        The library reads the lost end of a classic NetCDF file as zeros. SciPy's reader notices.
+        """
         if self.kind != "netcdf" or files.read_bytes(self._path(), 0, 3) != b"CDF":
             return
         path = self._path()
@@ -120,7 +123,7 @@ class Layer:
     packing: Packing
 
     def __call__(self, *window: slice) -> NDArray[Any]:
-        """Physical values. A dimension that the variable lacks has length one."""
+        """Read a window as physical values. A dimension that the variable lacks has length one."""
         with self.container.open() as dataset:
             indexers = {**self.positions, **dict(zip(self.dims, window, strict=True))}
             part = dataset.variables[self.name].isel(indexers, missing_dims="ignore")

@@ -18,7 +18,10 @@ _PIECE_CELLS = 2**20
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """A piece is a range along the first dimension, and a cell's id is its place in the flattened array."""
+    """The cells of a labelled array off a regular grid, as rows of points.
+
+    A piece is a range along the first dimension, and a cell's id is its place in the flattened array.
+    """
 
     shape: tuple[int, ...]
     x: Layer

@@ -19,7 +19,7 @@ _BAND_CELLS = 2**22
 
 
 def mosaic(parts: Sequence[Raster]) -> Raster | None:
-    """None when their cells do not line up."""
+    """Join rasters into one. None when their cells do not line up."""
     if (union := _union(parts)) is None:
         return None
     grid, boxes = union

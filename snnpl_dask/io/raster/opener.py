@@ -19,7 +19,10 @@ from snnpl_dask.io.storage.addresses import split_query
 
 
 class Opener(FileContainer):
-    """GDAL repeats names in its messages, so it is told only the path of a URL."""
+    """Serves a remote file and its sidecars to GDAL.
+
+    GDAL repeats names in its messages, so it is told only the path of a URL.
+    """
 
     def __init__(self, address: str, seen: Mapping[str, bool | None]) -> None:
         """`seen` is that of an earlier opener, so that every task reads the same sidecars."""

@@ -45,7 +45,7 @@ class TimeAxis:
 
     @classmethod
     def of(cls, clock: Clock, times: Floats) -> "TimeAxis":
-        """For times that no file has encoded."""
+        """Make an axis, with its CF encoding, for times that no file has encoded."""
         if clock.calendar is None:
             return cls(
                 clock, times, Axis(clock.name, times, {} if clock.unit == "unit" else {"units": clock.unit})
@@ -78,7 +78,7 @@ class TimeAxis:
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """In a cube, `cells` are those of the first of the `steps`."""
+    """One layer of a regular grid, or a cube. In a cube, `cells` are those of the first of the `steps`."""
 
     grid: Grid
     cells: Cells
@@ -107,7 +107,7 @@ class Raster:
     period: int | None = None  # the steps in a tile of a store
 
     def by_step(self, change: "Callable[[Raster], Raster | None]") -> "Raster | None":
-        """After a change to one layer, which a cube makes to each."""
+        """Apply a change to the raster's one layer, or to each step of a cube."""
         parts = [
             change(replace(self, cells=cells, steps=(), repeats=Repeats(), warnings=()))
             for cells in self.steps or [self.cells]

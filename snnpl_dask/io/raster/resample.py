@@ -14,7 +14,7 @@ _PATCH = 1024  # cells on a side of the largest window that is read at once
 
 
 def resample(raster: Raster, coords: Floats) -> Floats:
-    """Bilinear between the valid centres around each location. NaN where its own cell has no value."""
+    """Interpolate bilinearly between the valid centres around each location. NaN where its cell has no value."""
     (height, width), turn = raster.grid.shape, _turn(raster)
     u, v, inside = _inside(raster, coords)
     left, top = np.floor(u).astype(np.int64), np.floor(v).astype(np.int64)
@@ -77,7 +77,7 @@ def _inside(raster: Raster, coords: Floats) -> tuple[Floats, Floats, Mask]:
 
 
 def _positions(raster: Raster, coords: Floats) -> tuple[Floats, Floats]:
-    """Column and row, whole at the centres of cells."""
+    """The fractional column and row of each location, which are whole at the centres of cells."""
     a, b, c, d, e, f = raster.grid.transform
     x, y = coords[:, 0] - c, coords[:, 1] - f
     if raster.reference.geographic:

@@ -24,7 +24,10 @@ class Placing:
 
 
 def find_placing(dataset: xr.Dataset, name: Any, options: ReadOptions) -> Placing | None:
-    """Projected coordinates are preferred to longitude and latitude when their CRS is known."""
+    """Find the coordinates that place a variable's values.
+
+    Projected coordinates are preferred to longitude and latitude when their CRS is known.
+    """
     dims = dataset.variables[name].dims
     found: dict[tuple[bool, int], list[Any]] = {}
     for key, variable in dataset.variables.items():

@@ -18,7 +18,7 @@ _BLOCK_CELLS = 2**20
 
 @dataclass(frozen=True, eq=False)
 class CubeBlocks:
-    """`load(steps, rows, columns)` is only asked for whole blocks."""
+    """A cube that is read through the block cache. `load(steps, rows, columns)` is only asked for whole blocks."""
 
     load: Callable[[slice, slice, slice], Block]
     shape: tuple[int, ...]

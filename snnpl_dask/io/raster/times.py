@@ -17,7 +17,7 @@ from snnpl_dask.wording import opt
 
 
 def time_dimension(dataset: xr.Dataset, name: Any, time: str) -> Any:
-    """`time` is a dimension of the variable, or a coordinate along one."""
+    """The dimension that `time` names: one of the variable's own, or that of a coordinate along one."""
     dims = dataset.variables[name].dims
     along = {str(dim): dim for dim in dims} | {
         str(key): each.dims[0]
@@ -33,7 +33,7 @@ def time_dimension(dataset: xr.Dataset, name: Any, time: str) -> Any:
 
 
 def time_axis(dataset: xr.Dataset, dim: Any, time: str, order: str | None) -> TimeAxis:
-    """Its axis has the name of the dimension, and keeps the bounds of its steps."""
+    """Read the time axis along a dimension. It has the dimension's name, and keeps the bounds of its steps."""
     found = _time_axis(dataset, dim, time, order)
     return replace(found, axis=replace(found.axis, bounds=_bounds(dataset, time, found.axis)))
 

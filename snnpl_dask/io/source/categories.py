@@ -16,7 +16,7 @@ Categories = Mapping[str, Sequence[str]]  # the levels of each column
 
 
 def in_order(levels: Iterable[str]) -> tuple[str, ...]:
-    """Alphabetically, with 2 before 10."""
+    """Sort distinct levels alphabetically, with 2 before 10."""
 
     def key(level: str) -> tuple[Any, ...]:
         parts = re.split(r"(\d{1,30})", level.casefold())
@@ -38,7 +38,7 @@ def expanded(names: Iterable[str], categories: Categories) -> tuple[str, ...]:
 
 
 def columns_behind(names: Iterable[str], categories: Categories | None) -> tuple[str, ...]:
-    """The inverse of `expanded`."""
+    """The columns that some covariates come from: the inverse of `expanded`."""
     columns = {
         indicator(column, level): column for column, levels in (categories or {}).items() for level in levels
     }

@@ -64,7 +64,10 @@ def _reference(text: str) -> Reference:
 
 
 def _exact_code(crs: Any) -> str | None:
-    """PROJ also offers the code of a CRS on the same ellipsoid, whose datum may lie hundreds of metres away."""
+    """The authority code of a CRS, if there is one for exactly this CRS.
+
+    PROJ also offers the code of a CRS on the same ellipsoid, whose datum may lie hundreds of metres away.
+    """
     authority = crs.to_authority()
     if authority is None or crs.to_authority(confidence_threshold=90) == authority:
         return authority and ":".join(authority)
@@ -110,7 +113,7 @@ def could_be_degrees(x: Floats, y: Floats) -> bool:
 
 
 def is_earth(radius: float) -> bool:
-    """For a radius in metres. Some writers give the Earth's in kilometres, or as 1."""
+    """Whether a radius is the Earth's in metres, or as some writers give it: in kilometres, or as 1."""
     return 6.3e6 < radius < 6.4e6 or 6300 < radius < 6400 or radius == 1
 
 
@@ -136,7 +139,7 @@ def longitude_latitude_of(crs: str | None) -> str | None:
 
 
 def same_crs(first: str, second: str) -> bool:
-    """Formats spell a CRS that has no code differently."""
+    """Whether two texts are the same CRS. Formats spell one that has no code differently."""
     from rasterio.crs import CRS
 
     return first == second or ("[" in first and "[" in second and CRS.from_wkt(first) == CRS.from_wkt(second))

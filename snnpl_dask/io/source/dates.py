@@ -72,12 +72,12 @@ def calendar_of(name: Any) -> str:
 
 
 def rounded(days: Floats) -> Floats:
-    """To the millisecond, so that one moment has one number whichever file it is from."""
+    """Round days to the millisecond, so that one moment has one number whichever file it is from."""
     return np.rint(days * _MILLISECONDS) / _MILLISECONDS + 0.0
 
 
 def days_of(dates: Any) -> tuple[Floats, str]:
-    """From an array of datetime64 or of cftime's dates, and their calendar."""
+    """Convert an array of datetime64 or of cftime's dates to days since 1970. Also returns their calendar."""
     if dates.dtype.kind == "M":
         return rounded((dates.astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")), STANDARD
     cftime, calendar = require("cftime", "netcdf", "Reading this calendar"), dates.flat[0].calendar
@@ -131,18 +131,18 @@ def ambiguous(label: str, where: str) -> InputError:
 
 
 def month_number(name: str) -> int | None:
-    """Of a month's English name, or of its beginning."""
+    """The number of a month, from its English name or the beginning of that."""
     return next((number for number, own in enumerate(_MONTHS, 1) if own.startswith(name.lower())), None)
 
 
 def full_year(digits: str) -> int:
-    """Two digits are a year from 1969 to 2068."""
+    """The year that some digits stand for. Two digits are a year from 1969 to 2068."""
     year = int(digits)
     return year if len(digits) > 2 else year + (2000 if year < 69 else 1900)
 
 
 def read_date(label: str, calendar: str = STANDARD, day_first: bool | None = None) -> float | None:
-    """None if it is no date of that calendar. A month stands for its first day."""
+    """Parse a date to days since 1970, or None if it is no date of that calendar. A month means its first day."""
     if (parts := _parts(label)) is None:
         return None
     month, day = parts.get("month") or "1", parts.get("day") or "1"

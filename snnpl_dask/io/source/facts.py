@@ -21,7 +21,7 @@ class NoTimeAxis(UnclearChoice):
 
 
 class NoCrsWarning(str):
-    """A warning that giving a CRS answers."""
+    """A warning that the input has no CRS. It is dropped once one is given."""
 
     @classmethod
     def of(cls, degrees: bool) -> "NoCrsWarning":

@@ -18,7 +18,7 @@ def await_persisted(collection: Any) -> None:
 
 
 def compute_part(part: Any) -> Any:
-    """On this thread alone. Waiting for tasks of the cluster could hang it: ours may hold all its threads."""
+    """Compute a part on this thread. Waiting for the cluster could hang it: our tasks may hold all its threads."""
     distributed = sys.modules.get("distributed")
     graph = dict(part.__dask_graph__()) if distributed is not None else {}
     persisted = {

@@ -202,7 +202,7 @@ class ReadOptions(Options):
 
     @property
     def all_covariates(self) -> tuple[str, ...]:
-        """`categorical` may add a covariate, or name one that is given already."""
+        """The entries of `covariate`, and those of `categorical` that are not among them already."""
         given = {*self.covariate, *(_stem(entry) for entry in self.covariate if names_file(entry))}
         return (*self.covariate, *(entry for entry in self.categorical if entry not in given))
 

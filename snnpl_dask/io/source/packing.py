@@ -31,7 +31,10 @@ _INTEGER_ENDS = (-(2**31), 1 - 2**31, 2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1
 
 @dataclass(frozen=True)
 class Packing:
-    """value = stored * scale + offset, unless the stored number is a fill or outside the valid range."""
+    """How values are packed in a file.
+
+    value = stored * scale + offset, unless the stored number is a fill or outside the valid range.
+    """
 
     fills: tuple[float, ...] = ()
     scale: float = 1.0
@@ -45,7 +48,7 @@ class Packing:
         return np.dtype(np.float32 if narrow else np.float64)
 
     def unpack(self, stored: NDArray[Any]) -> NDArray[Any]:
-        """A new array, with NaN where there is no value."""
+        """Convert stored numbers to a new array of values, with NaN where there is none."""
         absent = [is_fill(stored, fill) for fill in self.fills if not math.isnan(fill)]
         if self.unsigned and stored.dtype.kind == "i":
             stored = stored.view(stored.dtype.str.replace("i", "u"))

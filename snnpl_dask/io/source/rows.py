@@ -63,7 +63,7 @@ class Rows(Protocol):
     def piece_count(self) -> int: ...
 
     def read(self, piece: int) -> Iterator[tuple[Points, Tally]]:
-        """Batches of bounded size. Ids count the rows of the piece, from 0."""
+        """Read one piece in batches of bounded size. Ids count the rows of the piece, from 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +129,10 @@ class Cleaner:
         censored: Mask | None = None,
         indicators: Sequence[int] = (),
     ) -> tuple[Points, Tally]:
-        """`indicators` are the covariates of categories, whose 0 and 1 are never the fill."""
+        """Clean one batch of rows, and count those that are dropped.
+
+        `indicators` are the covariates of categories, whose 0 and 1 are never the fill.
+        """
         present = self._present(points.values)
         for at, column in enumerate([] if self.targets else points.covariates.T):
             present &= np.isfinite(column) if at in indicators else self._present(column)
@@ -167,7 +170,10 @@ class Cleaner:
             return is_fill(values, self.nodata or 0) | (values == np.float32(self.nodata))
 
     def _placed(self, coords: Floats, unplaced: Mask | None) -> Mask | np.bool_:
-        """A fill of 0 or -99 is also a real coordinate, so only an outlandish one counts by itself."""
+        """Which rows have a place: coordinates that are present, and are not the fill.
+
+        A fill of 0 or -99 is also a real coordinate, so only an outlandish one counts by itself.
+        """
         placed = np.True_ if unplaced is None else ~unplaced
         if self.nodata is None:
             return placed

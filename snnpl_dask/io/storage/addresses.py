@@ -26,7 +26,7 @@ def is_web(address: str) -> bool:
 
 
 def is_gdal_name(address: str) -> bool:
-    """A name that only GDAL understands, such as /vsizip/a.zip/b.tif."""
+    """Whether it is a name that only GDAL understands, such as /vsizip/a.zip/b.tif."""
     return bool(_GDAL_NAME.match(address)) and not os.path.exists(address)
 
 
@@ -106,6 +106,6 @@ def split_archive(address: str) -> tuple[str, str | None]:
 
 
 def split_layer(address: str) -> tuple[str, str | None]:
-    """FILE#LAYER names a variable or a band of a file."""
+    """Split FILE#LAYER into the file and the variable or band that it names, if any."""
     match = re.fullmatch(r"(.+)#([^/#]+)", with_slashes(address))
     return (address[: match.end(1)], match[2]) if match and not os.path.exists(address) else (address, None)

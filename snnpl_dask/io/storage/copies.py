@@ -19,7 +19,7 @@ _guard = threading.RLock()
 
 
 def held(address: str, form: str, version: Any, make: Callable[[str], str]) -> str:
-    """The path that `make(folder)` gave for this version of a file. An earlier version's copy is removed."""
+    """The path of this version of a file's copy, from `make(folder)` if need be. Any earlier copy is removed."""
     key = address, form
     with _guard:
         if key in _copies and _copies[key].version != version:

@@ -113,7 +113,7 @@ def _asked_wait(error: Exception) -> float:
 
 
 def _network_error(error: Exception, verb: str, address: str) -> RunError | None:
-    """None if the network is not to blame. `address` is a public one."""
+    """The error to report for a network failure at a public address. None if the network is not to blame."""
     status, words = _answer(error)
     if not is_url(address) or status in (404, 410):
         return None

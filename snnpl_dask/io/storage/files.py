@@ -47,7 +47,7 @@ def filesystem(address: Address) -> tuple[Any, str]:
 
 
 def exists(address: Address) -> bool:
-    """False only if the file is known to be absent: a server that fails or refuses is an error."""
+    """Whether a file exists. False only if it is known to be absent: a server that fails or refuses is an error."""
     text = locate(address)
     if not is_url(text):
         return os.path.exists(text)
@@ -77,7 +77,7 @@ def may_exist(address: str) -> bool | None:
 
 
 def is_folder(address: Address) -> bool:
-    """On the web a folder has no sure sign, so only a Zarr store counts."""
+    """Whether an address is a folder. On the web a folder has no sure sign, so only a Zarr store counts."""
     text = locate(address)
     if not is_url(text):
         return os.path.isdir(text)
@@ -148,7 +148,10 @@ def stamp(address: Address, afresh: bool = True) -> str:
 
 
 def check_unchanged(address: str, earlier: str | None) -> None:
-    """For a task that is about to read an input that the driver opened, and stamped unless that is costly."""
+    """Raise if an input has changed since it was stamped.
+
+    A task calls this before it reads an input that the driver opened. `earlier` is None if stamping is costly.
+    """
     with suppress(InputError):  # it is gone
         if earlier is not None and (stamp(address, afresh=False) == earlier or stamp(address) == earlier):
             return
@@ -173,7 +176,10 @@ def _folder_facts(address: str) -> list[Any]:
 
 
 def is_pattern(address: str) -> bool:
-    """Only a star makes one: a question mark starts a URL's query, and brackets turn up in plain names."""
+    """Whether an address is a pattern for several files.
+
+    Only a star makes one: a question mark starts a URL's query, and brackets turn up in plain names.
+    """
     return "*" in scrub(address) and not os.path.exists(address)
 
 

@@ -1,4 +1,4 @@
-"""The one way that a pass over tiles resumes: the driver saves results beside the output as they reach it."""
+"""Resume a pass over tiles from a journal: the driver saves results beside the output as they reach it."""
 
 import hashlib
 import io

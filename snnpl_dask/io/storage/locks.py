@@ -40,7 +40,7 @@ def locked(lock: str, output: str) -> Iterator[Callable[[], None]]:
 
 
 def _flock(lock: str, output: str) -> int | None:
-    """The kernel's lock, which ends with its process; None on a system or a volume that has none."""
+    """Take the kernel's lock, which ends with its process. None on a system or a volume that has none."""
     try:
         import fcntl
     except ImportError:
@@ -65,7 +65,7 @@ def _flock(lock: str, output: str) -> int | None:
 
 @contextmanager
 def _leased(lock: str, output: str) -> Iterator[Callable[[], None]]:
-    """An object that its holder rewrites at every beat. One that stands still may be taken over."""
+    """Hold a lease: a file that its holder rewrites at every beat. One that stands still may be taken over."""
     lease, stop = _Lease(lock, output, uuid.uuid4().hex.encode()), threading.Event()
 
     def beat() -> None:
@@ -145,7 +145,7 @@ class _Lease:
             claim.release()
 
     def create(self) -> bool:
-        """False if it exists."""
+        """Create the lease's file, or return False if it exists."""
         try:
             if files.is_url(self.address):
                 fs, path = files.filesystem(self.address)

@@ -49,7 +49,7 @@ class _Draft:
 
     @property
     def endings(self) -> tuple[str, ...]:
-        """Of its files, in the order of their arrival: a raster is never in place without its sidecars."""
+        """The endings of the output's files, in order of publication: a raster never arrives before its sidecars."""
         return (*SIDECARS, "") if files.suffix(self.name) in (".tif", ".tiff", ".nc") else ("",)
 
     def tidy(self) -> None:

@@ -59,7 +59,10 @@ def filesystem(address: str) -> tuple[Any, str]:
 
 
 def _s3_settings() -> dict[str, Any]:
-    """Another process may be writing, so no listing is remembered. By default every read would fetch 50 MiB."""
+    """The settings of the S3 filesystem.
+
+    Another process may be writing, so no listing is remembered. By default every read would fetch 50 MiB.
+    """
     settings = {"use_listings_cache": False, "default_block_size": 5 * 2**20}
     if os.environ.get("AWS_NO_SIGN_REQUEST", "").upper() in ("YES", "TRUE", "ON", "1"):
         settings["anon"] = True
@@ -113,7 +116,7 @@ def fetch(address: str, folder: str, name: str = "file") -> str:
 
 
 def open_file(address: str) -> IO[bytes]:
-    """A file that can be read anywhere. From a server that ignores ranges, that takes a copy."""
+    """Open a remote file for reading at any position. From a server that ignores ranges, that takes a copy."""
     fs, path = filesystem(address)
     if not is_web(address):
         file = fs.open(path, "rb")
@@ -125,7 +128,7 @@ def open_file(address: str) -> IO[bytes]:
 
 
 class _RemoteFile(io.RawIOBase):
-    """It fails with a RunError, which no parser takes for damage as it would an OSError."""
+    """A remote file whose reads fail with a RunError, which no parser takes for damage as it would an OSError."""
 
     def __init__(self, address: str, file: Any) -> None:
         self._address, self._file = address, file

@@ -83,7 +83,7 @@ class Workspace:
     def map_each(
         self, step: str, work: Callable[[Put, Any], Any], items: Sequence[Any], stage: str | None
     ) -> tuple[list[Any], set[int]]:
-        """The same, with the records in a list."""
+        """`stream`, with the records gathered in a list."""
         records: list[Any] = [None] * len(items)
         return records, self.stream(step, work, items, records.__setitem__, stage)
 
@@ -206,7 +206,7 @@ def check_replaceable(output: files.Address) -> None:
 
 
 def check_folder_output(output: files.Address) -> None:
-    """Only a store that this package wrote may be replaced: a folder can hold anything."""
+    """Refuse to replace anything but a store that this package wrote: a folder can hold anything."""
     address = files.locate(output)
     if not files.exists(address) or files.exists(f"{address}.partial/replacing"):
         return

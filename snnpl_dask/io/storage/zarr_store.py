@@ -53,7 +53,7 @@ class RemoteStore(Store):
             raise
 
     def _is_readable(self) -> bool:
-        """Credentials that have expired make every file look absent."""
+        """Whether the store's metadata can still be seen. Expired credentials make every file look absent."""
         return any(files.may_exist(self._at(name)) for name in files.ZARR_METADATA)
 
     async def get(

@@ -74,7 +74,10 @@ class Manifest:
 
 
 def _restored(attrs: dict[str, Any]) -> Manifest:
-    """With the types of its warnings. A store that does not list those has the one text of its time."""
+    """Read the manifest from a store's attributes.
+
+    Warnings about the CRS get their type back. In an older store, which lists none, they are known by their text.
+    """
     manifest = Manifest(
         **json.loads(attrs["snnpl_store"]), labels=json.loads(attrs.get("snnpl_labels", "{}"))
     )

@@ -29,7 +29,7 @@ _LAYER_OPTIONS = ("x", "y", "value", "band", "variable", "select", "index", "tim
 
 
 def read_store(address: str, options: ReadOptions) -> Raster | Cloud:
-    """Options that the ingest was given may be given again, and change nothing."""
+    """Open a store. Options that the ingest was given may be given again, and change nothing."""
     manifest = read_manifest(address)
     done = {name: manifest.options.get(name) for name in (*_LAYER_OPTIONS, "crs", "nodata", "tile_size")}
     given = {name: value for name, value in options.given().items() if value != done.get(name)}

@@ -8,7 +8,7 @@ from snnpl_dask.numerics.arrays import Floats, Ints
 
 
 def encode_run(table: Floats, order: Ints, starts: Ints) -> memoryview:
-    """Where each bucket starts, with the end last; then the rows of `table` in `order`."""
+    """Encode a run: where each bucket starts, with the end last; then the rows of `table` in `order`."""
     words = np.empty(len(starts) + table.size)
     words[: len(starts)] = starts
     np.take(table, order, axis=0, out=words[len(starts) :].reshape(table.shape), mode="clip")
@@ -24,7 +24,7 @@ def read_run(address: str, bucket_count: int, width: int, buckets: range) -> lis
 
 
 def read_rows(address: str, width: int, first: int, count: int) -> Floats:
-    """From a run that was written with no starts, because its reader knows them."""
+    """Read some rows of a run that was written with no starts, because its reader knows them."""
     return _words(address, first * width, count * width).reshape(count, width)
 
 

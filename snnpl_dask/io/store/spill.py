@@ -53,7 +53,7 @@ class Spilled:
 
 
 def tile_on_disk(cloud: Cloud, tile_size: int | None, merge: bool, scratch: str | None = None) -> InputSource:
-    """Tiles in `scratch` or else in a temporary folder, which lasts as long as they are in use here."""
+    """Write a cloud's tiles to `scratch`, or else to a temporary folder that lasts while they are in use here."""
     folder = scratch or tempfile.mkdtemp(prefix="snnpl-", dir=dask.config.get("temporary-directory", None))
     workspace = Workspace(
         folder,

@@ -159,7 +159,10 @@ def _with_degrees(
 
 
 def _could_be_degrees(table: Table, cells: Any, name: str) -> bool:
-    """Eastings and northings are sometimes headed as longitudes and latitudes."""
+    """Whether most of a column's first cells are small enough to be degrees.
+
+    Eastings and northings are sometimes headed as longitudes and latitudes.
+    """
     try:
         sizes = np.abs(to_floats(cells[name], name, table.decimal_marks.get(name), str)[0])
     except InputError:
@@ -191,7 +194,7 @@ def read_numbers(table: Table, batch: Batch, name: str, axis: int | None) -> tup
 
 
 def _error(table: Table, entry: str | None) -> str | None:
-    """None also for a raster."""
+    """The column of measurement errors, or None if there are none or they are in a raster."""
     if entry is None or isinstance(entry, ArrayLayer):
         return None
     found = find_column(table, entry)
@@ -272,7 +275,10 @@ def _with_fractions(table: Table, names: Sequence[str]) -> list[str]:
 
 
 def _of_numbers(table: Table, names: Sequence[str]) -> list[str]:
-    """In a typed format, a column with a cell such as <0.5 is text, and could still be the value."""
+    """The text columns of a typed table that hold mostly numbers.
+
+    In a typed format, a column with a cell such as <0.5 is text, and could still be the value.
+    """
     rest = [name for name in names if name not in table.numeric and not table.textual]
     cells: Any = first_cells(table, rest) if rest else None
     numeric = [name for name in names if name in table.numeric or (name in rest and has_limits(cells[name]))]

@@ -34,7 +34,7 @@ def part_of(name: str) -> str | None:
 
 
 def time_names(table: Table, time: str | None) -> list[str]:
-    """The names in --time. A column's own name may hold a comma."""
+    """Split --time into the names of columns. A column's own name may hold a comma."""
     if time is None:
         return []
     return (

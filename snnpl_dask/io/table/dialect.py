@@ -80,7 +80,7 @@ def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 
 def is_filler(row: Sequence[str]) -> bool:
-    """A blank row, or a comment: a line that starts with # and has no second cell with a number."""
+    """Whether a row is blank or a comment: a line that starts with # and has no second cell with a number."""
     if not "".join(row).strip(" \t\x1a\0\u00a0"):
         return True
     return row[0].startswith("#") and (row[0] == "#" or not any(map(is_number, row[1:])))
@@ -117,7 +117,10 @@ def sniff(
 
 
 def _geo_eas(encoding: str, lines: list[str]) -> tuple[Dialect, list[list[str]]] | None:
-    """The format of Geo-EAS and GSLIB: a title, the number of columns, a line for each one's name, then the rows."""
+    """Recognise a Geo-EAS file, and give its dialect and its first rows.
+
+    Geo-EAS and GSLIB write a title, the number of columns, a line for each one's name, then the rows.
+    """
     second = lines[1].split() if len(lines) > 2 else []
     count = int(second[0]) if second and second[0].isdecimal() and len(second[0]) < 6 else 0
     names, body = [line.strip() for line in lines[2 : 2 + count]], lines[2 + count :]
@@ -150,7 +153,7 @@ def _mixes_tabs_and_spaces(readings: dict[str, list[list[str]]], header: int | N
 
 
 def _best_delimiter(readings: dict[str, list[list[str]]], headers: dict[str, int | None]) -> str:
-    """Of those that give a header which names the coordinates, if any do, the one that gives the most numbers."""
+    """The delimiter that gives the most numbers, preferring those whose header names the coordinates."""
     shared = min(map(len, readings.values())) or _SAMPLE_ROWS
     shapes = {delimiter: _shape(rows[:shared]) for delimiter, rows in readings.items()}
     choices = [delimiter for delimiter in _DELIMITERS if headers[delimiter] is not None] or list(_DELIMITERS)

@@ -64,7 +64,10 @@ def _sheets(address: str, label: str) -> dict[str, Iterable[Sequence[Any]]]:
 
 
 def _transitional(content: bytes) -> io.BytesIO:
-    """Strict Open XML has the same cells under other namespaces, which openpyxl does not know."""
+    """Convert a Strict Open XML workbook to the usual form.
+
+    Strict Open XML has the same cells under other namespaces, which openpyxl does not know.
+    """
     with zipfile.ZipFile(io.BytesIO(content)) as strict:
         if _STRICT.search(strict.read("xl/workbook.xml")) is None:
             return io.BytesIO(content)
@@ -76,7 +79,10 @@ def _transitional(content: bytes) -> io.BytesIO:
 
 
 def _xls_rows(xlrd: Any, sheet: Any, datemode: int) -> Iterator[list[Any]]:
-    """The old format stores errors, truth values and dates as numbers: #N/A is 42."""
+    """The rows of an .xls sheet, with each cell decoded.
+
+    The old format stores errors, truth values and dates as numbers: #N/A is 42.
+    """
 
     def meaning(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_ERROR:

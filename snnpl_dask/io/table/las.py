@@ -19,7 +19,10 @@ PIECE_POINTS = 2**21
 
 
 def read_las(label: str, address: str, member: str | None, selected: bool) -> Table:
-    """The height `z` is the value unless another is named. Withheld points are left out."""
+    """Open a LAS or LAZ file as a table.
+
+    The height `z` is the value unless another is named. Withheld points are left out.
+    """
     stamp = files.stamp(address)
     with _opened(address, member) as reader:
         header = reader.header

@@ -51,7 +51,7 @@ def _words(name: str) -> list[str]:
 
 
 def loose_role(name: str) -> tuple[str, int] | None:
-    """Also of a longer name that holds the word, such as site_longitude, GPSLat or Xloc."""
+    """`role`, but also for a longer name that holds the word, such as site_longitude, GPSLat or Xloc."""
     if found := role(name):
         return found
     if located := _LOCATED.fullmatch(plain(name)):
@@ -97,6 +97,6 @@ def counts_backwards(heading: str, axis: int) -> bool:
 
 
 def is_row_label(name: str) -> bool:
-    """A column that only numbers the rows, as R, pandas and GIS programs write."""
+    """Whether a column only numbers the rows, by the names that R, pandas and GIS programs give such a one."""
     text = plain(name)
     return bool(_LABEL.fullmatch(text)) and (not text.isdigit() or name.startswith("."))

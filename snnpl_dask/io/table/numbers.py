@@ -56,7 +56,7 @@ def is_missing(cell: str) -> bool:
 
 
 def mostly_numbers(cells: Iterable[str]) -> bool:
-    """Results such as <LOD count, if there is a number among them."""
+    """Whether most cells are numbers. Results such as <LOD count too, if there is a number among them."""
     filled = [cell.strip(_SPACES) for cell in cells if not is_missing(cell)]
     numbers = sum(map(is_number, filled))
     if not numbers or 2 * numbers >= len(filled):

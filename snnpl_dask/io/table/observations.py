@@ -143,7 +143,10 @@ def read_table(
     categories: Categories | None = None,
     clock: Clock | None = None,
 ) -> Cloud:
-    """For `targets`, the covariates, the categories and the clock are a model's. Otherwise they are found here."""
+    """Read a table as a cloud of observations or of targets.
+
+    For `targets`, the covariates, the categories and the clock are a model's. Otherwise they are found here.
+    """
     options.refuse(("band", "index"), "a table")
     classes = options.all_covariates[len(options.covariate) :]
     entries = [*covariates, *(name for name in classes if find_column(table, name) or not names_file(name))]
@@ -181,7 +184,7 @@ def read_table(
 
 
 def _crs_hint(rows: TableRows) -> list[str]:
-    """For geometries with no CRS, such as a shapefile's without its .prj, that could be in degrees."""
+    """A warning for geometries with no CRS, as in a shapefile without its .prj, that could be in degrees."""
     batch = next(iter(rows.table.pieces.read(0, rows.columns.place)), None) if rows.piece_count else None
     coords = np.empty((0, 2)) if batch is None else rows.coordinates(batch)[0]
     x, y = coords[np.isfinite(coords).all(axis=1)].T
@@ -189,7 +192,7 @@ def _crs_hint(rows: TableRows) -> list[str]:
 
 
 def _levels(selected: Selected, column: str, entry: str, options: ReadOptions) -> tuple[str, ...]:
-    """Nothing for a column of numbers that is not declared categorical."""
+    """The levels of a categorical column; none for a column of numbers that is not declared categorical."""
     declared = entry in options.categorical
     if column in selected.table.numeric and not declared:
         return ()

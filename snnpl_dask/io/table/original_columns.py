@@ -18,7 +18,7 @@ _CODE = r"^\s*(-?0\d|\+|-?\d{16,}\s*$)"
 
 
 def carried_columns(rows: TableRows, crs: str | None, kind: str) -> Iterator[pa.Table]:
-    """For CSV, text stays as it was written.
+    """Yield the table's own columns for an output, batch by batch. For CSV, text stays as it was written.
 
     For typed formats, a column of text that is all numbers becomes so.
     """
@@ -67,8 +67,9 @@ def _all_numbers(rows: TableRows, cells: Any, name: str) -> bool:
 def _carry_geometry(
     columns: dict[str, Any], rows: TableRows, batch: Batch, crs: str | None, kind: str
 ) -> Any:
-    """Parquet keeps the geometry, and is given GeoParquet's metadata.
+    """Put a batch's geometry into the form that the output takes.
 
+    Parquet keeps the geometry, and is given GeoParquet's metadata.
     Other formats get it as WKT, or as x and y.
     """
     name = str(rows.table.geometry)

@@ -15,13 +15,16 @@ _MOST_ROWS = 2_000_000  # that are read again
 
 @dataclass(frozen=True, eq=False)
 class RowNumbers:
-    """It pickles as empty, so that a table in memory does not travel with every task."""
+    """Finds the row of a table that an observation came from.
+
+    A pickled copy holds no rows, so that a table in memory does not travel with every task.
+    """
 
     rows: TableRows | None = None
 
     @classmethod
     def of(cls, rows: Rows) -> "RowNumbers":
-        """Empty, unless the rows are those of a single table."""
+        """A look-up in some rows, which finds nothing unless they are those of a single table."""
         if isinstance(rows, Chained) and len(rows.parts) == 1:
             return cls.of(rows.parts[0])
         return cls(rows if isinstance(rows, TableRows) else None)
@@ -30,7 +33,10 @@ class RowNumbers:
         return RowNumbers, ()
 
     def __call__(self, wanted: Points, expected: np.ndarray) -> list[int | None]:
-        """Counted as in messages. Of rows that were merged, it is the one farthest from the expected value."""
+        """The row number of each wanted observation, or None.
+
+        Counted as in messages. Of rows that were merged, it is the one farthest from the expected value.
+        """
         found = concatenate(list(self._near(wanted)))
         numbers: list[int | None] = []
         for identity, usual in zip(wanted.identity, expected, strict=True):

@@ -92,7 +92,7 @@ def _candidates(table: Table) -> list[str]:
 
 
 def _labels(table: Table, cells: pa.Table, names: Sequence[str]) -> dict[str, Labels]:
-    """Row by row, of the columns that could identify. Fractions and lists do not."""
+    """Each row's label in every column that could be an identifier, which one of fractions or lists cannot."""
     found = {}
     for name in names:
         if not pa.types.is_nested(cells[name].type) and "binary" not in str(cells[name].type):

@@ -1,4 +1,4 @@
-"""What every kind of table offers."""
+"""The interface that every kind of table offers."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -25,7 +25,7 @@ class Pieces(Protocol):
     def count(self) -> int: ...
 
     def read(self, piece: int, columns: Sequence[str]) -> Iterator[Batch]:
-        """At least those columns, in order of rows."""
+        """Read one piece in batches, in order of rows, with at least these columns."""
 
 
 @dataclass(frozen=True, eq=False)

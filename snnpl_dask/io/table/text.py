@@ -47,7 +47,10 @@ class TextFile:
 
 
 def read_text(file: TextFile, wanted: Sequence[str], placed: bool = True) -> Table:
-    """`wanted` are names that the header may hold. A table that is not `placed` need have no coordinates."""
+    """Open a file of delimited text as a table.
+
+    `wanted` are names that the header may hold. A table that is not `placed` need have no coordinates.
+    """
     with file.open() as stream:
         head = stream.read(SAMPLE_BYTES)
     if not head.strip(b" \t\r\n\xef\xbb\xbf\xff\xfe"):
@@ -110,7 +113,7 @@ def _doubts(columns: dict[str, list[str]], marks: dict[str, str], delimiter: str
 
 
 def _past_the_end() -> Iterator[str]:
-    """Only a reader that is inside a quoted cell asks for a line here."""
+    """Raise if the CSV reader asks for a line past the end, as it does only inside a quoted cell."""
     raise csv.Error
     yield
 
@@ -122,7 +125,10 @@ def _point_column(columns: dict[str, list[str]]) -> str | None:
 
 
 def _decimal_marks(columns: dict[str, list[str]], delimiter: str) -> dict[str, str]:
-    """A column's own cells decide; else the others, where they agree; else a semicolon implies commas."""
+    """Decide each column's decimal mark.
+
+    A column's own cells decide; else the others, where they agree; else a semicolon implies commas.
+    """
     own = {name: decimal_mark(cells) for name, cells in columns.items()}
     proven = {mark for mark in own.values() if mark}
     marks = {}
@@ -168,7 +174,7 @@ class _TextPieces:
         return read_line
 
     def _regular(self, block: str, row: int) -> tuple[Batch, int] | None:
-        """The block by Arrow, if every row has all its cells and none is a comment."""
+        """Parse a block with Arrow, if every row has all its cells and none is a comment."""
         data = block.encode()
         if self.dialect.aligned or (b'"' in data and data.count(b'"') % 2):
             return None
@@ -200,7 +206,7 @@ class _TextPieces:
         return Batch(table.filter(kept), rows[kept.to_numpy()]), len(table)
 
     def _irregular(self, block: str, rest: Iterator[str], row: int) -> tuple[Batch, int]:
-        """The block cell by cell, reading on into `rest` to the end of a quoted cell."""
+        """Parse a block cell by cell, reading on into `rest` to the end of a quoted cell."""
         own = list(io.StringIO(block, newline=""))
         reader: Any = split_rows(chain(own, rest, _past_the_end()), self.dialect.delimiter)
         cells, rows, count, width = [], [], 0, len(self.names)

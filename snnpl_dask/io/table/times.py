@@ -25,7 +25,7 @@ class TimeColumn:
 
     @classmethod
     def of(cls, selected: Selected, name: str, order: str | None, known: Clock | None) -> Self:
-        """`known` is the clock of a model, whose times these must be like."""
+        """Work out how a column writes its times. `known` is the clock of a model, whose times these must be like."""
         table = selected.table
         cells = first_cells(table, [name])[name]
         labels = [] if _is_typed(cells) else [label for label in encode(cells, name)[0] if label]
@@ -45,7 +45,7 @@ class TimeColumn:
         return cls(name, clock if day_first is None else replace(clock, day_first=day_first))
 
     def read(self, table: Table, batch: Batch) -> Floats:
-        """NaN for a blank."""
+        """The times of a batch as numbers, with NaN for a blank."""
         cells, clock = batch.columns[self.name], self.clock
         if clock.calendar is None:
             if _is_typed(cells):
@@ -79,7 +79,7 @@ def _is_typed(cells: Any) -> bool:
 
 
 def _are_compact_dates(labels: list[str]) -> bool:
-    """Such as 20200731. One that is mistyped must not turn them all into numbers."""
+    """Whether labels are dates such as 20200731. One that is mistyped must not turn them all into numbers."""
     if len({len(label) for label in labels}) > 1 or len(labels[0]) not in (6, 7, 8, 10, 12, 14):
         return False
     dated = sum(
@@ -90,7 +90,7 @@ def _are_compact_dates(labels: list[str]) -> bool:
 
 
 def _labels(selected: Selected, name: str) -> Iterator[str]:
-    """Those that begin with a day or a month."""
+    """The labels in a column that begin with a day or a month."""
     for piece in range(selected.table.pieces.count):
         for batch in selected.batches(piece, [name]):
             cells = pc.unique(batch.columns[name].cast(pa.large_string()))

@@ -82,7 +82,10 @@ def _names(schema: Any) -> list[str]:
 
 
 def _is_cut_short(shapefile: str) -> bool:
-    """OGR reads the shapes of a lost end as empty. The header states the length, in words of two bytes."""
+    """Whether a shapefile is shorter than its header says.
+
+    OGR reads the shapes of a lost end as empty. The header states the length, in words of two bytes.
+    """
     return (files.size(shapefile) or 0) < 2 * int.from_bytes(files.read_bytes(shapefile, 24, 4))
 
 

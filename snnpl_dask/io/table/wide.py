@@ -24,7 +24,10 @@ _PREFIXED = re.compile(r"(.*?)[\s_.]*(?<!\d)(\d[\d\s:./_TZ+-]*)")
 
 
 def by_date(table: Table, time: str | None, value: str | None) -> Table:
-    """If --time names a column that the table lacks, and the headings are dates, or months or days of a date."""
+    """Reshape a table with a column for each date into one row for each value.
+
+    It applies if --time names a column that the table lacks, and the headings are dates, months or days.
+    """
     names = time_names(table, time)
     absent = [name for name in names if find_column(table, name) is None]
     if len(absent) != 1:
@@ -95,7 +98,10 @@ def _heading(name: str, part: str | None) -> tuple[str, str] | None:
 def melted(
     table: Table, labels: Mapping[str, str], kept: Sequence[str], key: str, value: str | None, plural: str
 ) -> Table:
-    """Each filled cell of the columns in `labels` becomes a row, with that label in `key` and the `kept` columns."""
+    """Reshape a wide table into a long one.
+
+    Each filled cell of the columns in `labels` becomes a row, with that label in `key` and the `kept` columns.
+    """
     if value is not None and value in (*kept, key):
         raise InputError(
             f"{table.label} was read as a column for each of {len(labels):,} {plural}, "
