@@ -1,4 +1,4 @@
-"""The demo's simulated data: a table of stations to map, and a raster whose true parameters are known."""
+"""Run a whole analysis on simulated data, so that the estimates can be set beside the truth."""
 
 import math
 import time

@@ -46,7 +46,7 @@ def check_choice(kind: str, name: object, known: Iterable[str]) -> None:
 
 
 def _finite(value: Any) -> bool:
-    """A comparison, because math.isfinite overflows on a huge integer."""
+    """Whether a value is a finite real number. It compares, because math.isfinite overflows on a huge integer."""
     return isinstance(value, numbers.Real) and bool(abs(value) < 1e308)  # type: ignore[operator]
 
 
@@ -65,7 +65,7 @@ def check_number(name: str, value: Any) -> float:
 
 
 def announce(warnings: Iterable[str]) -> list[str]:
-    """Log warnings, so that a script which never looks still shows them, and give them for the result."""
+    """Log warnings, so that a script which never looks still shows them, and return them as plain strings."""
     texts = list(map(str, warnings))
     for text in texts:
         log.warning("%s", text)

@@ -51,7 +51,10 @@ def same_as(owner: "type[Options]", name: str, **changes: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """Values are checked as they are set, and None means the default. The docstring heads them in `--help`."""
+    """The base of every set of options.
+
+    Values are checked as they are set, and None means the default. The docstring heads them in `--help`.
+    """
 
     def __post_init__(self) -> None:
         for name, each in declarations(type(self)).items():
@@ -81,7 +84,7 @@ class Options:
 
 
 def declarations(*classes: type[Options]) -> dict[str, Option]:
-    """By name. Where classes share an option, the first describes it."""
+    """The options that some classes declare, by name. Where classes share one, the first describes it."""
     found: dict[str, Option] = {}
     for each in (each for cls in classes for each in fields(cls) if "option" in each.metadata):
         found.setdefault(each.name, each.metadata["option"])
@@ -89,7 +92,7 @@ def declarations(*classes: type[Options]) -> dict[str, Option]:
 
 
 def split_options(keywords: Mapping[str, Any], *classes: type[Options]) -> list[Any]:
-    """One instance of each class. A keyword goes to every class that has it."""
+    """Make one instance of each class from keywords. A keyword goes to every class that has it."""
     known = declarations(*classes)
     for name in keywords:
         if name not in known:
@@ -100,7 +103,7 @@ def split_options(keywords: Mapping[str, Any], *classes: type[Options]) -> list[
 
 
 def count(text: str) -> int:
-    """A whole number, which may be written 2.5e6 or 2_500_000."""
+    """Parse a whole number, which may be written 2.5e6 or 2_500_000."""
     if text.strip().removeprefix("-").isdecimal():
         return int(text)
     if not float(text).is_integer():
@@ -130,7 +133,7 @@ def text(metavar: str) -> Kind:
 
 
 def unchecked(annotation: Any, metavar: str) -> Kind:
-    """For a value that only its user can judge, such as a table or a path."""
+    """The kind of an option that is checked only where it is used, such as a table or a path."""
     return Kind(annotation, lambda _, value: value, metavar)
 
 

@@ -13,7 +13,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def public(*classes: type[Options]) -> Callable[[Function], Function]:
-    """`**options` becomes named keywords in the signature, and in the docstring's list of parameters.
+    """Decorate a public function: `**options` becomes named keywords in its signature and its docstring.
 
     `make stub` writes the same for editors and type checkers. Messages name keywords, not flags.
     """

@@ -10,7 +10,7 @@ from snnpl_dask.wording import flag_of
 
 
 def add_options(parser: ArgumentParser, *classes: type[Options], required: Collection[str] = ()) -> None:
-    """A flag that is not given stays None, so the default is applied in one place."""
+    """Add a flag for each option. One that is not given stays None, so the default is applied in one place."""
     added: set[str] = set()
     for cls in classes:
         group = parser.add_argument_group(cls.__doc__)

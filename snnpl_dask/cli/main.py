@@ -48,7 +48,7 @@ def build_parser() -> Parser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 2 bad input or usage, 1 anything else."""
+    """Run a command and return its exit status: 0 done, 2 bad input or usage, 1 anything else."""
     try:
         options, unknown = build_parser().parse_known_args(arguments)
         given = {name: value for name, value in vars(options).items() if value is not None}
@@ -77,7 +77,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _stopping_cleanly() -> Iterator[None]:
-    """SIGTERM, like Ctrl-C, closes the cluster and saves what is done. A second signal ends the process."""
+    """Make SIGTERM, like Ctrl-C, close the cluster and save what is done. A second signal ends the process."""
     signals = [each for each in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(each) != signal.SIG_IGN]
     signals = signals if threading.current_thread() is threading.main_thread() else []
     interrupted = False
@@ -102,7 +102,7 @@ def _stopping_cleanly() -> Iterator[None]:
 
 
 def _drop_output() -> None:
-    """Python would try again, as it exits, to write what standard output has refused."""
+    """Discard what standard output has refused, which Python would try to write again as it exits."""
     try:
         sys.stdout.flush()
     except OSError:

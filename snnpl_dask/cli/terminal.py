@@ -25,7 +25,7 @@ class Outcome:
 
 
 def printable(text: str) -> str:
-    """Names come from users' files, and must not drive the terminal."""
+    """Escape control characters: names come from users' files, and must not drive the terminal."""
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
 
 
@@ -36,7 +36,7 @@ def show(outcome: Outcome, as_json: bool) -> None:
 
 
 class _Reporter(logging.Handler):
-    """One line of progress on a terminal. Elsewhere there is none, and log lines carry the time."""
+    """Prints log records, and one line of progress on a terminal. Elsewhere log lines carry the time instead."""
 
     def __init__(self) -> None:
         super().__init__()

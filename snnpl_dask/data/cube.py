@@ -16,7 +16,10 @@ from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 
 @dataclass(frozen=True, eq=False)
 class CubeLayout(Layout):
-    """A cell's id is its place in the flattened cube. Consecutive tiles are one block at successive times."""
+    """The layout of one grid at many times.
+
+    A cell's id is its place in the flattened cube. Consecutive tiles are one block at successive times.
+    """
 
     grid: Grid
     steps: Sequence[Cells]
@@ -29,7 +32,7 @@ class CubeLayout(Layout):
     def of(
         cls, grid: Grid, steps: Sequence[Cells], times: Floats, tile_shape: tuple[int, int], tile_size: int
     ) -> Self:
-        """A tile has as many steps as bring it to `tile_size`."""
+        """Make a layout in which a tile has as many steps as bring it to `tile_size`."""
         return cls(
             grid, steps, times, tile_shape, int(np.clip(tile_size // math.prod(tile_shape), 1, len(times)))
         )
@@ -47,7 +50,7 @@ class CubeLayout(Layout):
         return self.period, *self.tile_shape
 
     def by_chunk(self, by_tile: Ints) -> Ints:
-        """Numbers that are in order of tile, by period, row and column of tiles."""
+        """Rearrange an array in order of tile into the shape (periods, rows, columns) of tiles."""
         down = math.ceil(self.grid.shape[0] / self.tile_shape[0])
         return np.ascontiguousarray(by_tile.reshape(down, -1, self.periods).transpose(2, 0, 1))
 

@@ -100,12 +100,12 @@ class Data:
 
     @property
     def slices(self) -> Slices:
-        """Of data in time, or of two variables."""
+        """The slices of data in time, or of two variables."""
         assert self.summary.slices is not None
         return self.summary.slices
 
     def of_slices(self, numbers: Ints) -> "Data":
-        """A view of some slices, whose numbers rise. It counts a tile's observations in one of its slices."""
+        """A view of some slices, given by rising numbers. A tile's count is that of one of its slices."""
         slices, summary = self.slices, self.summary
         first, last = slices.numbers(np.asarray(slices.spans)).T
         holds = np.searchsorted(numbers, first) < np.searchsorted(numbers, last, side="right")
@@ -203,7 +203,7 @@ def _count_places(source: Source, steps: tuple[Step, ...]) -> Ints:
 
 
 def _places(layout: Layout, steps: tuple[Step, ...], tile: int) -> KeyCounts:
-    """Each place's key is a hash between 0 and 1, so that very many are lumped at random."""
+    """Count a tile's observations by place. A place's key is a hash in [0, 1), so very many are lumped at random."""
     coords = through(layout.read(tile), None, steps).coords
     x, y = (coords + 0.0).view(np.uint64).T
     odd = np.uint64(0x9E3779B97F4A7C15)

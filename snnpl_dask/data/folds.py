@@ -11,7 +11,7 @@ from snnpl_dask.numerics.arrays import Floats, Mask
 
 @dataclass(frozen=True)
 class Fold:
-    """One of `count` folds of about equal size, or with `complement` all the others. As a step, it keeps them."""
+    """A step that keeps one of `count` folds of about equal size, or with `complement` all the others."""
 
     frame: Frame
     seed: int

@@ -1,4 +1,4 @@
-"""The contract between readers and every later stage."""
+"""The interface between the readers and every later stage: tiled observations and the facts about them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ EARTH_RADIUS_KM = 6371.0088
 
 
 class Layout(ABC):
-    """Observations cut into spatial tiles. It pickles, and any thread or worker may read from it.
+    """Observations cut into spatial tiles. A layout can be pickled, and any thread or worker may read from it.
 
     Every identity is finite, distinct and in exactly one tile, and every value is finite.
     """
@@ -25,7 +25,7 @@ class Layout(ABC):
 
     @abstractmethod
     def read(self, tile: int, window: Window | None = None) -> Points:
-        """One tile. `window` is a hint: what lies outside it may be left out."""
+        """Read one tile. `window` is a hint: what lies outside it may be left out."""
 
 
 @dataclass(frozen=True)

@@ -46,13 +46,13 @@ class Points:
 
     @property
     def identity(self) -> Floats:
-        """What is hashed, and what repeats share: the coordinates, then any identifying attributes."""
+        """The columns that identify an observation: its coordinates, then any time or variable."""
         more = [self.attributes[name] for name in IDENTIFYING if name in self.attributes]
         return np.column_stack([self.coords, *more]) if more else self.coords
 
     @property
     def keys(self) -> Floats:
-        """The times, or else the variables: what sorts the points into slices."""
+        """The keys that sort the points into slices: their times, or else their variables."""
         return self.attributes["time" if "time" in self.attributes else "variable"]
 
     @property

@@ -11,7 +11,7 @@ from snnpl_dask.numerics.arrays import Floats, Ints
 
 
 def with_scatter(merged: Points, rows: Points) -> Points:
-    """`merged`, which `merge_repeats` made of `rows`, with the SCATTER attributes if any repeats differ.
+    """Add the SCATTER attributes to `merged`, which `merge_repeats` made of `rows`, if any repeats differ.
 
     A row with the identity and the value of another is taken as a copy, and counts for nothing.
     """

@@ -1,4 +1,4 @@
-"""Exactly N observations at random, without gathering anything that grows with n."""
+"""Draw exactly N observations at random, without gathering anything that grows with n."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +17,7 @@ _FEW = 65_536  # sort_keys that the driver may sort
 
 @dataclass(frozen=True)
 class RandomSubset:
-    """The observations whose sort key is below `limit`, or with `complement` the others. As a step, it keeps them."""
+    """A step that keeps the observations whose sort key is below `limit`, or with `complement` the others."""
 
     frame: Frame
     seed: int
@@ -40,12 +40,12 @@ class RandomSubset:
 
 
 def draw_share(frame: Frame, share: float, seed: int, purpose: str) -> RandomSubset:
-    """Each observation with probability `share`. Smaller shares of one seed and purpose are nested in larger."""
+    """Keep each observation with probability `share`. Smaller shares of one seed and purpose nest in larger."""
     return RandomSubset(frame, seed, purpose, int(share * 2**64))
 
 
 def draw_exactly(data: Data, count: int, seed: int, purpose: str) -> RandomSubset:
-    """The `count` smallest sort_keys, found by narrowing per-tile histograms until few candidates remain."""
+    """Keep the `count` observations with the smallest sort keys, found by narrowing per-tile histograms."""
     if not 0 < count < data.n:
         return RandomSubset(data.frame, seed, purpose, 0 if count <= 0 else 2**64)
     prefix, free_bits, candidates = 0, 64, data.n

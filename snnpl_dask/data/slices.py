@@ -28,7 +28,7 @@ class Clock:
 
 @dataclass(frozen=True, eq=False)
 class KeyCounts:
-    """How many observations have each key. They add, and very many keys are rounded down to a power of two."""
+    """How many observations have each key. Counts can be added, and very many keys are rounded to fewer."""
 
     keys: Floats
     counts: Ints
@@ -57,7 +57,10 @@ class KeyCounts:
 
 @dataclass(frozen=True, eq=False)
 class Slices:
-    """A point belongs to the slice whose key is nearest to its own, so a time with no data borrows the nearest step."""
+    """The slices of a data set, each with its key and its count.
+
+    A point belongs to the slice whose key is nearest to its own, so a time with no data borrows the nearest step.
+    """
 
     keys: Floats  # rising
     counts: Ints
@@ -93,7 +96,7 @@ class Slices:
 
     @property
     def steps(self) -> Floats:
-        """The times that the data is said to have, and at which a new grid is predicted."""
+        """The data's time steps, at which a new grid is predicted."""
         return self.keys if self.own_steps is None else self.own_steps
 
     def __len__(self) -> int:

@@ -10,7 +10,7 @@ from snnpl_dask.data.points import Points
 
 
 def one_step(data: Data, number: int) -> Data:
-    """`number` counts the slices. The step of a cube is a grid."""
+    """The data of slice `number`, as data in space alone. The step of a cube is a grid."""
     source, time, cube = data.source, float(data.slices.keys[number]), data.cube
     names = tuple(name for name in source.attribute_names if name != "time")
     if cube is None:

@@ -39,7 +39,10 @@ class _Both(Layout):
 
 
 def both(first: Data, second: Data, covariates: int) -> Data:
-    """It keeps the frame and the statistics of the first, whose points have so many `covariates`."""
+    """Join two variables into one data set.
+
+    It keeps the frame and the statistics of the first, whose points have so many `covariates`.
+    """
     parts = [second.summary, first.summary]
     counts, boxes = (
         np.concatenate([np.asarray(getattr(each, name)) for each in parts]) for name in ("counts", "boxes")

@@ -10,7 +10,10 @@ from snnpl_dask.results.fitted_model import FittedModel
 
 
 def labels_for(fit: FittedModel | None, data: Data | None, names: Sequence[str], dtype: str) -> Labels:
-    """Results are in the data's unit, except for `variance` and the probabilities `exceed_V`."""
+    """The labels of each named result.
+
+    Results are in the data's unit, except for `variance` and the probabilities `exceed_V`.
+    """
     if fit is None:
         return Labels(dtype, {name: {} for name in names})
     source = data and data.source
@@ -35,7 +38,10 @@ def labels_for(fit: FittedModel | None, data: Data | None, names: Sequence[str],
 
 
 def _described(name: str, subject: str, unit: str | None, meaning: Mapping[str, str]) -> dict[str, str]:
-    """Only a prediction or a realisation is the data's own quantity, and so has its `meaning`."""
+    """The attributes of one result: its long name and its unit.
+
+    Only a prediction or a realisation is the data's own quantity, and so has its `meaning`.
+    """
     kind, _, number = name.partition("_")
     if kind == "variance":
         subject, unit = (

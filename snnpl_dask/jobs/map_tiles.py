@@ -1,4 +1,4 @@
-"""One tile of a map: targets as their own file has them, to predictions and variances."""
+"""Predict one tile of a map: from targets in their own CRS to predictions and variances."""
 
 import math
 from collections import Counter
@@ -88,7 +88,7 @@ def possible_values(data: Data) -> tuple[float, float]:
 
 
 def lacking(counts: Counter[str]) -> str:
-    """The covariates that some targets lack, for a message."""
+    """The names of the covariates that some targets lack, as text for a message."""
     names = [key.removeprefix(LACKING) for key, count in counts.items() if count and key.startswith(LACKING)]
     return " or ".join(map(repr, dict.fromkeys(name.partition("=")[0] for name in names)))
 

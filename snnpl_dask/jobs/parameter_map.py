@@ -58,7 +58,7 @@ class _Maps:
 
 
 def _targets(data: Data) -> Targets:
-    """The data's own grid, or one over the bounds of a table, at each of its times."""
+    """The cells to map: the data's own grid, or a new one over the bounds of a table, at each of its times."""
     if data.grid is not None or data.cube is not None:
         return targets_of_grid(data, _TILE)
     west, south, east, north = data.bounds

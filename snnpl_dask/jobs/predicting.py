@@ -54,7 +54,7 @@ def predict(model: FittedModel | files.Address, data: Any = None, **options: Any
 
 
 def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
-    """The prediction itself, on whatever cluster is current. `data` has the model's covariates."""
+    """Predict from data that is open and has the model's covariates, on whatever cluster is current."""
     data = as_mapped(fit, data)
     if options.zones is not None:
         refuse_joint(fit.model.field.family, opt("zones"))
@@ -89,7 +89,7 @@ def refuse_joint(family: Family, flag: str) -> None:
 
 
 def check_targets(data: Data, options: PredictOptions) -> None:
-    """Refuse, with no need of a fit, what would stop the prediction: targets that miss the data or lack a covariate."""
+    """Refuse, before any fit, targets that miss the data or lack a covariate."""
     names = columns_behind(data.source.covariate_names, data.source.categories)
     rasters = covariate_rasters(data) | covariate_arrays(data) | given_rasters(names, options)
     check_columns(options, [name for name in names if name not in rasters])
@@ -156,7 +156,7 @@ def _check_covered(targets: Targets, mapper: Mapper) -> None:
 def _resume_key(
     fit: FittedModel, data: Data, options: PredictOptions, rasters: dict[str, str]
 ) -> list[Any] | None:
-    """All that a tile's result depends on, beside its targets."""
+    """The key under which finished tiles are saved: all that a tile's result depends on, beside its targets."""
     if any(isinstance(each, ArrayLayer) for each in rasters.values()):
         return None
     model = [model_file.encode(fit.model), fit.params, fit.coefficients, fit.settings.get("seed", 0)]

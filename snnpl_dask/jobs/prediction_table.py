@@ -21,7 +21,10 @@ _BLOCK_ROWS = 2**19  # a table of up to this many keeps the order of the input
 def prediction_table(
     output: files.Address | None, clock: Clock | None = None
 ) -> Iterator[Callable[[int, Points], None] | None]:
-    """Gives a function that takes a fold's number and some of its predictions. They wait in a temporary file."""
+    """Collect held-out predictions in a block, and write them as a table at its end.
+
+    Gives a function that takes a fold's number and some of its predictions. They wait in a temporary file.
+    """
     if output is None:
         yield None
         return

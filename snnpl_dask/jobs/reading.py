@@ -76,7 +76,10 @@ def _with_times(cloud: Cloud, times: Any, order: str | None) -> Cloud:
 
 
 def _in_axis_order(coords: Any, options: ReadOptions) -> tuple[Any, tuple[str, ...]]:
-    """A frame whose columns are named as y and x. With a CRS their order matters, and their names decide."""
+    """Handle a frame whose columns are named as y and then x. Returns the coordinates and any warning.
+
+    With a CRS their order matters, and their names decide. With none they are left as they are.
+    """
     names = [str(name) for name in getattr(coords, "columns", ())]
     if len(names) != 2 or not are_swapped(*names):
         return coords, ()
@@ -90,7 +93,7 @@ def _in_axis_order(coords: Any, options: ReadOptions) -> tuple[Any, tuple[str, .
 
 
 def info(input: Any, **options: Any) -> dict[str, Any]:
-    """What `open` would read. `n_read` and `mean_read` are from before repeated locations were merged."""
+    """Describe what `open` would read. `n_read` and `mean_read` are from before repeated locations were merged."""
     read, cluster = split_options(options, *jobs.READ)
     with connected(cluster):
         try:

@@ -170,7 +170,7 @@ def _fits(
     """Each fit, with the data that it saw and the data that it is to predict."""
 
     def fitted(training: Data, test: Data | None) -> FittedModel:
-        """`--auto` may see where the test values are."""
+        """Fit the training data. `--auto` may see where the test values are."""
         places = TargetSample(None, options.krige_neighbors)
         if test is not None and settings.auto:
             places = TargetSample.at(test, training, options.krige_neighbors, settings.seed)
@@ -201,7 +201,7 @@ def _fits(
 
 
 def _test_data(test: Any, fitted: Data, record: DataRecord, read: ReadOptions) -> Data:
-    """Read as the fitted data was, and brought into its CRS and window."""
+    """Read the test data as the fitted data was read, and bring it into that CRS and window."""
     source = fitted.source
     record = replace(record, origin=record.origin or {"input": "", "options": read.given()})
     rasters = record.covariate_rasters | covariate_arrays(fitted)

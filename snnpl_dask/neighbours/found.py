@@ -13,7 +13,7 @@ from snnpl_dask.numerics.arrays import Floats, Ints
 
 
 class Found:
-    """Each search numbers the observations that it uses, after those of the searches before it."""
+    """Collects the results of searches. Each numbers the observations that it uses after those before it."""
 
     def __init__(self, metric: Metric) -> None:
         self._metric, self._count = metric, 0
@@ -37,11 +37,11 @@ class Found:
         return numbers[batch.index]
 
     def identity(self) -> Floats:
-        """By number."""
+        """The identity of each observation that was found, in order of number."""
         return concatenate(self._parts).identity if self._count else np.empty((0, 3))
 
     def pool(self) -> tuple[Points, Ints]:
-        """Each observation once, and its row there by number. The number -1 stays."""
+        """The distinct observations that were found, and each number's row among them. The number -1 stays."""
         every = concatenate(self._parts)
         first = first_alike(every.identity)
         kept = first == np.arange(len(first))

@@ -1,4 +1,4 @@
-"""Where to look: a first window around the targets, and the tiles that could still hold something nearer."""
+"""Decide where a search looks: a first window around the targets, then tiles that could hold something nearer."""
 
 import heapq
 from collections.abc import Callable, Iterator

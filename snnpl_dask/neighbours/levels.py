@@ -18,8 +18,9 @@ _SPARSE = 1 / 16  # a share whose tiles are small enough to remember
 
 
 def subsamples(data: Data, seed: int, purpose: str, smallest: int, finest: int = 1) -> list[Data]:
-    """Level 0 is the data. Level l keeps the locations whose sort key, of this seed and purpose, is below 2^64 / 4^l.
+    """Nested one-in-four subsamples of the data, as a list of levels.
 
+    Level 0 is the data. Level l keeps the locations whose sort key, of this seed and purpose, is below 2^64 / 4^l.
     The last level is the last expected to hold `smallest` points. All share the data's frame. A gathered level
     has exact counts; the others are views whose counts are estimates. No level finer than `finest` is gathered.
     """

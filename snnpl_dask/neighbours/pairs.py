@@ -33,7 +33,7 @@ class Design:
     )
 
     def among(self, slices: int, targets: int) -> "Design":
-        """With the budget as a share of the candidates, which are `neighbors` in each of so many slices."""
+        """The design with its budget as a share of the candidates, which are `neighbors` in each of `slices` slices."""
         if self.per_target is None:
             return self
         each = self.per_target or max(2, _LEAST_PAIRS // targets)

@@ -27,7 +27,10 @@ _SMALLEST_LEVEL = 500
 
 @dataclass(frozen=True, eq=False)
 class Ordering:
-    """A part answers for those of its observations that the next level lacks, so each is in one part."""
+    """A random order of the observations, divided into parts by level and tile.
+
+    A part answers for those of its observations that the next level lacks, so each is in one part.
+    """
 
     levels: tuple[Data, ...]
     seed: int
@@ -39,11 +42,11 @@ class Ordering:
 
     @property
     def parts(self) -> list[Part]:
-        """The finest level comes first. Predecessors are in a part's own level or a later one."""
+        """Every (level, tile), finest level first. Predecessors are in a part's own level or a later one."""
         return [(level, tile) for level, data in enumerate(self.levels) for tile in data.tiles]
 
     def places(self, identity: Floats) -> Hashes:
-        """An observation with a smaller place comes earlier."""
+        """Sort keys for some observations: one with a smaller key comes earlier in the order."""
         return self.levels[0].frame.sort_keys(identity, self.seed, self.purpose)
 
     def first(self, count: int) -> Points:

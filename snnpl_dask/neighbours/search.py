@@ -25,7 +25,7 @@ _NOWHERE = 1e100  # the lag to a neighbour that a slice lacks
 
 @dataclass(frozen=True, eq=False)
 class Neighbours:
-    """The answers for some of the targets. Consecutive rows are close together."""
+    """The nearest observations of some of the targets. Consecutive rows are close together."""
 
     rows: Ints  # which targets
     pool: Points  # the observations that `index` refers to; batches may share one
@@ -69,7 +69,7 @@ class _Pool:
         self._places = None if query.order is None else query.order(points.identity)[self._tree.order]
 
     def answer(self, query: _Query, targets_first: bool = False) -> Iterator[tuple[Neighbours, Floats]]:
-        """The nearest in this pool, and the radius on which each answer depends."""
+        """Find the targets' nearest in this pool, and the radius on which each answer depends."""
         n, tree, period = len(query.coords), self._tree, query.metric.period
         positions = self._positions if targets_first else query.positions(query.identity)
         guide = tree if targets_first else Tree.of(positions)
@@ -129,7 +129,7 @@ def nearest(
 
 
 def _search_slices(data: Data, query: _Query, k: int) -> Iterator[Neighbours]:
-    """Small slices are searched together, each at a height of its own."""
+    """Search each target's own slice. Small slices share one tree, each at a height of its own."""
     slices = data.slices
     numbers = slices.numbers(query.identity[:, 2])
     wanted = np.flatnonzero(np.bincount(numbers))

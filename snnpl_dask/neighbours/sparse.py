@@ -29,7 +29,7 @@ class _Entry:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sparse(Data):
-    """Steps that a view adds to the `remembered` ones are applied at each read."""
+    """Data whose tiles are cached after the `remembered` steps. Any later steps are applied at each read."""
 
     remembered: int = 0
     token: str = field(default_factory=lambda: uuid.uuid4().hex)

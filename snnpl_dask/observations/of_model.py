@@ -32,7 +32,7 @@ _LAYER = ("band", "variable", "select", "index", "nodata", "crs")
 
 
 def data_for(fit: FittedModel, input: Any = None) -> Data:
-    """`input` with the model's covariates or, with none, the data that the model records."""
+    """Read `input` with the model's covariates or, with no input, the data that the model records."""
     return (
         fitted_data(fit)
         if input is None
@@ -43,7 +43,7 @@ def data_for(fit: FittedModel, input: Any = None) -> Data:
 
 
 def fitted_data(fit: FittedModel, tile_size: int | None = None) -> Data:
-    """The data that the model records, which must not have changed."""
+    """Read the data that the model records, and refuse it if it has changed."""
     origin = fit.data.origin
     if not origin:
         raise InputError(
@@ -82,7 +82,10 @@ def fitted_data(fit: FittedModel, tile_size: int | None = None) -> Data:
 
 
 def _check_unpooled(fit: FittedModel, data: Data) -> None:
-    """Before reading 3, times with under four values each were cut into runs of 100 values, whatever the places."""
+    """Refuse a model in time that an older release fitted with its times wrongly pooled.
+
+    Before reading 3, times with under four values each were cut into runs of 100 values, whatever the places.
+    """
     if fit.data.reading >= 3 or data.source.clock is None or data.summary.checksum != fit.data.checksum:
         return
     runs = -(-data.n // min(100, max(1, data.n // 2)))
@@ -94,7 +97,7 @@ def _check_unpooled(fit: FittedModel, data: Data) -> None:
 
 
 def _reopened(input: Any, options: ReadOptions, name: str) -> Data:
-    """The value that was the only choice at the time may have a rival now."""
+    """Open an input again. If it now has several columns that could be the value, take the one called `name`."""
     try:
         return as_data(input, options)
     except UnclearChoice:
@@ -178,7 +181,7 @@ def with_secondary_of(fit: FittedModel, data: Data, input: Any, options: ReadOpt
 
 
 def other_data(input: Any, fit: FittedModel, options: ReadOptions, rasters: Mapping[str, str]) -> Data:
-    """Any observations, read with the covariates and the times of a model."""
+    """Read any observations with the covariates and the times of a model."""
     return read_like(input, fit.data, fit.model.trend.covariates, fit.model.clock, options, rasters)
 
 
@@ -190,7 +193,7 @@ def read_like(
     options: ReadOptions,
     rasters: Mapping[str, str],
 ) -> Data:
-    """Any observations, read as the recorded ones were. `rasters` are of the covariates that `input` does not hold.
+    """Read any observations as the recorded ones were. `rasters` are of covariates that `input` does not hold.
 
     They have measurement errors if the fitted data had, and the input has that column or variable too.
     """
@@ -232,7 +235,7 @@ def read_like(
 
 
 def _with_stations(input: Any, options: ReadOptions, record: DataRecord) -> tuple[Table | None, ReadOptions]:
-    """The input's header if it is a table, which gets the model's stations if it has no places of its own."""
+    """The input's header if it is a table, and options that add the model's stations if it has no places."""
     earlier = record.origin.get("options", {})
     stations = options.stations or earlier.get("stations")
     table = as_table(input, stations)
@@ -279,7 +282,7 @@ def coordinate_columns(table: Table | None, options: Mapping[str, Any]) -> dict[
 
 
 def _inherited(input: Any, table: Table | None, record: DataRecord, joined: bool) -> dict[str, Any]:
-    """The fitted input's options that say how to read one like it: not its window or its sample."""
+    """The options of the fitted input that also apply to a similar one: all but its window and its sample."""
     earlier = record.origin.get("options", {})
     if table is None:
         alike = (

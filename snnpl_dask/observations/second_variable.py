@@ -27,7 +27,7 @@ _PROBES = 20_000
 def prepare_secondary(
     data: Data, metric: Metric, transform: PowerTransform | None, seed: int
 ) -> tuple[Data, bool]:
-    """The data, and whether its second variable took the first's transform, as it does if it is positive."""
+    """Check the second variable and, if it is positive, transform it as the first. Also says whether it did."""
     second = data.source.secondary
     if second.n < 3 or not second.summary.sd[0] > 0:
         raise InputError(
@@ -60,7 +60,7 @@ def with_second(data: Data, second: Data | None) -> Data:
 
 
 def with_values_of(test: Any, data: Data, read: ReadOptions) -> Data:
-    """The data, whose second variable also has the values that a test file holds of it."""
+    """Add to the data's second variable the values of it that a test file holds."""
     second = data.source.secondary
     if second is None:
         return data
@@ -90,7 +90,7 @@ def second_in(input: Any, name: str, first: str, options: dict[str, Any]) -> Dat
 
 
 def _layer(input: Any, name: str | None, shared: dict[str, Any]) -> Data | None:
-    """None where the input has no such column or variable, or no value in it."""
+    """Open one column or variable of an input. None if there is no such layer, or no value in it."""
     from snnpl_dask.io.loading.secondary import secondary_input
 
     try:

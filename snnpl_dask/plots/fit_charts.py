@@ -1,4 +1,4 @@
-"""The fitted model over what the data show: the variogram and the marginal distribution."""
+"""Charts of the fitted model against the data: the variogram and the marginal distribution."""
 
 import math
 from dataclasses import dataclass
@@ -55,7 +55,7 @@ class Comparison:
 
     @property
     def width(self) -> int:
-        """Of a sector, in degrees."""
+        """The width of a sector of directions, in degrees."""
         return 180 // len(self.binned.bins.azimuths)
 
     @property
@@ -68,13 +68,16 @@ class Comparison:
         return self.model.field.variance if self.model.field.family.gaussian else 1.0
 
     def empirical(self, direction: int) -> tuple[Floats, Floats]:
-        """In time, the directions are within a step, and then come again for each class of time lag."""
+        """The lags and the empirical semivariances in one direction.
+
+        In time, the directions are within a step, and then come again for each class of time lag.
+        """
         pairs = self.binned.pairs[direction]
         filled = pairs >= max(1, min(_FEWEST_PAIRS, pairs.max()))
         return self.binned.lag[direction, filled], self._unit * self.binned.semivariance[direction, filled]
 
     def fitted(self, direction: int, lags: Floats, time_lag: float = 0.0) -> Floats:
-        """Averaged over the direction's sector, as the pairs are."""
+        """The model's semivariance at some lags, averaged over the direction's sector as the pairs are."""
         field = self.model.field
         angles = np.radians(self.width * (direction + np.linspace(-4, 4, 9) / 9))
         stretches = np.hypot(np.cos(angles), np.sin(angles) / field.params.get("ratio", 1.0))
@@ -132,7 +135,7 @@ def plot_variogram(axes: Axes, comparison: Comparison, logarithmic: bool) -> Non
 
 
 def plot_time_lags(axes: Axes, comparison: Comparison) -> None:
-    """Under anisotropy, along the long axis."""
+    """Draw the variogram with a curve for each time lag; under anisotropy, along the long axis."""
     binned, clock = comparison.binned, comparison.model.clock
     assert clock is not None
     lags, classes = np.linspace(0, binned.bins.upper[-1], 200), binned.class_lags.tolist()

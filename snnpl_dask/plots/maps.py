@@ -44,7 +44,7 @@ class _Colours:
 
     @classmethod
     def spanning(cls, name: str, label: str, *samples: Floats, skewed: bool = False) -> "_Colours":
-        """All but the most extreme values of each sample, which would wash out the rest."""
+        """A colour scale over all but the most extreme values of each sample, which would wash out the rest."""
         ends = np.array([np.quantile(values, [0.005, 0.995]) for values in samples])
         low, high = ends.min(), ends.max()
         if low == high:
@@ -78,7 +78,7 @@ class Maps:
         )
 
     def results(self, reproject: Callable[[Floats], Floats]) -> list[Picture]:
-        """`reproject` leads from the data's CRS to the prediction's."""
+        """A map of each result of the prediction. `reproject` leads from the data's CRS to the prediction's."""
         if not self.predicted:
             return []
         dots, marked = _data_marks(self.data, self.predicted["prediction"], reproject)
@@ -148,7 +148,7 @@ class Maps:
         return _map("Second variable", "Its observations help to predict the first.", second, values, colours)
 
     def parameters(self, at: Overview, values: Mapping[str, Floats]) -> list[Picture]:
-        """The local parameters that vary, at the points of an overview. `sd` stands for the variances."""
+        """A map of each local parameter that varies, at the points of an overview. `sd` stands for the variances."""
         model, pictures = self.model, []
         panels = {
             "sd": (
@@ -172,7 +172,10 @@ class Maps:
         return pictures
 
     def coverage(self, squares: Sequence[Sequence[float]]) -> list[Picture]:
-        """Each square is west, south, east, north, the values tested there and those covered."""
+        """A map of where the intervals cover the held-out values.
+
+        Each square is west, south, east, north, the values tested there and those covered.
+        """
         table = np.array(squares, float).reshape(-1, 6)
         if not len(table) or (table[:, 2:4] <= table[:, :2]).any():
             return []
@@ -301,7 +304,7 @@ def _dotted(overview: Overview) -> bool:
 
 
 def _image(overview: Overview, values: Floats) -> Floats:
-    """Scattered points leave pixels empty by chance. Those near a point take its value."""
+    """An image of some values, in which a pixel that scattered points left empty takes a nearby point's value."""
     image = overview.image(values)
     if overview.pixels.gridded:
         return image
@@ -311,7 +314,7 @@ def _image(overview: Overview, values: Floats) -> Floats:
 
 
 def _data_marks(data: Overview, over: Overview, reproject: Callable[[Floats], Floats]) -> tuple[Mark, str]:
-    """What shows on another map where the data is, and the words for it."""
+    """Dots or an outline that show on another map where the data is, and a sentence for the caption."""
 
     def placed(coords: Floats) -> Floats:
         return over.pixels.unwrapped(reproject(coords))

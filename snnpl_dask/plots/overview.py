@@ -27,7 +27,10 @@ _CENTRE = np.array([0.4871, 0.4953])  # a little off, so that the cells of a gri
 
 @dataclass(frozen=True, eq=False)
 class Pixels:
-    """The frame's corners are the centres of its corner cells. A pixel is `stride` cells on a side."""
+    """The pixels of an overview.
+
+    The frame's corners are the centres of its corner cells. A pixel is `stride` cells on a side.
+    """
 
     frame: Frame
     cell: Floats  # width and height
@@ -58,17 +61,17 @@ class Pixels:
 
     @property
     def extent(self) -> tuple[float, float, float, float]:
-        """Left, right, bottom and top."""
+        """The outer edges of the pixels: left, right, bottom and top."""
         left, bottom = np.array([self.frame.west, self.frame.south]) - self.cell / 2
         width, height = self.cell * self.stride * self.shape[::-1]
         return left, left + width, bottom, bottom + height
 
     def offsets(self, coords: Floats) -> Floats:
-        """From the frame's south-west corner, whichever branch the longitudes are on."""
+        """The offsets of locations from the frame's south-west corner, whichever branch the longitudes are on."""
         return self.frame.fractions(coords) * self._spans
 
     def unwrapped(self, coords: Floats) -> Floats:
-        """With longitudes on the branch that is drawn."""
+        """The coordinates, with longitudes moved to the branch that is drawn."""
         turns = np.round((coords[:, :1] - (self.frame.west + self.frame.east) / 2) / 360)
         return coords - turns * [360, 0] if self.frame.geographic else coords
 
@@ -106,7 +109,7 @@ class Overview:
 
     @classmethod
     def of(cls, data: Data, side: int = SIDE, time: float | None = None) -> Self:
-        """Of data in time, it shows the step nearest to `time`."""
+        """Sample the data for a picture. Of data in time, it shows the step nearest to `time`."""
         if data.source.clock is not None:
             number = int(data.slices.numbers(np.array(time or 0.0)))
             step = cls.of(one_step(data, number), side)

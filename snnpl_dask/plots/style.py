@@ -1,4 +1,4 @@
-"""The look of every picture, and its bytes. A picture for a file touches no window or backend."""
+"""The style of every picture, and its encoding as bytes. A picture for a file touches no window or backend."""
 
 import io
 import warnings
@@ -48,7 +48,7 @@ class Picture:
 
 
 def plain(text: str) -> str:
-    """Without control characters, which no font has and SVG forbids."""
+    """Remove control characters, which no font has and SVG forbids."""
     return "".join(filter(str.isprintable, text))
 
 

@@ -17,7 +17,7 @@ _MOST_MAPS = 8
 
 
 def result_layers(address: str, names: list[str]) -> list[ReadOptions] | None:
-    """What reads each result of a map; None for a table."""
+    """The options that read each result from a map's file; None if the file is a table."""
     kind = identify(address).kind
     if kind == "raster":
         return [ReadOptions(band=band) for band in range(1, len(names) + 1)]
@@ -27,7 +27,10 @@ def result_layers(address: str, names: list[str]) -> list[ReadOptions] | None:
 def open_predicted(
     address: str, options: PredictOptions, read: ReadOptions, clock: Clock | None = None
 ) -> dict[str, Data]:
-    """By name. `read` says how the input was read, whose columns a table of targets may share."""
+    """Open each result of a prediction as data, by name.
+
+    `read` says how the input was read, whose columns a table of targets may share.
+    """
     names = options.names[:_MOST_MAPS]
     if clock is not None and identify(address).kind == "raster":
         cubes = result_cubes(address, names, clock)

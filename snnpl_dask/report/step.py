@@ -18,7 +18,7 @@ def sample_of_all_steps(data: Data) -> Points:
 
 
 def telling_time(data: Data, sample: Points, times: Floats) -> float:
-    """Of `times`, one whose values vary from place to place, as those of a dry day do not.
+    """Choose from `times` one whose values vary from place to place, as those of a dry day do not.
 
     A cube's step is best two thirds full, so that it shows both data and gaps. Stations are best all present.
     """

@@ -94,7 +94,7 @@ def _accuracy(facts: Mapping[str, Any], unit: str | None) -> Finding:
 
 
 def _slack(n: float, least: float, errors: float) -> float:
-    """How far from 0.95 a coverage may lie: what does not matter, or what chance explains."""
+    """How far from 0.95 a coverage may lie: the larger of `least` and some standard errors of chance."""
     return max(least, errors * math.sqrt(0.95 * 0.05 / n))
 
 

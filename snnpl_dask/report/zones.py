@@ -24,7 +24,7 @@ class ZoneMeans:
 
     @classmethod
     def read(cls, address: str) -> Self:
-        """From the CSV file that `predict --zones` writes, whose first columns are the zones' attributes."""
+        """Read the CSV file that `predict --zones` writes, whose first columns are the zones' attributes."""
         import pyarrow as pa
         import pyarrow.csv
 
@@ -48,7 +48,7 @@ class ZoneMeans:
 
     @property
     def note(self) -> str:
-        """Which zones are listed, when some are not."""
+        """A sentence on which zones are listed, or nothing if all are."""
         return f"The highest and the lowest means of {self.count:,} zones." * (len(self.rows) < self.count)
 
     def lines(self) -> list[str]:
@@ -76,7 +76,7 @@ class ZoneMeans:
 
 
 def _titles(attributes: list[list[str]]) -> list[str]:
-    """The attribute that names the zones best: one that tells them apart, in words if possible."""
+    """A title for each zone, from the attribute that best tells them apart, in words if possible."""
 
     def merit(cells: list[str]) -> tuple[int, bool]:
         return len(set(cells) - {""}), any(letter.isalpha() for letter in cells[0])

@@ -23,7 +23,7 @@ _FIRST_OPTIONS |= {"seed", "covariate", "tile_size"}
 
 @dataclass(frozen=True)
 class DataRecord:
-    """Enough to open the fitted data again, and to tell whether it has changed."""
+    """A record of the fitted data: enough to open it again, and to tell whether it has changed."""
 
     origin: dict[str, Any]  # "input" and "options" of `open`; empty for data that was in memory
     checksum: str

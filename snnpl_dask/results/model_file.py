@@ -54,13 +54,13 @@ def encode_warnings(warnings: list[str]) -> dict[str, Any]:
 
 
 def decode_warnings(content: dict[str, Any]) -> list[str]:
-    """In a file that lists no positions, any warning may bear on a map."""
+    """Read what `encode_warnings` wrote. In a file that lists no positions, any warning may bear on a map."""
     positions = content.get("estimate_warnings", ())
     return [EstimateWarning(text) if at in positions else text for at, text in enumerate(content["warnings"])]
 
 
 def fits_version_1(model: Model) -> bool:
-    """Whether the first release would predict rightly from it."""
+    """Whether the model fits format version 1: the first release would predict correctly from it."""
     family, radius = model.field.family, model.plain_metric.radius
     plain = (model.local, model.kriging, model.inflation, radius) == (None, "simple", 1, EARTH_RADIUS_KM)
     return plain and {family.covariance.name, family.marginal.name} <= _VERSION_1_NAMES

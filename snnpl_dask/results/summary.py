@@ -24,7 +24,7 @@ class Row:
 
 
 def _mean_digits(mean: float, variance: float) -> int:
-    """Enough to resolve a ten-thousandth of the standard deviation."""
+    """The significant digits in which to show the mean: enough for a ten-thousandth of the standard deviation."""
     return min(max(5 + round(math.log10(abs(mean) / math.sqrt(variance) + 1e-9)), 2), 12)
 
 

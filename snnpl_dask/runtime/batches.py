@@ -20,14 +20,14 @@ _LARGEST_BYTES = 2**24  # of a task's results
 
 
 class Cost(NamedTuple):
-    """Of one item."""
+    """The time that one item takes, and the size of its result."""
 
     seconds: float
     size: int  # of its result, in bytes
 
 
 def cost_of(work: Callable[[Any], Any], sample: Sequence[Any]) -> Cost:
-    """The median is of consecutive items, since the first one loads the kernels and the halo."""
+    """Measure the cost of an item, as a median over consecutive ones, since the first loads kernels and halo."""
     costs: list[Cost] = []
     while len(costs) < len(sample) and (
         len(costs) < 2 or sum(cost.seconds for cost in costs) < _SAMPLE_SECONDS
@@ -41,7 +41,10 @@ def cost_of(work: Callable[[Any], Any], sample: Sequence[Any]) -> Cost:
 def size(
     items: Sequence[Any], threads: int, kept: bool, probe: Callable[[list[Sequence[Any]]], list[Cost]]
 ) -> int:
-    """A few whole branches of the tree. `probe` gives the `cost_of` some samples, and is only called for a long map."""
+    """Choose how many items a task takes.
+
+    A few whole branches of the tree. `probe` gives the `cost_of` some samples, and is only called for a long map.
+    """
     count = len(items)
     if not threads:
         return 1
@@ -56,8 +59,9 @@ def size(
 
 
 def best_size(count: int, threads: int, cost: Cost) -> int:
-    """With b items a task, the scheduler takes TASK_SECONDS · count / b, and the last task takes b · cost.seconds.
+    """The batch size that balances the scheduler's overhead against the wait for the last task.
 
+    With b items a task, the scheduler takes TASK_SECONDS · count / b, and the last task takes b · cost.seconds.
     Their sum is least at b = √(TASK_SECONDS · count / cost.seconds). Every thread still gets a task.
     """
     seconds = max(cost.seconds, 1e-6)

@@ -94,7 +94,7 @@ def connected(options: ClusterOptions) -> Iterator[None]:
 
 
 def _join(address: str) -> Any:
-    """TLS comes from Dask's own configuration, such as the DASK_DISTRIBUTED__COMM__TLS__* variables."""
+    """Connect to a scheduler. TLS comes from Dask's configuration, such as DASK_DISTRIBUTED__COMM__TLS__*."""
     import dask
     from distributed import Client
 
@@ -126,7 +126,7 @@ def _leave(client: Any) -> None:
 
 @contextmanager
 def _dask_silenced() -> Iterator[None]:
-    """Dask logs tracebacks of failures that it recovers from, and of those that become our one message."""
+    """Silence Dask, which logs tracebacks of failures that it recovers from or that become our one message."""
     if logging.getLogger("distributed").level == logging.DEBUG:
         yield
         return

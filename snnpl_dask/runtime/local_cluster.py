@@ -72,14 +72,14 @@ def _start(workers: int, memory_limit: int | None) -> LocalCluster:
 
 
 def _stop(cluster: LocalCluster) -> None:
-    """Nothing on the workers is wanted now, and a clean exit would wait for their running tasks."""
+    """Stop the workers at once. Nothing on them is wanted now, and a clean exit would wait for running tasks."""
     cluster.sync(dask_internals.close_nannies, list(cluster.workers.values()), 0.5)
     cluster.close()
 
 
 @contextmanager
 def _restoring(names: list[str]) -> Iterator[None]:
-    """Dask sets its workers' variables in this process's environment."""
+    """Restore some environment variables after the block, since Dask sets its workers' in this process."""
     before = {name: os.environ[name] for name in names if name in os.environ}
     try:
         yield
@@ -91,7 +91,7 @@ def _restoring(names: list[str]) -> Iterator[None]:
 
 @contextmanager
 def _main_not_imported() -> Iterator[None]:
-    """A new process would run the user's script again. It leaves alone a module whose name is __main__."""
+    """Keep new processes from running the user's script again, by giving it the module name __main__."""
     main = sys.modules["__main__"]
     before, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
     try:
@@ -102,7 +102,7 @@ def _main_not_imported() -> Iterator[None]:
 
 @contextmanager
 def _signals_deferred() -> Iterator[None]:
-    """A cluster that is half started cannot be closed."""
+    """Put off SIGINT and SIGTERM until the block ends, since a cluster that is half started cannot be closed."""
     signals = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
     caught: list[int] = []
     before = {
@@ -121,7 +121,10 @@ def _signals_deferred() -> Iterator[None]:
 
 @contextmanager
 def _interrupts_held() -> Iterator[None]:
-    """Ctrl-C reaches the whole process group. Workers inherit this mask, so only the driver acts on it."""
+    """Block SIGINT while the workers start.
+
+    Ctrl-C reaches the whole process group. Workers inherit this mask, so only the driver acts on it.
+    """
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return

@@ -27,7 +27,7 @@ _fetched = BlockCache(CACHE_BYTES // 4)
 
 @contextmanager
 def publishing(client: Any) -> Iterator[None]:
-    """What is pickled in this block is for the workers of `client`."""
+    """Mark what is pickled in this block as meant for the workers of `client`, so that long arrays are paged."""
     token = _client.set(client)
     try:
         yield
@@ -58,7 +58,7 @@ def _publish(client: Any, array: Any) -> Any:
 
 
 class Paged(NDArrayOperatorsMixin):
-    """A worker's view of such an array. Indexing fetches some pages, and any other use fetches them all."""
+    """A worker's view of an array on the scheduler. Indexing fetches some pages, and any other use fetches all."""
 
     def __init__(self, address: tuple[str, str], shape: tuple[int, ...], dtype: Any, rows: int) -> None:
         self.address, self.shape, self.dtype, self._rows = address, shape, dtype, rows

@@ -48,7 +48,7 @@ def function(work: Callable[..., Any]) -> Task:
 
 
 def task(key: Any, work: Task, *arguments: Any) -> Task:
-    """A call of a `function`. Dask evaluates that first, so no argument is unpickled before the check."""
+    """A task that calls a `function`. Dask evaluates that first, so no argument is unpickled before the check."""
     return Task(key, operator.call, work, *arguments)
 
 

@@ -94,7 +94,10 @@ def _submit(client: Client, graph: Graph, keys: Sequence[Any]) -> list[Future]:
 
 
 def _check_once(client: Client) -> None:
-    """Python is checked before any function is sent, since the bytecode of one version crashes another."""
+    """Check a cluster's versions, the first time that its client is used.
+
+    Python is checked before any function is sent, since the bytecode of one version crashes another.
+    """
     if client not in _checked:
         _check_python("The scheduler", cast(Any, client.get_versions())["scheduler"])
         portable.check_version("The scheduler", client.run_on_scheduler(_version_finder()), VERSION)
@@ -151,7 +154,7 @@ def _as_finished(client: Client, futures: Sequence[Future]) -> Iterator[list[Fut
 
 
 def _gather(client: Any, futures: list[Future]) -> list[Any]:
-    """A result may be lost with its worker before it is fetched, so this wait is watched too."""
+    """Fetch results while watching the workers, since one may be lost with its worker before it is fetched."""
     if not futures:
         return []
 
@@ -165,7 +168,10 @@ def _gather(client: Any, futures: list[Future]) -> list[Any]:
 
 
 class _Watch:
-    """Dask waits for ever, in silence, when every worker is gone or paused, or one cannot unpickle its input."""
+    """Watches a cluster for states in which it would never finish.
+
+    Dask waits for ever, in silence, when every worker is gone or paused, or one cannot unpickle its input.
+    """
 
     def __init__(self, client: Client) -> None:
         self._client, self._warned = client, False

@@ -1,4 +1,4 @@
-"""What numerical code knows of resuming: a sum over tiles may be one that remembers finished tiles."""
+"""The interface by which numerical code saves finished tiles and evaluations, so that a run can resume."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeVar

@@ -67,7 +67,7 @@ def map_each(work: Callable[[Item], Result], items: Iterable[Item], stage: str |
 
 
 def map_local(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """The same on this process's threads, for arrays that are here already."""
+    """`map_each` on this process's threads, for arrays that are here already."""
     return _Map(work, items, None).each(None)
 
 
@@ -93,7 +93,7 @@ def map_reduce(
 def in_groups(
     work: Callable[[Item], Result], items: Sequence[Item]
 ) -> tuple[Callable[[Any], Result], Sequence[Any]]:
-    """A sum of very many results as a sum of fewer, the same bit for bit, for a driver that must see each."""
+    """Regroup a sum of very many results into fewer, the same bit for bit, for a driver that must see each."""
     size = largest_power(FAN_IN, len(items) / _FEWEST_GROUPS)
     if size == 1:
         return work, items
@@ -218,7 +218,7 @@ class _Map:
 
 
 class _Results(list[Any]):
-    """Dask would send each entry of a plain list as a message part of its own."""
+    """A list of results that Dask sends whole. It would send each entry of a plain list as a part of its own."""
 
 
 def _each_of(work: Callable[[Any], Any], batch: list[Any]) -> list[Any]:

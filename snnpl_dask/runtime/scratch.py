@@ -31,7 +31,7 @@ _open: "weakref.WeakSet[Scratch]" = weakref.WeakSet()
 
 @contextmanager
 def first_of_several_passes() -> Iterator[None]:
-    """Only blocks that this thread decodes in here are kept."""
+    """Keep the blocks that this thread decodes within the `with` block, for the later passes."""
     token = _wanted.set(True)
     try:
         yield
@@ -40,7 +40,7 @@ def first_of_several_passes() -> Iterator[None]:
 
 
 class _Address(NamedTuple):
-    """On another machine the path is absent, or is some other file."""
+    """Where another process finds the file. On another machine the path is absent, or is some other file."""
 
     path: str
     inode: int
@@ -49,14 +49,15 @@ class _Address(NamedTuple):
 
 
 class Scratch:
-    """The file has no name, so it goes with the last process that uses it. Any failure only means decoding again.
+    """A temporary file of decoded blocks.
 
+    The file has no name, so it goes with the last process that uses it. Any failure only means decoding again.
     After its token it has a letter for the type of each block that it holds, and then a slot for each block.
     What is never written takes no room.
     """
 
     def __init__(self, blocks: int, cells: int, address: _Address | None = None) -> None:
-        """For this many blocks of at most this many cells."""
+        """Make room for `blocks` blocks of at most `cells` cells each."""
         self._cells, self._slot = cells, 8 * cells + -8 * cells % _PAGE
         self._blocks = min(blocks, 2 * MOST_BYTES // self._slot) if hasattr(os, "preadv") else 0
         self._address, self._tried = address, not self._blocks
@@ -90,7 +91,7 @@ class Scratch:
         return _PAGE + self._blocks + -self._blocks % _PAGE + number * self._slot
 
     def _has_room(self, size: int) -> bool:
-        """The files say how much they hold, since other processes write to them too."""
+        """Whether `size` more bytes fit. It asks the files for their sizes, since other processes write to them too."""
         with _guard:
             found = [os.fstat(each._file.fileno()) for each in _open if each._file]
         used = {each.st_ino: 512 * each.st_blocks for each in found}

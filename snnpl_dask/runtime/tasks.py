@@ -143,7 +143,10 @@ def largest_power(base: int, most: float) -> int:
 
 
 def _keys(name: str, count: int) -> list[Any]:
-    """Dask starts from the key that is last as text. These run in order, so tiles find their halos cached."""
+    """Task keys that Dask runs in the order of the items.
+
+    Dask starts from the key that is last as text. These run in order, so tiles find their halos cached.
+    """
     prefix = f"{name}-{uuid.uuid4().hex}"
     return [(prefix, 10**9 - 1 - number) for number in range(count)]
 
@@ -180,12 +183,12 @@ def _fold_lists(combine: Callable[[Any, Any], Any], *lists: list[Any]) -> list[A
 
 @cache
 def _thread_pools(loaded: frozenset[str]) -> ThreadpoolController:
-    """Finding the libraries takes milliseconds, so it is redone only when an import has brought a BLAS."""
+    """Find the BLAS libraries. That takes milliseconds, so it is redone only when an import has brought one."""
     return ThreadpoolController()
 
 
 class _BlasLimit:
-    """The limit is the whole process's, so it is lifted only when the last thread leaves."""
+    """The state of the limit on BLAS threads. It is the process's, so it is lifted when the last thread leaves."""
 
     lock, users, undo = threading.Lock(), 0, ExitStack()
     applied: ThreadpoolController | None = None
@@ -193,7 +196,7 @@ class _BlasLimit:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """BLAS threads would multiply with Dask's."""
+    """Limit BLAS to one thread within the block, since its threads would multiply with Dask's."""
     pools = _thread_pools(frozenset(filter(sys.modules.__contains__, _BLAS_USERS)))
     with _BlasLimit.lock:
         if _BlasLimit.applied is not pools:

@@ -73,7 +73,7 @@ def _projected(crs: str, cells: Points) -> Floats:
 
 
 def _of_mesh(mesh: Any, geographic: bool, cells: Points) -> Floats:
-    """A cell reaches halfway to each of its neighbours."""
+    """The areas of the cells of an uneven grid, where a cell reaches halfway to each of its neighbours."""
     places = np.divmod(cells.ids, mesh.shape[1])
     spans = [
         slice(max(int(each.min()) - 1, 0), min(int(each.max()) + 2, size))

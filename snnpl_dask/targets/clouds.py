@@ -16,7 +16,7 @@ _WIDE = 9  # cells of a hole that is more than a dropout
 
 
 def looks_cloudy(layout: GridLayout) -> bool:
-    """There are many clear islands, or else many holes of mixed sizes, for the number of observations."""
+    """Whether the gaps look like clouds: many clear islands, or many holes of mixed sizes, for so much data."""
     starts = [
         np.linspace(0, max(side - _SIDE, 0), min(math.ceil(side / _SIDE), _BLOCKS)).astype(int).tolist()
         for side in layout.grid.shape

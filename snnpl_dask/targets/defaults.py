@@ -22,7 +22,7 @@ _MOST_BORROWED_CELLS = 25 * 10**6
 def prediction_for(
     data: Data, options: MapOptions, tile_size: int | None
 ) -> tuple[PredictOptions, list[str]]:
-    """With any warning about the choice."""
+    """The options of a map's prediction, with default targets if none were given, and any warning about those."""
     given = {**vars(options), "tile_size": tile_size, "zones": None, "realizations": None}
     if options.bounds is None and options.mask is None and data.grid is None:
         given["cover"] = options.zones
@@ -61,7 +61,7 @@ def _targets(data: Data, options: MapOptions) -> dict[str, Any]:
 
 
 def _covariate_grid(data: Data) -> Any:
-    """The finest covariate, unless it is far larger than the area of the data."""
+    """The finest covariate raster, as a grid to map on, unless it is far larger than the area of the data."""
     found = []
     for entry in (covariate_rasters(data) | covariate_arrays(data)).values():
         raster = open_raster(entry)

@@ -19,7 +19,10 @@ _RUN = 2**18  # places
 
 @dataclass(frozen=True, eq=False)
 class EverObserved:
-    """A bit for each place, compressed in runs, so that it costs about as much as the coast is long."""
+    """Tells which places of a cube have a value at some time.
+
+    A bit for each place, compressed in runs, so that it costs about as much as the coast is long.
+    """
 
     places: int
     runs: dict[int, bytes]

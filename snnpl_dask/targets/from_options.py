@@ -50,7 +50,9 @@ def choose_targets(
     spread: bool = False,
     whole_series: bool = False,
 ) -> Targets:
-    """`Targets.read` gives only those that the masks leave, while the layout keeps them all.
+    """Build the targets that the options name.
+
+    `Targets.read` gives only those that the masks leave, while the layout keeps them all.
 
     data: the observations, which --fill and --max-distance need.
     columns: covariates that the targets themselves must hold.
@@ -83,7 +85,10 @@ def _in_time(
     clock: Clock | None,
     whole: bool,
 ) -> Callable[..., Targets]:
-    """Rows have times of their own. A grid gets those of a cube that it is like, or else those of the data."""
+    """Make a reader of targets give them times.
+
+    Rows have times of their own. A grid gets those of a cube that it is like, or else those of the data.
+    """
     if clock is None and fit is not None:
         raise InputError(
             f"{opt('time')} needs a model that was fitted in time. Fit with {opt('time')}, or leave it out."
@@ -204,7 +209,7 @@ def _reader(
 
 
 def is_raster_entry(like: Any) -> bool:
-    """Whether it names a raster as a covariate may: FILE#LAYER, or an array with a name."""
+    """Whether `like` names a raster in the way that a covariate may: FILE#LAYER, or an array with a name."""
     return isinstance(like, ArrayLayer) or (isinstance(like, str) and files.split_layer(like)[1] is not None)
 
 
@@ -355,7 +360,7 @@ def _near(
 
 
 def _reach(distance: float | str, data: Data, metric: Metric) -> float:
-    """In the metric's own terms: on the sphere, the chord of a distance along the ground."""
+    """Convert `max_distance` to the metric's terms: on the sphere, the chord of a distance along the ground."""
     if distance == AUTO:
         return _usual_reach(data, metric)
     reach = in_unit(opt("max_distance"), distance, metric.unit, metric.radius)
@@ -363,7 +368,7 @@ def _reach(distance: float | str, data: Data, metric: Metric) -> float:
 
 
 def _usual_reach(data: Data, metric: Metric) -> float:
-    """Enough to close the gaps among the observations: nine in ten have six others this near."""
+    """The default `max_distance`, within which nine in ten observations have six others."""
     from snnpl_dask.data.sampling import draw_exactly
 
     some = draw_exactly(data, 2000, 0, "sample") if data.n > 2000 else None

@@ -19,7 +19,7 @@ _TOP, _BOTTOM, _LEFT, _RIGHT = range(4)
 
 @dataclass(frozen=True, eq=False)
 class Holes:
-    """Called with cells of the grid, it says which are not in a gap that reaches the grid's edge.
+    """A function of a grid's cells that says which are not in a gap that reaches the grid's edge.
 
     The cells of a gap share sides: two that only meet at a corner are apart.
     """

@@ -20,7 +20,7 @@ _UNITS = METRES | {"foot": 0.3048, "US survey foot": 1200 / 3937, "metre": 1.0, 
 
 
 def in_unit(flag: str, length: float | str, unit: str, radius: float) -> float:
-    """A length in `unit`. A degree is one of latitude, on a sphere of `radius` km."""
+    """Convert a length to `unit`. A degree is one of latitude, on a sphere of `radius` km."""
     amount, own = split_length(length)
     if own is None or own == unit:
         return amount
@@ -91,7 +91,7 @@ def new_grid(
 
 
 def _round_size(width: float, height: float, n: int) -> float:
-    """1, 2 or 5 times a power of ten, for roughly 25 cells to an observation."""
+    """A default cell size of 1, 2 or 5 times a power of ten, for roughly 25 cells to an observation."""
     cells = min(max(25 * n, _AUTO_CELLS[0]), _AUTO_CELLS[1])
     size = max(math.sqrt(width * height / cells), max(width, height) / (3 * math.sqrt(cells))) or 1.0
     power = math.floor(math.log10(size))

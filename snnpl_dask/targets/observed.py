@@ -21,7 +21,7 @@ from snnpl_dask.wording import opt
 class Observed(ABC):
     @abstractmethod
     def __call__(self, cells: Points) -> Floats:
-        """NaN in a gap."""
+        """The input's value at each of some cells, or NaN in a gap."""
 
     @abstractmethod
     def layout(self) -> GridLayout:
@@ -29,7 +29,7 @@ class Observed(ABC):
 
 
 def observed_cells(data: Data, targets: Targets) -> Observed:
-    """`targets` are every cell of the data's grid."""
+    """A look-up of the input's own values, for `targets` that are every cell of the data's grid."""
     layout = data.source.layout
     if isinstance(layout, GridLayout):
         return _GridValues(layout)
@@ -77,7 +77,7 @@ class _CubeValues(Observed):
 
 @dataclass(frozen=True, eq=False)
 class _MeshValues(Observed):
-    """An uneven grid is held as points, so its cells are found by location."""
+    """The values of an uneven grid, which is held as points, so that its cells are found by location."""
 
     data: Data
     targets: Targets

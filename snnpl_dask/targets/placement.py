@@ -81,7 +81,7 @@ def placement(
 
 
 def given_rasters(names: tuple[str, ...], options: PredictOptions) -> dict[str, str]:
-    """A given raster stands for the covariate of its name."""
+    """Match the rasters in the options to the model's covariates, by name."""
     given = {}
     for entry in options.covariate:
         if entry in names and not isinstance(entry, ArrayLayer):

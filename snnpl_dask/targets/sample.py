@@ -32,7 +32,10 @@ _COUNT = 1500
 
 @dataclass(frozen=True, eq=False)
 class TargetSample:
-    """The points are in the data's CRS and in a random order. They have no values, and unknown covariates are NaN."""
+    """A random sample of a map's targets.
+
+    The points are in the data's CRS and in a random order. They have no values, and unknown covariates are NaN.
+    """
 
     points: Points | None  # None where nothing is to be predicted, as in a raster with no gap
     neighbors: int = 150  # from which each will be kriged
@@ -40,7 +43,7 @@ class TargetSample:
 
     @classmethod
     def of(cls, data: Data, options: PredictOptions, seed: int, read: ReadOptions | None = None) -> Self:
-        """Of the targets that these options give. `read` is how the input was read, if a store stands for it."""
+        """Sample the targets that the options give. `read` is how the input was read, if a store stands for it."""
         names, categories = data.source.covariate_names, data.source.categories
         rasters = covariate_rasters(data) | covariate_arrays(data)
         rasters |= given_rasters(columns_behind(names, categories), options)
@@ -66,13 +69,13 @@ class TargetSample:
 
     @classmethod
     def by_default(cls, data: Data, seed: int, **options: Any) -> Self:
-        """Of the targets that `map` would have, given these of its options."""
+        """Sample the targets that `map` would have, given these of its options."""
         wanted = MapOptions(output="map.nc", **options)
         return cls.of(data, replace(prediction_for(data, wanted, None)[0], output=None), seed)
 
     @classmethod
     def at(cls, test: Data, data: Data, neighbors: int, seed: int) -> Self:
-        """Of the places of some observations, without their values."""
+        """Sample the places of some observations, without their values."""
         points = _draw(data, partial(_some_places, test), test.tiles, test.n, seed)
         return cls(points, neighbors)
 
@@ -80,7 +83,7 @@ class TargetSample:
 def _draw(
     data: Data, read: Callable[[RandomSubset, int], Points], tiles: Sequence[int], n: int, seed: int
 ) -> Points | None:
-    """Masks may leave few of the n, so the share is raised until it gives enough."""
+    """Draw the sample. Masks may leave few of the n targets, so the share is raised until it gives enough."""
     share = 3 * _COUNT / n
     while True:
         subset = draw_share(data.frame, min(share, 1.0), seed, "targets")

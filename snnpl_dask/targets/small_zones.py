@@ -18,7 +18,7 @@ _ROUNDING = 1e-6  # of a polygon's area: a smaller overlap is only a shared edge
 
 @dataclass(frozen=True, eq=False)
 class Overlaps:
-    """An entry for each cell under each small zone."""
+    """The cells under small zones, with one entry for each cell under each zone."""
 
     ids: Ints  # of the cells
     zones: Ints
@@ -26,7 +26,7 @@ class Overlaps:
 
     @classmethod
     def of(cls, finder: PolygonFinder, zones: Ints, targets: Targets, grid: Grid) -> Self:
-        """For those of `zones` that lie on the grid and hold no centre, whether or not a mask hides it."""
+        """Find the cells under those `zones` that lie on the grid and hold no cell's centre, masked or not."""
         shapely, entries = import_shapely(), [np.empty((0, 3))]
         to_cells = partial(_in_cells, grid, reprojector(finder.crs, targets.crs), targets.geographic)
         shapes = shapely.transform(shapely.from_wkb(finder.shapes[zones]), to_cells)
@@ -49,7 +49,7 @@ class Overlaps:
 
 
 def _in_cells(grid: Grid, reproject: Any, geographic: bool, coords: Floats) -> Floats:
-    """Fractional columns and rows."""
+    """Convert coordinates to fractional columns and rows of the grid."""
     a, b, c, d, e, f = grid.transform
     x, y = reproject(coords).T
     with np.errstate(invalid="ignore"):  # a place that the grid's CRS lacks is infinite

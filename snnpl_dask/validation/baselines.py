@@ -14,7 +14,7 @@ _NEIGHBOURS = 12
 
 
 class Baselines(NamedTuple):
-    """What the training values alone say of each held-out value."""
+    """The baseline predictions of some held-out values, with the roughness and distance of their neighbours."""
 
     idw: Floats  # the nearest twelve, weighted by the inverse square of their distance
     errors: Floats  # rows: of the plain mean, and of `idw`
@@ -23,7 +23,7 @@ class Baselines(NamedTuple):
 
     @classmethod
     def of(cls, data: Data, metric: Metric, points: Points, left_out: bool = False) -> "Baselines":
-        """With `left_out`, the points are among the data, and each is left out in turn."""
+        """Predict some points from the data. With `left_out` they are among the data, and it is leave-one-out."""
         (idw, roughness, distances), mean = np.empty((3, len(points))), data.summary.mean[0]
         for batch in nearest(data, metric, points.identity, min(_NEIGHBOURS, data.n), leave_out=left_out):
             present, values = batch.index >= 0, np.append(batch.pool.values, mean)[batch.index]

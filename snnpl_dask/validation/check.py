@@ -39,7 +39,10 @@ class Sample:
 
 
 def _differ(steps: Ints, squares: Floats) -> bool:
-    """Bartlett's statistic, far beyond what one variance gives even with a single value in each step."""
+    """Whether the variance clearly differs between steps.
+
+    Bartlett's statistic, far beyond what one variance gives even with a single value in each step.
+    """
     usable = np.isfinite(squares) & (squares > 0)
     _, groups, counts = np.unique(steps[usable], return_inverse=True, return_counts=True)
     if len(counts) < 2:
@@ -104,7 +107,7 @@ class Check:
 
     @property
     def faults(self) -> str:
-        """In words, for a check that failed."""
+        """The reasons why the check failed, in words."""
         name, rmse = min(
             ("inverse distance weighting", self.idw_rmse),
             ("the plain mean", self.mean_rmse),

@@ -46,7 +46,7 @@ class HeldOut:
         seed: int,
         weights: Floats | None = None,
     ) -> tuple["HeldOut", Scored]:
-        """The sums, and each value's scores. Any `weights` have the mean 1."""
+        """Score a forecast. Returns the sums, and each value's scores. Any `weights` have the mean 1."""
         uniforms = np.ldexp(frame.hashes(points.identity, seed, "pit").astype(np.float64), -64)
         scored, errors = Scored.of(forecast, points.values, uniforms), np.abs(near.errors)
         squares = np.clip(frame.fractions(points.coords) * MAP_SIDE + 1e-7, 0, MAP_SIDE - 1).astype(np.int64)
@@ -99,7 +99,7 @@ class Scorer:
     left_out: bool = False  # the test values are among the training data, and each is left out in turn
 
     def forecast(self, points: Points) -> Forecast:
-        """Of the measured values, so with their own errors."""
+        """The forecast of the points' measured values, which includes their own measurement errors."""
         forecast = self.predictor.left_out(points) if self.left_out else self.predictor(points)
         if "error" not in points.attributes:
             return forecast
@@ -107,7 +107,7 @@ class Scorer:
         return replace(forecast, spread=np.hypot(forecast.spread, error))
 
     def __call__(self, points: Points) -> tuple[HeldOut, Scored, Baselines]:
-        """The sums, each value's scores, and its baselines."""
+        """Score some points. Returns the sums, each value's scores, and its baselines."""
         near = Baselines.of(self.training, self.predictor.model.plain_metric, points, self.left_out)
         return *HeldOut.of(points, self.forecast(points), near, self.frame, self.predictor.seed), near
 
@@ -119,7 +119,7 @@ def as_rows(points: Points, scored: Scored, near: Baselines) -> Points:
 
 
 def score(scorer: Scorer, test: Data, keep: Callable[[Points], None] | None = None) -> HeldOut:
-    """`keep` is given the predictions, as points whose covariates are the `COLUMNS`."""
+    """Score all the test data. `keep` is given the predictions, as points whose covariates are the `COLUMNS`."""
     # A few tiles are cut into pieces, so that they too keep every core busy.
     most, tasks = max(test.n / _FEWEST_TASKS, _SMALLEST_TASK), []
     for tile in test.tiles:

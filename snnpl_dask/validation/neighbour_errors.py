@@ -84,7 +84,7 @@ class Neighbourhoods:
 
 @dataclass(frozen=True)
 class _Power:
-    """Box and Cox's transform of (value - origin) / unit. It is a straight line below 1, so every value has one."""
+    """A Box-Cox transform of (value - origin) / unit. It is a straight line below 1, so every value has one."""
 
     power: float
     origin: float
@@ -105,7 +105,7 @@ class _Power:
 
 
 def _transforms(values: Floats) -> list[_Power]:
-    """A linear one, and then those that draw in the upper or the lower tail by various amounts."""
+    """The transforms to try: a linear one, then those that draw in the upper or lower tail by various amounts."""
     low, high = np.quantile(values, [0.03, 0.97], method="nearest").tolist()
     found = []
     for side, end in ((1, low), (-1, high)):
@@ -119,7 +119,10 @@ def _transforms(values: Floats) -> list[_Power]:
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """By target. Those that are set aside are predicted too, but they predict and estimate nothing."""
+    """Each target's standardised leave-one-out error.
+
+    Those that are set aside are predicted too, but they predict and estimate nothing.
+    """
 
     sizes: Floats  # in standard deviations of the errors near the target
     plain_sizes: Floats  # in those of all the errors, which wild neighbours cannot inflate
@@ -128,7 +131,7 @@ class Errors:
 
     @classmethod
     def of(cls, hoods: Neighbourhoods, aside: Mask) -> Self | None:
-        """None if too few values vary and have neighbours."""
+        """Compute the errors, or return None if too few values vary and have neighbours."""
         members, points = hoods.members(aside), hoods.points
         values, judged = points.values[hoods.targets], members[:, 1] >= 0
         distinct, counts = np.unique(values[hoods.typical & ~aside], return_counts=True)
@@ -176,7 +179,7 @@ class Errors:
 
 
 def _standardised(covariates: Floats, rows: Ints) -> Floats:
-    """Those that vary in the rows, or none if the rows are too few to estimate so many slopes."""
+    """Standardise the covariates that vary in the rows. It keeps none if the rows are too few for their slopes."""
     varies = np.ptp(covariates[rows], axis=0) > 0
     some = covariates[:, varies & (3 * varies.sum() < len(rows))]
     return (some - some[rows].mean(axis=0)) / some[rows].std(axis=0)
@@ -205,7 +208,7 @@ def _precision(lags: Floats, present: Mask, smooth: bool, scale: float, nugget: 
 
 
 def _best_precision(lags: Floats, members: Ints, scores: Floats, used: Mask) -> Floats:
-    """Under the covariance by which the scores predict one another best."""
+    """The neighbourhoods' precisions under the covariance by which the scores predict one another best."""
     present, rows = members >= 0, np.flatnonzero(used)[:_TRIAL]
     lags = lags / (np.median((lags[:, 0] * present)[used].max(axis=1)) or 1.0)
 

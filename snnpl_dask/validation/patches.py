@@ -62,7 +62,10 @@ class Patches:
 
 
 def even_places(data: Data, count: int, seed: int) -> Floats:
-    """Spread over the bounds from a hashed start. They follow from no tile, and cost no pass over the data."""
+    """Some places that are spread evenly over the data's bounds.
+
+    They follow from the seed and not from the tiles, so finding them takes no pass over the data.
+    """
     frame, start = data.frame, np.random.default_rng(salt(seed, "patches")).random(2)
     sparse = data.grid is not None and 10 * data.n < 9 * math.prod(data.grid.shape)
     steps = np.arange(count * (_CANDIDATES if sparse else 1))[:, None] / _PLASTIC ** np.array([1, 2])
@@ -84,7 +87,7 @@ def _observed(data: Data, place: Floats) -> bool:
 
 
 def _patches(data: Data, metric: Metric, size: int, places: Floats) -> list[Points]:
-    """Nearest first, around the observation that is nearest to each place."""
+    """For each place, the `size` observations around the one that is nearest to it, nearest first."""
 
     def around(place: Floats) -> tuple[Points, Floats]:
         (batch,) = nearest(data, metric, place[None], size)

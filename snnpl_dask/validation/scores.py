@@ -21,7 +21,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 
 @dataclass(frozen=True, eq=False)
 class Scored:
-    """By value."""
+    """The prediction and the scores of each held-out value."""
 
     means: Floats
     variances: Floats
@@ -34,7 +34,7 @@ class Scored:
 
     @classmethod
     def of(cls, forecast: Forecast, values: Floats, uniforms: Floats | float = 0.5) -> Self:
-        """`uniforms` spread the values that lie at a floor over the probability that the floor has."""
+        """Score a forecast. `uniforms` spread the values that lie at a floor over the probability of that floor."""
         floor = None if forecast.transform is None else forecast.transform.floor
         values = values if floor is None else np.maximum(values, floor)
         (means, variances), certain, scores = (
@@ -78,7 +78,7 @@ class ScoreSums:
     def of(
         cls, forecast: Forecast, values: Floats, scored: Scored | None = None, weights: Floats | None = None
     ) -> Self:
-        """Any `weights` have the mean 1."""
+        """Sum the scores of a forecast. Any `weights` have the mean 1."""
         each, weights = (
             scored or Scored.of(forecast, values),
             np.ones(len(values)) if weights is None else weights,
@@ -111,7 +111,7 @@ class ScoreSums:
 
 @dataclass(frozen=True, eq=False)
 class CoverageByKey:
-    """How many values were tested, and how many covered, for each of some whole numbers. They add."""
+    """How many values were tested, and how many covered, for each integer key. Counts can be added."""
 
     tested: Counter[int]
     covered: Counter[int]
@@ -125,7 +125,10 @@ class CoverageByKey:
 
     @classmethod
     def by_size(cls, sizes: Floats, covered: Mask, weights: Floats | None = None) -> Self:
-        """Keys that rise with the size, 256 to an octave. Their edges avoid round numbers, which data is full of."""
+        """Count the coverage by some size of each value, such as its distance from the data.
+
+        Keys that rise with the size, 256 to an octave. Their edges avoid round numbers, which data is full of.
+        """
         keys = np.floor(_PER_OCTAVE * np.log2(np.maximum(sizes, 1e-300)) + 0.37)
         return cls.of(keys.astype(np.int64), covered, weights)
 
@@ -149,7 +152,10 @@ class CoverageByKey:
 
 
 def crps(forecast: Forecast, values: Floats, scores: Floats) -> Floats:
-    """2 ∫ (1{y < q(x)} - Φ(x)) (q(x) - y) φ(x) dx, with q the quantiles. It has kinks at y's score and at a floor's."""
+    """The continuous ranked probability score of each value.
+
+    2 ∫ (1{y < q(x)} - Φ(x)) (q(x) - y) φ(x) dx, with q the quantiles. It has kinks at y's score and at a floor's.
+    """
     if forecast.gaussian:
         unit = (
             scores * (2 * gaussian.probability(scores) - 1)

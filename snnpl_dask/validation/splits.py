@@ -1,4 +1,4 @@
-"""Ways to part the data into what is fitted and what is predicted."""
+"""Ways to split the data into what is fitted and what is predicted."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -48,7 +48,7 @@ def holdout(data: Data, share: float, seed: int) -> Split:
 
 
 def random_folds(data: Data, count: int, seed: int) -> Iterator[Split]:
-    """Their sizes differ by at most one."""
+    """Yield the training and test data of `count` random folds, whose sizes differ by at most one."""
     if count > data.n:
         raise InputError(
             f"There are {data.n:,} observations, too few for {count} folds. Use {opt('leave_one_out', True)}."
@@ -60,7 +60,10 @@ def random_folds(data: Data, count: int, seed: int) -> Iterator[Split]:
 
 @dataclass(frozen=True)
 class _Squares:
-    """Squares are counted from the south-west. On the sphere, each row of them has its own width in degrees."""
+    """Assigns spatial squares to folds.
+
+    Squares are counted from the south-west. On the sphere, each row of them has its own width in degrees.
+    """
 
     frame: Frame
     metric: Metric
@@ -100,7 +103,7 @@ def block_folds(data: Data, metric: Metric, side: float, count: int, seed: int) 
 
 
 def station_folds(data: Data, count: int, seed: int) -> Iterator[Split]:
-    """Each place is held out at all its times."""
+    """Yield the training and test data of folds in which each place is held out at all its times."""
     for number in range(count):
         try:
             training, test = _split(

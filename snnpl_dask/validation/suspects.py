@@ -33,7 +33,7 @@ _TASKS = 16
 
 @dataclass(frozen=True, eq=False)
 class Suspects:
-    """The most unlikely first."""
+    """The suspected outliers, the most unlikely first, with the values that their neighbours suggest."""
 
     points: Points
     expected: Floats
@@ -41,7 +41,10 @@ class Suspects:
 
 
 def find_suspects(data: Data, metric: Metric, thorough: bool) -> Suspects | None:
-    """Unless `thorough`, large data is read only if its summary shows a value that stands out."""
+    """Find the suspected outliers.
+
+    Unless `thorough`, large data is read only if its summary shows a value that stands out.
+    """
     screened = data.n <= (_SCREENED_THOROUGHLY if thorough else _SCREENED)
     if data.n <= FEWEST or not (screened or thorough or _extreme_stands_out(data, metric)):
         return None
@@ -81,7 +84,7 @@ def _gaussian_limit(n: int, expected: float = FALSE_ALARM) -> float:
 
 
 def student_limit(n: int, freedom: int) -> float:
-    """The same for Student's t, within 2%. SciPy's exact quantile is slow to import."""
+    """The limit that `_gaussian_limit` gives, for Student's t, within 2%. SciPy's exact one is slow to import."""
     return math.sqrt(freedom * math.expm1(_gaussian_limit(n) ** 2 * (freedom - 1.5) / (freedom - 1) ** 2))
 
 
@@ -98,7 +101,7 @@ def _extreme_stands_out(data: Data, metric: Metric) -> bool:
 
 
 def _largest(data: Data, points: Points, sizes: Floats, count: int) -> Mask:
-    """Ties are broken at random."""
+    """A mask of the `count` points with the largest sizes. Ties are broken at random."""
     if len(points) <= count:
         return np.ones(len(points), np.bool_)
     edge = np.partition(sizes, -count)[-count]
@@ -133,7 +136,10 @@ def _screen(patches: Patches, metric: Metric) -> list[Part]:
 
 
 def _judge(hoods: Neighbourhoods, n: int) -> tuple[Mask, Errors | None]:
-    """Set aside whatever is doubtful, so that one wild value cannot hide another. Then take back what fits."""
+    """Decide which targets are suspects.
+
+    Set aside whatever is doubtful, so that one wild value cannot hide another. Then take back what fits.
+    """
     aside = np.zeros(len(hoods.targets), np.bool_)
     errors = Errors.of(hoods, aside)
     for _ in range(_ROUNDS):
@@ -157,7 +163,7 @@ def _judge(hoods: Neighbourhoods, n: int) -> tuple[Mask, Errors | None]:
 
 
 def _beyond_the_tail(errors: Errors, aside: Mask, n: int) -> Mask:
-    """Those set aside that stay there, when they are taken back in order of size until one is too large."""
+    """The targets that stay aside when those set aside are taken back, smallest first, until one is too large."""
     least = student_limit(n, errors.count - 1)
     k = int(np.clip(errors.count // 4, 4, _TAIL))
     tail = np.sort(errors.sizes[~aside])[-k - 1 :]

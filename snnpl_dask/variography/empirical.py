@@ -35,7 +35,7 @@ USUAL = Effort()
 
 @dataclass(frozen=True, eq=False)
 class Binned:
-    """Arrays are (kinds, bins), with NaN for the means of an empty bin."""
+    """The empirical semivariogram, as (kinds, bins) arrays with NaN for the means of an empty bin."""
 
     bins: Bins
     pairs: Floats
@@ -54,7 +54,10 @@ class Binned:
 def semivariogram(
     data: Data, metric: Metric, bins: Bins, seed: int = 0, step: Step | None = None, effort: Effort = USUAL
 ) -> Binned:
-    """`step` maps values, to residuals say. It is applied to the sampled observations only."""
+    """Compute the binned semivariogram.
+
+    `step` maps values, to residuals say. It is applied to the sampled observations only.
+    """
     sampler: _Sampler | SeriesSampler
     if bins.later:
         sampler = SeriesSampler(data, step, metric, seed, effort.exact, effort.gathered, bins.later[-1])

@@ -19,7 +19,7 @@ _FEWEST_PERIODS = 8
 
 
 def in_time(bins: Bins, data: Data, metric: Metric, longest: float | None = None) -> Bins:
-    """With a first bin for the very place, and classes of time lag that are a whole number of steps wide."""
+    """Extend bins for data in time: a first bin for the same place, and time lags in whole numbers of steps."""
     spacing, record = data.slices.spacing, float(np.ptp(data.slices.keys))
     steps = max(1, round(min(_CLASSES, record / (2 * spacing)) if longest is None else longest / spacing))
     width = math.ceil(steps / _CLASSES)
@@ -30,7 +30,10 @@ def in_time(bins: Bins, data: Data, metric: Metric, longest: float | None = None
 
 
 class SeriesSampler:
-    """A long record is cut into periods, and a pair lies within one. A chance is among the pairs that it gathered."""
+    """Samples the pairs of data in time.
+
+    A long record is cut into periods, and a pair lies within one. A chance is among the pairs that it gathered.
+    """
 
     def __init__(
         self, data: Data, step: Step | None, metric: Metric, seed: int, exact: int, most: int, longest: float
@@ -57,7 +60,7 @@ class SeriesSampler:
         return pair_sums(bins, self._positions, self._values, groups, len(groups), self._times), 1 / count
 
     def overall(self, bins: Bins, chances: Floats) -> Floats:
-        """By bin, among all the data's pairs within a period. The first bin is of one place."""
+        """Each bin's chance of sampling a pair, among all those within a period. The first bin is of one place."""
         return self._of_times * self._of_places * np.append(1.0, self._of_places * chances[1:])
 
 

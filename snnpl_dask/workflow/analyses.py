@@ -32,7 +32,7 @@ class Analysis:
 
 
 def list_analyses(plan: Plan) -> Iterable[list[Analysis]]:
-    """Those of each file. Also checks that every file to be read exists, and that none lies where the run writes.
+    """List each file's analyses. Also check that every input exists, and that none lies where the run writes.
 
     Files that must be copied to list their layers are listed as their turn comes, except the first.
     """
@@ -110,7 +110,7 @@ def _stem(name: str) -> str:
 
 
 def _folder_name(label: str, taken: set[str]) -> str:
-    """Labels come from users' files, and must stay inside the output on any file system."""
+    """A safe and distinct folder name for a label, which comes from a user's file and must stay in the output."""
     name = base = re.sub(r"[^\w.+-]+", "_", label)[:120].strip("._") or "layer"
     copies = 1
     while name.casefold() in taken:

@@ -46,7 +46,7 @@ class FolderStages(Stages):
         announce(files.scrub(f"{self._analysis.name}: {each}") for each in warnings)
 
     def observe(self) -> list[Any]:
-        """An input that is a store is read where it is."""
+        """Ingest the input, unless it is a store already, and return all that the observations depend on."""
         inputs, read = self._analysis.inputs, self.read
         self.entry["inputs"] = stamps = fingerprints([*inputs, *raster_files(read.layers)])
         if len(inputs) == 1 and identify(inputs[0]).kind == "store":
@@ -71,7 +71,10 @@ class FolderStages(Stages):
 
     @cached_property
     def model(self) -> FittedModel:
-        """With the input as its origin, not the store: test data and targets are read as the input was."""
+        """The fitted model, read from its file.
+
+        Its origin is the input, not the store: test data and targets are read as the input was.
+        """
         fit = load(self.at(MODEL))
         inputs = self._analysis.inputs
         stack = self.read.time is not None and len(inputs) > 1

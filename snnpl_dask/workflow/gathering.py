@@ -31,7 +31,7 @@ from snnpl_dask.workflow.stages import MODEL
 def gather(
     plan: Plan, analyses: Sequence[Analysis], force: bool, check_lock: Callable[[], None]
 ) -> dict[str, Any]:
-    """A stage of the whole run, which is done again when any map has changed. Gives its record."""
+    """Join the analyses' maps in one cube, unless none has changed since the last time. Returns the stage's record."""
     assert plan.predict is not None and plan.gather is not None
     maps = [analysis.at(str(plan.predict.output)) for analysis in analyses]
     ledger = Ledger(Analysis(plan.gather, (), plan.read, plan.output), force, check_lock)
@@ -67,7 +67,7 @@ def _write(plan: Plan, analyses: Sequence[Analysis], maps: list[str], output: st
 
 
 def _scalars(store: str) -> Mapping[str, Any]:
-    """From its metadata, with no pass over its values."""
+    """A store's scalar coordinates, read from its metadata alone."""
     layer = read_input(store, ReadOptions())
     return layer.scalars if isinstance(layer, Raster) else layer.source.scalars
 
@@ -80,7 +80,7 @@ def _raster(address: str, layer: ReadOptions, scalars: Any) -> Raster:
 
 
 def _cube(rasters: list[Raster], names: list[str], dimension: str) -> Raster:
-    """Along the analyses' own coordinate, the dates in their names, or else their numbers."""
+    """Stack the maps along the analyses' own coordinate, the dates in their names, or else their numbers."""
     try:
         return stacked(rasters, names, dimension, "analysis")
     except NoDateInName:
@@ -93,7 +93,7 @@ def _cube(rasters: list[Raster], names: list[str], dimension: str) -> Raster:
 
 
 def _copied(cubes: list[Raster], flipped: bool, cells: Points) -> TileResult:
-    """A tile is a whole block of the cube."""
+    """Copy the values of one tile, which is a whole block of the cube, from the maps."""
     steps, rows, columns = np.unravel_index(cells.ids, (len(cubes[0].steps), *cubes[0].grid.shape))
     rows = cubes[0].grid.shape[0] - 1 - rows if flipped else rows
     block = [slice(int(each.min()), int(each.max()) + 1) for each in (steps, rows, columns)]

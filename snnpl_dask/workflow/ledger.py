@@ -18,7 +18,7 @@ _SIDECARS = (".prj", ".hdr", ".tfw")
 
 
 def fingerprints(addresses: Iterable[str | None]) -> dict[str, str]:
-    """Of each file that reading these takes, and of those beside it that hold its CRS or nodata."""
+    """A stamp for each file behind these addresses, and for those beside it that hold its CRS or nodata."""
     every = []
     for address in files.files_behind(addresses):
         every.append(address)
@@ -36,7 +36,10 @@ def write_json(address: str, content: Any) -> None:
 
 
 class Ledger:
-    """A stage is entered only after its output is whole, so a run may be killed at any moment."""
+    """Runs stages, skips those that are up to date, and records them.
+
+    A stage is entered only after its output is whole, so a run may be killed at any moment.
+    """
 
     def __init__(self, analysis: Analysis, force: bool, check_lock: Callable[[], None]) -> None:
         self._analysis, self._force, self._check_lock = analysis, force, check_lock

@@ -96,7 +96,7 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
 
 
 def _beside(output: str, name: str) -> str:
-    """zinc.tif has zinc.model.json and zinc.report.html."""
+    """The path of a file beside the output: zinc.tif has zinc.model.json and zinc.report.html."""
     if files.suffix(output) == ".gz":
         output = files.with_suffix(output, "")
     return files.with_suffix(output, f".{name}")
@@ -122,7 +122,7 @@ class _Afresh:
 
 
 class _MapStages(Stages):
-    """The input is read where it is, so the model names it and not a copy."""
+    """The stages of `map`. The input is read where it is, so the model names it and not a copy."""
 
     def __init__(self, work: Work, data: Data, read: ReadOptions, places: dict[str, str]) -> None:
         self._opened, self._places, self._given = data, places, read
@@ -150,7 +150,7 @@ class _MapStages(Stages):
         return self._opened
 
     def refit_options(self, validation: ValidateOptions) -> FitOptions:
-        """The kind of model that made the map, unless folds are to test the choice as well."""
+        """Options that refit the kind of model that made the map, unless folds are to test the choice as well."""
         options, fit = self.work.fit, self.model
         if not fit.candidates or validation.design not in ("holdout", "leave_one_out", "test"):
             return options

@@ -52,7 +52,7 @@ class Paths:
         return files.locate(text if whole else os.path.join(self.folder, text))
 
     def _covariate(self, value: Any) -> str:
-        """A raster's address, or else a column's name, which may well hold a dot or a slash."""
+        """Resolve a covariate as a raster's address, or else leave it as a column's name, dots and slashes included."""
         text = self.text("covariate", value)
         address = self._resolve(text)
         path = files.split_layer(address)[0]

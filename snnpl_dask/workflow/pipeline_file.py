@@ -70,7 +70,7 @@ class Plan:
 
 
 def raster_files(covariates: tuple[str, ...]) -> list[str]:
-    """Once a plan is read, a raster has a whole address, which a column's name is not."""
+    """The files among a plan's covariates: there a raster has an absolute address, and a column's name is not one."""
     return [
         files.split_layer(entry)[0] for entry in covariates if files.is_url(entry) or os.path.isabs(entry)
     ]
@@ -82,7 +82,7 @@ def target_files(options: PredictOptions) -> list[str]:
 
 
 def read_plan(path: files.Address, date: datetime.date | None = None, **overrides: Any) -> Plan:
-    """`overrides` replace top-level keys."""
+    """Read and check a pipeline file. `overrides` replace top-level keys."""
     content, address = syntax.load(path), files.locate(path)
     paths = Paths(os.path.dirname(address), date or datetime.datetime.now(datetime.UTC).date())
     try:
@@ -135,7 +135,7 @@ def _check_keys(content: Mapping[Any, Any], known: tuple[str, ...]) -> None:
 
 
 def _keywords(name: str, content: Mapping[str, Any], paths: Paths) -> dict[str, Any] | None:
-    """None for a stage that is left out."""
+    """The keywords of one section, with their paths resolved; None for a stage that is left out."""
     section = content.get(name, False if name in _IMPLIED else None)
     if name in _OPTIONAL_STAGES and section is False:
         return None
@@ -187,7 +187,7 @@ def _check_gather(plan: Plan) -> None:
 
 
 def _check_outputs(plan: Plan) -> None:
-    """Each is a name of its own within an analysis's folder."""
+    """Refuse outputs that do not each have a name of their own within an analysis's folder."""
     names = {
         "fit: parameter_map": plan.fit.parameter_map,
         "validate: output": plan.validate and plan.validate.output,

@@ -30,7 +30,7 @@ def scrubbed(value: Any) -> Any:
 
 
 class Record:
-    """It is saved as "running" first, so a run that is killed outright still leaves one."""
+    """A run's JSON record. It is saved as "running" first, so a run that is killed outright still leaves one."""
 
     def __init__(self, plan: Plan) -> None:
         self._started = datetime.datetime.now(datetime.UTC)
@@ -87,5 +87,5 @@ def _row(analysis: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _inert(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+    """Quote text that starts like a formula, which a spreadsheet would otherwise run."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell

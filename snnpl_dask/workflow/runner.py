@@ -32,7 +32,7 @@ def run(pipeline: files.Address, **options: Any) -> dict[str, Any]:
 
 
 def run_plan(plan: Plan, force: bool = False) -> dict[str, Any]:
-    """The run's record. Its outcome is "done" or "not converged"; any other is recorded and raised."""
+    """Run a plan and return its record: "done" or "not converged". A failure is recorded and raised."""
     analyses = _listed(plan)
     with ExitStack() as stack:
         with files.writing(plan.output):
@@ -63,7 +63,10 @@ def run_plan(plan: Plan, force: bool = False) -> dict[str, Any]:
 
 
 def _listed(plan: Plan) -> Iterable[list[Analysis]]:
-    """A scheduled run whose input has not come is recorded. A first run that is refused creates nothing."""
+    """List the plan's analyses.
+
+    A scheduled run whose input has not come is recorded. A first run that is refused creates nothing.
+    """
     try:
         return list_analyses(plan)
     except (InputError, RunError) as error:
@@ -76,7 +79,10 @@ def _listed(plan: Plan) -> Iterable[list[Analysis]]:
 def _analyse(
     plan: Plan, analysis: Analysis, force: bool, check_lock: Callable[[], None], entries: list[dict[str, Any]]
 ) -> None:
-    """Bad data in one analysis does not hold up the others. A failing disk or cluster stops them all."""
+    """Run one analysis, and add its entry to the record.
+
+    Bad data in one analysis does not hold up the others. A failing disk or cluster stops them all.
+    """
     ledger = Ledger(analysis, force, check_lock)
     entry: dict[str, Any] = {"name": analysis.name, "outcome": "unfinished", "stages": ledger.stages}
     entries.append(entry)
@@ -93,7 +99,7 @@ def _analyse(
 
 
 def _release_copies(inputs: Sequence[str]) -> None:
-    """Those of many files would fill a disk, on the driver or on a worker."""
+    """Delete the local copies of inputs, on the driver and the workers. Those of many files would fill a disk."""
     copied = [address for address, member in map(files.split_archive, inputs) if needs_copy(address, member)]
     copies.release(copied)
     if copied and (client := active_client()) is not None:

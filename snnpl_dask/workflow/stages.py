@@ -57,7 +57,10 @@ class Keeper(Protocol):
 
 
 class Stages(ABC):
-    """A stage reads what earlier ones wrote, so it makes no difference whether they ran or were skipped."""
+    """Runs the stages of one analysis in order.
+
+    A stage reads what earlier ones wrote, so it makes no difference whether they ran or were skipped.
+    """
 
     def __init__(self, work: Work, ledger: Keeper, entry: dict[str, Any], read: ReadOptions) -> None:
         self.work, self.ledger, self.entry, self.read = work, ledger, entry, read
@@ -78,7 +81,7 @@ class Stages(ABC):
 
     @abstractmethod
     def stamps(self, addresses: Iterable[Any]) -> dict[str, str]:
-        """What changes when one of these files does."""
+        """A stamp for each of these files, which changes when the file does."""
 
     @abstractmethod
     def tell(self, warnings: Iterable[str]) -> None: ...
@@ -166,7 +169,7 @@ class Stages(ABC):
         parameter_map.write(self.model, self.data, output)
 
     def refit_options(self, validation: ValidateOptions) -> FitOptions:
-        """Of a fit to the values that are not held out."""
+        """The options of a validation's fit to the values that are not held out."""
         return self.work.fit
 
     def _validate(self, options: ValidateOptions, output: str) -> dict[str, Any]:

@@ -39,7 +39,10 @@ class Fold:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Arrays have a row for each held-out value, fold by fold. A value may be held out in several folds."""
+    """The held-out values of a matched validation, with their folds and their distances from the data.
+
+    Arrays have a row for each held-out value, fold by fold. A value may be held out in several folds.
+    """
 
     sample: Data
     points: Points  # of the sample
@@ -51,7 +54,7 @@ class Design:
 
     @classmethod
     def of(cls, data: Data, metric: Metric, targets: Points | None, seed: int) -> Self:
-        """`targets` are a random sample of the map's, in a random order. Their values are not used."""
+        """Design the folds for `targets`, a random sample of the map's in a random order. Their values are not used."""
         if data.n < 2:
             raise InputError("There is only one observation. A validation needs more data.")
         remote, nearest = Remoteness.of(data, metric, _anywhere(data, seed) if targets is None else targets)
@@ -76,7 +79,7 @@ class Design:
         return replace(design, held=Remoteness.joined(held))
 
     def split(self, fold: Fold) -> tuple[Data, Points]:
-        """What is left of the sample, and the values that it is to predict."""
+        """A fold's training data, and the values that it is to predict."""
         training = _as_data(self.sample, self.points.take(~fold.hidden))
         if fold.outside is not None:
             second = training.source.secondary.thinned(fold.outside, 1.0)
@@ -113,7 +116,7 @@ class Design:
 
     @cached_property
     def parts(self) -> Ints:
-        """Which of `PARTS` each value is in. A group is in one."""
+        """Which of `PARTS` each value is in. All the values of a group are in the same one."""
         return np.unique(self.groups, return_inverse=True)[1] % PARTS
 
     @cached_property
@@ -127,7 +130,10 @@ class Design:
 
     @cached_property
     def weights(self) -> Floats:
-        """They add up to 1. Each target shares its own among the values of its kind that are about as remote."""
+        """The weights that make the held-out values stand for the targets.
+
+        They add up to 1. Each target shares its own among the values of its kind that are about as remote.
+        """
         if self.targets is None:
             return self.beside / self.beside.sum()
         weights, shares, kinds = np.zeros(len(self.groups)), self.shares, self.held.kinds
@@ -147,7 +153,7 @@ class Design:
 
 
 def _spread(wanted: Floats, found: Floats, shares: Floats) -> Floats:
-    """Weights on the distances that were found, which add up to the number of those that are wanted."""
+    """Weight the distances that were `found` to match those `wanted`. The weights add up to the number wanted."""
     logs = np.log(np.maximum(found, 1e-6 * found.max() or 1.0))
     # A target beyond the tests leans on several of the most remote, and not on one.
     order = np.argsort(logs)

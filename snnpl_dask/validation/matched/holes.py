@@ -47,7 +47,7 @@ class Holes:
         self._tree = KDTree(self.positions, balanced_tree=False)
 
     def rows_of(self, observations: Points) -> Ints:
-        """Where some of the sample's observations are in it."""
+        """The rows in the sample of some of its observations."""
         n = len(self._points)
         return first_alike(np.vstack([self._points.identity, observations.identity]))[n:]
 
@@ -64,7 +64,7 @@ class Holes:
         return np.unique(near)
 
     def sweep(self, centres: Ints, targets: Remoteness, spare: Ints) -> list[HoleFold]:
-        """Holes for the targets in turn, each in the emptiest fold that has room.
+        """Make a hole for each target in turn, in the emptiest fold that has room.
 
         A few targets give too few holes, so those are then made again around some `spare` rows.
         """
@@ -110,7 +110,10 @@ class Holes:
                     yield fold
 
     def _hole(self, centre: int, own: float, other: float, lag: float) -> Hole:
-        """It leaves at least half of the sample, and of the centre's step unless the target's step has no data."""
+        """Make one hole around a centre.
+
+        It leaves at least half of the sample, and of the centre's step unless the target's step has no data.
+        """
         rows = np.array(self._tree.query_ball_point(self.positions[centre], own * (1 - 1e-6)), np.int64)
         distances = np.linalg.norm(self.positions[rows] - self.positions[centre], axis=1)
         order = np.lexsort([rows, distances.astype(np.float32), rows != centre])
@@ -126,7 +129,7 @@ class Holes:
 
 
 def _within(lags: Floats, lag: float) -> Ints:
-    """The rows at no lag or a shorter one, as far as they leave half of all."""
+    """The rows whose lag is 0 or below `lag`, cut at the median lag so that about half remain."""
     return np.flatnonzero((lags == 0) | (lags < min(lag * (1 - 1e-6), np.median(lags))))
 
 
@@ -140,7 +143,7 @@ def _by_depth(rows: Ints, count: int) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Outside:
-    """As a step, it keeps the points that lie in none of some discs."""
+    """A step that keeps the points that lie in none of some discs."""
 
     metric: Metric
     centres: Floats  # positions

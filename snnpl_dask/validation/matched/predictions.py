@@ -27,7 +27,7 @@ _APART = 0.4  # knots, in the logarithm of the kriging variance
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """They are neither calibrated nor inflated."""
+    """A model's predictions of a design's held-out values, neither calibrated nor inflated."""
 
     design: Design
     forecast: Forecast
@@ -39,7 +39,7 @@ class Predictions:
     def of(
         cls, design: Design, model: Model, refit: Refit, neighbors: int, seed: int, beside: int | None = None
     ) -> Self:
-        """`beside` is a smaller number of neighbours, for the values that lie beside the data."""
+        """Predict every fold. `beside` is a smaller number of neighbours, for the values that lie beside the data."""
         model = replace(model, calibration=None, inflation=1.0)
         work = partial(_predict, design, model, refit, (beside or neighbors, neighbors), seed)
         trend, centre, spread, *rest = np.hstack(run.map_local(work, design.folds))
@@ -84,7 +84,7 @@ class Predictions:
         return replace(self.forecast, spread=self.forecast.spread * np.sqrt(factors))
 
     def with_noise(self, forecast: Forecast) -> Forecast:
-        """The forecast of the measured values."""
+        """Add the measurement noise to a forecast, so that it is one of the measured values."""
         return replace(forecast, spread=np.sqrt(forecast.spread**2 + self.noise))
 
     @property
@@ -93,7 +93,10 @@ class Predictions:
         return self.design.tested.values <= (-np.inf if floor is None else floor)
 
     def _knots(self) -> Floats:
-        """The usual kriging variance beside the data, that of the targets, and that of the most remote of them."""
+        """The knots of the calibration, as logarithms of the kriging variance.
+
+        The usual kriging variance beside the data, that of the targets, and that of the most remote of them.
+        """
         logs = np.log(np.maximum(self.kriged, 1e-300))
         order = np.argsort(logs)
         wanted = np.interp([0.5, 0.92], np.cumsum(self.design.weights[order]), logs[order])

@@ -21,7 +21,7 @@ _AT_THE_PLACE = 0.1  # of the distance to the nearest observation
 
 @dataclass(frozen=True, eq=False)
 class Remoteness:
-    """Three distances for each place."""
+    """Three distances from each place to the data: in its own slice, in other slices, and in time."""
 
     own: Floats  # to the nearest observation of its own step
     other: Floats  # to the nearest of another step or of the second variable; 0 if one is at the place
@@ -29,7 +29,7 @@ class Remoteness:
 
     @classmethod
     def of(cls, data: Data, metric: Metric, places: Points) -> tuple[Self, Points]:
-        """The distances, and the nearest observation to each place."""
+        """Measure how far some places are from the data. Also returns the nearest observation to each."""
         found = Found(metric)
         index, lags = found.search(data, places.identity, 1)
         pool, rows = found.pool()

@@ -31,7 +31,7 @@ _REACH = 3.5  # of the target's distance from the data
 
 @dataclass(frozen=True, eq=False)
 class _Patches:
-    """As a step, it keeps the observations of some patches."""
+    """A step that keeps the observations of some patches."""
 
     metric: Metric
     data: Data

@@ -32,8 +32,9 @@ def standard_error(terms: Floats, weights: Floats, groups: Ints) -> float:
 
 @dataclass(frozen=True, eq=False)
 class MatchedScores:
-    """Held-out values match the targets in their distance from the data, and in little else.
+    """The scores that a map should have at its targets.
 
+    Held-out values match the targets in their distance from the data, and in little else.
     So their errors are scaled by the model's standard deviation at the targets, over that at the held-out values.
     """
 
@@ -52,7 +53,7 @@ class MatchedScores:
         calibrated: bool,
         optimism: float,
     ) -> Self:
-        """`predictor` makes the map. With `calibrated`, its model was calibrated by these predictions."""
+        """Score the map that `predictor` makes. With `calibrated`, its model was calibrated by these predictions."""
         design, model = predictions.design, predictor.model
         weights, tested, forecast = design.weights, design.tested, predictions.forecast
         if calibrated:
@@ -95,7 +96,10 @@ class MatchedScores:
 
     @property
     def baselines(self) -> dict[str, dict[str, float]]:
-        """The plain mean is as good at one distance as at another, so it is not scaled."""
+        """The baselines' scores, with those of inverse distance weighting scaled to the targets.
+
+        The plain mean is as good at one distance as at another, so it is not scaled.
+        """
         found = self.total.baselines
         return found | {"idw": {name: value * self.scale for name, value in found["idw"].items()}}
 
