@@ -38,7 +38,7 @@ class Correlation:
     def of_terms(cls, field: Field, lags: tuple[float, float], names: Sequence[str]) -> Self:
         """Tabulate a covariance that is a sum of terms.
 
-        It may have any number of slices. The derivatives are of the covariance, over a variance that they hold constant.
+        There may be many slices. The derivatives are of the covariance, over a variance that they hold constant.
         Below the first of the two lags, two places are one.
         """
         family = field.family
