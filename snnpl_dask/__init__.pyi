@@ -1122,7 +1122,7 @@ def predict(
     xarray.Dataset or Predicted
         `prediction` and `variance` at the targets. With `output` they are written there instead, and the
         result is a dictionary that says what was written. `quantile` and `exceed` add variables. With `zones`,
-        the results are those of each zone's mean.
+        the results are those of each zone's mean, in each step for a model in time.
 
     Examples
     --------
@@ -1274,7 +1274,7 @@ def predict(
     xarray.Dataset or Predicted
         `prediction` and `variance` at the targets. With `output` they are written there instead, and the
         result is a dictionary that says what was written. `quantile` and `exceed` add variables. With `zones`,
-        the results are those of each zone's mean.
+        the results are those of each zone's mean, in each step for a model in time.
 
     Examples
     --------

@@ -29,7 +29,7 @@ def predict(model: Fit | Address, data: Any = None, **options: Any) -> xarray.Da
     xarray.Dataset or Predicted
         `prediction` and `variance` at the targets. With `output` they are written there instead, and the
         result is a dictionary that says what was written. `quantile` and `exceed` add variables. With `zones`,
-        the results are those of each zone's mean.
+        the results are those of each zone's mean, in each step for a model in time.
 
     Examples
     --------

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -17,36 +17,52 @@ from snnpl_dask.io.source.crs import reference_of
 from snnpl_dask.jobs.map_tiles import Mapper
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.simulation.conditional import Block, Conditional
+from snnpl_dask.simulation.fields import NO_KEYS, Domain, places_and_times
 from snnpl_dask.simulation.sites import Sites
 from snnpl_dask.simulation.spectral import COMPONENTS
 from snnpl_dask.wording import opt
 
 
-def scan_sites(targets: Targets, crs: str | None, geographic: bool) -> tuple[Sites, Data]:
-    """The targets' locations in a model's CRS. Masks play no part, so that they only hide part of a field."""
+def scan_sites(targets: Targets, crs: str | None, geographic: bool) -> "Scanned":
+    """The targets' places in a model's CRS. Masks play no part, so that they only hide part of a field."""
+    own, count, times = targets.layout, targets.n, NO_KEYS
+    if targets.clock is not None:
+        own, times = places_and_times(own)
+        count = sum(len(own.read(tile)) for tile in range(own.tile_count))
     moved = crs is not None and crs != targets.crs
-    sites = Sites(targets.layout, reprojector(targets.crs, crs) if moved else None)
-    layout = sites if moved or targets.grid is None else targets.layout
+    sites = Sites(own, reprojector(targets.crs, crs) if moved else None)
+    layout = sites if moved or targets.grid is None else own
     data = Data.scan(Source(layout, crs, geographic, reference_of(crs).coordinate_unit))
     if geographic and max(-data.frame.south, data.frame.north) > 90 + 1e-6:
         raise InputError(
             "The model is of longitude and latitude, but the targets' y goes beyond 90. "
             f"Give their {opt('crs')}."
         )
-    return sites, data
+    return Scanned(sites, data, count, times)
 
 
-def distinct_sites(sites: Sites, data: Data, count: int, flat: bool) -> tuple[Sites, Data]:
-    """The same with each place once, on a plane or on the sphere. There were `count` targets."""
-    if not flat and (merged := sites.on_sphere(data)) is not None:
-        return merged, Data.scan(replace(data.source, layout=merged))
-    if data.source.layout is sites and data.n == count:
-        data = replace(data, source=replace(data.source, layout=replace(sites, distinct=True)))
-    return sites, data
+class Scanned(NamedTuple):
+    """The places and times of some targets, before a model's metric says which places are one."""
+
+    sites: Sites
+    places: Data
+    given: int  # places, with any repeats
+    times: Floats
+
+    def distinct(self, flat: bool) -> tuple[Sites, Domain]:
+        """With each place once, on a plane or on the sphere."""
+        sites, data = self.sites, self.places
+        if not flat and (merged := sites.on_sphere(data)) is not None:
+            sites, data = merged, Data.scan(replace(data.source, layout=merged))
+        elif data.source.layout is sites and data.n == self.given:
+            data = replace(data, source=replace(data.source, layout=replace(sites, distinct=True)))
+        return sites, Domain(data, self.times)
 
 
 @dataclass(frozen=True, eq=False)
 class ConditionalDraw:
+    """Draws the conditional fields of a tile of targets."""
+
     mapper: Mapper
     sites: Sites  # of targets that are in the data's CRS already
     conditional: Conditional
@@ -66,8 +82,8 @@ class ConditionalDraw:
         """`crs` is the data's."""
         predictor = mapper.predictor
         scanned = scan_sites(targets, crs, data.source.geographic)
-        sites, places = distinct_sites(*scanned, targets.n, predictor.model.metric.flat)
-        conditional = Conditional.of(predictor, data, places, count, seed, simulator, components)
+        sites, domain = scanned.distinct(predictor.model.metric.flat)
+        conditional = Conditional.of(predictor, data, domain, count, seed, simulator, components)
         return cls(mapper, replace(sites, reproject=None), conditional)
 
     def __call__(self, targets: Points) -> TileResult:

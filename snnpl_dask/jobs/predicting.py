@@ -23,7 +23,6 @@ from snnpl_dask.io.storage import files
 from snnpl_dask.jobs.labels import labels_for
 from snnpl_dask.jobs.map_tiles import Mapper, MapPlan, lacking, map_warnings, possible_values
 from snnpl_dask.kriging.predictor import Predictor
-from snnpl_dask.model.family import Family
 from snnpl_dask.modelling.outliers import as_mapped, with_gaps, with_spikes
 from snnpl_dask.observations import of_model
 from snnpl_dask.options import split_options
@@ -57,10 +56,9 @@ def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     """Predict from data that is open and has the model's covariates, on whatever cluster is current."""
     data = as_mapped(fit, data)
     if options.zones is not None:
-        refuse_joint(fit.model.field.family, opt("zones"))
         from snnpl_dask.jobs.zone_means import predict_zones
 
-        return predict_zones(fit, data, options, partial(plan, fit, data))
+        return predict_zones(fit, data, options, partial(plan, fit, data, whole_series=True))
     ready = plan(fit, data, options)
     targets, mapper, warnings = ready.targets, ready.mapper, list(ready.warnings)
     labels = labels_for(fit, data, options.names, options.dtype)
@@ -80,24 +78,11 @@ def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     }
 
 
-def refuse_joint(family: Family, flag: str) -> None:
-    if family.axis.option:
-        kind = opt(family.axis.option)
-        raise InputError(
-            f"{flag} needs fields that honour the data, which a model with {kind} cannot draw. Fit without {kind}."
-        )
-
-
 def check_targets(data: Data, options: PredictOptions) -> None:
     """Refuse, before any fit, targets that miss the data or lack a covariate."""
     names = columns_behind(data.source.covariate_names, data.source.categories)
     rasters = covariate_rasters(data) | covariate_arrays(data) | given_rasters(names, options)
     check_columns(options, [name for name in names if name not in rasters])
-    if options.zones is not None and (data.source.clock or data.source.secondary):
-        raise InputError(
-            f"{opt('zones')} needs fields that honour the data, "
-            f"so it goes with neither {opt('time')} nor {opt('secondary')}."
-        )
     # A table's columns are chosen as the model's were, and reading it twice would be slow.
     like = options.like
     if (
@@ -110,7 +95,8 @@ def check_targets(data: Data, options: PredictOptions) -> None:
             check_output(targets, options.output)
 
 
-def plan(fit: FittedModel, data: Data, options: PredictOptions) -> MapPlan:
+def plan(fit: FittedModel, data: Data, options: PredictOptions, whole_series: bool = False) -> MapPlan:
+    """Check a prediction and set it up. With `whole_series` a tile holds all its times, as simulation needs."""
     of_model.check_crs(fit, data)
     refuse(FitOptions(marginal=fit.model.field.family.marginal.name, kriging=options.kriging), Facts())
     if options.output is not None:
@@ -118,7 +104,8 @@ def plan(fit: FittedModel, data: Data, options: PredictOptions) -> MapPlan:
         files.refuse_overwrite(options.output, [*own, *files_read(fit, options)])
     names, categories = fit.model.trend.covariates, categories_of(fit, data)
     rasters = covariate_rasters(data) | covariate_arrays(data) | model_rasters(fit, options, categories)
-    targets = choose_targets(options, fit, data, own_covariates(names, categories, rasters), spread=True)
+    columns = own_covariates(names, categories, rasters)
+    targets = choose_targets(options, fit, data, columns, spread=True, whole_series=whole_series)
     seed = fit.settings.get("seed", 0)
     mapper = Mapper(
         Predictor.of(

@@ -25,17 +25,18 @@ from snnpl_dask.io.output.results import (
 from snnpl_dask.io.source.options import ArrayLayer, ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.jobs import predicting
-from snnpl_dask.jobs.field_tiles import ConditionalDraw, distinct_sites, scan_sites
+from snnpl_dask.jobs.field_tiles import ConditionalDraw, scan_sites
 from snnpl_dask.jobs.labels import labels_for
 from snnpl_dask.jobs.map_tiles import map_warnings
 from snnpl_dask.kriging.predictor import Predictor
+from snnpl_dask.model.axes import VARIABLE
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.model.trend import Trend
 from snnpl_dask.modelling.outliers import as_mapped
 from snnpl_dask.modelling.problem_setup import metric_for
-from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.observations import of_model
+from snnpl_dask.observations.second_variable import prepare_secondary
 from snnpl_dask.options import split_options
 from snnpl_dask.results import model_file
 from snnpl_dask.results.fitted_model import DataRecord, FittedModel, as_fit
@@ -43,13 +44,11 @@ from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.settings import jobs
 from snnpl_dask.settings.fitting import FitOptions
 from snnpl_dask.settings.plan import accepted
-from snnpl_dask.settings.refusals import Facts
+from snnpl_dask.settings.refusals import Facts, refuse_simulator
 from snnpl_dask.settings.simulating import SimulateOptions
-from snnpl_dask.simulation.choose import choose_simulator
 from snnpl_dask.simulation.sites import Sites
-from snnpl_dask.simulation.space_time import SpaceTime, places_and_times
 from snnpl_dask.simulation.spectral import COMPONENTS
-from snnpl_dask.simulation.values import Fields, Realisations, without_nugget
+from snnpl_dask.simulation.values import Realisations, without_nugget
 from snnpl_dask.targets.from_options import categories_of, choose_targets
 from snnpl_dask.wording import opt
 
@@ -76,8 +75,7 @@ def simulate(model: FittedModel | files.Address | None = None, data: Any = None,
             f"Give a fitted model, or {opt('data')} with {opt('fix')}."
         )
     field = _field(fit, settings)
-    if settings.conditional:
-        predicting.refuse_joint(field.family, opt("conditional", True))
+    refuse_simulator(settings.simulator, field.family.structure.name, settings.conditional)
     if fit is not None:
         fit = replace(fit, model=replace(fit.model, field=field))
     if output is not None:
@@ -128,6 +126,7 @@ def simulate(model: FittedModel | files.Address | None = None, data: Any = None,
 
 
 def _field(fit: FittedModel | None, options: SimulateOptions) -> Field:
+    """The field to draw: the model's with any overrides, or that of the given parameters."""
     if fit is None:
         if not options.fix:
             raise InputError(
@@ -141,7 +140,8 @@ def _field(fit: FittedModel | None, options: SimulateOptions) -> Field:
                 f"Name their column or dimension with {opt('time')}."
             )
         settings = FitOptions(**form, time_model=options.time_model)
-        family = accepted(settings, Facts(steps=2 if options.time else None)).family
+        second = 3 if options.conditional and "correlation" in options.fix else None
+        family = accepted(settings, Facts(steps=2 if options.time else None, second=second)).family
         return Field(family, family.completed(options.fix))
     for name in ("covariance", "marginal", "anisotropic", "time_model", "distance"):
         if getattr(options, name) is not None:
@@ -179,6 +179,13 @@ def _observations(
 def _unfitted(field: Field, data: Data, options: SimulateOptions) -> FittedModel:
     """Given parameters, in the form of a fit to some data."""
     model, warnings = _plain_model(field, data, options)
+    if field.family.axis == VARIABLE:
+        if data.source.secondary is None:
+            raise InputError(
+                f"These parameters are of two variables. Give the second with {opt('secondary')}."
+            )
+        transformed = prepare_secondary(data, model.plain_metric, model.transform, options.seed)[1]
+        model = replace(model, secondary_transformed=transformed)
     return FittedModel(model, math.nan, data.n, 0, True, warnings, [], {}, {}, DataRecord.of(data), None, 0.0)
 
 
@@ -189,17 +196,18 @@ def _plain_model(field: Field, data: Data, options: SimulateOptions) -> tuple[Mo
             f"{opt('anisotropic', True)} needs a plane. "
             f"Use {opt('distance', 'equirectangular')}, or projected targets."
         )
-    return Model(field, metric, Trend()), warnings
+    field.family.structure.check(field.params, metric.flat)
+    return Model(field, metric, Trend(), clock=data.source.clock), warnings
 
 
 def _conditional(fit: FittedModel, data: Data, options: SimulateOptions) -> _Job:
-    plan = predicting.plan(fit, data, options.prediction)
+    plan = predicting.plan(fit, data, options.prediction, whole_series=True)
     if options.output is not None:
         check_output(plan.targets, options.output)
     how = options.realizations, options.seed, options.simulator, options.components or COMPONENTS
     draw = ConditionalDraw.of(plan.targets, plan.mapper, data, data.crs or fit.data.crs, *how)
     warnings = plan.warnings if fit.settings else [*fit.warnings, *plan.warnings]
-    return _Job(plan.targets, draw, fit.model, draw.conditional.fields.simulator.name, warnings, plan.key)
+    return _Job(plan.targets, draw, fit.model, draw.conditional.fields.name, warnings, plan.key)
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,18 +241,12 @@ def _unconditional(
             f"{opt('simulator', 'circulant')} needs a grid in the model's own CRS. "
             f"Use {opt('simulator', 'sequential')}."
         )
-    spatial, times = _in_space(targets)
-    sites, places = scan_sites(spatial, crs, geographic)
-    model, warnings = (fit.model, []) if fit else _plain_model(field, places, options)
-    sites, places = distinct_sites(sites, places, spatial.n, model.metric.flat)
+    scanned = scan_sites(targets, crs, geographic)
+    model, warnings = (fit.model, []) if fit else _plain_model(field, scanned.places, options)
+    sites, domain = scanned.distinct(model.metric.flat)
     drawn = without_nugget(field) if options.noise_free else field
     how = model.plain_metric, options.seed, options.simulator, options.components or COMPONENTS
-    fields: Fields | SpaceTime
-    if times is None:  # of two variables, the first
-        alone = Field(drawn.family.spatial, drawn.params)
-        fields = Fields(choose_simulator(places, alone, *how), options.realizations)
-    else:
-        fields = SpaceTime.of(places, times, drawn, options.realizations, *how)
+    fields = domain.fields(drawn, options.realizations, *how)
     local = None
     if fit and data and model.local:
         local = Predictor.of(model, data, options.krige_neighbors, fit.settings.get("seed", 0))
@@ -257,15 +259,6 @@ def _unconditional(
     key = _key(model, crs, rasters)
     key = key and [*key, data and data.summary.checksum]
     return _Job(targets, draw, model, fields.name, [*targets.warnings, *warnings], key)
-
-
-def _in_space(targets: Targets) -> tuple[Targets, Floats | None]:
-    """The targets' places, and their distinct times if they have any."""
-    if targets.clock is None:
-        return targets, None
-    layout, times = places_and_times(targets.layout)
-    n = sum(len(layout.read(tile)) for tile in range(layout.tile_count))
-    return replace(targets, layout=layout, n=n, clock=None, time_axis=None), times
 
 
 def _key(model: Model, crs: str | None, rasters: dict[str, str]) -> list[Any] | None:

@@ -1,4 +1,4 @@
-"""Predict the mean of each zone, with its uncertainty."""
+"""Predict the mean of each zone in each time step, with its uncertainty."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from snnpl_dask.io.loading.masks import grid_bounds
 from snnpl_dask.io.loading.targets import Targets, reprojector
 from snnpl_dask.io.loading.zones import Finder, PolygonFinder, Zones, read_zones
 from snnpl_dask.io.output.zones import check_zone_output, write_zones, zone_dataset
+from snnpl_dask.io.raster.raster import TimeAxis
 from snnpl_dask.io.storage import files
 from snnpl_dask.jobs.field_tiles import ConditionalDraw
 from snnpl_dask.jobs.labels import labels_for
@@ -23,6 +24,7 @@ from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.results.fitted_model import FittedModel
 from snnpl_dask.runtime import run
 from snnpl_dask.settings.predicting import PredictOptions
+from snnpl_dask.simulation.fields import places_and_times
 from snnpl_dask.simulation.zone_means import Questions, ZoneTotals, zone_sums
 from snnpl_dask.targets.cell_areas import cell_areas
 from snnpl_dask.targets.small_zones import Overlaps
@@ -34,7 +36,7 @@ _MOST_SUMS = 2**23  # zones times realisations that a tile works on at once
 def predict_zones(
     fit: FittedModel, data: Data, options: PredictOptions, prepare: Callable[[PredictOptions], MapPlan]
 ) -> Any:
-    """A dataset along `zone`, or with an output what was written."""
+    """A dataset along `zone` and any times, or with an output what was written."""
     zones = read_zones(options.zones)
     if options.output is not None:
         check_zone_output(zones, options.output)
@@ -47,9 +49,12 @@ def predict_zones(
         options = replace(options, like=options.zones)
     plan = prepare(options)
     targets, count = plan.targets, len(zones.attributes)
-    members = _Members(targets, zones.finder, reprojector(targets.crs, zones.finder.crs))
-    by_tile = run.map_each(members.zones_in, range(targets.layout.tile_count), "Finding zones")
-    empty = np.setdiff1d(np.arange(count), np.concatenate(by_tile))
+    members = _Members(targets, _time_axis(targets), zones.finder, reprojector(targets.crs, zones.finder.crs))
+    by_tile, steps = (
+        run.map_each(members.zones_in, range(targets.layout.tile_count), "Finding zones"),
+        members.steps,
+    )
+    empty = np.setdiff1d(np.arange(count), np.concatenate(by_tile) // steps)
     if len(empty) and targets.grid is not None and isinstance(zones.finder, PolygonFinder):
         overlaps = Overlaps.of(zones.finder, empty, targets, targets.grid)
         if len(overlaps.ids):
@@ -57,7 +62,7 @@ def predict_zones(
             by_tile = run.map_each(members.zones_in, range(targets.layout.tile_count), "Finding zones")
     if not any(map(len, by_tile)):
         raise _all_missed(zones, targets)
-    tiles = np.bincount(np.concatenate(by_tile), minlength=count)
+    tiles = np.bincount(np.concatenate(by_tile), minlength=count * steps)
     crs = data.crs or fit.data.crs
     draw = ConditionalDraw.of(targets, plan.mapper, data, crs, options.realizations, options.seed)
     gaussian = fit.model.field.family.gaussian
@@ -65,14 +70,18 @@ def predict_zones(
     work = _TileTotals(members, cell_areas(targets), draw, questions, tiles)
     totals = run.map_reduce(work, np.flatnonzero(list(map(len, by_tile))).tolist(), stage="Simulating zones")
     names = [*options.names, "cells", *(f"{name}_mc_error" for name in options.names[1:])]
-    columns = dict(zip(names, totals.table(count).T, strict=True))
+    columns = dict(zip(names, totals.table(count * steps).T, strict=True))
     columns["cells"] = cells = np.nan_to_num(columns["cells"]).astype(np.int64)
-    warnings = [*plan.warnings, *map_warnings(totals.counts), *_zone_warnings(zones, members, cells)]
+    warnings = [
+        *plan.warnings,
+        *map_warnings(totals.counts),
+        *_zone_warnings(zones, members, cells.reshape(count, steps)),
+    ]
     labels = _labels(fit, data, options)
     if options.output is None:
-        dataset = zone_dataset(zones, columns, labels)
+        dataset = zone_dataset(zones, members.axis, columns, labels)
         return dataset.assign_attrs(warnings="\n".join(warnings)) if warnings else dataset
-    write_zones(zones, columns, labels, options.output, zones.finder.crs or targets.crs)
+    write_zones(zones, members.axis, columns, labels, options.output, zones.finder.crs or targets.crs)
     return {
         "output": files.public_address(options.output),
         "n": targets.n,
@@ -84,12 +93,26 @@ def predict_zones(
     }
 
 
+def _time_axis(targets: Targets) -> TimeAxis | None:
+    """The steps of the targets: those of their cube, or the distinct times of their rows."""
+    if targets.time_axis is not None or targets.clock is None:
+        return targets.time_axis
+    return TimeAxis.of(targets.clock, places_and_times(targets.layout)[1])
+
+
 @dataclass(frozen=True, eq=False)
 class _Members:
+    """Finds the targets of each zone. Each step of a zone counts as a zone, numbered zone · steps + step."""
+
     targets: Targets
+    axis: TimeAxis | None
     finder: Finder
     reproject: Callable[[Floats], Floats]  # into the zones' CRS
     overlaps: Overlaps | None = None
+
+    @property
+    def steps(self) -> int:
+        return 1 if self.axis is None else len(self.axis.times)
 
     def __call__(self, tile: int) -> tuple[Points, Ints, Ints, Floats]:
         """A tile's targets, and for each target in each zone its row, the zone, and the share that counts."""
@@ -101,6 +124,9 @@ class _Members:
         if self.overlaps is not None:
             found.append(self.overlaps.among(points.ids))
         rows, zones, shares = map(np.concatenate, zip(*found, strict=True))
+        if self.axis is not None:
+            order = np.argsort(self.axis.times)
+            zones = zones * self.steps + order[np.searchsorted(self.axis.times[order], points.keys[rows])]
         return points, rows, zones, shares
 
     def zones_in(self, tile: int) -> Ints:
@@ -156,8 +182,9 @@ def _all_missed(zones: Zones, targets: Targets) -> InputError:
     )
 
 
-def _zone_warnings(zones: Zones, members: _Members, cells: Ints) -> list[str]:
-    targets, warnings = members.targets, list(zones.warnings)
+def _zone_warnings(zones: Zones, members: _Members, by_step: Ints) -> list[str]:
+    """`by_step` counts the targets of each zone in each step."""
+    targets, warnings, cells = members.targets, list(zones.warnings), by_step.max(axis=1)
     if members.overlaps is not None and (small := int((cells[np.unique(members.overlaps.zones)] > 0).sum())):
         warnings.append(
             f"{small:,} of the {len(cells):,} zones hold no cell's centre, so their means are of the cells "
@@ -165,6 +192,11 @@ def _zone_warnings(zones: Zones, members: _Members, cells: Ints) -> list[str]:
         )
     if empty := int((cells == 0).sum()):
         warnings.append(f"{empty:,} of the {len(cells):,} zones hold no target with a value, and are nodata.")
+    if gaps := int((by_step[cells > 0] == 0).sum()):
+        warnings.append(
+            f"In {gaps:,} of the {by_step.size:,} rows, the zone holds no target with a value at that time, "
+            "and is nodata."
+        )
     if cut := int((_beyond(zones.finder, targets) & (cells > 0)).sum()):
         warnings.append(
             f"{cut:,} of the {len(cells):,} zones reach beyond the targets' grid, so their means are of the "

@@ -17,14 +17,15 @@ _MOST = 10  # zones that are listed
 
 @dataclass(frozen=True)
 class ZoneMeans:
-    """Every zone in the file's order or, of many, those with the highest and the lowest means."""
+    """Every row in the file's order or, of many, those with the highest and the lowest means."""
 
-    rows: list[tuple[str, float, float, int]]  # name, mean, standard deviation, cells
-    count: int
+    rows: list[tuple[str, float, float, int]]  # name with any time, mean, standard deviation, cells
+    count: int  # of zones
+    steps: int = 1
 
     @classmethod
-    def read(cls, address: str) -> Self:
-        """Read the CSV file that `predict --zones` writes, whose first columns are the zones' attributes."""
+    def read(cls, address: str, timed: bool = False) -> Self:
+        """Read the CSV file that `predict --zones` writes: the zones' attributes, any times, and the results."""
         import pyarrow as pa
         import pyarrow.csv
 
@@ -35,7 +36,10 @@ class ZoneMeans:
             parse_options=pyarrow.csv.ParseOptions(newlines_in_values=True),
             convert_options=pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
-        titles = _titles([column.to_pylist() for column in texts.columns[: names.index("prediction")]])
+        attributes = [column.to_pylist() for column in texts.columns[: names.index("prediction")]]
+        times = [f", {time}" for time in dict.fromkeys(attributes.pop())] if timed else [""]
+        zones = _titles([cells[:: len(times)] for cells in attributes])
+        titles = [zone + time for zone in zones for time in times]
         results = (texts[name].to_pylist() for name in ("prediction", "variance", "cells"))
         rows = [
             (title, float(mean or "nan"), math.sqrt(float(variance or "nan")), int(cells))
@@ -44,12 +48,15 @@ class ZoneMeans:
         if len(rows) > _MOST:
             rows = sorted((row for row in rows if row[3]), key=lambda row: -row[1])
             del rows[_MOST // 2 : max(len(rows) - _MOST // 2, 0)]
-        return cls(rows, len(texts))
+        return cls(rows, len(zones), len(times))
 
     @property
     def note(self) -> str:
-        """A sentence on which zones are listed, or nothing if all are."""
-        return f"The highest and the lowest means of {self.count:,} zones." * (len(self.rows) < self.count)
+        """A sentence on which rows are listed, or nothing if all are."""
+        zones = (
+            f"{self.count:,} zone" + "s" * (self.count > 1) + f" in {self.steps:,} steps" * (self.steps > 1)
+        )
+        return f"The highest and the lowest means of {zones}." * (len(self.rows) < self.count * self.steps)
 
     def lines(self) -> list[str]:
         width = max((len(row[0]) for row in self.rows), default=0)
@@ -67,7 +74,12 @@ class ZoneMeans:
             [name, *([number(mean, 4), number(sd, 2)] if cells else ["no value", ""]), f"{cells:,}"]
             for name, mean, sd, cells in self.rows
         ]
-        head = ["zone", labelled("mean", unit), labelled("standard deviation", unit), "cells"]
+        head = [
+            "zone" + ", time" * (self.steps > 1),
+            labelled("mean", unit),
+            labelled("standard deviation", unit),
+            "cells",
+        ]
         notes = [
             self.note,
             "The standard deviation is the uncertainty of a zone's mean, not the spread within it.",

@@ -28,6 +28,7 @@ class Facts:
     rotated: bool = False
     dense: bool = False  # the cells are many, and fill much of their bounds
     covariates: int = 0
+    coupled: bool = False  # two variables are to be simulated together
 
     @property
     def sliced(self) -> bool:
@@ -59,13 +60,19 @@ class Rule(NamedTuple):
         return f"{advice[:1].upper()}{advice[1:]}." * bool(parts)
 
 
-def refuse(options: FitOptions, facts: Facts) -> None:
-    """Raise the first refusal that applies."""
-    for rule in rules():
+def refuse(options: FitOptions, facts: Facts, among: list[Rule] | None = None) -> None:
+    """Raise the first refusal that applies, among all the rules or some."""
+    for rule in among or rules():
         if rule.test(options, facts):
             error = Refusal(f"{rule.reason} {rule.advice}".strip())
             error.changes = rule.changes
             raise error
+
+
+def refuse_simulator(simulator: str | None, structure: str, conditional: bool) -> None:
+    """Refuse a simulator that cannot draw the fields of a model with this structure."""
+    options = FitOptions(simulator=simulator, time_model="gneiting" if structure == "gneiting" else None)
+    refuse(options, Facts(coupled=conditional and structure == "bivariate"), _drawing_rules())
 
 
 def _both(first: Test, second: Test) -> Test:
@@ -148,6 +155,21 @@ _INFORMATION = "it is for pairs, and the standard errors come from the informati
 _EXACT = "it needs every value to be exact"
 _IN_SPACE = "it weighs lags in space alone"
 _BY_LAG = "it is for pairs, which across steps or variables are kept only by their lag"
+
+
+def _drawing_rules() -> list[Rule]:
+    return [
+        Rule(
+            lambda o, _: o.simulator not in (None, "spectral") and o.time_model == "gneiting",
+            f"{opt('time_model', 'gneiting')} is drawn only by the spectral simulator.",
+            {"simulator": None},
+        ),
+        Rule(
+            lambda o, f: o.simulator not in (None, "sequential") and f.coupled,
+            f"{opt('conditional', True)} with {opt('secondary')} is drawn only by the sequential simulator.",
+            {"simulator": None, "components": None},
+        ),
+    ]
 
 
 def rules() -> list[Rule]:
@@ -322,11 +344,7 @@ def rules() -> list[Rule]:
             f"{opt('anisotropic', True)} needs a plane, and {opt('distance', 'chordal')} is not one.",
             {"distance": "equirectangular"},
         ),
-        Rule(
-            lambda o, f: o.simulator not in (None, "spectral") and o.time_model == "gneiting",
-            f"{opt('time_model', 'gneiting')} is drawn only by the spectral simulator.",
-            {"simulator": None},
-        ),
+        *_drawing_rules(),
         Rule(
             lambda o, f: (
                 o.simulator == "circulant" and f.read and not (f.grid and not (f.geographic and not o.flat))

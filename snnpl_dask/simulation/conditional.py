@@ -5,7 +5,6 @@ distribution of the real one, jointly over all targets (Journel and Huijbregts 1
 error is a score e = (u - kriged u) / SD, and the conditional field is each target's forecast at its score.
 """
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -14,23 +13,21 @@ import numpy as np
 
 from snnpl_dask.conditioning.shared import Systems
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.data.hashing import Frame
+from snnpl_dask.data.partition import first_alike
 from snnpl_dask.data.points import Points, concatenate
 from snnpl_dask.kriging.forecast import Forecast
 from snnpl_dask.kriging.kriger import Kriger, Latent
-from snnpl_dask.kriging.neighbourhoods import distinct
 from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.neighbours.search import Neighbours
 from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 from snnpl_dask.numerics.jit import kernel
 from snnpl_dask.numerics.simd import VECTOR_SIZE, read, splat, write
-from snnpl_dask.simulation.choose import choose_simulator
 from snnpl_dask.simulation.circulant import Circulant, NoEmbedding
-from snnpl_dask.simulation.normals import normals
+from snnpl_dask.simulation.fields import Domain
+from snnpl_dask.simulation.nuggets import Nuggets
 from snnpl_dask.simulation.sequential import Sequential
 from snnpl_dask.simulation.spectral import COMPONENTS
-from snnpl_dask.simulation.together import together
-from snnpl_dask.simulation.values import Fields, without_nugget
+from snnpl_dask.simulation.values import Drawn, without_nugget
 from snnpl_dask.wording import opt
 
 # Memory is bounded by these, whatever the tiles and the number of realisations.
@@ -54,32 +51,31 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Conditional:
-    """It pickles. `fields` have no nugget: a target and an observation at one place each have their own."""
+    """Draws conditional fields at any of the targets. The nuggets are added to `fields`, which have none."""
 
     predictor: Predictor
-    fields: Fields
-    frame: Frame
-    seed: int
+    fields: Drawn
+    nuggets: Nuggets
 
     @classmethod
     def of(
         cls,
         predictor: Predictor,
         observations: Data,
-        sites: Data,
+        sites: Domain,
         count: int,
         seed: int,
         simulator: str | None = None,
         components: int = COMPONENTS,
     ) -> Self:
-        """`sites` are the distinct locations of all the targets."""
-        field, everywhere = without_nugget(predictor.model.field), together(sites, observations)
-        if simulator == Circulant.name and everywhere.grid is None:
+        """`sites` hold all the targets."""
+        model = predictor.model
+        everywhere = sites | Domain.of(observations, model.field.family.axis)
+        if simulator == Circulant.name and everywhere.places.grid is None:
             raise NoEmbedding(f"is conditional only on the data's own grid, as with {opt('fill', True)}.")
-        chosen = choose_simulator(
-            everywhere, field, predictor.model.plain_metric, seed, simulator or Sequential.name, components
-        )
-        return cls(predictor, Fields(chosen, count), everywhere.frame, seed)
+        how = model.plain_metric, seed, simulator or Sequential.name, components
+        nuggets = Nuggets(model.field, everywhere.places.frame, seed, predictor.noise_free)
+        return cls(predictor, everywhere.fields(without_nugget(model.field), count, *how), nuggets)
 
     def __call__(self, targets: Points) -> Iterator[Block]:
         """Blocks that hold each realisation of each target once. The targets carry the model's covariates."""
@@ -89,8 +85,8 @@ class Conditional:
             del part  # before the next is gathered
 
     def _blocks(self, targets: Points, drifting: Points, part: "_Part") -> Iterator[Block]:
-        predictor, points, pool = self.predictor, targets.take(part.rows), part.pool
-        places, solved = concatenate([_bare(points), _bare(pool)]), np.empty((3, len(points)))
+        points, pool = targets.take(part.rows), part.pool
+        places, solved = self._places(points, pool), np.empty((3, len(points)))
         batches: Iterable[_Weighed] = (self._weighed(drifting, part, *each) for each in part.drain())
         if self._keeps_weights:
             batches = list(batches)
@@ -98,9 +94,8 @@ class Conditional:
         for first, u in self.fields.batches(places, _WIDTH):
             u = np.ascontiguousarray(u)
             wanted, observed = u[: len(points)], u[len(points) :]
-            self._add_noise(wanted, points, first, "target", 0 if predictor.noise_free else self._nugget)
-            noise = self._nugget if pool.noise is None else np.maximum(self._nugget + pool.noise, 0)
-            self._add_noise(observed, pool, first, "observation", noise)
+            self.nuggets.add_to_targets(wanted, points, first)
+            self.nuggets.add_to_observations(observed, pool, first)
             observed = np.pad(observed, ((0, 0), (0, -u.shape[1] % _RUN)))
             for batch in batches:
                 batch.to_scores(wanted, observed)
@@ -116,6 +111,12 @@ class Conditional:
                 yield Block(part.rows[rows], first, some, some.values(wanted[rows]))
             del u, wanted, observed
 
+    def _places(self, targets: Points, pool: Points) -> Points:
+        """The targets and then the observations, with only their places, their ids and the keys of their slices."""
+        identity = np.vstack([self.predictor.kriger.neighbourhood.identity(targets), pool.identity])
+        keys = dict(zip([self.predictor.model.field.family.axis.name], identity[:, 2:].T, strict=False))
+        return Points.of(identity[:, :2], ids=np.append(targets.ids, pool.ids), **keys)
+
     def _forecast(self, points: Points, stationary: Latent) -> Forecast:
         """Windows and censored values have solves of their own."""
         return self.predictor(points, stationary if type(self.predictor.kriger) is Kriger else None)
@@ -130,32 +131,16 @@ class Conditional:
     def _keeps_weights(self) -> bool:
         return self.fields.count > _WIDTH
 
-    @property
-    def _nugget(self) -> float:
-        return self.predictor.model.field.nugget_share
-
-    def _add_noise(self, u: Floats, points: Points, first: int, role: str, variances: Floats | float) -> None:
-        """Scale the fields to their share of the variance, and add independent noise."""
-        if self._nugget:
-            u *= math.sqrt(1 - self._nugget)
-        if np.any(variances):
-            hashes = self.frame.hashes(points.identity, self.seed, f"{role} noise")
-            noise = normals(hashes, first, np.empty(u.shape))
-            noise *= np.sqrt(variances).reshape(-1, 1)
-            u += noise
-
     def _weighed(self, targets: Points, part: "_Part", batch: Neighbours, systems: Systems) -> "_Weighed":
         kriger = self._kriger
         answers, regularised = kriger.solve(targets, batch, systems, kriger.unknown_mean, weights=True)
-        weights, variances = (
-            answers.weights[:, 0],
-            answers.variances - self._nugget * self.predictor.noise_free,
-        )
+        weights, variances = answers.weights[:, 0], answers.variances.copy()
         if kriger.unknown_mean:
             (shares, more), prior = kriger.drift_weights(targets, batch, answers), kriger.slope_prior
             weights = weights + np.einsum("na,nak->nk", shares, answers.weights[:, 1:])
             # The simulated fields have no slopes, so their errors lack the prior's part.
             variances += more - (0 if prior is None else (shares @ prior * shares).sum(axis=1))
+        variances += self.nuggets.surplus(targets.take(batch.rows), batch.pool, batch.index, weights)
         scales = np.divide(1, np.sqrt(np.abs(variances)), np.zeros(len(variances)), where=variances > 0)
         neighbours = part.numbers[id(batch.pool)].take(self._lists(batch))
         latent = kriger.latent(targets, batch, answers, regularised)
@@ -212,7 +197,7 @@ class _Part:
     def of(cls, found: list[tuple[Neighbours, Systems]], used: dict[int, tuple[Points, Mask]]) -> Self:
         """`used` marks the rows of each pool, by its id, that a batch needs."""
         every = concatenate([pool.take(marks[:-1]) for pool, marks in used.values()])
-        (kept, rows), start = distinct(every.coords), 0
+        (kept, rows), start = np.unique(first_alike(every.identity), return_inverse=True), 0
         numbers: dict[int, Ints] = {}
         for key, (_, marks) in used.items():
             some, numbers[key] = np.flatnonzero(marks[:-1]), np.full(len(marks), -1, np.int32)
@@ -224,10 +209,6 @@ class _Part:
         """Each batch, which is then let go."""
         while self.batches:
             yield self.batches.pop()
-
-
-def _bare(points: Points) -> Points:
-    return Points.of(points.coords, ids=points.ids)
 
 
 @kernel

@@ -1,5 +1,6 @@
 """Targets as a data set: each place once, in the model's coordinates."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -58,7 +59,7 @@ class Sites(Layout):
         """Targets at their sites, without those that the model's CRS cannot express."""
         points = self._reprojected(points)
         if self.wrapped is not None:
-            rows, columns = np.divmod(points.ids, self.wrapped.shape[1])
+            rows, columns = np.divmod(points.ids % math.prod(self.wrapped.shape), self.wrapped.shape[1])
             points = replace(points, coords=self.wrapped.centres(rows, columns % _turn(self.wrapped)))
         if self.poles:
             poles = np.sign(points.coords) * [0.0, 90.0]

@@ -1,10 +1,11 @@
 """From standard Gaussian fields to a model's values, one tile at a time."""
 
 import tempfile
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from threading import Lock
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -26,20 +27,29 @@ def without_nugget(field: Field) -> Field:
     return Field(field.family, {**field.params, "nugget": 0.0})
 
 
-class Drawn(Protocol):
-    """Some standard Gaussian fields, in space alone or in time too."""
+class Drawn(ABC):
+    """Some standard Gaussian fields, of any structure."""
+
+    count: int
 
     @property
-    def count(self) -> int: ...
+    @abstractmethod
+    def name(self) -> str:
+        """The name of the simulator."""
 
-    @property
-    def name(self) -> str: ...
+    @abstractmethod
+    def at(self, points: Points) -> Callable[[int, int], Floats]:
+        """A function of `first` and `count`: the (points, count) values of the realisations from `first` on."""
 
-    def at(self, points: Points) -> Callable[[int, int], Floats]: ...
+    def batches(self, points: Points, width: int) -> Iterator[tuple[int, Floats]]:
+        """All the realisations, at most `width` side by side, each batch with the number of its first."""
+        draw = self.at(points)
+        for first in range(0, self.count, width):
+            yield first, draw(first, min(width, self.count - first))
 
 
-class Fields:
-    """`count` standard Gaussian fields. It pickles."""
+class Fields(Drawn):
+    """`count` fields from one simulator."""
 
     def __init__(self, simulator: Simulator, count: int) -> None:
         self.simulator, self.count = simulator, count
@@ -54,20 +64,16 @@ class Fields:
         return Fields, (self.simulator, self.count)
 
     def at(self, points: Points) -> Callable[[int, int], Floats]:
-        """What gives the (points, count) values of the realisations from `first` on."""
         if isinstance(self.simulator, Circulant):
             whole = self._whole_fields(self.simulator)
             return lambda first, count: whole[first : first + count].take(points.ids, axis=1).T
         return self.simulator.plan(points).draw
 
     def batches(self, points: Points, width: int) -> Iterator[tuple[int, Floats]]:
-        """All the realisations, at most `width` side by side, each batch with the number of its first."""
         if self.count <= width and not isinstance(self.simulator, Circulant):
             yield 0, self.simulator.draw(points, self.count)
-            return
-        draw = self.at(points)
-        for first in range(0, self.count, width):
-            yield first, draw(first, min(width, self.count - first))
+        else:
+            yield from super().batches(points, width)
 
     def _whole_fields(self, simulator: Circulant) -> Floats:
         """Each process draws them for its first tile, so that no field travels."""

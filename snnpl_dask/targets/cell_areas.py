@@ -1,5 +1,6 @@
 """The area on the ground that each target stands for, in any one unit."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -74,7 +75,7 @@ def _projected(crs: str, cells: Points) -> Floats:
 
 def _of_mesh(mesh: Any, geographic: bool, cells: Points) -> Floats:
     """The areas of the cells of an uneven grid, where a cell reaches halfway to each of its neighbours."""
-    places = np.divmod(cells.ids, mesh.shape[1])
+    places = np.divmod(cells.ids % math.prod(mesh.shape), mesh.shape[1])
     spans = [
         slice(max(int(each.min()) - 1, 0), min(int(each.max()) + 2, size))
         for each, size in zip(places, mesh.shape, strict=True)

@@ -100,6 +100,9 @@ def _in_time(
             f"In a cube, {opt('fill', True)} leaves out the places that are never observed."
         )
     if getattr(options, "fill", False):
+        if whole and data is not None and data.cube is not None:
+            cube = read(tile_size=None)
+            return partial(cube.at_times, cube.time_axis, whole=True)  # type: ignore[arg-type]
         return read
     if options.at is not None:
         if options.output and files.suffix(options.output) in (".tif", ".tiff"):

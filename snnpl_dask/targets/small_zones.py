@@ -23,6 +23,7 @@ class Overlaps:
     ids: Ints  # of the cells
     zones: Ints
     shares: Floats  # of a cell's area
+    cells: int  # of the grid, after which a cube's ids go on to the next step
 
     @classmethod
     def of(cls, finder: PolygonFinder, zones: Ints, targets: Targets, grid: Grid) -> Self:
@@ -40,12 +41,16 @@ class Overlaps:
                 entry = np.column_stack([cells @ [1, size[0]], np.full(len(cells), zone), shares])
                 entries.append(entry[shares > _ROUNDING * shape.area])
         ids, zones, shares = np.concatenate(entries).T
-        return cls(ids.astype(np.int64), zones.astype(np.int64), shares)
+        return cls(ids.astype(np.int64), zones.astype(np.int64), shares, int(size.prod()))
 
     def among(self, ids: Ints) -> tuple[Ints, Ints, Floats]:
         """The rows of `ids` that lie under a small zone, once for each such zone, with the zones and the shares."""
-        kept, order = np.isin(self.ids, ids), np.argsort(ids)
-        return order[np.searchsorted(ids, self.ids[kept], sorter=order)], self.zones[kept], self.shares[kept]
+        cells = ids % self.cells
+        order = np.argsort(cells, kind="stable")
+        starts, stops = (np.searchsorted(cells[order], self.ids, side) for side in ("left", "right"))
+        entries = np.repeat(np.arange(len(self.ids)), stops - starts)
+        within = np.arange(len(entries)) - np.searchsorted(entries, entries)
+        return order[starts[entries] + within], self.zones[entries], self.shares[entries]
 
 
 def _in_cells(grid: Grid, reproject: Any, geographic: bool, coords: Floats) -> Floats:

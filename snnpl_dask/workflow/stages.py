@@ -231,7 +231,9 @@ class Stages(ABC):
             self.model, self.data, options.title, validation, predicted, warnings, self.settings, timings
         )
         if work.zones is not None:
-            contents = replace(contents, zones=ZoneMeans.read(self.at(ZONES)))
+            contents = replace(
+                contents, zones=ZoneMeans.read(self.at(ZONES), self.model.model.clock is not None)
+            )
         write_report(contents, output)
 
     def _add(self, facts: dict[str, Any]) -> None:

@@ -66,8 +66,6 @@ def test_one_seed_gives_one_cube_at_any_tiling(name):
     xr.align(whole, CUBE, join="exact")
     xr.testing.assert_allclose(whole, tiled)
     assert whole.notnull().all() and 0.5 < whole.std() < 4
-    with pytest.raises(sn.InputError, match="cannot draw"):
-        sn.simulate(fit, CUBE, conditional=True, fill=True)
 
 
 def test_folds_hold_out_whole_stations(tmp_path):

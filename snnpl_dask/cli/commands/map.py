@@ -21,14 +21,15 @@ def run(options: dict[str, Any]) -> Outcome:
         *facts["verdict"],
         *([] if facts["converged"] else ["The fit DID NOT CONVERGE."]),
         f"Map:    {facts['output']} ({facts['predicted']:,} of {facts['n']:,} targets predicted)",
-        *(_zone_lines(facts["zones"]) if "zones" in facts else []),
+        *(_zone_lines(facts) if "zones" in facts else []),
         f"Model:  {facts['model']}",
         f"Report: {facts['report']}",
     ]
     return Outcome(facts, "\n".join(lines), 0 if facts["converged"] else 1)
 
 
-def _zone_lines(address: str) -> list[str]:
+def _zone_lines(facts: dict[str, Any]) -> list[str]:
     from snnpl_dask.report.zones import ZoneMeans
 
-    return [f"Zones:  {address}", *(f"        {line}" for line in ZoneMeans.read(address).lines())]
+    means = ZoneMeans.read(facts["zones"], timed="time_scale" in facts["fit"]["params"])
+    return [f"Zones:  {facts['zones']}", *(f"        {line}" for line in means.lines())]

@@ -14,7 +14,7 @@ from snnpl_dask.model.field import Field
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.runtime import run
-from snnpl_dask.simulation.fields import fields_at
+from snnpl_dask.simulation.fields import Domain
 from snnpl_dask.simulation.normals import normals
 from snnpl_dask.simulation.values import Drawn
 
@@ -33,7 +33,8 @@ class HeldBootstrap(Variability):
     def __call__(self, likelihood: PairLikelihood, params: Params, names: Sequence[str]) -> Deviations:
         problem = likelihood.problem
         field = Field(problem.family, params)
-        fields = fields_at(problem.data, field, self.replicates, problem.metric, self.seed, self.simulator)
+        domain = Domain.of(problem.data, field.family.axis)
+        fields = domain.fields(field, self.replicates, problem.metric, self.seed, self.simulator)
         work = partial(self._scores, fields, likelihood.conditional, params)
         scores = run.map_reduce(work, self.pairs.parts, stage="Bootstrap")
         kept = [problem.free.index(name) for name in names]

@@ -1,7 +1,8 @@
-"""A row of results for each zone, beside the zone's own attributes."""
+"""A row of results for each zone and time step, beside the zone's own attributes."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,14 @@ from snnpl_dask.io.output.labels import Labels
 from snnpl_dask.io.output.points import names_apart
 from snnpl_dask.io.output.results import output_format
 from snnpl_dask.io.output.tables import write_table
+from snnpl_dask.io.raster.raster import TimeAxis
 from snnpl_dask.io.source.extras import require
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.workspace import building, check_replaceable
 from snnpl_dask.io.table.table import distinct_names
 from snnpl_dask.wording import opt
+
+_ROWS_AT_ONCE = 1024
 
 
 def check_zone_output(zones: Zones, output: files.Address) -> str:
@@ -37,46 +41,93 @@ def check_zone_output(zones: Zones, output: files.Address) -> str:
     return kind
 
 
-def zone_dataset(zones: Zones, columns: Mapping[str, Any], labels: Labels) -> Any:
-    """Results as a dataset along `zone`, which is the attribute of that name, a frame's index, or the row."""
-    from snnpl_dask.io.output.dataset import labelled
-    from snnpl_dask.io.output.labelled import table_dataset
+def zone_dataset(zones: Zones, axis: TimeAxis | None, columns: Mapping[str, Any], labels: Labels) -> Any:
+    """Results as a dataset along `zone` and any times. A column has all the steps of one zone, then the next.
 
-    table = _table(zones, columns, "netcdf")
-    dataset, _ = table_dataset(table, ZONE, ())
+    `zone` is the attribute of that name, a frame's index, or the row.
+    """
+    from snnpl_dask.io.output.dataset import labelled
+    from snnpl_dask.io.output.times import decoded
+
+    dataset = _encoded(zones, axis, columns)
+    times = [name for name in dataset.coords if name != ZONE]
+    return labelled(dataset.assign_coords(decoded(dataset[times]).variables), labels)
+
+
+def _encoded(zones: Zones, axis: TimeAxis | None, columns: Mapping[str, Any]) -> Any:
+    """The dataset with its times as numbers, in CF's encoding."""
+    import xarray as xr
+
+    from snnpl_dask.io.output.labelled import table_dataset
+    from snnpl_dask.io.output.times import time_coordinates
+
+    times = xr.Dataset()
+    if axis is not None:
+        times = time_coordinates(replace(axis.axis, name=_time_name(axis.axis.name, columns)))
+    taken = [*columns, *map(str, [*times.variables, *times.dims])]
+    dataset, _ = table_dataset(_attributes(zones, taken, "netcdf"), ZONE, ())
+    count = len(zones.attributes)
     if ZONE not in dataset.variables:
-        dataset[ZONE] = np.arange(len(table)) if zones.index is None else zones.index
-    return labelled(dataset, labels)
+        dataset[ZONE] = np.arange(count) if zones.index is None else zones.index
+    sizes = {ZONE: count} | {name: size for name, size in times.sizes.items() if name in times.variables}
+    results = {name: (tuple(sizes), column.reshape(*sizes.values())) for name, column in columns.items()}
+    return dataset.assign(results).assign_coords(times.variables)
 
 
 def write_zones(
-    zones: Zones, columns: Mapping[str, Any], labels: Labels, output: files.Address, crs: str | None
+    zones: Zones,
+    axis: TimeAxis | None,
+    columns: Mapping[str, Any],
+    labels: Labels,
+    output: files.Address,
+    crs: str | None,
 ) -> None:
     kind = check_zone_output(zones, output)
-    table = _table(zones, columns, kind)
-    shapes = None if zones.shapes is None else pa.array(zones.shapes, pa.binary())
+    parts = _parts(zones, axis, columns, kind)
     with building(output, None) as build:
         if kind in ("csv", "parquet"):
-            shaped = kind == "parquet" and shapes is not None
-            write_table(build, iter([_as_geoparquet(table, shapes, crs) if shaped else table]), kind)
+            tables = (part if own is None else _as_geoparquet(part, own, crs) for part, own in parts)
+            write_table(build, tables, kind)
         elif kind == "geopackage":
             from snnpl_dask.io.output.geopackage import write_geopackage
 
-            write_geopackage(build, iter([(table, shapes)]), crs, labels, "Unknown")
+            write_geopackage(build, parts, crs, labels, "Unknown")
         else:
             from snnpl_dask.io.output.cf import finished
+            from snnpl_dask.io.output.dataset import labelled
             from snnpl_dask.io.output.labelled import building_store
 
             with building_store(build, kind) as store:
-                dataset = finished(zone_dataset(zones, columns, labels), labels)
+                dataset = finished(labelled(_encoded(zones, axis, columns), labels), labels)
                 dataset.to_zarr(store, mode="w", zarr_format=3)
 
 
-def _table(zones: Zones, columns: Mapping[str, Any], kind: str) -> pa.Table:
-    table = zones.attributes.rename_columns(names_apart(zones.attributes.column_names, list(columns), kind))
-    for name, column in columns.items():
-        table = table.append_column(name, pa.array(column, from_pandas=True))
-    return table
+def _time_name(name: str, results: Iterable[str]) -> str:
+    return names_apart([name], [ZONE, *results], "geopackage")[0]
+
+
+def _attributes(zones: Zones, taken: Sequence[str], kind: str) -> pa.Table:
+    return zones.attributes.rename_columns(names_apart(zones.attributes.column_names, taken, kind))
+
+
+def _parts(
+    zones: Zones, axis: TimeAxis | None, columns: Mapping[str, Any], kind: str
+) -> Iterator[tuple[pa.Table, Any]]:
+    """The rows, a few at a time because an outline repeats in each step; with any outlines that the format keeps."""
+    arrays, steps = {name: pa.array(column, from_pandas=True) for name, column in columns.items()}, 1
+    if axis is not None:
+        from snnpl_dask.io.output.times import time_column
+
+        times, steps = np.tile(axis.times, len(zones.attributes)), len(axis.times)
+        arrays = {_time_name(axis.clock.name, columns): time_column(times, axis.clock, kind)} | arrays
+    attributes, shapes = _attributes(zones, list(arrays), kind), None if kind == "csv" else zones.shapes
+    count, size = len(attributes) * steps, max(len(attributes), _ROWS_AT_ONCE)
+    for start in range(0, count, size):
+        own = np.arange(start, min(start + size, count)) // steps
+        table = attributes.take(own)
+        for name, column in arrays.items():
+            table = table.append_column(name, column[start : start + size])
+        yield table, None if shapes is None else pa.array(shapes[own], pa.binary())
 
 
 def _as_geoparquet(table: pa.Table, shapes: Any, crs: str | None) -> pa.Table:
