@@ -74,7 +74,8 @@ class SequentialVariables(Sequential):
     def _covariances(self, positions: Floats, members: Ints) -> Floats:
         """Among the variables of each row's places, place by place. A missing place is independent of the rest."""
         (count, k), size = members.shape, len(self.keys)
-        squares = sum((axis[:, :, None] - axis[:, None]) ** 2 for axis in positions.T[:, members])
+        x, y, z = (np.square(axis[:, :, None] - axis[:, None]) for axis in positions.T[:, members])
+        squares = x + y + z
         falls = np.array([self.table(squares, term) for term in range(len(self.sills))])
         missing, own = members < 0, np.arange(k)
         falls[:, missing[:, :, None] | missing[:, None]] = 1
