@@ -42,6 +42,7 @@ _COMBINATIONS = {
     "the bootstrap only": "--simulator or --hold-thinning with no bootstrap",
     "cannot hold pairs": "--evaluation condensed, for pairs of the models given here",
     "needs a plane": "--anisotropic on the sphere",
+    "by the sequential": "--conditional with --secondary and another simulator",
     "drawn only by": "--time-model gneiting with another simulator",
     "circulant needs": "--simulator circulant off a flat grid",
 }

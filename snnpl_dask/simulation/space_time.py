@@ -68,8 +68,8 @@ class SpaceTime(Drawn):
             )
         elif len(times) > _MOST_WANDERING:
             raise InputError(
-                f"A model with {opt('time_model', 'gneiting')} is drawn at up to {_MOST_WANDERING:,} times, and there are "
-                f"{len(times):,}. Fit with {opt('time_model', 'persistent')} or separable."
+                f"A model with {opt('time_model', 'gneiting')} is drawn at up to {_MOST_WANDERING:,} times, "
+                f"and there are {len(times):,}. Fit with {opt('time_model', 'persistent')} or separable."
             )
         if "persistent_sill" in field.params:
             params = {**field.params, **with_prefix(field.params, "persistent_")}
