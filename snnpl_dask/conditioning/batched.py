@@ -1,4 +1,4 @@
-"""Neighbourhoods that share nothing, solved four at a time: each value given those before it.
+"""Solve unrelated neighbourhoods four at a time, giving each value's distribution given those before it.
 
 A row of `index` lists a neighbourhood, from its anchor to its target. An absent neighbour is -1.
 """
@@ -27,7 +27,7 @@ class Observations(NamedTuple):
 
 
 class Neighbourhoods(NamedTuple):
-    """The last axis of each array is the neighbourhood."""
+    """Work arrays for a batch of four neighbourhoods. The last axis of each is the neighbourhood."""
 
     places: Floats  # by member: x, y and z
     noise: Floats

@@ -1,4 +1,4 @@
-"""Targets that all have the same hundreds of neighbours, and so one factor."""
+"""Solve for targets that all have the same hundreds of neighbours, with one Cholesky factor."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from snnpl_dask.numerics.simd import VECTOR_SIZE
 
 
 def solve_common(systems: Systems, chosen: Ints, rules: Rules, answers: Answers) -> None:
-    """Answer the chosen targets, unless the rules give them up. Their first neighbour is the anchor."""
+    """Solve for the chosen targets, unless the rules reject the system. Their first neighbour is the anchor."""
     index = systems.neighbours[0][systems.neighbours[0] >= 0]
     size, width = len(index) - 1, systems.columns.shape[1]
     noise = systems.noise[index] if len(systems.noise) else np.zeros(len(index))
@@ -55,7 +55,7 @@ def solve_common(systems: Systems, chosen: Ints, rules: Rules, answers: Answers)
 
 @kernel
 def _fill(rows: Floats, axes: Floats, own: Floats, table: LagTable) -> None:
-    """Each place's covariances, given the anchor, with the first places, as far as `factorise` reads them."""
+    """Fill in the covariances between the places, given the anchor, as far as `factorise` reads them."""
     x, y, z, lags = axes[0], axes[1], axes[2], np.ones(rows.shape[1] + VECTOR_SIZE)
     for i in range(len(own)):
         row, width = rows[i], min((i // PANEL + 1) * PANEL, rows.shape[1])

@@ -17,18 +17,18 @@ from snnpl_dask.numerics.jit import inline
 
 @inline
 def given_anchor(own: Any, rest: Any, other: Any, between: Any) -> Any:
-    """The formula above, for numbers or for vectors. `own` is γ_ia, and `rest` is 1 - γ_ia."""
+    """The covariance of i and j given the anchor, for numbers or vectors. `own` is γ_ia, and `rest` is 1 - γ_ia."""
     return own - between + rest * other
 
 
 @inline
 def weakened(decorrelation: Any, rest: Any, loss: Any) -> Any:
-    """γ to a noisy anchor. `rest` is 1 - γ."""
+    """The decorrelation γ from an anchor that has noise. `rest` is 1 - γ."""
     return decorrelation + loss * rest
 
 
 @inline
 def anchor_loss(noise: float) -> float:
-    """1 - 1 / √(1 + noise), with all its digits."""
+    """The share of correlation that the anchor's noise removes: 1 - 1 / √(1 + noise), without cancellation."""
     root = math.sqrt(1 + noise)
     return noise / (root * (1 + root))

@@ -1,4 +1,4 @@
-"""On grids, many targets see the same pattern of neighbours around them, and so have the same weights."""
+"""Reuse kriging weights between the targets of a grid that see the same pattern of neighbours."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ class Chart(NamedTuple):
 
 
 def solve_repeats(systems: Systems, chart: Chart, work: Work, answers: Answers) -> None:
-    """Answer those targets whose pattern is common. Each has all its neighbours, and those have no noise."""
+    """Solve once for each common pattern of neighbours. Each target has all its neighbours, with no noise."""
     rows = answers.unanswered()
     keys = np.empty(len(rows))
     _fingerprint(systems.neighbours, chart, rows, keys)
@@ -38,7 +38,7 @@ def solve_repeats(systems: Systems, chart: Chart, work: Work, answers: Answers) 
 
 @bare_kernel
 def _fingerprint(neighbours: Ints, chart: Chart, rows: Ints, keys: Floats) -> None:
-    """A mean of the offsets with uneven weights. It only proposes: `_apply` compares every offset."""
+    """Hash each target's offsets to its neighbours. Equal keys are only candidates: `_apply` checks them."""
     k = neighbours.shape[1]
     for i, row in enumerate(rows):
         x, y = chart.targets[row, 0], chart.targets[row, 1]

@@ -1,4 +1,4 @@
-"""Neighbourhoods that overlap, solved exactly and together: each target given its neighbours.
+"""Solve overlapping neighbourhoods exactly, sharing the factorisation of their common neighbours.
 
 Nearby targets have most of their neighbours in common. A group factors those once; each half of the group
 then extends that factor by what its own targets have in common, and so on down to single targets.
@@ -32,7 +32,10 @@ class Systems(NamedTuple):
 
 
 class Answers(NamedTuple):
-    """By target. With C its neighbours' covariance, c theirs with the target, and B their right-hand sides:"""
+    """The results of the solvers.
+
+    By target. With C its neighbours' covariance, c theirs with the target, and B their right-hand sides:
+    """
 
     means: Floats  # c' C⁻¹ B
     variances: Floats  # 1 - c' C⁻¹ c; NaN until there is an answer
@@ -53,7 +56,7 @@ class Answers(NamedTuple):
 
 
 class Work(NamedTuple):
-    """A slot is a row of the factor: a target, a right-hand side, or an observation."""
+    """One thread's work arrays. A slot is a row of the factor: a target, a right-hand side, or an observation."""
 
     factor: Floats
     stride: int
@@ -94,14 +97,14 @@ def workspace(systems: Systems) -> Work:
 
 
 def _aligned_zeros(count: int) -> Floats:
-    """A vector that straddles two cache lines takes two loads."""
+    """Zeros that start on a cache line, because a vector that straddles two lines takes two loads."""
     spare = np.zeros(count + 8)
     return spare[-spare.ctypes.data % 64 // 8 :][:count]
 
 
 @bare_kernel
 def solve(systems: Systems, chosen: Ints, rules: Rules, work: Work, answers: Answers) -> None:
-    """Answer each chosen target, unless the rules give it up. `chosen` is shuffled."""
+    """Solve for each chosen target, unless the rules reject its system. `chosen` is reordered in place."""
     stack, waiting = work.ranges, 1
     stack[0, 0], stack[0, 1] = 0, len(chosen)
     while waiting:
@@ -328,7 +331,7 @@ def _fill_row(
 
 @fused_kernel
 def _dot(work: Work, first: int, second: int, count: int) -> float:
-    """Of two slots' rows. Four sums, so that no addition waits for the last."""
+    """The dot product of two slots' rows, in four sums so that no addition waits for the last."""
     factor, left, right, total = work.factor, first * work.stride, second * work.stride, splat(0.0)
     whole = count - count % VECTOR_SIZE
     for at in range(0, whole, VECTOR_SIZE):
@@ -386,7 +389,7 @@ def _unwhiten(work: Work, slot: int, first: float, found: Floats) -> None:
 def _by_neighbour(
     systems: Systems, work: Work, target: int, found: Floats, scale: float, out: Floats
 ) -> None:
-    """What `_unwhiten` found, in the order of the target's neighbours."""
+    """Copy the result of `_unwhiten` to `out`, scaled and in the order of the target's neighbours."""
     slot_of, neighbours = work.slot_of, systems.neighbours[target]
     for j in range(1, len(found)):
         slot_of[work.sources[work.slots[j - 1]]] = j

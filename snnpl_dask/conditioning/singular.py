@@ -16,7 +16,7 @@ SINGULAR, ILL_CONDITIONED = 1e-12, 1e-6  # pivots
 
 
 class Rules(NamedTuple):
-    """When a prediction gives a system up."""
+    """The thresholds at which a prediction rejects a system as nearly singular, and the jitter that it adds."""
 
     group: int  # most targets that share a factor
     jitter: float

@@ -1,4 +1,4 @@
-"""Look up a terms covariance, and its slopes, for vectors of pairs."""
+"""Look up a covariance that is a sum of terms, and its derivatives, for vectors of pairs."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from snnpl_dask.numerics.simd import VECTOR_SIZE, load, splat, store
 
 
 class TermWork(NamedTuple):
-    """A table, with room for one thread's work."""
+    """A table of covariance terms, with the work arrays of one thread."""
 
     table: TermTable
     squares: Floats  # of the lags in space
@@ -60,7 +60,7 @@ def look_up_terms(work: TermWork, count: int, out: Floats) -> None:
 
 @bare_kernel
 def assemble_terms(work: TermWork, positions: Floats, index: Ints, start: int, batch: Neighbourhoods) -> None:
-    """After `assemble`, fill the triangles. A position's fourth entry is its key."""
+    """Fill a batch's triangles from the terms, after `assemble`. A position's fourth entry is its key."""
     table, size, entries, at = work.table, index.shape[1], batch.triangles.shape[1], 0
     keys = batch.inverses  # until the factor needs the room
     for lane in range(VECTOR_SIZE):
@@ -77,7 +77,7 @@ def assemble_terms(work: TermWork, positions: Floats, index: Ints, start: int, b
     for rows, end in ((work.across, table.used[0]), (work.space, table.used[1])):
         for at in range(OWN_ROWS * entries, end * entries):
             store(rows, at, splat(1.0) - load(rows, at))
-    for at in range(entries, (1 + table.slopes) * entries):
+    for at in range(entries, (1 + table.derivative_count) * entries):
         store(batch.triangles, at, splat(0.0))
     for product in range(len(table.factors)):
         factor, out = splat(table.factors[product]), (1 + table.products[product, 0]) * entries

@@ -15,7 +15,7 @@ from snnpl_dask.numerics.jit import kernel
 
 @dataclass(frozen=True)
 class Grid:
-    """Cell (row, column) is centred at x = a u + b v + c, y = d u + e v + f.
+    """An affine grid. Cell (row, column) is centred at x = a u + b v + c, y = d u + e v + f.
 
     Here u = column + ½ and v = row + ½.
     """
@@ -96,7 +96,7 @@ class GridLayout(Layout):
         return self.tile_shape
 
     def by_chunk(self, by_tile: Ints) -> Ints:
-        """Numbers that are in order of tile, by row and column of tiles."""
+        """Rearrange an array in order of tile into the shape (rows, columns) of tiles."""
         return by_tile.reshape(-1, self._tiles_across)
 
     def values(self, tile: int) -> Floats:

@@ -59,11 +59,11 @@ class Frame:
         return np.array([self.west, self.south, self.east - self.west or 1.0, self.north - self.south or 1.0])
 
     def fractions(self, coords: Floats) -> Floats:
-        """Locations on the unit square."""
+        """Map locations to the unit square."""
         return _fractions(coords, self._spans, self.geographic)
 
     def hashes(self, identity: Floats, seed: int, purpose: str) -> Hashes:
-        """One word an observation, to draw from with `uniform`."""
+        """A 64-bit hash of each observation, from which `uniform` draws random numbers."""
         hashes = _hashes(self.fractions(identity), salt(seed, purpose))
         return (
             hashes if identity.shape[1] == 2 else _with_attributes(hashes, (identity + 0.0).view(np.uint64))

@@ -17,8 +17,9 @@ DISTANCES = ("chordal", "equirectangular", "planar")
 
 @dataclass(frozen=True)
 class Metric:
-    """chordal: R (cos φ cos λ, cos φ sin λ, sin φ). equirectangular: R ((λ - λ₀) cos φ₀, φ - φ₀). planar: (x, y).
+    """A distance, given by a map of the coordinates into three dimensions.
 
+    chordal: R (cos φ cos λ, cos φ sin λ, sin φ). equirectangular: R ((λ - λ₀) cos φ₀, φ - φ₀). planar: (x, y).
     On a plane, `ratio` below 1 stretches distances across the direction `azimuth` by 1 / ratio.
     """
 

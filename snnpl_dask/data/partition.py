@@ -1,4 +1,4 @@
-"""The point layout: partition by count, and one observation for each identity."""
+"""The point layout: tiles of about equal counts, with repeats of one identity merged."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -140,7 +140,7 @@ def merge_repeats(points: Points) -> Points:
 
 
 def first_alike(identity: Floats) -> Ints:
-    """For each row, the first that equals it."""
+    """For each row, the number of the first row that equals it."""
     # Adding zero turns -0.0 into 0.0, so that equal coordinates have equal bits.
     return _first_alike((identity + 0.0).view(np.uint64))
 
@@ -209,7 +209,7 @@ class MemoryPoints(Layout):
 
     @classmethod
     def partition(cls, points: Points, tile_size: int | None = None, merge: bool = True) -> Self:
-        """Tiles of about `tile_size` points. Targets, which may repeat, are left unmerged."""
+        """Cut points into tiles of about `tile_size`. Targets, which may repeat, are left unmerged."""
         return cls.split(points, Splits.of_points(points, tile_size), merge)
 
     @classmethod

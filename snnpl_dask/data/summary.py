@@ -1,4 +1,4 @@
-"""What one pass over the tiles learns: the one record a tile that the driver keeps."""
+"""The summary that one pass over the tiles gives, from the one record a tile that the driver keeps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ EXTREMES = 100  # so many of the least and of the greatest values can be found w
 
 
 class Overview(NamedTuple):
-    """All that every worker is told about the tiles."""
+    """The small part of a summary that every worker receives."""
 
     total: int  # observations
     most: int  # in one tile
@@ -57,7 +57,7 @@ class TileRecord:
 
     @classmethod
     def of_cells(cls, block: Floats, x: Floats, y: Floats, geographic: bool) -> Self:
-        """The same from an image, with the x of its columns and the y of its rows. No row is at a pole."""
+        """The record of an image, given the x of its columns and the y of its rows. No row is at a pole."""
         by_column, by_row = np.empty((5, len(x))), np.empty(len(y), np.int64)
         x_bits, y_bits = (axis.astype(np.float32).view(np.uint32).astype(np.uint64) for axis in (x, y))
         mean, checksum = _summarise(as_image(block), x_bits, y_bits, by_column, by_row)
@@ -96,15 +96,16 @@ class TileRecord:
         return cls(0, np.full(4, np.nan), np.full(4, np.nan), np.empty((4, 0)), 0)
 
     def packed(self) -> bytes:
-        """The driver receives a million of these in less time than ten thousand objects."""
+        """The record as bytes: the driver receives a million of those faster than ten thousand objects."""
         numbers = np.concatenate([[self.count], self.box, self.longitudes, self.moments.ravel()])
         return np.uint64(self.checksum).tobytes() + numbers.tobytes() if self.count else b""
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """Statistics hold one entry for the value, then one for each covariate.
+    """The counts and bounds of the tiles, and statistics of all the data.
 
+    Statistics hold one entry for the value, then one for each covariate.
     A worker fetches `counts` and `boxes` a page at a time, so a task should index them or use `touching`.
     """
 
@@ -121,7 +122,7 @@ class Summary:
 
     @classmethod
     def of(cls, records: Sequence[TileRecord], geographic: bool) -> Self:
-        """At least one record must hold an observation."""
+        """Summarise the records of the tiles, of which at least one must hold an observation."""
         return cls.of_packed([record.packed() for record in records], geographic)
 
     @classmethod

@@ -31,7 +31,7 @@ class SplineFit:
 
 
 def fit_spline(data: Data, metric: Metric, size: int, seed: int, covariates: tuple[str, ...]) -> SplineFit:
-    """Minimises Σ residual² + λ · bending energy, with the λ that minimises n · RSS / (n - edf)²."""
+    """Fit the spline: minimise Σ residual² + λ · bending energy, with the λ that minimises n · RSS / (n - edf)²."""
     centring = Centring(data.summary.mean, covariates)
     with run.one_blas_thread():
         basis = _choose_basis(data, metric, size, seed)

@@ -192,10 +192,10 @@ def _fit_window(
         )
         information, score = jacobian.T @ state.information @ jacobian, state.score @ jacobian
         step = np.asarray(np.linalg.solve(information + prior, score - prior @ offset), np.float64)
-        promise = step @ (score - prior @ offset) / 2
+        decrement = step @ (score - prior @ offset) / 2
         step /= max(1.0, np.abs(step).max())
-        found = information, (information + prior) @ (offset + step * (promise < 1))
-        if promise < 1:
+        found = information, (information + prior) @ (offset + step * (decrement < 1))
+        if decrement < 1:
             break
     return found
 

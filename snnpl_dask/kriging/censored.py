@@ -28,7 +28,7 @@ _SWEEPS = 4
 
 @dataclass(frozen=True, eq=False)
 class CensoredKriger(Kriger):
-    """Kriges from neighbours of which some are limits."""
+    """Kriges from neighbours of which some are known only to lie below a limit."""
 
     @classmethod
     def of(cls, model: Model, data: Data, neighbors: int, seed: int, unknown_mean: bool) -> Self:
@@ -47,7 +47,10 @@ class CensoredKriger(Kriger):
 
 @kernel
 def latent_moments(systems: Systems) -> Floats:
-    """(2, targets) means and variances. The columns are the value or its limit, and 1 where it is a limit."""
+    """The latent field's mean and variance at each target, by expectation propagation.
+
+    (2, targets) means and variances. The columns are the value or its limit, and 1 where it is a limit.
+    """
     n, k = systems.neighbours.shape
     result, table = np.empty((2, n)), systems.table
     places, values, sites = np.empty((k + 1, 3)), np.empty(k + 1), np.empty((k + 1, 2))

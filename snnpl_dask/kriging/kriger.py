@@ -52,11 +52,11 @@ class Kriger:
 
     @classmethod
     def of(cls, model: Model, data: Data, neighbors: int, seed: int, unknown_mean: bool) -> Self:
-        """With the neighbourhood that suits the model."""
+        """Make a kriger with the neighbourhood that suits the model."""
         return cls(model, neighbourhood_for(model, data, neighbors, seed), unknown_mean)
 
     def with_slope_prior(self, data: Data, neighbors: int, seed: int) -> Self:
-        """With the covariates' slopes held towards the fitted ones, unless every observation is a neighbour."""
+        """Add a prior that holds the covariates' slopes near the fitted ones, unless all the data are neighbours."""
         covariates = len(self.model.trend.covariates)
         if not covariates or neighbors >= data.n:
             return self
@@ -75,7 +75,7 @@ class Kriger:
         ]
 
     def from_nearest(self, data: Data, neighbors: int) -> Self:
-        """The same with a known mean, from the plain nearest neighbours in other data."""
+        """A simple kriger of the same model that uses the plain nearest neighbours in other data."""
         return replace(
             self,
             neighbourhood=self.neighbourhood.nearest_in(data, neighbors),
@@ -84,7 +84,7 @@ class Kriger:
         )
 
     def __call__(self, targets: Points, leave_out: bool = False) -> Latent:
-        """With `leave_out`, an observation at the target itself is not used."""
+        """Krige the field at the targets. With `leave_out`, an observation at the target itself is not used."""
         found, regularised = np.zeros((3, len(targets))), 0
         for batch, systems in self.systems(targets, leave_out):
             *some, count = self.krige(targets, batch, systems)
@@ -92,7 +92,7 @@ class Kriger:
         return Latent(found[0], found[1], found[2], regularised)
 
     def systems(self, targets: Points, leave_out: bool = False) -> Iterator[tuple[Neighbours, Systems]]:
-        """Batches of neighbours, with their kriging systems, that hold each target once."""
+        """Yield batches of neighbours with their kriging systems. Each target is in one batch."""
         neighbourhood, pool = self.neighbourhood, None
         identity = neighbourhood.identity(targets)
         for batch in neighbourhood.around(identity, leave_out):
@@ -114,7 +114,7 @@ class Kriger:
         return np.column_stack([points.values, np.ones(len(points)), self.neighbourhood.drift(points)])
 
     def krige(self, targets: Points, batch: Neighbours, systems: Systems) -> Latent:
-        """The field at the targets of one batch."""
+        """Krige the field at the targets of one batch."""
         answers, regularised = self.solve(targets, batch, systems, self.unknown_mean)
         return self.latent(targets, batch, answers, regularised)
 
@@ -135,7 +135,7 @@ class Kriger:
         products: bool = False,
         weights: bool = False,
     ) -> tuple[Answers, int]:
-        """The answers for one batch of `systems`, and how many needed jitter."""
+        """Solve one batch of `systems`. Returns the answers, and how many needed jitter."""
         neighbourhood, answers = self.neighbourhood, Answers.empty(systems, products, weights=weights)
         if neighbourhood.common(batch):
             return answers, solve_all_alike(systems, answers)
@@ -152,8 +152,9 @@ class Kriger:
         return answers, solve_rest(systems, work, answers)
 
     def drift_weights(self, targets: Points, batch: Neighbours, answers: Answers) -> tuple[Floats, Floats]:
-        """G⁻¹ r and r' G⁻¹ r, with r the target's drift terms F less their kriged values, and G = F' C⁻¹ F + the prior.
+        """The weights and the extra variance that an unknown mean adds to simple kriging.
 
+        G⁻¹ r and r' G⁻¹ r, with r the target's drift terms F less their kriged values, and G = F' C⁻¹ F + the prior.
         Estimating the coefficients adds r' G⁻¹ F' C⁻¹ y to the mean, and the second to the variance. A combination
         that has no prior and does not vary among the neighbours keeps its global estimate.
         """
@@ -167,7 +168,7 @@ class Kriger:
 
 
 def _answer_observed(batch: Neighbours, systems: Systems, same_place: float, answers: Answers) -> None:
-    """With no noise of any kind, a target at an observation is that observation."""
+    """Answer each target that lies at an observation with that observation, which is right only with no noise."""
     nearest = batch.index[:, 0]
     rows = np.flatnonzero(
         (np.abs(systems.positions[nearest, 0] - systems.targets[:, 0]) <= same_place) & (nearest >= 0)

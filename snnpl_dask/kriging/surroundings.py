@@ -61,7 +61,7 @@ class Surroundings(Neighbourhood):
 
     @classmethod
     def of(cls, data: Data, metric: Metric, k: int, seed: int) -> Self | None:
-        """None where the nearest k would do as well."""
+        """Make the neighbourhood, or return None where the nearest k would do as well."""
         if k >= min(data.n, MOST_NEIGHBOURS) or not (spacing := _spacing(data, metric)):
             return None
         # None is gathered, as only the rare gap that is a hundred cells deep reads them.
@@ -70,11 +70,11 @@ class Surroundings(Neighbourhood):
         return cls(metric, k, spacing, tuple(levels))
 
     def common(self, batch: Neighbours) -> bool:
-        """Whether its targets all have the same neighbours. Its `lags` then hold only that to the nearest."""
+        """Whether a batch's targets all have the same neighbours. Its `lags` then hold only that to the nearest."""
         return batch.index.shape[1] > self.k
 
     def around(self, coords: Floats, leave_out: bool = False) -> Iterator[Neighbours]:
-        """Batches that answer each target once."""
+        """Yield the targets' neighbours in batches that hold each target once."""
         data = self.levels[0]
         deep, depths = (
             (np.zeros(len(coords), np.bool_), np.empty(0)) if leave_out else self._in_wide_gaps(coords)
@@ -174,7 +174,7 @@ class Surroundings(Neighbourhood):
 
 
 def _spacing(data: Data, metric: Metric) -> float:
-    """The median over 16 places of that among the closest observations there.
+    """The typical spacing of the observations: the median, over 16 places, of that among the closest there.
 
     It is at least a quarter of the mean spacing, so that observations along tracks do not make squares tiny.
     """

@@ -14,7 +14,7 @@ NAMES = ("azimuth", "ratio")
 
 class Stretch(NamedTuple):
     matrix: Floats  # with no rows for an isotropic field
-    by_azimuth: float  # the factors of `log_lag_slopes`
+    by_azimuth: float  # the factors of `log_lag_derivatives`
     by_ratio: float
 
     @classmethod
@@ -32,6 +32,8 @@ def stretched_lag(stretch: Stretch, positions: Floats, i: int, j: int) -> tuple[
 
 
 @inline
-def log_lag_slopes(across: Any, along: Any, weight: Any, by_azimuth: Any, by_ratio: Any) -> tuple[Any, Any]:
+def log_lag_derivatives(
+    across: Any, along: Any, weight: Any, by_azimuth: Any, by_ratio: Any
+) -> tuple[Any, Any]:
     """The derivatives of log lag² by azimuth and by ratio, times `weight` · lag². For numbers or for vectors."""
     return by_azimuth * weight * across * along, by_ratio * weight * across * across

@@ -31,7 +31,7 @@ class Patch:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """1, x, y, z and r² log r about each knot, in the metric's embedding, divided by `unit`."""
+    """The thin-plate basis: 1, x, y, z and r² log r about each knot, in the metric's embedding over `unit`."""
 
     metric: Metric
     knots: Floats  # (k, 2) coordinates; the first is the origin of the lattice

@@ -37,7 +37,7 @@ class PowerTransform:
             logs = np.log1p(np.maximum(self.power * z, -1)) / self.power if self.power else z
             return np.maximum(np.exp(logs) + self.origin, -math.inf if self.floor is None else self.floor)
 
-    def log_slope(self, values: Floats) -> Floats:
+    def log_derivative(self, values: Floats) -> Floats:
         """log dz/dvalue, above the floor."""
         return (self.power - 1) * np.log(values - self.origin)
 
@@ -46,8 +46,10 @@ class PowerTransform:
         plain, logs = points.attributes["scatter"], points.attributes["log_scatter"]
         above = points.values > (self.floor or 0.0)
         with np.errstate(all="ignore"):
-            by_slope = np.where(above, plain * np.exp(self.log_slope(points.values)), 0)
-            return np.where((logs > 0) & (self.floor is None), logs * (plain / logs) ** self.power, by_slope)
+            linearised = np.where(above, plain * np.exp(self.log_derivative(points.values)), 0)
+            return np.where(
+                (logs > 0) & (self.floor is None), logs * (plain / logs) ** self.power, linearised
+            )
 
     def of_means(self, points: Points) -> Points:
         """Before the transform, move each mean of repeats to about the value whose z is the mean z of those repeats."""
@@ -77,5 +79,5 @@ class PowerTransform:
         if self.floor is not None:
             attributes["censored"] = (points.values <= self.floor).astype(np.float64)
         elif "error" in attributes:
-            attributes["error"] = attributes["error"] * np.exp(self.log_slope(points.values))
+            attributes["error"] = attributes["error"] * np.exp(self.log_derivative(points.values))
         return replace(points, values=self.forward(points.values), attributes=attributes)

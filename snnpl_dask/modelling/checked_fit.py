@@ -29,7 +29,7 @@ _CLEARLY_BETTER = 0.98  # in CRPS, to replace a fit that passed its check
 
 
 def working_seconds() -> float:
-    """Seconds, less those spent compiling."""
+    """A clock in seconds that leaves out the time spent compiling."""
     return time.perf_counter() - compile_seconds()
 
 

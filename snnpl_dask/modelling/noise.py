@@ -74,9 +74,9 @@ def _variances(model: Model, points: Points) -> tuple[Floats, Floats]:
     if model.transform is not None:
         scatter, points = model.transform.scatter(points), model.transform(points)
     residuals = (points.values - model.mean_at(points)) / np.sqrt(field.variance)
-    slopes = np.exp(field.family.marginal.to_gaussian(residuals, field.params)[1])
+    derivatives = np.exp(field.family.marginal.to_gaussian(residuals, field.params)[1])
     stated = points.attributes.get("error", 0.0) ** 2 * (points.attributes["repeats"] + 1)
-    return (scatter * slopes) ** 2, stated
+    return (scatter * derivatives) ** 2, stated
 
 
 def with_noise(fit: FittedModel, data: Data, seed: int, refit: Callable[[float], FittedModel]) -> FittedModel:

@@ -65,7 +65,7 @@ def _best_power(data: Data, metric: Metric, options: FitOptions) -> float:
         found = estimate(
             problem, Estimator(Design(min(20, sample.n - 1), 1.0, seed=options.seed), "vecchia", quick=True)
         )
-        return -found.loglik - float(transform.log_slope(values).sum())
+        return -found.loglik - float(transform.log_derivative(values).sum())
 
     low, high = family.parameters["lambda"].search
     best = float(minimize_scalar(deviance, bounds=(low, high), options={"xatol": 0.02}).x)

@@ -43,7 +43,7 @@ class Across:
     earlier: bool = False  # only slices before a target's own are chosen
 
     def extend(self, found: Found, identity: Floats, sites: Ints, shares: Shares) -> tuple[Points, Ints]:
-        """The pool and each target's (n, k) neighbours in it, with -1 last. `sites` are numbers in `found`."""
+        """Add neighbours from other slices to `sites`, which are numbers in `found`. Gives a pool and (n, k) rows."""
         keys = self._candidates(identity[:, 2], _CANDIDATES * shares.slices)
         beside, lags, at_sites = self._look(found, identity, sites, keys, shares)
         # The candidates whose nearest observation correlates best with the target.
@@ -56,7 +56,7 @@ class Across:
         return pool, _join(sites, beside, chosen, at_sites, numbers, self.k)
 
     def _candidates(self, keys: Floats, count: int) -> Floats:
-        """For each key, those of the slices nearest to its own, in order; NaN where there are too few."""
+        """For each key, the keys of the slices nearest to its own, in order; NaN where there are too few."""
         slices, count = self.data.slices, min(count, len(self.data.slices) - 1)
         numbers = slices.numbers(keys)
         own = np.flatnonzero(np.bincount(numbers, minlength=1))
@@ -110,7 +110,7 @@ def _cells(wanted: Mask, keys: Floats, start: int, stop: int) -> tuple[Ints, Int
 
 @kernel
 def _join(sites: Ints, beside: Ints, chosen: Ints, at_sites: Ints, numbers: Ints, k: int) -> Ints:
-    """The sites, then slice by slice what is beside the target and at each site, with no repeats."""
+    """List each target's neighbours once: its sites, then by slice those beside the target and at each site."""
     index, seen = np.full((len(sites), k), -1, np.int32), np.full(len(numbers), -1)
     own = beside.shape[2]
     for row in range(len(sites)):

@@ -74,7 +74,7 @@ def _query(
     room: _Room,
     answers: tuple[Ints, Floats, Floats],
 ) -> int:
-    """Answer the targets from `first` on, and return where it stopped."""
+    """Find the neighbours of the targets from `first` on, and return the target at which it stopped."""
     (positions, groups, coords, ranks, limits), (index, lags, radius) = targets, answers
     (tree, nodes, pool_positions, pool_coords), (near, found, spare, region) = pool, room
     sorted_squares, sorted_found, scratch, pending = spare

@@ -37,7 +37,7 @@ class Tree:
 
 @kernel
 def _build(axes: Floats, order: Ints, leaves: Ints, boxes: Floats, links: Ints) -> bool:
-    """Split at the middle of the longest side. False when there are too few nodes."""
+    """Build the tree, splitting each node at the middle of its longest side. False if it runs out of nodes."""
     links[0, 0], links[0, 1], count, node = 0, len(order), 1, 0
     pending, waiting = np.zeros(DEEPEST, np.int64), 1
     x, y, z = axes[0], axes[1], axes[2]

@@ -36,14 +36,15 @@ def _bound(points: Floats, corners: Floats) -> None:
 
 @bare_kernel
 def region_around(group: Floats, region: Floats) -> None:
-    """The points within some reach of the group's box."""
+    """Set `region` to the bounding box of a group of targets."""
     _bound(group, region[:2])
 
 
 @bare_kernel
 def region_of_candidates(group: Floats, pool: Floats, nearest: Ints, region: Floats) -> float:
-    """Every point that could displace the first target's `nearest` for another target. Gives the reach.
+    """Set `region` to hold the candidate neighbours of a group of targets.
 
+    Every point that could displace the first target's `nearest` for another target. Gives the reach.
     From t + δ, p is no farther than q only if |p − t|² ≤ |q − t|² + 2 δ·(p − q). Far from the data that leaves a
     thin slice of the coast, where a ball around the group would cut deep into it.
     """
@@ -86,7 +87,7 @@ def _node_excess(boxes: Floats, node: int, region: Floats, slack: bool) -> float
 
 @fused_kernel
 def _point_excess(axes: Floats, first: int, region: Floats, slack: bool) -> Vector:
-    """The same for four points."""
+    """The excess that `_node_excess` gives for a node, for four points at once."""
     total = splat(0.0)
     for axis in range(3):
         p = read(axes, axis * axes.shape[1] + first)

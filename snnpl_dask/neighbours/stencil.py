@@ -88,7 +88,7 @@ def tile_neighbours(
 
 
 def plan(grid: Grid, metric: Metric, box: Window, density: float, k: int) -> Stencil | None:
-    """For the k nearest to cells in a box, a share `density` of whose cells hold a value. None if a tree is better."""
+    """A stencil for the k nearest to cells in a box, a share `density` of which have values. None to use a tree."""
     a, b, _, d, e, _ = grid.transform
     if metric.ratio != 1 or (grid.rotated and metric.period):
         return None

@@ -22,7 +22,7 @@ _BINS_PER_UNIT, _BINS = 256, 2**16  # of log weight, around that of a rough lag
 
 @dataclass(frozen=True)
 class Thinning:
-    """FullNN: every pair is kept."""
+    """A rule for which candidate pairs are kept. This base rule, FullNN, keeps them all."""
 
     neighbors: int
 
@@ -149,7 +149,7 @@ def _calibrate(counts: Floats, totals: Floats, fraction: float) -> float:
 
 @kernel
 def _without_replacement(hashes: Hashes, counts: Ints, neighbors: int, width: int) -> Ints:
-    """Floyd's algorithm."""
+    """Draw distinct ranks for each target, by Floyd's algorithm."""
     ranks = np.full((len(hashes), width), -1, np.int16)
     taken_by = np.full(neighbors, -1, np.int64)
     for i in range(len(hashes)):

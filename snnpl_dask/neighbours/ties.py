@@ -21,7 +21,7 @@ def _by_counting(
     sorted_found: Ints,
     keys: Ints,
 ) -> None:
-    """Each goes to the place that is the number of smaller keys: a few vector comparisons, and no branch."""
+    """Nearly sort a short list by counting each entry's smaller keys: a few vector comparisons, and no branch."""
     width = 2.0**24 / reach
     for i in range(_FEW):
         keys[i] = 2**31 - 1
@@ -39,7 +39,7 @@ def _by_counting(
 def _by_buckets(
     squares: Floats, found: Ints, count: int, sorted_squares: Floats, sorted_found: Ints, scratch: Ints
 ) -> None:
-    """On a surface squared distances are nearly uniform, so few share a bucket."""
+    """Nearly sort a long list into buckets. On a surface squared distances are nearly uniform, so few share one."""
     least, greatest = np.inf, 0.0
     for i in range(count):
         least, greatest = min(least, squares[i]), max(greatest, squares[i])

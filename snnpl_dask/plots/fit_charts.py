@@ -158,8 +158,8 @@ def _label(axes: Axes, model: Model) -> None:
 def marginal_density(field: Field, residuals: Floats) -> Floats:
     """The density of an observation less its median: φ(g) · dg/dz, where z = mean + √v · from_gaussian(g)."""
     sd, median = math.sqrt(field.variance), field.from_gaussian(np.zeros(1))
-    g, log_slope = field.family.marginal.to_gaussian((residuals + median) / sd, field.params)
-    return np.exp(log_slope - g * g / 2) / (sd * math.sqrt(2 * math.pi))
+    g, log_derivative = field.family.marginal.to_gaussian((residuals + median) / sd, field.params)
+    return np.exp(log_derivative - g * g / 2) / (sd * math.sqrt(2 * math.pi))
 
 
 def draw_marginal(

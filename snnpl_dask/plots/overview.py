@@ -80,8 +80,8 @@ class Pixels:
         places = (self.offsets(coords) / self.cell + 0.5) / self.stride
         rows, columns = self.shape
         whole = np.minimum(places.astype(np.int64), [columns - 1, rows - 1])
-        apart = places - whole - _CENTRE
-        return whole[:, 1] * columns + whole[:, 0], apart[:, 0] ** 2 + apart[:, 1] ** 2
+        offsets = places - whole - _CENTRE
+        return whole[:, 1] * columns + whole[:, 0], offsets[:, 0] ** 2 + offsets[:, 1] ** 2
 
     def choose(self, *parts: Points) -> Points:
         points = concatenate(parts)

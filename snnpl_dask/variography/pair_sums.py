@@ -14,8 +14,9 @@ _EDGE_SLACK = 1 + 1e-9  # grid lags fall on bin edges, where rounding noise must
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """Bin k holds the lags in (upper[k - 1], upper[k]], from zero. A pair takes its nearest azimuth.
+    """The bins of a variogram, by lag, direction and time lag.
 
+    Bin k holds the lags in (upper[k - 1], upper[k]], from zero. A pair takes its nearest azimuth.
     In time, `later` holds the upper ends of the classes of time lag, of which the first is within a step.
     """
 
@@ -25,7 +26,7 @@ class Bins:
 
     @property
     def kinds(self) -> int:
-        """Of pairs: every azimuth, for each class of time lag in turn."""
+        """The number of kinds of pair: every azimuth, for each class of time lag in turn."""
         return len(self.azimuths) * max(len(self.later), 1)
 
     @property
@@ -65,7 +66,10 @@ def pair_sums(
 
 @kernel
 def _sweep(table: Floats, strips: Ints, along: int, upper: Floats, compass: Floats, later: Floats) -> Floats:
-    """Strips are as wide as the longest lag, so a point's partners are in its own strip or the next."""
+    """Sum over the pairs of points that are sorted into strips.
+
+    Strips are as wide as the longest lag, so a point's partners are in its own strip or the next.
+    """
     sums = np.zeros((len(compass) * len(later), len(upper), 4))
     n, reach, near, start, stop = len(strips), upper[-1], 0, 0, 0
     for i in range(n):
@@ -92,8 +96,8 @@ def _add(
     for j in range(start, stop):
         east, north, up = table[j, 0] - table[i, 0], table[j, 1] - table[i, 1], table[j, 2] - table[i, 2]
         lag, weight = math.sqrt(east * east + north * north + up * up), table[i, 4] + table[j, 4]
-        apart = abs(table[j, 5] - table[i, 5])
-        if lag > upper[-1] or apart > later[-1]:
+        time_lag = abs(table[j, 5] - table[i, 5])
+        if lag > upper[-1] or time_lag > later[-1]:
             continue
         at = 0
         for k in range(len(upper)):  # no branch to mispredict, unlike a binary search
@@ -104,8 +108,8 @@ def _add(
             if closeness > best:
                 direction, best = k, closeness
         for k in range(len(later) - 1):
-            direction += len(compass) * (apart > later[k])
-        sums[direction, at, 3] += weight * apart
+            direction += len(compass) * (time_lag > later[k])
+        sums[direction, at, 3] += weight * time_lag
         sums[direction, at, 0] += weight
         sums[direction, at, 1] += weight * lag
         sums[direction, at, 2] += weight * 0.5 * (table[j, 3] - table[i, 3]) ** 2

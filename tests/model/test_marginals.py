@@ -16,7 +16,7 @@ from snnpl_dask.model.marginals import MARGINALS
 )
 def test_the_two_maps_are_inverses_with_the_stated_slope(name, params):
     marginal, g = MARGINALS[name], np.linspace(-8, 8, 401)
-    back, log_slope = marginal.to_gaussian(marginal.from_gaussian(g, params), params)
+    back, log_derivative = marginal.to_gaussian(marginal.from_gaussian(g, params), params)
     np.testing.assert_allclose(back, g, atol=1e-12)
     forward = (marginal.from_gaussian(g + 1e-6, params) - marginal.from_gaussian(g - 1e-6, params)) / 2e-6
-    np.testing.assert_allclose(log_slope, -np.log(forward), atol=1e-7)
+    np.testing.assert_allclose(log_derivative, -np.log(forward), atol=1e-7)

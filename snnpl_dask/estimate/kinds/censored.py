@@ -31,7 +31,7 @@ class _Standardiser(Standardiser):
         floor, limits, centre = params["floor"], self.limits(columns), self.centring.means[0]
         values = (np.where(limits, floor, columns[:, 0] + centre) - min(floor, 0.0)) / self.unit
         transform = PowerTransform(params["lambda"], max(floor, 0.0) / self.unit)
-        log_derivative = transform.log_slope(np.where(limits, 1.0, values)) - math.log(self.unit)
+        log_derivative = transform.log_derivative(np.where(limits, 1.0, values)) - math.log(self.unit)
         return np.column_stack([transform.forward(values) - centre, columns[:, 1:]]), log_derivative
 
 

@@ -1,4 +1,4 @@
-"""The pairs of a large cube, straight from its images.
+"""Find the pairs of a large cube directly from its images, with no neighbour search.
 
 On a grid the nearest cells need no search, and all the cells of a row may share their draws. Each row of each step
 draws an offset between cells and a later step, and is paired with the row that lies there. A pair that meets nodata
@@ -37,7 +37,7 @@ _STEP_SHARES = np.array([0, 0, 1, 2])  # its own step, the next one, and one oth
 
 @dataclass(frozen=True, eq=False)
 class _Plan:
-    """The draws of one block at one step."""
+    """The randomly drawn partners of the rows of one block at one step."""
 
     window: tuple[slice, slice]
     span: tuple[int, int]  # the block's columns in the window
@@ -56,7 +56,7 @@ class CubePairs(SlicedPairs):
 
     @classmethod
     def of(cls, problem: SlicedProblem, design: Design) -> Self | None:
-        """None where the search must find the pairs."""
+        """Plan the pairs of a cube, or return None if they must be found by a search."""
         data, metric = problem.sliced, problem.metric
         cube, each = data.cube, design.fraction * design.neighbors * len(problem.offsets)
         if cube is None or design.thinning != "fixed" or abs(each - round(each)) > 1e-9:
@@ -127,7 +127,7 @@ class CubePairs(SlicedPairs):
         return sums
 
     def batches(self, part: int) -> Iterator[PairBatch]:
-        """The same pairs one by one, for data that has covariates or was transformed."""
+        """Yield the pairs explicitly, for data that has covariates or was transformed."""
         for step, plan in self._plans(part):
             own, image = self._numbered(step, plan)
             for other in np.unique(plan.others).tolist():

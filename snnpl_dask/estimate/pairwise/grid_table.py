@@ -1,4 +1,4 @@
-"""The condensed table of a grid's tile, straight from its image.
+"""Condense the pairs of a grid's tile directly from its image.
 
 The pairs are those of `PairGraph.pairs`, but none is stored: all that share an offset share a lag, so each is added
 at once to the sums of its offset.
@@ -38,7 +38,7 @@ _TERMS = np.array(
 
 
 def part_table(graph: PairGraph, centring: Centring, blocks: Groups | None, part: Part) -> CondensedPairs:
-    """The table of any part, by the fastest way."""
+    """Condense the pairs of one part: from its image if possible, and otherwise pair by pair."""
     table = grid_table(graph, centring, part, blocks)
     if table is not None:
         return table
@@ -131,7 +131,10 @@ def _tables(
     ranks: Ints,
     waiting: Mask,
 ) -> list[CondensedPairs]:
-    """Of the waiting cells that the stencil answers, if any. Those, and cells with no value, stop waiting."""
+    """Condense the pairs of the waiting cells whose neighbours the stencil finds.
+
+    Of the waiting cells that the stencil answers, if any. Those, and cells with no value, stop waiting.
+    """
     busy, stride = np.flatnonzero(waiting.any(axis=1)), columns.stop - columns.start + 2 * plan.across
     everywhere = metric.flat or len(busy) == len(waiting)
     if not everywhere and 4 * plan.down * plan.across * len(busy) > 2 * waiting.size:
@@ -157,7 +160,7 @@ _shared_offsets = lru_cache(maxsize=8)(stencil.offset_table)
 
 
 def _image(layout: GridLayout, corner: tuple[int, int], shape: tuple[int, int]) -> Floats:
-    """Cells in their own precision, with NaN beyond the grid's edge."""
+    """Read a block of cells in their own precision, with NaN beyond the grid's edge."""
     (top, left), (height, width) = corner, layout.grid.shape
     rows = slice(max(top, 0), min(top + shape[0], height))
     columns = slice(max(left, 0), min(left + shape[1], width))

@@ -16,7 +16,7 @@ from snnpl_dask.numerics.jit import kernel
 
 @dataclass(frozen=True)
 class Groups:
-    """Groups of pairs whose scores are wanted apart. A pair belongs to its target's group."""
+    """Groups of pairs whose scores are summed separately. A pair belongs to its target's group."""
 
     count: int
     of: Callable[[Points], Ints]  # from 0 to count - 1

@@ -164,33 +164,33 @@ class Evaluation:
     def __call__(self, pairs: PairSet) -> Floats:
         family, params, v = self.field.family, self.field.params, self.field.variance
         y = pairs.columns @ (self.centring.residual(params) / math.sqrt(v))
-        g, log_slope = (y, None) if family.gaussian else family.marginal.to_gaussian(y, params)
+        g, log_derivative = (y, None) if family.gaussian else family.marginal.to_gaussian(y, params)
         model = (self.correlation.table, self.correlation.stretch, self.correlation.turning)
         pairing = (pairs.targets, pairs.others, pairs.squares, pairs.positions)
-        loglik, *slopes = sum_pairs(g, pairing, *model, self.conditional)
+        loglik, *derivatives = sum_pairs(g, pairing, *model, self.conditional)
         loglik -= len(pairs) * (0.5 if self.conditional else 1.0) * math.log(2 * math.pi * v)
         mapped = None
-        if log_slope is not None:
+        if log_derivative is not None:
             uses = np.bincount(pairs.targets, minlength=len(y)).astype(np.float64)
             if not self.conditional:
                 uses += np.bincount(pairs.others, minlength=len(y))
-            loglik += uses @ log_slope
-            mapped = log_slope, uses
-        return np.array([loglik, *self.score(y, pairs.columns, len(pairs), slopes, mapped)])
+            loglik += uses @ log_derivative
+            mapped = log_derivative, uses
+        return np.array([loglik, *self.score(y, pairs.columns, len(pairs), derivatives, mapped)])
 
     def score(
         self,
         y: Floats,
         columns: Floats,
         pairs: int,
-        slopes: Sequence[Floats],
+        derivatives: Sequence[Floats],
         mapped: tuple[Floats, Floats] | None,
     ) -> list[float]:
         """The score by parameter, by the chain rule from the two kinds of derivative that `sum_pairs` gives.
 
         A marginal other than the Gaussian needs `mapped`: log dg/dy, and how many densities hold each value.
         """
-        family, v, (by_shape, by_g) = self.field.family, self.field.variance, slopes
+        family, v, (by_shape, by_g) = self.field.family, self.field.variance, derivatives
         score = dict.fromkeys(self.names, 0.0) | dict(zip(self.correlation.names, by_shape, strict=True))
         by_y = by_g if mapped is None else self._through_marginal(y, mapped[0], by_g, mapped[1], score)
         by_columns = by_y @ columns / math.sqrt(v)
@@ -203,7 +203,7 @@ class Evaluation:
         return [score[name] for name in self.names]
 
     def _through_marginal(
-        self, y: Floats, log_slope: Floats, by_g: Floats, uses: Floats, score: dict[str, float]
+        self, y: Floats, log_derivative: Floats, by_g: Floats, uses: Floats, score: dict[str, float]
     ) -> Floats:
         """Fill in the score of the marginal's own parameters, and return the derivative by y."""
         marginal, params = self.field.family.marginal, self.field.params
@@ -217,7 +217,7 @@ class Evaluation:
                 change = by_g @ (above[0] - below[0]) + uses @ (above[1] - below[1])
                 score[parameter.name] = float(change) / (2 * step)
         bend = (marginal.to_gaussian(y + 1e-5, params)[1] - marginal.to_gaussian(y - 1e-5, params)[1]) / 2e-5
-        return by_g * np.exp(log_slope) + uses * bend
+        return by_g * np.exp(log_derivative) + uses * bend
 
 
 def _sum(total: Total, sets: list[PairSet]) -> Floats:

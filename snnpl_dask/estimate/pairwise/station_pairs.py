@@ -30,7 +30,7 @@ _SPARSEST = 0.1  # the share of the stations that a step has, on average
 
 @dataclass(frozen=True, eq=False)
 class _Level:
-    """The targets in one subsample of the observations have their neighbours in one of the stations."""
+    """One subsample of the targets, with its thinning and its lists of neighbouring stations."""
 
     targets: RandomSubset
     thinning: Thinning
@@ -45,7 +45,7 @@ class StationPairs(SlicedPairs):
 
     @classmethod
     def of(cls, problem: SlicedProblem, design: Design) -> Self | None:
-        """None where each slice must be searched."""
+        """Plan the pairs of a table of stations, or return None if each slice must be searched."""
         data, metric, m, seed = problem.sliced, problem.metric, design.neighbors, design.seed
         if data.n < MANY or data.source.clock is None:
             return None
@@ -107,7 +107,7 @@ class StationPairs(SlicedPairs):
 
 
 def _stations(data: Data, most: float, tile: int) -> Floats | None:
-    """None where there are too many, or where times are not those of whole steps."""
+    """The distinct places in a tile, or None if there are too many or its times are not those of whole steps."""
     points, slices = data.read(tile), data.slices
     if len(points) and (slices.keys[slices.numbers(points.keys)] != points.keys).any():
         return None
@@ -133,7 +133,10 @@ def _lists(problem: SlicedProblem, stations: Floats, among: Ints, width: int) ->
 
 @kernel
 def _ends(index: Ints, lists: Ints, positions: Floats, wanted: Ints) -> tuple[Ints, Floats]:
-    """A wanted pair is a station, the lines of `index` for its step and another, and a rank among those observed."""
+    """Find the rows and the squared lag of each wanted pair.
+
+    A wanted pair is a station, the lines of `index` for its step and another, and a rank among those observed.
+    """
     ends, squares, count = np.empty((len(wanted), 4), np.int32), np.empty(len(wanted)), 0
     for at in range(len(wanted)):
         station, own, later, rank = wanted[at, 0], wanted[at, 1], wanted[at, 2], wanted[at, 3]

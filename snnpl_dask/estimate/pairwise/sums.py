@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from snnpl_dask.model.anisotropy import Stretch, log_lag_slopes, stretched_lag
+from snnpl_dask.model.anisotropy import Stretch, log_lag_derivatives, stretched_lag
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.jit import inline, kernel, vector_kernel
 from snnpl_dask.numerics.lookup import TERMS, LagTable, locate, value_at
@@ -26,7 +26,7 @@ def sum_pairs(
 ) -> tuple[float, Floats, Floats]:
     """The standard Gaussian part of the log-likelihood, and its derivatives by a `Correlation`'s names and by value."""
     (all_targets, all_others, all_squares, positions), (coefficients, first) = pairing, table
-    shaping, log_slope = len(coefficients) - 1 - turning, coefficients[-1]
+    shaping, by_log_square = len(coefficients) - 1 - turning, coefficients[-1]
     decorrelation, by_value = coefficients[0], np.zeros(len(values))
     by_coefficient, segments = np.zeros(decorrelation.shape), np.empty(_RUN, np.uint32)
     places, firsts, seconds, g, inverses = np.empty((5, _RUN))
@@ -60,9 +60,11 @@ def sum_pairs(
                 by_coefficient[segment, power] += term
                 term *= place
         for at in range(count if turning else 0):
-            weight = g[at] * value_at(log_slope, segments[at], places[at]) / squares[at]
-            slopes = log_lag_slopes(across[at], along[at], weight, stretch.by_azimuth, stretch.by_ratio)
-            by_azimuth, by_ratio = by_azimuth + slopes[0], by_ratio + slopes[1]
+            weight = g[at] * value_at(by_log_square, segments[at], places[at]) / squares[at]
+            derivatives = log_lag_derivatives(
+                across[at], along[at], weight, stretch.by_azimuth, stretch.by_ratio
+            )
+            by_azimuth, by_ratio = by_azimuth + derivatives[0], by_ratio + derivatives[1]
     by_shape = np.zeros(shaping + 2 * turning)
     if turning:
         by_shape[-2], by_shape[-1] = by_azimuth, by_ratio
@@ -75,8 +77,9 @@ def sum_pairs(
 
 @inline
 def pair_factors(g: float) -> tuple[float, float, float]:
-    """With s and d a pair's sum and difference, -2 log density = a s² + b d² + log(g (2 - g)). Gives a, b and c.
+    """The coefficients of a pair's Gaussian log density.
 
+    With s and d a pair's sum and difference, -2 log density = a s² + b d² + log(g (2 - g)). Gives a, b and c.
     g is the decorrelation, and c is half the derivative of the last term.
     """
     g = max(g, 1e-150)

@@ -24,7 +24,7 @@ _RUN = 64  # pairs of one cell that are summed together, so that the sums vector
 
 @dataclass(frozen=True, eq=False)
 class CondensedPairs:
-    """Tables add. Only the cells that hold a pair are stored."""
+    """Pairs condensed to moments by lag. Tables can be added, and store only the cells that hold a pair."""
 
     cells: Ints  # (c, 2): block and panel
     moments: Floats  # (c, 3, q, q, NODES): Σ s s', Σ d d' and Σ neighbour · neighbour', each times T_k(place)
@@ -45,7 +45,7 @@ class CondensedPairs:
 
     @classmethod
     def of_sums(cls, squares: Floats, products: Floats) -> Self:
-        """From the (n, 3, q, q) cross-products of all the pairs at each of n squared lags."""
+        """Make a table from the (n, 3, q, q) cross-products of all the pairs at each of n squared lags."""
         places = np.log(np.maximum(squares, 1e-300)) * (0.5 / PANEL_WIDTH)
         floors, flat = np.floor(places), products.reshape(len(places), -1)
         series, panels = chebyshev.chebvander(2 * (places - floors) - 1, NODES - 1), np.unique(floors)
@@ -57,7 +57,7 @@ class CondensedPairs:
         return _merged(np.vstack([self.cells, other.cells]), np.concatenate([self.moments, other.moments]))
 
     def whole(self) -> "CondensedPairs":
-        """All the blocks as one."""
+        """Merge all the blocks into one."""
         return _merged(self.cells * np.array([0, 1], np.int64), self.moments)
 
     @property
@@ -69,7 +69,7 @@ class CondensedPairs:
         return round(self.cell_counts.sum())
 
     def lags_at(self, places: Floats = _PLACES) -> Floats:
-        """(cells, places) lags, for places in [-1, 1]."""
+        """The (cells, places) lags at some places in [-1, 1] across each cell's panel."""
         return np.exp((self.cells[:, 1:] + (places + 1) / 2) * PANEL_WIDTH)
 
     def rows(self) -> tuple[Floats, Floats, Floats]:
@@ -98,7 +98,10 @@ def _condense(
     panels: int,
     block_count: int,
 ) -> tuple[Ints, Floats]:
-    """Pairs wait in a short queue for each cell, and a full queue is added at once."""
+    """Sum the moments of the pairs in each cell.
+
+    Pairs wait in a short queue for each cell, and a full queue is added at once.
+    """
     slots, cells = np.full(block_count * panels, -1, np.int32), np.empty(len(places), np.int32)
     used = 0
     for pair in range(len(places)):

@@ -68,10 +68,10 @@ class TableLikelihood(PairLikelihood):
         return self._scores(params, names).sum(axis=1)
 
     def group_scores(self, params: Params, names: Sequence[str], count: int) -> tuple[Floats, Floats]:
-        apart = TableLikelihood(self.problem, self._grouped, self.conditional, whole=False)
+        by_group = TableLikelihood(self.problem, self._grouped, self.conditional, whole=False)
         groups = np.repeat(self._grouped.cells[:, 0] % GROUPS, NODES)
         counts, *scores = (
-            np.bincount(groups, row, count) for row in [apart.counts, *apart._scores(params, names)]
+            np.bincount(groups, row, count) for row in [by_group.counts, *by_group._scores(params, names)]
         )
         return np.rint(counts), np.column_stack(scores)
 

@@ -14,7 +14,7 @@ import numpy as np
 from snnpl_dask.estimate.pairwise.pairset import PairSet
 from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.estimate.standard import Standardiser
-from snnpl_dask.model.anisotropy import log_lag_slopes
+from snnpl_dask.model.anisotropy import log_lag_derivatives
 from snnpl_dask.model.correlation import Correlation
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats, Mask
@@ -81,7 +81,7 @@ class PairTerms:
         rows = [table(squares, function) for function in range(len(table.coefficients))]
         if self.correlation.turning:
             weights = rows.pop() / squares
-            rows += log_lag_slopes.py_func(across, along, weights, stretch.by_azimuth, stretch.by_ratio)
+            rows += log_lag_derivatives.py_func(across, along, weights, stretch.by_azimuth, stretch.by_ratio)
         return rows
 
 

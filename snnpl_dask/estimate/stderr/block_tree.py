@@ -22,7 +22,7 @@ _STEPS = 2.0**31  # locations are rounded to this many steps of the frame, as th
 
 @dataclass(frozen=True, eq=False)
 class BlockTree:
-    """Repeated halving. Node k has the children 2k and 2k + 1, so block b >> s holds block b, s levels up."""
+    """Spatial blocks by repeated halving. Node k has children 2k and 2k + 1, so block b >> s holds block b."""
 
     frame: Frame
     axes: Ints  # by node, from 1
@@ -30,7 +30,7 @@ class BlockTree:
 
     @classmethod
     def of_sample(cls, sample: Floats, frame: Frame, metric: Metric) -> Self:
-        """Each block is cut across its longer side, at the median. The sample is in random order."""
+        """Build the tree from a sample in random order, cutting each block across its longer side at the median."""
         depth = int(np.clip(np.log2(len(sample) / _SMALLEST_BLOCK), 0, _DEEPEST))
         places = np.round(frame.fractions(sample[: len(sample) >> depth << depth]) * _STEPS).T[:, None]
         origin = np.array([frame.west, frame.south])
@@ -75,7 +75,10 @@ def _sampled(data: Data, seed: int, tile: int) -> Floats:
 
 @kernel
 def _descend(coords: Floats, west: float, geographic: bool, axes: Ints, cuts: Floats) -> Ints:
-    """A location is mostly in the same block as the one before it, so that block's box is tried first."""
+    """Find the block of each location.
+
+    A location is mostly in the same block as the one before it, so that block's box is tried first.
+    """
     blocks, node = np.empty(len(coords), np.int16), 1
     left = right = bottom = top = 0.0
     for i in range(len(coords)):

@@ -25,7 +25,10 @@ _LAG_BINS = 64
 
 @dataclass(frozen=True, eq=False)
 class Blocks(Variability):
-    """The range is unknown before the fit, so the pass keeps small blocks apart and they are joined after."""
+    """The variance of the score, from spatial blocks.
+
+    The range is unknown before the fit, so the pass keeps small blocks apart and they are joined after.
+    """
 
     tree: BlockTree
     sample: Floats

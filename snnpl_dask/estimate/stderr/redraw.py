@@ -34,8 +34,9 @@ def draw_words(hashes: Hashes, draws: int) -> Ints:
 
 @kernel
 def fixed_budget(words: Ints, field: int, budget: float, width: int, entries: Ints) -> int:
-    """Floyd's algorithm, with ⌈budget⌉ + 1 words a target. Returns how many `entries` it filled.
+    """Draw a fixed number of neighbours for each target.
 
+    Floyd's algorithm, with ⌈budget⌉ + 1 words a target. Returns how many `entries` it filled.
     A target keeps one more rank with the probability of the budget's fraction.
     """
     multiplier, each, size = _word(_ODD, field) | np.uint32(1), int(budget), words.shape[1]
@@ -61,7 +62,7 @@ def fixed_budget(words: Ints, field: int, budget: float, width: int, entries: In
 
 @kernel
 def independent(words: Ints, field: int, chances: Floats, entries: Ints) -> int:
-    """Each entry with its own chance, from one word a rank. Returns how many `entries` it filled."""
+    """Keep each entry with its own chance, using one word a rank. Returns how many `entries` it filled."""
     multiplier, (size, width), count = _word(_ODD, field) | np.uint32(1), chances.shape, np.uint64(0)
     for t in range(size):
         for rank in range(width):

@@ -9,7 +9,7 @@ from snnpl_dask.estimate.pairwise.raw import Evaluation
 from snnpl_dask.estimate.pairwise.sums import pair_factors, pair_score
 from snnpl_dask.estimate.stderr.candidates import Candidates
 from snnpl_dask.estimate.stderr.redraw import draw_words, fixed_budget, independent
-from snnpl_dask.model.anisotropy import Stretch, log_lag_slopes, stretched_lag
+from snnpl_dask.model.anisotropy import Stretch, log_lag_derivatives, stretched_lag
 from snnpl_dask.numerics.arrays import Floats, Hashes, Ints
 from snnpl_dask.numerics.jit import kernel, vector_kernel
 from snnpl_dask.numerics.lookup import LagTable, locate, value_at
@@ -48,7 +48,7 @@ def _add_pairs(
     model: tuple[LagTable, Stretch, bool, bool],
     totals: tuple[Floats, Floats, Ints, Ints],
 ) -> None:
-    """The derivatives of `sum_pairs`, for each field and its own thinning."""
+    """Add up the derivatives that `sum_pairs` gives, for each field under its own thinning."""
     targets, index, lags, positions = graph
     hashes, budget, chances, first = rule
     by_lag, by_g, uses, pairs = totals
@@ -57,7 +57,7 @@ def _add_pairs(
     entries = np.empty(size * (width + 1), np.uint32)
     for start in range(0, len(targets), size):
         rows = slice(start, start + size)
-        ends, factors, slopes = _describe(targets[rows], index[rows], lags[rows], positions, model)
+        ends, factors, derivatives = _describe(targets[rows], index[rows], lags[rows], positions, model)
         words = draw_words(hashes[rows], math.ceil(budget) + 1 if budget else width * (len(chances) > 0))
         count, weights = 0, np.zeros(len(factors))
         if not len(words):
@@ -70,7 +70,7 @@ def _add_pairs(
             elif len(chances):
                 count = independent(words, first + field, chances[rows], entries)
             _add_field(fields[field], entries[:count], ends, factors, conditional, weights, by_g[field])
-            _settle(weights, slopes, by_lag[field])
+            _settle(weights, derivatives, by_lag[field])
             pairs[field] += count
             for entry in entries[: count if len(uses) else 0]:
                 uses[field, ends[entry, 0]] += 1
@@ -88,7 +88,7 @@ def _describe(
     (coefficients, first), stretch, turning, _ = model
     width, decorrelation, kinds = index.shape[1], coefficients[0], 0
     ends, factors = np.empty((index.size, 3), np.uint32), np.empty((index.size, 3))
-    slopes = np.empty((len(coefficients) - 1 + turning, index.size))
+    derivatives = np.empty((len(coefficients) - 1 + turning, index.size))
     known, current = np.full(width, -1.0), np.zeros(width, np.uint32)
     across = along = 0.0
     for t in range(len(targets)):
@@ -104,16 +104,16 @@ def _describe(
                     value_at(decorrelation, segment, place)
                 )
                 for row in range(1, len(coefficients)):
-                    slopes[row - 1, kinds] = value_at(coefficients[row], segment, place)
+                    derivatives[row - 1, kinds] = value_at(coefficients[row], segment, place)
                 if turning:
-                    weight = slopes[-2, kinds] / square
-                    slopes[-2, kinds], slopes[-1, kinds] = log_lag_slopes(
+                    weight = derivatives[-2, kinds] / square
+                    derivatives[-2, kinds], derivatives[-1, kinds] = log_lag_derivatives(
                         across, along, weight, stretch.by_azimuth, stretch.by_ratio
                     )
                 kinds += 1
             entry = np.uint64(t * width + rank)
             ends[entry, 0], ends[entry, 1], ends[entry, 2] = i, j, current[rank]
-    return ends, factors[:kinds], slopes
+    return ends, factors[:kinds], derivatives
 
 
 @vector_kernel
@@ -136,10 +136,10 @@ def _add_field(
 
 
 @vector_kernel
-def _settle(weights: Floats, slopes: Floats, by_lag: Floats) -> None:
-    for row in range(len(slopes)):
+def _settle(weights: Floats, derivatives: Floats, by_lag: Floats) -> None:
+    for row in range(len(derivatives)):
         total = 0.0
         for kind in range(len(weights)):
-            total += weights[kind] * slopes[row, kind]
+            total += weights[kind] * derivatives[row, kind]
         by_lag[row] += total
     weights[:] = 0.0

@@ -18,7 +18,10 @@ Singles = NDArray[np.floating]
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """A sample of share s keeps a conditional with chance min(1, s · boost): when its draw is below that."""
+    """Some conditionals, as rows of indices into the observations that they use.
+
+    A sample of share s keeps a conditional with chance min(1, s · boost): when its draw is below that.
+    """
 
     positions: Floats  # (points, 3), before any stretching
     columns: Floats  # (points, width), as `Centring` gives them
@@ -62,12 +65,12 @@ class Block:
         )
 
     def shortest_lag(self) -> float:
-        """Between any two points of one row."""
+        """The shortest lag between two points of one conditional."""
         return float(_shortest_lag(self.positions, self.index.astype(np.int32)))
 
 
 def error_variances(data: Data, *parts: Points) -> Floats:
-    """`Block.errors` for some of the data's points."""
+    """The known error variances of some of the data's points, in the form of `Block.errors`."""
     if not has_errors(data):
         return NO_NOISE
     return np.concatenate([noise for points in parts if (noise := points.noise) is not None])

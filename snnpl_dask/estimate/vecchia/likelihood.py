@@ -116,7 +116,7 @@ def _transformed_sums(
         terms, weights = Terms.of(block, g, correlation, jitter), block.weights(share)
         z, jacobians = terms.residuals[0], log_jacobians[block.targets].T
         logliks = jacobians[0] - (math.log(2 * math.pi) + terms.log_variances + z * z) / 2
-        by_correlation = -terms.variance_slopes / 2 - z * terms.residual_slopes[:, 0]
+        by_correlation = -terms.variance_derivatives / 2 - z * terms.residual_derivatives[:, 0]
         scores = selection(free, correlation.names) @ by_correlation
         scores += selection(free, tuple(maps)) @ (jacobians - z * terms.residuals)
         if (

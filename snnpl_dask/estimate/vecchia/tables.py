@@ -1,6 +1,6 @@
 """Conditionals that share their geometry, held as sums of cross-products.
 
-Each residual, and each of its slopes, is a linear function of x, the conditional's entries in `cross_products`.
+Each residual, and each of its derivatives, is a linear function of x, the conditional's entries in `cross_products`.
 Conditioning the columns of a basis gives those functions, and Σ x x' then gives the sums of their products.
 """
 
@@ -41,12 +41,12 @@ class Tables:
     def sums(self, correlation: Correlation, jitter: float) -> Sums:
         """The tables' part of the sums of the Gaussian likelihood."""
         terms, counts = Terms.of(self.block, self.block.columns, correlation, jitter), self.products[:, 0, 0]
-        maps = self._maps(np.concatenate([terms.residuals[None], terms.residual_slopes]))
+        maps = self._maps(np.concatenate([terms.residuals[None], terms.residual_derivatives]))
         grams = np.tensordot(maps, maps[0] @ self.products, axes=([1, 3], [0, 2]))
         arrays = (
             np.array([counts.sum(), terms.log_variances @ counts, 0.0]),
             (grams[0] + grams[0].T) / 2,
-            terms.variance_slopes @ counts,
+            terms.variance_derivatives @ counts,
             2 * grams[1:],
             terms.information @ counts,
         )

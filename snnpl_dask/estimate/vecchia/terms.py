@@ -21,9 +21,9 @@ class Terms:
     log_variances: Floats
     least_pivot: float  # as a share of the typical decorrelation in its matrix
     residuals: Floats  # (columns, n), standardised
-    variance_slopes: Floats  # (slopes, n), of `log_variances`
-    residual_slopes: Floats  # (slopes, columns, n)
-    information: Floats  # (slopes, slopes, n)
+    variance_derivatives: Floats  # (parameters, n), of `log_variances`
+    residual_derivatives: Floats  # (parameters, columns, n)
+    information: Floats  # (parameters, parameters, n)
 
     @classmethod
     def of(
@@ -31,10 +31,10 @@ class Terms:
     ) -> Self:
         """Compute the terms of a block.
 
-        `noise` is each point's, as a share of the variance. It adds a last slope, by the log of that variance.
+        `noise` is each point's, as a share of the variance. It adds a last derivative, by the log of that variance.
         """
         positions, width = block.positions, columns.shape[1]
-        slopes = len(correlation.names) + (len(noise) > 0 and correlation.terms is None)
+        count = len(correlation.names) + (len(noise) > 0 and correlation.terms is None)
         if len(correlation.stretch.matrix):
             positions = np.column_stack([positions[:, :2] @ correlation.stretch.matrix.T, positions[:, 2:]])
         observations, index = (
@@ -45,14 +45,14 @@ class Terms:
         sliced = [TermWork.for_batches(correlation.terms, index.shape[1])] if correlation.terms else []
         terms = conditional_terms(observations, index, block.first, *model, jitter, *sliced)
         terms = terms.reshape(len(terms), -1)
-        by_slope = terms[2 + width :].reshape(slopes, 1 + width + slopes, terms.shape[1])
+        by_parameter = terms[2 + width :].reshape(count, 1 + width + count, terms.shape[1])
         return cls(
             -2 * np.log(terms[0]),
             float(terms[1].min()),
             terms[2 : 2 + width],
-            -by_slope[:, 0],
-            by_slope[:, 1 : 1 + width],
-            by_slope[:, 1 + width :],
+            -by_parameter[:, 0],
+            by_parameter[:, 1 : 1 + width],
+            by_parameter[:, 1 + width :],
         )
 
     def sums(self, weights: Floats, log_diagonal: float, log_scale: float = 0.0) -> Sums:
@@ -62,8 +62,8 @@ class Terms:
             arrays = (
                 np.array([weights.sum(), self.log_variances @ weights + log_scale, log_diagonal]),
                 self.residuals @ weighted,
-                self.variance_slopes @ weights,
-                2 * (self.residual_slopes @ weighted),
+                self.variance_derivatives @ weights,
+                2 * (self.residual_derivatives @ weighted),
                 self.information @ weights,
             )
         return Sums(arrays, self.least_pivot)

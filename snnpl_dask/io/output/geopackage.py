@@ -32,7 +32,7 @@ def write_geopackage(
     Each part is some rows, and their (n, 2) locations or an Arrow array of WKB. A .geojson output is GeoJSON.
     """
     pyogrio, first = require("pyogrio", "vector", "Writing a GeoPackage"), next(parts)
-    *names, geometry, key = _apart([*first[0].column_names, "geom", "fid"])
+    *names, geometry, key = _distinct_names([*first[0].column_names, "geom", "fid"])
     schema = _features(*first, [*names, geometry]).schema
     package = files.suffix(build.output) != ".geojson"
     failures: list[BaseException] = []
@@ -78,7 +78,7 @@ def _geojson_options(crs: str | None) -> dict[str, Any]:
     return {}
 
 
-def _apart(names: Sequence[str]) -> list[str]:
+def _distinct_names(names: Sequence[str]) -> list[str]:
     """Make column names non-empty and distinct whatever their case, as SQLite needs."""
     chosen: dict[str, str] = {}
     for name in (name or "row_name" for name in names):

@@ -22,7 +22,7 @@ class Matern(Covariance):
         return params["sill"] * matern_decorrelation(lags / params["scale"], float(params["smoothness"]))
 
     def frequencies(self, rng: np.random.Generator, count: int, params: Params) -> Floats:
-        """The correlation is E exp(-x² / 4G) with G ~ Gamma(ν): a mixture of Gaussians."""
+        """Draw spectral frequencies from a mixture of Gaussians: the correlation is E exp(-x² / 4G), G ~ Gamma(ν)."""
         mixing = np.maximum(rng.gamma(params["smoothness"], size=(count, 1)), 1e-100)
         return rng.standard_normal((count, 3)) / (params["scale"] * np.sqrt(2 * mixing))
 

@@ -20,14 +20,16 @@ from snnpl_dask.numerics.lookup import LagTable
 ZERO, ONE, ITSELF, OWN_ROWS = 0, 1, 2, 3
 
 _KEY_LAGS = (2.0**-30, 2.0**30)
-# Of central differences. With less, rounding in the slopes would move the estimates that the data hardly hold.
+# Of central differences. With less, rounding would move the estimates that the data hardly hold.
 _STEP = 1e-3
 
 
 class TermTable(NamedTuple):
-    """With A a row of `across` and S one of `space`, 1 - ρ = constant + Σ weight · (A + S - A S).
+    """A sum of terms and its derivatives, tabulated for the kernels.
 
-    The rows that it uses, which come first, then become 1 - A and 1 - S, and a slope of 1 - ρ is Σ factor · A · S.
+    With A a row of `across` and S one of `space`, 1 - ρ = constant + Σ weight · (A + S - A S).
+    The rows that it uses, which come first, then become 1 - A and 1 - S.
+    A derivative of 1 - ρ is Σ factor · A · S.
     """
 
     space: LagTable
@@ -38,15 +40,15 @@ class TermTable(NamedTuple):
     terms: Ints  # rows of across and of space
     weights: Floats
     used: tuple[int, int]  # the ends of the rows that the terms use
-    products: Ints  # the slope, and rows of across and of space
+    products: Ints  # the derivative's number, and rows of across and of space
     factors: Floats
-    slopes: int
+    derivative_count: int
 
 
-def _slope(
+def _derivative(
     above: Decorrelation | None, below: Decorrelation | None, step: float, probes: Floats
 ) -> Decorrelation | None:
-    """A central difference; None where the function does not depend on the parameter."""
+    """A function's derivative by a parameter, as a central difference; None if it does not depend on that."""
     if above is None or below is None:
         return None
     high, low = above(probes), below(probes)
@@ -82,7 +84,7 @@ class TermDerivatives:
 
     @cached_property
     def _recipe(self) -> tuple[list[Decorrelation], list[Decorrelation], TermTable]:
-        """The functions across slices, those in space, and a table that still lacks both."""
+        """The functions across slices, those in space, and the table that combines them, not yet tabulated."""
         params, terms = self.field.params, self._terms(self.field.params)
         across: list[Decorrelation] = []
         space: list[Decorrelation] = []
@@ -107,7 +109,7 @@ class TermDerivatives:
             }
         products: list[tuple[int, int, int, float]] = []
         lags, key_lags = self._probes
-        for slope, name in enumerate(self.names):
+        for number, name in enumerate(self.names):
             step = self._step(name)
             above, below = ({**params, name: params[name] + side * step} for side in (1, -1))
             for at, (term, high, low) in enumerate(
@@ -115,14 +117,16 @@ class TermDerivatives:
             ):
                 (a, s), weight = terms_rows[at], term.weight / term.unit
                 if high.weight != low.weight:
-                    products.append((slope, a, s, (low.weight - high.weight) / (2 * step * term.unit)))
-                if change := _slope(high.across, low.across, step, key_lags):
-                    products.append((slope, row(across, change), s, weight))
-                if change := _slope(high.space, low.space, step, lags):
-                    products.append((slope, a, row(space, change), weight))
-                if at in by_square and _slope(self._shrinkage(above), self._shrinkage(below), step, key_lags):
+                    products.append((number, a, s, (low.weight - high.weight) / (2 * step * term.unit)))
+                if change := _derivative(high.across, low.across, step, key_lags):
+                    products.append((number, row(across, change), s, weight))
+                if change := _derivative(high.space, low.space, step, lags):
+                    products.append((number, a, row(space, change), weight))
+                if at in by_square and _derivative(
+                    self._shrinkage(above), self._shrinkage(below), step, key_lags
+                ):
                     shrinking = partial(self._shrinking, term, above, below, step)
-                    products.append((slope, row(across, shrinking), by_square[at], weight))
+                    products.append((number, row(across, shrinking), by_square[at], weight))
         for at in by_square if self.turning else ():
             products.append(
                 (len(self.names), terms_rows[at][0], by_square[at], terms[at].weight / terms[at].unit)
@@ -151,7 +155,7 @@ class TermDerivatives:
 
     @property
     def _probes(self) -> tuple[Floats, Floats]:
-        """Lags in space and in keys at which every function shows what it depends on."""
+        """Lags in space and in keys at which to test whether a function depends on a parameter."""
         parameters, params = self.field.family.parameters, self.field.params
         lengths, times = (
             [params[name] for name, each in parameters.items() if each.unit == unit]
@@ -167,7 +171,7 @@ class TermDerivatives:
         return _STEP * (params[name] + 1e-3 * sill)
 
     def _shrinking(self, term: Term, above: Params, below: Params, step: float, lags: Floats) -> Floats:
-        """The term's correlation across slices, times the slope of the logarithm of the shrinkage."""
+        """The term's correlation across slices, times the derivative of the logarithm of the shrinkage."""
         high, low = (np.log(self._structure.shrinkage(lags, each)) for each in (above, below))  # type: ignore[arg-type]
         return (1 - term.across(lags) if term.across else 1) * (high - low) / (2 * step)
 
@@ -181,7 +185,7 @@ class TermDerivatives:
         return table._replace(space=in_space, across=in_keys)
 
     def __call__(self, lags: Floats, key_lags: Floats, itself: bool = False) -> Floats:
-        """Rows: 1 - ρ, then its slopes. With `itself` they are of an observation with itself."""
+        """Rows: 1 - ρ, then its derivatives. With `itself` they are of an observation with itself."""
         across, space, table = self._recipe
         own = np.array([[0.0], [1.0], [itself]]).repeat(len(lags), axis=1)
         a = np.vstack([own, _rows(across, key_lags)])
@@ -193,12 +197,12 @@ class TermDerivatives:
             ]
         )
         first, second = a[table.terms[:, 0]], s[table.terms[:, 1]]
-        result = np.zeros((1 + table.slopes, len(lags)))
+        result = np.zeros((1 + table.derivative_count, len(lags)))
         result[0] = (not itself) * (table.constant + table.weights @ (first + second - first * second))
         for functions, end in zip((a, s), table.used, strict=True):
             functions[OWN_ROWS:end] = 1 - functions[OWN_ROWS:end]
-        for (slope, i, j), factor in zip(table.products.tolist(), table.factors.tolist(), strict=True):
-            result[1 + slope] += factor * a[i] * s[j]
+        for (number, i, j), factor in zip(table.products.tolist(), table.factors.tolist(), strict=True):
+            result[1 + number] += factor * a[i] * s[j]
         return result
 
 

@@ -57,9 +57,9 @@ class Holes:
             return np.arange(len(self._points))
         centres = np.unique(centres)
         # Steps are set far apart, so that neighbours come from a centre's own.
-        apart = np.column_stack([self.positions, self._steps * (1 + 4 * np.ptp(self.positions))])
-        near = KDTree(apart, balanced_tree=False).query(
-            apart[centres], [*range(1, count // len(centres) + 1)]
+        places = np.column_stack([self.positions, self._steps * (1 + 4 * np.ptp(self.positions))])
+        near = KDTree(places, balanced_tree=False).query(
+            places[centres], [*range(1, count // len(centres) + 1)]
         )[1]
         return np.unique(near)
 

@@ -94,7 +94,7 @@ def mark_cells(present: Bytes, start: int, pitch: int, steps: Ints, marks: Bytes
 
 @kernel
 def walk(present: Bytes, cells: Ints, steps: Ints, k: int) -> Ints:
-    """Rows of the first k predecessors that are present, then the cell, or -1 in its place if there are fewer."""
+    """Find each cell's first k predecessors that are present. A row ends with the cell, or with -1 if it has fewer."""
     index = np.empty((len(cells), k + 1), np.int32)
     for row, cell in enumerate(cells):
         found = 0
@@ -148,7 +148,7 @@ def cross_products(
 
 @bare_kernel
 def _copy(image: Floats, means: Floats, cell: int, count: int, steps: Ints, chunk: Floats, to: int) -> None:
-    """x of `count` cells in a row, into the chunk's columns from `to` on."""
+    """Copy the vectors x of `count` cells of a row into the chunk's columns from `to` on."""
     for at in range(count):
         chunk[np.uint64(to + at)] = 1.0
     whole = count - count % wide_size()
