@@ -64,6 +64,10 @@ def refuse(options: FitOptions, facts: Facts, among: list[Rule] | None = None) -
     """Raise the first refusal that applies, among all the rules or some."""
     for rule in among or rules():
         if rule.test(options, facts):
+            # There is no need to drop an option of the fit that was not given.
+            idle = {name for name, value in rule.changes.items() if value is None and name in vars(options)}
+            idle -= options.given().keys()
+            rule = rule._replace(changes={k: v for k, v in rule.changes.items() if k not in idle})
             error = Refusal(f"{rule.reason} {rule.advice}".strip())
             error.changes = rule.changes
             raise error
