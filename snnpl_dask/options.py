@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import cache
 from typing import Any, Literal
 
 from snnpl_dask.errors import InputError, check_choice, check_integer, check_number, unknown_name
@@ -83,7 +84,8 @@ class Options:
         }
 
 
-def declarations(*classes: type[Options]) -> dict[str, Option]:
+@cache
+def declarations(*classes: type[Options]) -> Mapping[str, Option]:
     """The options that some classes declare, by name. Where classes share one, the first describes it."""
     found: dict[str, Option] = {}
     for each in (each for cls in classes for each in fields(cls) if "option" in each.metadata):

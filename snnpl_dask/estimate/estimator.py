@@ -36,7 +36,7 @@ from snnpl_dask.wording import opt
 # In log-likelihood. The last digits of a small fit cost several passes.
 _TOLERANCE, _GRID_TOLERANCE, _QUICK_TOLERANCE = 1e-8, 1e-4, 2e-3
 # For each pair. Rounding steers a search along a ridge, so only one that goes to the very top ends in one place.
-_ROUGHLY, _EXACTLY = 1e-9, 1e-15
+_ROUGHLY, _EXACTLY = 1e-9, 1e-14
 _TOLERATED_ERROR = 1e-7  # per pair, of a table's interpolation at its worst
 _CLEARLY_HIGHER = 0.1
 

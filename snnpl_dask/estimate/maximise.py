@@ -42,7 +42,7 @@ def maximise(
     for stage in chain([] if near else objective.samples(), [objective]):
         states = _far_apart(space, ranked(stage, starts), followed)
         # A sample's optimum is about n / size below the true one, so there is no need to get much nearer.
-        rough = 0.2 * n / stage.size
+        rough = objective.near_enough * n / stage.size
         if len(states) > 1:
             states = [
                 _with_jitter(stage, FisherScoring(space, stage.closed), each, rough).state for each in states

@@ -47,6 +47,11 @@ class Objective(ABC):
         return []
 
     @property
+    def near_enough(self) -> float:
+        """The Newton decrement at which a search can stop, if it is only to choose between starts."""
+        return 0.2
+
+    @property
     def jitter(self) -> float:
         return 0.0
 

@@ -32,6 +32,10 @@ class Remembered(Objective):
         return self.objective.closed
 
     @property
+    def near_enough(self) -> float:
+        return self.objective.near_enough
+
+    @property
     def jitter(self) -> float:
         return self.objective.jitter
 

@@ -6,6 +6,7 @@ showed of the difference is added as in BFGS; steps on a sample teach it to thos
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -38,6 +39,9 @@ class _Place:
     point: Floats
     gradient: Floats
     information: Floats
+    # Of the profile likelihood, by the searched coordinates. It has no curved ridge of scale and sill to mislead BFGS.
+    profile_gradient: Floats
+    profile_information: Floats
 
 
 @dataclass(eq=False)
@@ -53,7 +57,9 @@ class FisherScoring:
         for step in range(_MOST_STEPS):
             progress.report("Optimising", step)
             curvature = self._curvature(here)
-            decrement = max(self._step(here, each)[1] for each in (here.information, curvature))
+            decrement = self._step(here, curvature)[1]
+            if decrement < max(tolerance, CONVERGED) or step == _MOST_STEPS - 1:
+                decrement = max(decrement, self._step(here, here.information)[1])
             if decrement < tolerance:
                 # Beside a narrow ridge the gradient can press on a bound from which the ridge itself leads away.
                 if (freed := self._step(here, here.information, pressing=False)[1]) < max(
@@ -83,11 +89,13 @@ class FisherScoring:
     def _place(self, state: State) -> _Place:
         point = self.space.encode(state.params)
         jacobian = self.space.jacobian(point)
-        return _Place(state, point, -state.score @ jacobian, jacobian.T @ state.information @ jacobian)
+        gradient, information = -state.score @ jacobian, jacobian.T @ state.information @ jacobian
+        lift = self._lift(information)
+        return _Place(state, point, gradient, information, lift.T @ gradient, lift.T @ information @ lift)
 
     def _curvature(self, here: _Place) -> Floats:
         kept = np.ix_(self._searched, self._searched)
-        information = corrected = self._reduced(here.information)
+        information = corrected = here.profile_information
         for moved, surprise in self.surprises:
             change, bent = information @ moved + surprise, corrected @ moved
             if moved @ change > 0.02 * (moved @ bent) > 0:
@@ -98,13 +106,14 @@ class FisherScoring:
         return curvature
 
     def _learn(self, here: _Place, there: _Place) -> None:
-        searched = self._searched
-        moved = (there.point - here.point)[searched]
-        before, after = (self._lift(each.information).T @ each.gradient for each in (here, there))
-        expected = (self._reduced(here.information) + self._reduced(there.information)) @ moved / 2
-        self.surprises = [*self.surprises, (moved, after - before - expected)][-len(moved) - 1 :]
+        moved, change = (
+            (there.point - here.point)[self._searched],
+            there.profile_gradient - here.profile_gradient,
+        )
+        expected = (here.profile_information + there.profile_information) @ moved / 2
+        self.surprises = [*self.surprises, (moved, change - expected)][-len(moved) - 1 :]
 
-    @property
+    @cached_property
     def _searched(self) -> Mask:
         return np.array([name not in self.closed for name in self.space.names])
 
@@ -114,11 +123,6 @@ class FisherScoring:
         rows = information[~searched]
         lift[~searched] = -np.linalg.lstsq(rows[:, ~searched], rows[:, searched])[0]
         return lift
-
-    def _reduced(self, information: Floats) -> Floats:
-        """The information of the profile likelihood, which has no curved ridge of scale and sill to mislead BFGS."""
-        lift = self._lift(information)
-        return lift.T @ information @ lift
 
     def _step(
         self, here: _Place, curvature: Floats, reach: float = _LONGEST_STEP, pressing: bool = True
@@ -175,7 +179,7 @@ def _newton_step(point: Floats, gradient: Floats, hessian: Floats, low: Floats, 
     free = ~(((point <= low) & (gradient > 0)) | ((point >= high) & (gradient < 0)))
     while True:
         step = np.zeros_like(point)
-        sizes, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
+        sizes, axes = np.linalg.eigh(hessian[free][:, free])
         step[free] = -axes @ (gradient[free] @ axes / np.maximum(np.abs(sizes), 1e-7))
         blocked = ((point <= low) & (step < 0)) | ((point >= high) & (step > 0))
         if not blocked.any():

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 from snnpl_dask.errors import InputError
@@ -60,10 +61,12 @@ class Rule(NamedTuple):
         return f"{advice[:1].upper()}{advice[1:]}." * bool(parts)
 
 
-def refuse(options: FitOptions, facts: Facts, among: list[Rule] | None = None) -> None:
+def refuse(options: FitOptions, facts: Facts, among: Callable[[], list[Rule]] | None = None) -> None:
     """Raise the first refusal that applies, among all the rules or some."""
-    for rule in among or rules():
-        if rule.test(options, facts):
+    among = among or rules
+    for at, test in enumerate(_tests(among)):
+        if test(options, facts):
+            rule = among()[at]
             # There is no need to drop an option of the fit that was not given.
             idle = {name for name, value in rule.changes.items() if value is None and name in vars(options)}
             idle -= options.given().keys()
@@ -76,7 +79,13 @@ def refuse(options: FitOptions, facts: Facts, among: list[Rule] | None = None) -
 def refuse_simulator(simulator: str | None, structure: str, conditional: bool) -> None:
     """Refuse a simulator that cannot draw the fields of a model with this structure."""
     options = FitOptions(simulator=simulator, time_model="gneiting" if structure == "gneiting" else None)
-    refuse(options, Facts(coupled=conditional and structure == "bivariate"), _drawing_rules())
+    refuse(options, Facts(coupled=conditional and structure == "bivariate"), _drawing_rules)
+
+
+@cache
+def _tests(among: Callable[[], list[Rule]]) -> list[Test]:
+    """The rules' tests alone. Wording all their reasons would take a tenth of a quick fit's time."""
+    return [rule.test for rule in among()]
 
 
 def _both(first: Test, second: Test) -> Test:

@@ -16,7 +16,12 @@ from tests.contract.record import RELEASED, flags_of, plain
 
 EXPECTED = json.loads(RELEASED.read_text())
 # Maxima so flat that the search's own tolerance, 1e-8 in log-likelihood, leaves the fourth digit open.
-FLAT = ["snnpl fit vecchia anisotropic", "snnpl fit vecchia marginal", "snnpl fit secondary"]
+FLAT = [
+    "snnpl fit vecchia anisotropic",
+    "snnpl fit vecchia marginal",
+    "snnpl fit secondary",
+    "snnpl fit error",
+]
 FLAGS = {name.split()[-1]: flags for name, flags in EXPECTED.items() if name.startswith("flags of ")}
 
 

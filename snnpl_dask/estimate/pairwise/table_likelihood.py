@@ -51,6 +51,11 @@ class TableLikelihood(PairLikelihood):
     def closed(self) -> list[str]:
         return self.problem.closed
 
+    @property
+    def near_enough(self) -> float:
+        """Pairs overlap, so their log-likelihood differs between starts in proportion to their number."""
+        return max(0.2, 1e-3 * self.pairs)
+
     @cached_property
     def gram(self) -> Floats:
         """The cross-products of the columns, over all the members of the pairs."""
