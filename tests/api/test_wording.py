@@ -75,6 +75,13 @@ def test_a_saved_warning_is_plain_text_and_is_not_repeated_in_the_other_wording(
     assert "sample" not in sn.predict("model.json", data, at=[[1, 1]]).attrs.get("warnings", "")
 
 
+def test_a_stores_warning_is_given_once_whoever_wrote_the_store(examples):
+    Path("fill.csv").write_text("x,y,v\n0,0,-9999\n1,0,2.5\n0,1,3.5\n1,2,1.5\n")
+    assert main(["ingest", "fill.csv", "-o", "shell.zarr"]) == 0
+    for warnings in (sn.open("shell.zarr").warnings, sn.ingest("shell.zarr", "python.zarr")["warnings"]):
+        assert sum("nodata=-9999" in each for each in warnings) == 1
+
+
 def test_tasks_on_threads_and_workers_name_options_as_their_caller_does():
     def refuse(_):
         raise InputError(opt("tile_size"))

@@ -34,7 +34,7 @@ from snnpl_dask.io.store.grids import write_cells
 from snnpl_dask.io.store.points import FOLDER, PointArrays
 from snnpl_dask.io.store.spill import spill, tile_on_disk
 from snnpl_dask.io.tiling import cropped, grid_source, tile_in_memory, tile_raster
-from snnpl_dask.wording import opt
+from snnpl_dask.wording import not_among, opt
 
 
 def write_store(inputs: Sequence[Any], output: files.Address, options: ReadOptions) -> dict[str, Any]:
@@ -58,6 +58,7 @@ def write_store(inputs: Sequence[Any], output: files.Address, options: ReadOptio
         build.publish_folder(FOLDER)
     extremes = np.array([record["extremes"] for record in written.records if record["count"]])
     fills = fill_warnings(extremes.min(), extremes.max(), *written.source.scale_offset)
+    fills = not_among(fills, written.source.warnings)
     return {
         "store": files.public_address(output),
         "n": n,

@@ -27,7 +27,7 @@ from snnpl_dask.io.source.rows import NO_POINTS, is_outlandish
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.table.row_numbers import RowNumbers
 from snnpl_dask.io.tiling import tile_raster
-from snnpl_dask.wording import Bare, opt
+from snnpl_dask.wording import Bare, not_among, opt
 
 
 class NoObservations(InputError):
@@ -156,7 +156,7 @@ def with_secondary(data: Data, options: ReadOptions, input: Any = None) -> Data:
         raise kind(f"In the second variable: {error}{hint}") from None
     if second.source.clock is not None:
         raise InputError("The second variable has times. Choose one of its steps.")
-    notes = [f"In the second variable: {each}" for each in second.warnings if each not in data.warnings]
+    notes = [f"In the second variable: {each}" for each in not_among(second.warnings, data.warnings)]
     second = moved(second, data.crs, data.source.geographic)
     if second.source.covariate_names or second.source.attribute_names:
         second = second.then(_bare, covariate_names=(), attribute_names=())
@@ -236,9 +236,8 @@ def _narrow_in_place(data: Data, options: ReadOptions) -> Data:
 
 
 def warned(data: Data, warnings: Sequence[str]) -> Data:
-    return replace(
-        data, source=replace(data.source, warnings=tuple(dict.fromkeys([*data.warnings, *warnings])))
-    )
+    every = dict.fromkeys([*data.warnings, *not_among(warnings, data.warnings)])
+    return replace(data, source=replace(data.source, warnings=tuple(every)))
 
 
 def _with_covariates(data: Data, options: ReadOptions, input: Any) -> Data:
