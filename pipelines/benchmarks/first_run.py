@@ -39,7 +39,7 @@ def first(folder: Path) -> None:
         [timed("-m", "snnpl_dask", *each, cache=folder / "first") for each in (fit, predict)], axis=0
     )
     imports = np.median([*before, timed("-c", IMPORTS)], axis=0)
-    report("First Vecchia fit and prediction of 2,000 points", ours, imports, 7)
+    report("First Vecchia fit and prediction of 2,000 points", ours, imports, 8)
 
 
 def second(folder: Path) -> None:

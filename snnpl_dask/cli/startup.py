@@ -27,18 +27,18 @@ def starting_quickly(command: str, interactive: bool) -> Iterator[None]:
 
 @contextmanager
 def _compiling(command: str, interactive: bool) -> Iterator[None]:
-    from snnpl_dask.numerics import jit
+    from snnpl_dask.numerics import waits
     from snnpl_dask.warming.compiling import compiling_ahead
 
-    before, told = jit.compile_seconds(), False
+    before, told = waits.compile_seconds(), False
 
     def tell(_: float) -> None:
         nonlocal told
-        if not told and (interactive or jit.compile_seconds() - before > _WORTH_LOGGING):
+        if not told and (interactive or waits.compile_seconds() - before > _WORTH_LOGGING):
             told = True
             log.info("First run: compiling, once. `snnpl compile` does this for every command.")
 
-    with jit.on_compiling(tell), ExitStack() as stack:
+    with waits.on_compiling(tell), ExitStack() as stack:
         if command in _NEEDS_SOLVERS:
             stack.enter_context(compiling_ahead())
         yield

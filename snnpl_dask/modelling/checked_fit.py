@@ -14,7 +14,7 @@ from snnpl_dask.modelling.advice import advised, with_repeats_note
 from snnpl_dask.modelling.outliers import Screening
 from snnpl_dask.modelling.problem_setup import Prepared
 from snnpl_dask.modelling.single_fit import estimate_model, with_local, with_slope_errors
-from snnpl_dask.numerics.jit import compile_seconds
+from snnpl_dask.numerics.waits import compile_seconds
 from snnpl_dask.results.fitted_model import FittedModel
 from snnpl_dask.runtime import run
 from snnpl_dask.settings.fitting import FitOptions

@@ -20,7 +20,6 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.extending import is_jitted
 
 _PACKAGE = __name__.partition(".")[0]
 _LONGEST_WAIT = 120.0  # seconds, for another process that is compiling the same kernel
@@ -41,7 +40,7 @@ def portable_processors() -> list[str]:
 @cache
 def folders() -> list[Path]:
     """Where kernels are looked for. A folder that cannot be written is still read."""
-    chosen = vars(numba.config)["CACHE_DIR"]
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
     first = Path(chosen, _PACKAGE) if chosen else Path(__file__).parents[1] / "__pycache__"
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return [first] if _writable(first) else [first, Path(home, _PACKAGE)]
@@ -49,6 +48,12 @@ def folders() -> list[Path]:
 
 def writable_folder() -> Path | None:
     return folders()[-1] if _writable(folders()[-1]) else None
+
+
+def folder_for_numba(function: Callable[..., Any]) -> Path | None:
+    """A folder for Numba's own cache of a kernel, whose name changes with all that goes into the kernel."""
+    root, digest = writable_folder(), hashlib.sha256(repr(_ingredients(function)).encode()).hexdigest()
+    return root and root / f"numba-{digest[:20]}"
 
 
 def _writable(folder: Path) -> bool:
@@ -59,14 +64,15 @@ def _writable(folder: Path) -> bool:
 
 @cache
 def _source_digest(module: str) -> str:
-    """Of a module, and of all that its kernels can have compiled into them from other modules."""
+    """Hash the source of a module, and all that its kernels can have compiled into them from other modules."""
     digest, others = hashlib.sha256(Path(inspect.getfile(sys.modules[module])).read_bytes()), set()
     for name, value in vars(sys.modules[module]).items():
         if isinstance(value, numbers.Number):
             digest.update(f"{name}={value!r}".encode())
         elif inspect.ismodule(value) and value.__name__.startswith(f"{_PACKAGE}.numerics"):
             others.add(value.__name__)
-        elif is_jitted(value) or hasattr(value, "_fields") or hasattr(value, "_defn"):  # tuples, intrinsics
+        elif hasattr(value, "py_func") or hasattr(value, "_fields") or _is_from_numba(value):
+            # A kernel, a named tuple or an intrinsic.
             others.add(value.__module__)
     for other in sorted(others - {module}):
         if other.startswith(_PACKAGE):
@@ -74,15 +80,24 @@ def _source_digest(module: str) -> str:
     return digest.hexdigest()
 
 
+def _is_from_numba(value: Any) -> bool:
+    return type(value).__module__.startswith("numba.")
+
+
+def _ingredients(function: Callable[..., Any]) -> list[Any]:
+    """List what decides a kernel's code, apart from its arguments and the processor."""
+    settings = [repr(vars(numba.config).get(name)) for name in ("BOUNDSCHECK", "OPT")]
+    enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
+    sources = map(_source_digest, (function.__module__, f"{_PACKAGE}.numerics.jit"))
+    return [sys.version_info[:2], numba.__version__, *settings, *enclosed, *sources]
+
+
 class Entry:
     """One compiled form of a function. `facts` are whatever else decides its code."""
 
     def __init__(self, function: Callable[..., Any], processor: Processor, *facts: Any) -> None:
-        config, module = vars(numba.config), function.__module__
-        tools = [sys.version_info[:2], numba.__version__, config["BOUNDSCHECK"], int(config["OPT"])]
-        sources = [_source_digest(module), _source_digest(f"{_PACKAGE}.numerics.jit")]
-        self._facts = [function.__qualname__, *facts, *tools, *sources]
-        self._stem, self._processor = f"{module}.{function.__name__}", processor
+        self._facts = [function.__qualname__, *facts, *_ingredients(function)]
+        self._stem, self._processor = f"{function.__module__}.{function.__name__}", processor
 
     def _name(self, processor: Processor) -> str:
         digest = hashlib.sha256(repr([processor, *self._facts]).encode()).hexdigest()
@@ -90,7 +105,7 @@ class Entry:
 
     def load(self) -> Any:
         """The code for this very processor, or else portable code that it can run, or None."""
-        named = vars(numba.config)["CPU_NAME"]
+        named = os.environ.get("NUMBA_CPU_NAME")
         classes = portable_processors()
         classes = [named] if named in classes else classes
         for processor in [self._processor, *((name, "") for name in classes)]:

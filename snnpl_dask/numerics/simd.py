@@ -18,7 +18,7 @@ intrinsic: Any = extending.intrinsic
 VECTOR_SIZE = 4
 
 _VECTOR = ir.VectorType(ir.DoubleType(), VECTOR_SIZE)
-_FEATURES = vars(config)["CPU_FEATURES"]
+_FEATURES = vars(config).get("CPU_FEATURES")
 if _FEATURES is None:
     _FEATURES = binding.get_host_cpu_features().flatten()
 # Its size is no plain number here: those go into the cache's keys, and a portable kernel has a size of its own.
@@ -29,7 +29,7 @@ Vector = Any  # in annotations
 
 
 class _VectorType(types.Type):
-    """Its name says which of the two it is."""
+    """Numba's type for a vector of doubles. Its name says whether it is the wide one."""
 
 
 _VECTOR_TYPE, _WIDE_TYPE = _VectorType("vector"), _VectorType("wide vector")
@@ -44,10 +44,10 @@ class _VectorModel(models.PrimitiveModel):
 def _pointer(
     context: Any, builder: Any, signature: Any, arguments: Any, step: int, size: int = VECTOR_SIZE
 ) -> Any:
-    """To the vector that starts at element `step` times the second argument."""
+    """Point to the vector that starts at element `step` times the second argument."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     start = builder.mul(arguments[1], arguments[1].type(step))
-    if config.BOUNDSCHECK:  # type: ignore[attr-defined]
+    if vars(config).get("BOUNDSCHECK"):
         outside = builder.or_(
             builder.icmp_signed("<", start, start.type(0)),
             builder.icmp_signed(">", builder.add(start, start.type(size)), array.nitems),

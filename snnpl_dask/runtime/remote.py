@@ -16,7 +16,7 @@ from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 
 from snnpl_dask.errors import InputError, RunError, log
-from snnpl_dask.numerics import jit
+from snnpl_dask.numerics import waits
 from snnpl_dask.runtime import dask_internals, portable, progress
 from snnpl_dask.runtime.tasks import COMPILING, Graph, PackedJob
 from snnpl_dask.version import VERSION
@@ -102,7 +102,7 @@ def _check_once(client: Client) -> None:
         _check_python("The scheduler", cast(Any, client.get_versions())["scheduler"])
         portable.check_version("The scheduler", client.run_on_scheduler(_version_finder()), VERSION)
         _check_new_workers(client)
-        client.subscribe_topic(COMPILING, lambda event: jit.note_wait(event[1]))
+        client.subscribe_topic(COMPILING, lambda event: waits.note_wait(event[1]))
 
 
 def _check_new_workers(client: Client) -> None:

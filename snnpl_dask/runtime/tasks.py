@@ -17,7 +17,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import ThreadpoolController
 
 from snnpl_dask.errors import InputError, RunError
-from snnpl_dask.numerics import jit
+from snnpl_dask.numerics import waits
 from snnpl_dask.runtime import portable
 
 Graph = dict[Any, Any]
@@ -66,7 +66,7 @@ def _report_compiling() -> None:
         with suppress(KeyError, AttributeError, ValueError):  # not in a task
             sys.modules["distributed"].get_worker().log_event(COMPILING, seconds)
 
-    jit.listen(report)
+    waits.listen(report)
 
 
 def on_worker() -> bool:

@@ -12,7 +12,7 @@ from tempfile import TemporaryFile
 from typing import Any
 
 from snnpl_dask.errors import InputError, RunError
-from snnpl_dask.numerics import jit, kernel_cache
+from snnpl_dask.numerics import kernel_cache, waits
 from snnpl_dask.runtime import progress, run
 
 # What a first fit needs last, and the command would otherwise wait for longest.
@@ -30,7 +30,7 @@ def compile_all(portable: bool = False) -> dict[str, Any]:
             f"The kernels cannot be kept in {kernel_cache.folders()[0]}. Set NUMBA_CACHE_DIR to a folder that "
             "can be written."
         )
-    before = set(folder.glob("*.nbc"))
+    before = set(folder.rglob("*.nbc"))
     processors = kernel_cache.portable_processors() if portable else []
     for name in processors:
         _run_all(list(EXERCISES), {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""}, f"Compiling for {name}")
@@ -38,7 +38,7 @@ def compile_all(portable: bool = False) -> dict[str, Any]:
         _run_all(list(EXERCISES), {}, "Compiling")
     return {
         "folder": str(folder),
-        "compiled": len(set(folder.glob("*.nbc")) - before),
+        "compiled": len(set(folder.rglob("*.nbc")) - before),
         "portable": processors,
     }
 
@@ -58,7 +58,7 @@ def compiling_ahead() -> Iterator[None]:
                 _ask(process, _AHEAD[number::spare])
                 process.stdin.close()
 
-    with ExitStack() as stack, jit.on_compiling(start):
+    with ExitStack() as stack, waits.on_compiling(start):
         yield
 
 

@@ -11,13 +11,13 @@ from importlib import import_module
 from types import SimpleNamespace
 
 import pytest
-from numba.extending import is_jitted
 
 import snnpl_dask
 from snnpl_dask.cli.main import main
 from snnpl_dask.conditioning.shared import solve
 from snnpl_dask.estimate.vecchia.kernel import conditional_terms
-from snnpl_dask.numerics import jit, kernel_cache
+from snnpl_dask.numerics import kernel_cache, waits
+from snnpl_dask.numerics.jit import Kernel
 from snnpl_dask.warming import compiling, exercises
 from tests.support.fields import CASES
 
@@ -27,7 +27,7 @@ def called_from_python():
     for found in pkgutil.walk_packages(snnpl_dask.__path__, "snnpl_dask."):
         names = vars(module := import_module(found.name))
         for statement in ast.parse(inspect.getsource(module)).body:
-            if is_jitted(names.get(getattr(statement, "name", None))):
+            if isinstance(names.get(getattr(statement, "name", None)), Kernel):
                 continue
             plain = [node.value for node in ast.walk(statement) if getattr(node, "attr", None) == "py_func"]
             for node in ast.walk(statement):
@@ -39,14 +39,15 @@ def called_from_python():
 
 REACHED = """
 import json, logging
-from numba.extending import is_jitted
+from snnpl_dask.numerics.jit import Kernel
 from snnpl_dask.warming.exercises import EXERCISES
 from tests.numerics.test_compile import called_from_python
 
 for exercise in EXERCISES.values():
     exercise()
-kernels = set(filter(is_jitted, called_from_python()))
-print(json.dumps({f"{kernel.__module__}.{kernel.__name__}": len(kernel.signatures) for kernel in kernels}))
+kernels = {each for each in called_from_python() if isinstance(each, Kernel)}
+counts = {kernel: len(kernel.dispatcher.signatures) if kernel.dispatcher else 0 for kernel in kernels}
+print(json.dumps({f"{kernel.__module__}.{kernel.__name__}": count for kernel, count in counts.items()}))
 """
 
 
@@ -70,7 +71,7 @@ PROBE = """
 import numpy as np
 from snnpl_dask.cli import startup, terminal
 from snnpl_dask.data.window import Window
-from snnpl_dask.numerics.jit import compile_seconds
+from snnpl_dask.numerics.waits import compile_seconds
 
 with terminal.reporting(), startup.starting_quickly("info", interactive=True):
     print(Window.around(np.eye(2)).east, compile_seconds() > 0)
@@ -107,7 +108,7 @@ import time
 import numpy as np
 from snnpl_dask.cli import startup, terminal
 from snnpl_dask.data.window import Window
-from snnpl_dask.numerics.jit import compile_seconds
+from snnpl_dask.numerics.waits import compile_seconds
 from snnpl_dask.runtime import run
 from snnpl_dask.runtime.cluster import ClusterOptions, connected
 
@@ -125,22 +126,23 @@ def test_the_command_hears_when_a_worker_compiles(tmp_path):
 
 def test_waits_that_overlap_count_once(monkeypatch):
     clock = iter([10.0, 10.5, 20.0])
-    monkeypatch.setattr(jit, "time", SimpleNamespace(perf_counter=lambda: next(clock)))
-    monkeypatch.setattr(jit, "_Waits", SimpleNamespace(total=0.0, last_end=0.0))
+    monkeypatch.setattr(waits, "time", SimpleNamespace(perf_counter=lambda: next(clock)))
+    monkeypatch.setattr(waits, "_Waits", SimpleNamespace(total=0.0, last_end=0.0))
     for seconds in (0.0, 3.0, 3.25, 2.0):
-        jit.note_wait(seconds)
-    assert jit.compile_seconds() == 5.5
+        waits.note_wait(seconds)
+    assert waits.compile_seconds() == 5.5
 
 
 SMALL_FIT = """
 import json, sys
-from numba.extending import is_jitted
+from snnpl_dask.numerics.jit import Kernel
 from snnpl_dask.cli.main import main
 
 main(["fit", sys.argv[1]])
 own = [module for name, module in sys.modules.items() if name.startswith("snnpl_dask")]
-kernels = {each for module in own for each in vars(module).values() if is_jitted(each)}
-print(json.dumps([list(sys.modules), [f"{each.__module__}{form}" for each in kernels for form in each.signatures]]))
+kernels = {each for module in own for each in vars(module).values() if isinstance(each, Kernel)}
+forms = [f"{each.__module__}{form}" for each in kernels if each.dispatcher for form in each.dispatcher.signatures]
+print(json.dumps([list(sys.modules), forms]))
 """
 
 
