@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from snnpl_dask.data.layout import Layout
 from snnpl_dask.data.points import Points
@@ -40,9 +41,8 @@ def combine(layers: Sequence[Raster | Cloud], options: ReadOptions) -> Raster | 
     first = clouds[0].source
     _check_alike(clouds, options)
     cleaner = Cleaner(first.geographic, window=options.window(first.geographic))
-    rows = Chained(
-        [_Moved(cloud.rows, reprojector(cloud.source.crs, first.crs), cleaner) for cloud in clouds]
-    )
+    moves = [partial(_moved, reprojector(cloud.source.crs, first.crs), cleaner) for cloud in clouds]
+    rows = Chained([_Recoded(cloud.rows, move) for cloud, move in zip(clouds, moves, strict=True)])
     warnings = [warning for cloud in clouds for warning in cloud.source.warnings]
     if rasters:
         warnings.append("The inputs do not share one grid, so their cells are stored as points.")
@@ -126,17 +126,6 @@ class _Recoded:
         return ((self.step(points), tally) for points, tally in self.rows.read(piece))
 
 
-@dataclass(frozen=True, eq=False)
-class _Moved:
-    rows: Rows
-    reproject: Callable[[Floats], Floats]
-    cleaner: Cleaner
-
-    @property
-    def piece_count(self) -> int:
-        return self.rows.piece_count
-
-    def read(self, piece: int) -> Iterator[tuple[Points, Tally]]:
-        for points, tally in self.rows.read(piece):
-            moved = replace(points, coords=self.reproject(points.coords)) if len(points) else points
-            yield self.cleaner(moved, lambda _: "an input after reprojection")[0], tally
+def _moved(reproject: Callable[[Floats], Floats], cleaner: Cleaner, points: Points) -> Points:
+    moved = replace(points, coords=reproject(points.coords)) if len(points) else points
+    return cleaner(moved, lambda _: "an input after reprojection")[0]

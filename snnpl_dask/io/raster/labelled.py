@@ -276,10 +276,13 @@ class _Chosen:
                 return False
         return True
 
-    def _stored_blocks(self, shape: tuple[int, int]) -> tuple[int, int]:
-        variable, dims = self.dataset.variables[self.name], self.placing.dims
+    def _chunks(self) -> Any:
+        variable = self.dataset.variables[self.name]
         chunks = {dim: max(sizes) for dim, sizes in variable.chunksizes.items()}
-        chunks = chunks or variable.encoding.get("preferred_chunks", {})
+        return chunks or variable.encoding.get("preferred_chunks", {})
+
+    def _stored_blocks(self, shape: tuple[int, int]) -> tuple[int, int]:
+        chunks, dims = self._chunks(), self.placing.dims
         if all(dim in chunks for dim in dims):
             return chunks[dims[0]], chunks[dims[1]]
         return min(shape[0], 512), min(shape[1], 512)
@@ -316,9 +319,7 @@ class _Chosen:
 
     def as_cube(self, raster: Raster, time: TimeAxis) -> Raster:
         """Extend a raster to every time step. The placing's dimensions are time, y and x."""
-        variable, shape = self.dataset.variables[self.name], (len(time.times), *raster.grid.shape)
-        chunks = {dim: max(sizes) for dim, sizes in variable.chunksizes.items()}
-        chunks = chunks or variable.encoding.get("preferred_chunks", {})
+        chunks, shape = self._chunks(), (len(time.times), *raster.grid.shape)
         period, height, width = (
             chunks.get(dim, usual) for dim, usual in zip(self.placing.dims, (1, 512, 512), strict=True)
         )
