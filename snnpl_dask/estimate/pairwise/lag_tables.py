@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from snnpl_dask.data.partition import first_alike
 from snnpl_dask.data.points import Points, concatenate
@@ -110,6 +109,8 @@ def classes_of(key_lags: Floats, per_octave: int, contrasts: Mask | bool) -> Int
 
 
 def condensed(problem: SlicedProblem, batch: PairBatch, groups: Ints | int = 0) -> LagTables:
+    import pandas as pd  # here, since a spatial fit imports this file and should not wait for pandas
+
     ends, n = batch.ends, len(batch.squares)
     columns, keys = problem.table_columns(batch.pool), batch.pool.keys
     columns = np.vstack([columns, np.zeros(columns.shape[1])])
