@@ -273,7 +273,10 @@ def _pairwise_starts(problem: Problem, seed: int, journal: Resumable | None) -> 
     _check_enough(problem, problem.sliced.n)
     rough = starting.without_errors(problem)
     pairs = KINDS[problem.family.axis].few_pairs(rough, seed)
-    found = by_pairs(rough, pairs, journal=journal and journal.within("start"), per_pair=_ROUGHLY)
+    per_pair = (
+        _ROUGHLY if not problem.near else np.inf
+    )  # a like model's estimate leaves only the units to find
+    found = by_pairs(rough, pairs, journal=journal and journal.within("start"), per_pair=per_pair)
     units, params = found.units, found.maximum.state.params
     linear = starting.linear_of(problem, params)
     if problem.near:

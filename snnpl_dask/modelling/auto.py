@@ -166,7 +166,7 @@ def choose_and_fit(data: Data, options: FitOptions, targets: TargetSample) -> tu
         fit = replace(best.fit, data=DataRecord.of(data))
     else:
         final = estimate_model(data, for_auto(chosen, facts, final=True), near=_estimates(best.stationary))
-        fit = _finished(final, data, chosen)
+        fit = _finished(final, data, chosen, best.fit)
     if (plain := _with_no_options(data, options, search, best, fit)) is not None:
         best, fit, chosen = plain, plain.fit, plain.options
     predictions = predictions_of(design, fit, chosen, targets.neighbors)
@@ -196,7 +196,7 @@ def _with_no_options(
     with suppress(InputError):
         plain = replace(options, local="variance" if best.options.varies else options.local)
         stationary = estimate_model(data, plain)
-        trial = search.scored(plain, stationary, _finished(stationary, data, plain), 1.0)
+        trial = search.scored(plain, stationary, _finished(stationary, data, plain, fit), 1.0)
         if search.compare(search.scored(best.options, fit, fit, 0.0), trial, "no options") is trial:
             return trial
     return None
@@ -272,7 +272,9 @@ def _changes(data: Data, design: Design, options: FitOptions) -> Iterator[tuple[
         yield {"local": "all"}, 4.0
 
 
-def _finished(stationary: FittedModel, data: Data, options: FitOptions) -> FittedModel:
+def _finished(
+    stationary: FittedModel, data: Data, options: FitOptions, like: FittedModel | None = None
+) -> FittedModel:
     """Complete a stationary fit with its kind of kriging, its inflation and any local variation.
 
     With few observations the covariance's own error adds to a prediction's, about as in a regression.
@@ -280,7 +282,8 @@ def _finished(stationary: FittedModel, data: Data, options: FitOptions) -> Fitte
     count = len(set(stationary.estimated) - stationary.coefficients.keys())
     inflation = (data.n + count) / max(data.n - count, data.n / 2) if data.n < _FEW else 1.0
     model = replace(stationary.model, kriging=options.kriging or "simple", inflation=inflation)
-    return with_local(replace(stationary, model=model), data, options)
+    known = like.model.local.smoothing if like and like.model.local and options.local == "variance" else None
+    return with_local(replace(stationary, model=model), data, options, known)
 
 
 def _flags(changes: Changes) -> str:

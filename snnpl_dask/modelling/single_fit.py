@@ -11,7 +11,7 @@ from snnpl_dask.estimate.problem import Estimate, Problem
 from snnpl_dask.io.storage.journal import Journal
 from snnpl_dask.model.axes import NO_AXIS
 from snnpl_dask.model.field import Field
-from snnpl_dask.model.local import Local
+from snnpl_dask.model.local import Local, Smoothing
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.modelling.problem_setup import Prepared, prepare, uses_repeats
@@ -83,8 +83,10 @@ def _fitted(data: Data, options: FitOptions, prepared: Prepared, found: Estimate
     )
 
 
-def with_local(fit: FittedModel, data: Data, options: FitOptions) -> FittedModel:
-    """The stationary fit, with whatever local variation the options ask for."""
+def with_local(
+    fit: FittedModel, data: Data, options: FitOptions, smoothing: Smoothing | None = None
+) -> FittedModel:
+    """The stationary fit, with whatever local variation the options ask for. A `smoothing` spares choosing one."""
     if not options.varies:
         return fit
     from snnpl_dask.estimate.windows import fit_windows
@@ -96,7 +98,7 @@ def with_local(fit: FittedModel, data: Data, options: FitOptions) -> FittedModel
         fixed |= {name: options.fix[name] for name in ("azimuth", "ratio") if name in options.fix}
         fixed |= {"nugget": fit.params["nugget"]} if model.noise else {}  # means take their share from it
         windows = fit_windows(model, data, fixed, options.anisotropic, options.seed)
-    smoothing = choose_smoothing(replace(model, local=Local(FLAT, windows)), data, options.seed)
+    smoothing = smoothing or choose_smoothing(replace(model, local=Local(FLAT, windows)), data, options.seed)
     return replace(
         fit,
         model=replace(model, local=Local(smoothing, windows)),
