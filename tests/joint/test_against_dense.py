@@ -167,3 +167,29 @@ def test_a_local_variance_changes_no_prediction_of_universal_kriging_in_time():
         results.append(fit.predict(at=at, kriging="universal", krige_neighbors=20))
     np.testing.assert_allclose(results[1].prediction, results[0].prediction)
     assert (results[1].variance > 0).all()
+
+
+def test_a_marginal_and_a_stretch_in_time_have_the_exact_likelihood():
+    shape, params = {"skew": 0.4, "tail": 0.8, "azimuth": 90.0, "ratio": 0.5}, MODELS["persistent"]
+    values = joint.exact_values(ROWS, params)
+    mean, covariance = joint.moments(ROWS * [1, 2, 1], params)
+    sd = np.sqrt(covariance[0, 0])
+    angle = 0.8 * np.arcsinh((values - mean) / sd) - 0.4
+    expected = multivariate_normal(cov=covariance).logpdf(sd * np.sinh(angle))
+    expected += np.log(0.8 * np.cosh(angle) / np.hypot(1, (values - mean) / sd)).sum()
+    options = {"time": "t", "marginal": "sinh-arcsinh", "anisotropic": True, "neighbors": len(ROWS) - 1}
+    fit = sn.fit(joint.table(ROWS, values), **options, fix=params | shape, no_check=True)
+    assert fit.settings["likelihood"] == "vecchia" and fit.loglik == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("marginal", ["sinh-arcsinh", "tukey-h"])
+def test_a_marginal_in_time_is_fitted_to_its_maximum(marginal):
+    rows = joint.station_rows(20, range(5))
+    table = joint.table(rows, np.sinh(joint.exact_values(rows, MODELS["separable"]) / 2))
+    options = {"time": "t", "time_model": "separable", "marginal": marginal, "no_check": True}
+    options |= {"likelihood": "vecchia"}
+    fit = sn.fit(table, **options, fix={"smoothness": 0.8})
+    for name in ("scale", "sill", "time_scale", "tail"):
+        for factor in (0.98, 1.02):
+            moved = fit.params | {name: fit.params[name] * factor}
+            assert sn.fit(table, **options, fix=moved).loglik <= fit.loglik + 1e-7
