@@ -26,13 +26,13 @@ class Nuggets:
 
     def add_to_targets(self, u: Floats, targets: Points, first: int) -> None:
         """Turn noise-free fields of the variance 1, from the realisation `first` on, into values."""
-        u *= np.sqrt(1 - self._shares(targets))[:, None]
+        self._scale(u, targets)
         if not self.noise_free:
             self._add(u, targets, first, "target", 0.0)
 
     def add_to_observations(self, u: Floats, pool: Points, first: int) -> None:
         """The same, with each observation's own error."""
-        u *= np.sqrt(1 - self._shares(pool))[:, None]
+        self._scale(u, pool)
         self._add(u, pool, first, "observation", 0.0 if (own := pool.noise) is None else own)
 
     def surplus(self, targets: Points, pool: Points, index: Ints, weights: Floats) -> Floats | float:
@@ -65,6 +65,10 @@ class Nuggets:
     def _loadings(self, points: Points) -> Floats:
         """The weight of the place's noise in that of each point."""
         return np.sqrt(self._shares(points)) * np.where(_second(points), 1.0, self._correlation)
+
+    def _scale(self, u: Floats, points: Points) -> None:
+        if (shares := self._shares(points)).any():
+            u *= np.sqrt(1 - shares)[:, None]
 
     def _add(self, u: Floats, points: Points, first: int, role: str, errors: Floats | float) -> None:
         shared = self._loadings(points)

@@ -20,6 +20,7 @@ from snnpl_dask.settings.refusals import Refusal
 from snnpl_dask.simulation.variables import SequentialVariables
 from tests.support import joint
 from tests.support.joint import BIVARIATE, MODELS
+from tests.support.pipelines import Project
 from tests.support.simulation import PLANE, assert_covariance
 
 SERIES = joint.station_rows(9, [0, 1, 2, 4.5], side=6, share=0.85)
@@ -231,6 +232,47 @@ def test_a_log_marginal_gives_the_moments_of_a_mean_of_lognormal_values():
     assert_means(found, members, mean, np.outer(mean, mean) * np.expm1(covariance))
 
 
+def varied_case(name):
+    """Data, and the options of a fit and of a prediction."""
+    if name == "secondary":
+        first, second = joint.two_tables(TWO, joint.exact_values(TWO, BIVARIATE))
+        data = sn.open(first.assign(h=first.x**2), value="z", covariate="h", secondary=second)
+        at = joint.table(case("bivariate")[3]).drop(columns="t")
+        return data, {"fix": BIVARIATE}, {"at": at.assign(h=at.x**2), "kriging": "universal"}
+    if name == "local":
+        cube = joint.cloudy_cube(5)[0]
+        data = sn.open(cube, time="time", covariate=(cube.x**2 + cube.y).T.rename("h"))
+        return (
+            data,
+            {"fix": MODELS["persistent"], "local": "variance"},
+            {"fill": True, "kriging": "universal"},
+        )
+    if name == "uneven":
+        return (
+            sn.open(CUBE.assign_coords(x=CUBE.x**1.2), time="time"),
+            {"fix": MODELS["persistent"]},
+            {"fill": True},
+        )
+    rows, values, p, targets = case("persistent")
+    table = joint.table(rows, values).assign(sd=np.linspace(0, 1.5, len(rows)))
+    options = {"fix": p | {"azimuth": 60, "ratio": 0.4}, "anisotropic": True}
+    return sn.open(table, value="z", time="t", error="sd"), options, {"at": joint.table(targets)}
+
+
+@pytest.mark.parametrize("name", ["secondary", "local", "uneven", "errors"])
+def test_fields_scatter_as_predicted_with_covariates_local_variance_and_errors(name):
+    data, options, targets = varied_case(name)
+    fit, targets = sn.fit(data, **options, no_check=True), targets | {"krige_neighbors": 20}
+    expected = sn.predict(fit, data, **targets)
+    fields = sn.simulate(fit, data, conditional=True, realizations=600, stack=True, **targets)["value"]
+    open_ = expected["variance"].values > 0
+    scores = (fields - expected["prediction"]).values[:, open_] / np.sqrt(expected["variance"].values[open_])
+    assert np.abs(scores.mean(axis=0)).max() < 4.5 / np.sqrt(600)
+    assert np.abs(scores.var(axis=0) - 1).max() < 4.5 * np.sqrt(2 / 600)
+    means = sn.predict(fit, data, zones=ZONES, realizations=10, **targets)
+    assert np.isfinite(means["prediction"]).all() and (means["variance"] >= 0).all()
+
+
 READERS = {
     "csv": lambda path: pd.read_csv(path, parse_dates=["time"]),
     "parquet": gpd.read_parquet,
@@ -270,3 +312,18 @@ def test_map_lists_each_zone_and_step_in_the_terminal_and_the_report(tmp_path, m
     np.testing.assert_allclose(table["prediction"][3:], filled.mean(["x", "y"]), rtol=1e-6)
     assert "east, 2021-03-02" in capsys.readouterr().out
     assert "east, 2021-03-02" in (tmp_path / "filled.report.html").read_text()
+
+
+def test_a_pipeline_writes_the_means_of_a_raster_of_zones_in_each_step(tmp_path):
+    project, numbers = Project(tmp_path), (CUBE.x // 4 + 0 * CUBE.y).T.rename("basin")
+    CUBE.to_netcdf(tmp_path / "cube.nc")
+    numbers.to_netcdf(tmp_path / "basins.nc")
+    fit = {"fix": MODELS["persistent"], "no_check": True}
+    project.run(
+        input="cube.nc", open={"time": "time"}, fit=fit, predict={"zones": "basins.nc", "realizations": 10}
+    )
+    cells = sn.predict(sn.fit(CUBE, time="time", **fit), CUBE, like=numbers)["prediction"]
+    expected = cells.coarsen(x=4, y=7).mean().transpose("x", "y", "time")
+    np.testing.assert_allclose(
+        pd.read_csv(next(project.out.rglob("prediction.csv")))["prediction"], expected.values.ravel()
+    )
