@@ -121,7 +121,9 @@ class Kriger:
     def latent(self, targets: Points, batch: Neighbours, answers: Answers, regularised: int) -> Latent:
         """The field at the targets of one batch, from the answers of their systems."""
         nuggets = np.full(len(batch.rows), self.model.field.nugget_share)
-        means, variances = answers.means[:, 0], np.clip(answers.variances, nuggets, 1)
+        # A second variable at the target's own place reveals a part of the nugget.
+        least = nuggets * (1 - self.model.field.params.get("nugget_correlation", 0.0) ** 2)
+        means, variances = answers.means[:, 0], np.clip(answers.variances, least, 1)
         if self.unknown_mean:
             weights, more = self.drift_weights(targets, batch, answers)
             means, variances = means + (weights * answers.products[:, 1:, 0]).sum(axis=1), variances + more
