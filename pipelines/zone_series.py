@@ -21,7 +21,7 @@ from scipy.special import gamma, kv
 import snnpl_dask as sn
 from pipelines.zones import INTERVAL, covered
 
-SIDE, STEPS, STATIONS, SEEDS = 16, 8, 40, 60
+SIDE, STEPS, STATIONS = 16, 8, 40
 SPACE = {"mean": 1.0, "scale": 3.0, "sill": 0.4, "smoothness": 0.8, "nugget": 0.03}
 TRUTHS = {
     "separable": SPACE | {"time_scale": 2.5},
@@ -33,15 +33,15 @@ TRUTHS = {
     | {"secondary_mean": 1.0, "secondary_sill": 2.0, "secondary_smoothness": 1.2, "secondary_nugget": 0.2}
     | {"correlation": 0.8, "nugget_correlation": 0.3},
 }
-# The model, whether the data are stations, the marginal, and whether the parameters are estimated.
+# The model, whether the data are stations, the marginal, whether the parameters are estimated, and the seeds.
 CASES = {
-    "separable": ("separable", False, "gaussian", False),
-    "gneiting": ("gneiting", False, "gaussian", False),
-    "persistent": ("persistent", False, "gaussian", False),
-    "log": ("persistent", False, "log", False),
-    "estimated": ("persistent", False, "gaussian", True),
-    "stations": ("persistent", True, "gaussian", False),
-    "secondary": ("secondary", True, "gaussian", False),
+    "separable": ("separable", False, "gaussian", False, 60),
+    "gneiting": ("gneiting", False, "gaussian", False, 30),
+    "persistent": ("persistent", False, "gaussian", False, 60),
+    "log": ("persistent", False, "log", False, 60),
+    "estimated": ("persistent", False, "gaussian", True, 60),
+    "stations": ("persistent", True, "gaussian", False, 60),
+    "secondary": ("secondary", True, "gaussian", False, 300),
 }
 BOXES = [
     (x, y, x + size, y + size)
@@ -102,14 +102,14 @@ def observed(truth: np.ndarray, name: str, stations: bool, random: np.random.Gen
     return sn.open(table[chosen], time="time")
 
 
-def coverage(name: str, stations: bool, marginal: str, estimated: bool) -> str:
+def coverage(name: str, stations: bool, marginal: str, estimated: bool, seeds: int) -> str:
     """For squares of 16 cells and for the whole domain, with standard errors from the spread between seeds."""
     factor, zones = np.linalg.cholesky(covariance(name)), gpd.GeoSeries(shapely.box(*np.transpose(BOXES)))
     options: dict[str, Any] = {"marginal": marginal} | ({} if name == "secondary" else {"time_model": name})
     options |= {"nugget": True} if estimated else {"fix": TRUTHS[name], "no_check": True}
     like = xr.DataArray(np.zeros((SIDE, SIDE)), AXES)
     hits, counts, fit = [], [], None
-    for seed in range(SEEDS * (5 if name == "secondary" else 1)):
+    for seed in range(seeds):
         random = np.random.default_rng(seed)
         truth = 1 + (factor @ random.standard_normal(len(factor))).reshape(-1, SIDE, SIDE)
         truth = np.exp(truth) if marginal == "log" else truth

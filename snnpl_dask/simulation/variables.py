@@ -14,11 +14,12 @@ from snnpl_dask.model.field import Field
 from snnpl_dask.model.structures.base import elsewhere
 from snnpl_dask.neighbours.predecessors import Ordering
 from snnpl_dask.numerics.arrays import Floats, Ints
+from snnpl_dask.numerics.jit import kernel, vector_kernel
 from snnpl_dask.numerics.lookup import LagTable
 from snnpl_dask.simulation.ancestors import trace
 from snnpl_dask.simulation.sequential import NEIGHBOURS, Recursion, Sequential
 
-_RUN = 64  # places whose systems are solved together
+_RUN = 64  # places whose lags are looked up together
 _ROUNDING = 1e-14  # of a correlation near 1, summed over a system
 
 
@@ -54,14 +55,14 @@ class SequentialVariables(Sequential):
         ancestry, size = trace(self.ordering, self.metric, points.coords, self.neighbours), len(self.keys)
         positions, count = self.metric.embed(ancestry.coords), len(ancestry.coords)
         members = np.column_stack([ancestry.parents, np.arange(count)])
-        width = -(-(size * members.shape[1]) // 3) * 3
+        width = -(-(size * members.shape[1]) // 3) * 3  # the recursion takes parents in threes
         parents, weights = np.full((count, size, width), -1, np.int32), np.zeros((count, size, width))
         deviations = np.empty((count, size))
         for start in range(0, count, _RUN):
             run = slice(start, start + _RUN)
-            rows = (members[run, :, None] * size + np.arange(size)).reshape(len(members[run]), 1, -1)
-            own, deviations[run] = _conditionals(self._covariances(positions, members[run]), size)
-            parents[run, :, : rows.shape[2]], weights[run, :, : rows.shape[2]] = rows, own
+            squares = _squared_lags(positions, members[run])
+            falls = np.array([self.table(squares, term) for term in range(len(self.sills))])
+            _conditionals(members[run], falls, self.sills, parents[run], weights[run], deviations[run])
         streams = self._streams(ancestry)[:, None] ^ [salt(number, "variable") for number in range(size)]
         asked = ancestry.rows * size + np.searchsorted(self.keys, points.keys)
         return Recursion(
@@ -71,33 +72,64 @@ class SequentialVariables(Sequential):
     def draw(self, points: Points, count: int) -> Floats:
         return self.plan(points).draw(0, count)
 
-    def _covariances(self, positions: Floats, members: Ints) -> Floats:
-        """Among the variables of each row's places, place by place. A missing place is independent of the rest."""
-        (count, k), size = members.shape, len(self.keys)
-        x, y, z = (np.square(axis[:, :, None] - axis[:, None]) for axis in positions.T[:, members])
-        squares = x + y + z
-        falls = np.array([self.table(squares, term) for term in range(len(self.sills))])
-        missing, own = members < 0, np.arange(k)
-        falls[:, missing[:, :, None] | missing[:, None]] = 1
-        falls[:, :, own, own] = 0
-        blocks = np.tensordot(self.sills, 1 - falls, (0, 0))
-        matrices = blocks.transpose(2, 3, 0, 4, 1).reshape(count, k * size, k * size)
+
+@kernel
+def _squared_lags(positions: Floats, members: Ints) -> Floats:
+    """Between each member of a row and each one before it, as a lower triangle that is packed by rows."""
+    count, k = members.shape
+    squares = np.zeros((count, k * (k - 1) // 2))
+    for row in range(count):
+        for i in range(k):
+            for j in range(i):
+                for axis in range(3):
+                    lag = positions[members[row, i], axis] - positions[members[row, j], axis]
+                    squares[row, i * (i - 1) // 2 + j] += lag * lag
+    return squares
+
+
+@vector_kernel
+def _conditionals(
+    members: Ints, falls: Floats, sills: Floats, parents: Ints, weights: Floats, deviations: Floats
+) -> None:
+    """Write the weights and the SD of each variable of a row's last member, given all the values before it."""
+    size = sills.shape[1]
+    n = size * members.shape[1]
+    upper, known = np.empty((n, n)), n - size
+    for row in range(len(members)):
         # The table's error is relative to the decorrelation, so the jitter is too.
-        jitter = SIMULATION_JITTER * falls.max(axis=(0, 2, 3)) + _ROUNDING
-        return matrices + jitter[:, None, None] * np.eye(k * size)
+        jitter = SIMULATION_JITTER * _covariances(members[row], falls[:, row], sills, upper) + _ROUNDING
+        for i in range(n):  # Cholesky's factor, in place
+            own = upper[i, i:]
+            for earlier in range(i):
+                other = upper[earlier, i:]
+                factor = other[0]
+                for j in range(len(own)):
+                    own[j] -= factor * other[j]
+            own[0] = max(own[0], 0.0) + jitter
+            own /= np.sqrt(own[0])
+        for variable in range(size):
+            last, found = known + variable, weights[row, variable]
+            deviations[row, variable] = upper[last, last]
+            for i in range(last - 1, -1, -1):
+                total = upper[i, last]
+                for j in range(i + 1, last):
+                    total -= upper[i, j] * found[j]
+                found[i] = total / upper[i, i]
+                parents[row, variable, i] = members[row, i // size] * size + i % size
 
 
-def _conditionals(matrices: Floats, size: int) -> tuple[Floats, Floats]:
-    """For each of the last `size` values: its weights on the values before it, and its SD given them."""
-    known = matrices.shape[1] - size
-    between = matrices[:, :known, known:]
-    weights = np.zeros((len(matrices), size, matrices.shape[1]))
-    weights[:, :, :known] = np.linalg.solve(matrices[:, :known, :known], between).swapaxes(1, 2)
-    left, variances = matrices[:, known:, known:] - weights[:, :, :known] @ between, []
-    for at in range(size):
-        variances.append(np.maximum(left[:, at, at], _ROUNDING))
-        slopes = left[:, at + 1 :, at] / variances[-1][:, None]
-        weights[:, at + 1 :] -= slopes[:, :, None] * weights[:, at, None]
-        weights[:, at + 1 :, known + at] = slopes
-        left[:, at + 1 :] -= slopes[:, :, None] * left[:, at, None]
-    return weights, np.sqrt(np.column_stack(variances))
+@kernel
+def _covariances(members: Ints, falls: Floats, sills: Floats, upper: Floats) -> float:
+    """Fill an upper triangle, place by place, and give the greatest decorrelation. A missing place is independent."""
+    size, greatest = sills.shape[1], 0.0
+    upper[:] = 0
+    for term in range(len(sills)):
+        for i in range(len(members)):
+            for j in range(i + 1):
+                if i == j or min(members[i], members[j]) >= 0:
+                    fall = 0.0 if i == j else falls[term, i * (i - 1) // 2 + j]
+                    greatest = max(greatest, fall)
+                    for a in range(size):
+                        for b in range(size):
+                            upper[j * size + a, i * size + b] += sills[term, a, b] * (1 - fall)
+    return greatest

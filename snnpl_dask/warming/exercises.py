@@ -97,6 +97,15 @@ def simulation() -> None:
     simulate(_fit(_cells(), fix=_FIELD), _cells(), conditional=True, fill=True, krige_neighbors=8)
 
 
+def two_variables() -> None:
+    from snnpl_dask.jobs.simulating import simulate
+    from snnpl_dask.observations.second_variable import with_second
+
+    second = {f"secondary_{name}": _FIELD[name] for name in ("mean", "sill", "smoothness")}
+    data, fix = with_second(_points(), _cells()), _FIELD | second | {"correlation": 0.5}
+    simulate(data=data, fix=fix, conditional=True, at=np.zeros((1, 2)), krige_neighbors=8)
+
+
 def standard_errors() -> None:
     for data in (_points(), _cells()):
         _fit(data, stderr="blocks")
@@ -131,6 +140,7 @@ EXERCISES: dict[str, Callable[[], None]] = {
         kriging_kernel,
         vecchia_kernel,
         joint,
+        two_variables,
         simulation,
         standard_errors,
         kriging,

@@ -146,7 +146,8 @@ def _keywords(name: str, content: Mapping[str, Any], paths: Paths) -> dict[str, 
     _check_keys(section, tuple(declarations(_SECTIONS[name])))
     keywords = {key: paths.setting(key, value) for key, value in section.items() if value is not None}
     opening = content.get("open")
-    if name == "predict" and isinstance(opening, dict) and opening.get("time") and "at" not in keywords:
+    table = keywords.keys() & {"at", "zones"}
+    if name == "predict" and isinstance(opening, dict) and opening.get("time") and not table:
         keywords = {"output": "prediction.nc"} | keywords
     return keywords | {"output": result_name(keywords)} if name == "predict" else keywords
 

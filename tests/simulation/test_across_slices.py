@@ -112,7 +112,15 @@ def test_each_target_has_its_predicted_distribution_where_the_nuggets_are_correl
     )
 
 
-@pytest.mark.parametrize("smoothness", [(0.3, 0.6), (0.8, 1.2), (2.5, 2.5)])
+def test_a_second_variable_at_a_target_reveals_a_part_of_its_nugget():
+    p = BIVARIATE | {"nugget": 3.0, "secondary_nugget": 2000.0, "nugget_correlation": 0.9}
+    values, targets = joint.exact_values(TWO, p), np.column_stack([TWO[-8:, :2], np.ones(8)])
+    mean, covariance = posterior(TWO, values, targets, p)
+    assert covariance.max() < p["nugget"]
+    assert_posterior(draw(*fitted(TWO, values, p, "bivariate"), targets), mean, covariance)
+
+
+@pytest.mark.parametrize("smoothness", [(0.3, 0.6), (0.8, 1.2), (2.5, 2.5), (8, 8)])
 def test_the_recursion_of_two_variables_implies_their_covariance(smoothness):
     p = BIVARIATE | dict(zip(("smoothness", "secondary_smoothness"), smoothness, strict=True))
     rows, field = joint.two_rows(150, 150, 150), Field(Family.named(structure="bivariate"), p)
@@ -325,5 +333,5 @@ def test_a_pipeline_writes_the_means_of_a_raster_of_zones_in_each_step(tmp_path)
     cells = sn.predict(sn.fit(CUBE, time="time", **fit), CUBE, like=numbers)["prediction"]
     expected = cells.coarsen(x=4, y=7).mean().transpose("x", "y", "time")
     np.testing.assert_allclose(
-        pd.read_csv(next(project.out.rglob("prediction.csv")))["prediction"], expected.values.ravel()
+        pd.read_csv(project.out / "prediction.csv")["prediction"], expected.values.ravel()
     )
