@@ -676,7 +676,7 @@ class Fit(FittedModel):
         exceed: float | Sequence[float] | None = None,
         noise_free: bool = False,
         dtype: Literal["float32", "float64"] = "float64",
-        krige_neighbors: int = 150,
+        krige_neighbors: int | Literal["auto"] = 150,
         kriging: Literal["simple", "ordinary", "universal"] | None = None,
         covariate: Any = None,
         value: str | None = None,
@@ -747,7 +747,8 @@ class Fit(FittedModel):
         dtype : {'float32', 'float64'}
             The type of a raster's cells. The default is float64.
         krige_neighbors
-            The number of observations behind each prediction. The default is 150.
+            The number of observations behind each prediction, or auto for blended patches, which leave no
+            seams. The default is 150.
         kriging : {'simple', 'ordinary', 'universal'}
             The mean is known, or is an unknown local constant, or has unknown coefficients. The default is
             the model's choice, or simple.
@@ -822,7 +823,7 @@ class Fit(FittedModel):
         exceed: float | Sequence[float] | None = None,
         noise_free: bool = False,
         dtype: Literal["float32", "float64"] = "float64",
-        krige_neighbors: int = 150,
+        krige_neighbors: int | Literal["auto"] = 150,
         kriging: Literal["simple", "ordinary", "universal"] | None = None,
         covariate: Any = None,
         value: str | None = None,
@@ -893,7 +894,8 @@ class Fit(FittedModel):
         dtype : {'float32', 'float64'}
             The type of a raster's cells. The default is float64.
         krige_neighbors
-            The number of observations behind each prediction. The default is 150.
+            The number of observations behind each prediction, or auto for blended patches, which leave no
+            seams. The default is 150.
         kriging : {'simple', 'ordinary', 'universal'}
             The mean is known, or is an unknown local constant, or has unknown coefficients. The default is
             the model's choice, or simple.
@@ -1006,7 +1008,7 @@ def predict(
     exceed: float | Sequence[float] | None = None,
     noise_free: bool = False,
     dtype: Literal["float32", "float64"] = "float64",
-    krige_neighbors: int = 150,
+    krige_neighbors: int | Literal["auto"] = 150,
     kriging: Literal["simple", "ordinary", "universal"] | None = None,
     covariate: Any = None,
     value: str | None = None,
@@ -1079,7 +1081,8 @@ def predict(
     dtype : {'float32', 'float64'}
         The type of a raster's cells. The default is float64.
     krige_neighbors
-        The number of observations behind each prediction. The default is 150.
+        The number of observations behind each prediction, or auto for blended patches, which leave no
+        seams. The default is 150.
     kriging : {'simple', 'ordinary', 'universal'}
         The mean is known, or is an unknown local constant, or has unknown coefficients. The default is
         the model's choice, or simple.
@@ -1158,7 +1161,7 @@ def predict(
     exceed: float | Sequence[float] | None = None,
     noise_free: bool = False,
     dtype: Literal["float32", "float64"] = "float64",
-    krige_neighbors: int = 150,
+    krige_neighbors: int | Literal["auto"] = 150,
     kriging: Literal["simple", "ordinary", "universal"] | None = None,
     covariate: Any = None,
     value: str | None = None,
@@ -1231,7 +1234,8 @@ def predict(
     dtype : {'float32', 'float64'}
         The type of a raster's cells. The default is float64.
     krige_neighbors
-        The number of observations behind each prediction. The default is 150.
+        The number of observations behind each prediction, or auto for blended patches, which leave no
+        seams. The default is 150.
     kriging : {'simple', 'ordinary', 'universal'}
         The mean is known, or is an unknown local constant, or has unknown coefficients. The default is
         the model's choice, or simple.
@@ -1309,7 +1313,7 @@ def simulate(
     stack: bool = False,
     dtype: Literal["float32", "float64"] = "float64",
     noise_free: bool = False,
-    krige_neighbors: int = 150,
+    krige_neighbors: int | Literal["auto"] = 150,
     kriging: Literal["simple", "ordinary", "universal"] | None = None,
     covariate: Any = None,
     simulator: Literal["circulant", "sequential", "spectral"] | None = None,
@@ -1388,7 +1392,7 @@ def simulate(
     noise_free
         Draw the field itself, without the nugget.
     krige_neighbors
-        The number of observations behind each conditional value. The default is 150.
+        The number of observations behind each conditional value, or auto. The default is 150.
     kriging : {'simple', 'ordinary', 'universal'}
         The mean is known, or is an unknown local constant, or has unknown coefficients. The default is
         the model's choice, or simple.
@@ -1483,7 +1487,7 @@ def simulate(
     stack: bool = False,
     dtype: Literal["float32", "float64"] = "float64",
     noise_free: bool = False,
-    krige_neighbors: int = 150,
+    krige_neighbors: int | Literal["auto"] = 150,
     kriging: Literal["simple", "ordinary", "universal"] | None = None,
     covariate: Any = None,
     simulator: Literal["circulant", "sequential", "spectral"] | None = None,
@@ -1562,7 +1566,7 @@ def simulate(
     noise_free
         Draw the field itself, without the nugget.
     krige_neighbors
-        The number of observations behind each conditional value. The default is 150.
+        The number of observations behind each conditional value, or auto. The default is 150.
     kriging : {'simple', 'ordinary', 'universal'}
         The mean is known, or is an unknown local constant, or has unknown coefficients. The default is
         the model's choice, or simple.
@@ -1650,7 +1654,7 @@ def validate(
     mask: Any = None,
     max_distance: float | str | None = None,
     output: str | os.PathLike[str] | None = None,
-    krige_neighbors: int = 150,
+    krige_neighbors: int | Literal["auto"] = 150,
     kriging: Literal["simple", "ordinary", "universal"] | None = None,
     auto: bool = False,
     covariance: str = "matern",
@@ -1743,7 +1747,8 @@ def validate(
     output
         Write each held-out prediction here: .csv or .parquet.
     krige_neighbors
-        The number of observations behind each prediction. The default is 150.
+        The number of observations behind each prediction, or auto for blended patches, which leave no
+        seams. The default is 150.
     kriging : {'simple', 'ordinary', 'universal'}
         The mean is known, or is an unknown local constant, or has unknown coefficients. The default is
         the model's choice, or simple.
@@ -1996,7 +2001,7 @@ def map(
     exceed: float | Sequence[float] | None = None,
     noise_free: bool = False,
     dtype: Literal["float32", "float64"] = "float32",
-    krige_neighbors: int = 150,
+    krige_neighbors: int | Literal["auto"] | None = None,
     zones: Any = None,
     realizations: int = 1000,
     matched: bool = False,
@@ -2093,7 +2098,9 @@ def map(
     dtype : {'float32', 'float64'}
         The type of a raster's cells. The default is float32.
     krige_neighbors
-        The number of observations behind each prediction. The default is 150.
+        The number of observations behind each prediction, or auto for blended patches, which leave no
+        seams. The default is auto for a grid with at least 8 cells for each observation, and otherwise
+        150.
     zones
         Also write the map's mean over each of these zones, in a table beside it.
     realizations

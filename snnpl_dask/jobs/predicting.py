@@ -78,8 +78,8 @@ def predict_data(fit: FittedModel, data: Data, options: PredictOptions) -> Any:
     }
 
 
-def check_targets(data: Data, options: PredictOptions) -> None:
-    """Refuse, before any fit, targets that miss the data or lack a covariate."""
+def check_targets(data: Data, options: PredictOptions) -> int:
+    """Refuse, before any fit, targets that miss the data or lack a covariate. Returns a grid's cells, or else 0."""
     names = columns_behind(data.source.covariate_names, data.source.categories)
     rasters = covariate_rasters(data) | covariate_arrays(data) | given_rasters(names, options)
     check_columns(options, [name for name in names if name not in rasters])
@@ -93,6 +93,8 @@ def check_targets(data: Data, options: PredictOptions) -> None:
         targets = choose_targets(replace(options, max_distance=None, holes_only=False), None, data)
         if options.output is not None and options.zones is None:
             check_output(targets, options.output)
+        return targets.n
+    return 0
 
 
 def plan(fit: FittedModel, data: Data, options: PredictOptions, whole_series: bool = False) -> MapPlan:

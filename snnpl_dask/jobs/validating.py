@@ -19,6 +19,7 @@ from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.jobs import parameter_map
 from snnpl_dask.jobs.prediction_table import prediction_table
+from snnpl_dask.kriging.neighbourhoods import neighbour_count
 from snnpl_dask.kriging.predictor import Predictor, kriging_warnings
 from snnpl_dask.modelling.checked_fit import fit_data, for_data
 from snnpl_dask.modelling.matching import against_targets, score_map
@@ -171,9 +172,9 @@ def _fits(
 
     def fitted(training: Data, test: Data | None) -> FittedModel:
         """Fit the training data. `--auto` may see where the test values are."""
-        places = TargetSample(None, options.krige_neighbors)
+        places = TargetSample(None, neighbour_count(options.krige_neighbors))
         if test is not None and settings.auto:
-            places = TargetSample.at(test, training, options.krige_neighbors, settings.seed)
+            places = TargetSample.at(test, training, places.neighbors, settings.seed)
         return fit_data(training, settings, targets=places)
 
     if data.n < 2:

@@ -1,11 +1,14 @@
 """Map projections in which distances are nearly the metric's, to lay square lattices on."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from snnpl_dask.data.metric import Metric, stretch_matrix
 from snnpl_dask.numerics.arrays import Floats, Ints
+
+_BORDER = 0.03  # in cosines: how far two maps are blended on each side of their border
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,26 @@ class Charts:
         up, x, y = np.take_along_axis(turned, (numbers[:, None] + np.arange(3)) % 3, axis=1).T
         angles = np.arctan2(np.hypot(x, y), np.abs(up))
         return numbers, np.column_stack([x, y]) / np.sinc(angles / np.pi)[:, None]
+
+    def blend(self, coords: Floats) -> Iterator[tuple[int, Floats, Ints, Floats]]:
+        """Yield each map, all the places on it, and the rows and weights of those that it serves.
+
+        A location's weights sum to one, and change smoothly across the border of two maps.
+        """
+        positions = self.metric.embed(coords)
+        if self.metric.flat:
+            yield 0, np.ascontiguousarray(positions[:, :2]), np.arange(len(coords)), np.ones(len(coords))
+            return
+        turned = np.array([sum(positions[:, i] * axis[i] for i in range(3)) for axis in self._axes])
+        turned /= self.metric.radius
+        # The nearest map's centre has a cosine of at least 1 / √3, and those that nearly equal it share the weight.
+        weights = np.maximum(np.abs(turned) - (np.abs(turned).max(axis=0) - _BORDER), 0) ** 2
+        weights /= weights.sum(axis=0)
+        for number in range(6):
+            up, x, y = (turned[(number + i) % 3] for i in range(3))
+            if len(rows := np.flatnonzero((weights[number % 3] > 0) & ((up > 0) == (number < 3)))):
+                stretch = self.metric.radius / np.sinc(np.arctan2(np.hypot(x, y), np.abs(up)) / np.pi)
+                yield number, np.column_stack([x * stretch, y * stretch]), rows, weights[number % 3, rows]
 
     def coords(self, number: int, places: Floats) -> Floats:
         """The locations of places on one map."""

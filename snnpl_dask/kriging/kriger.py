@@ -1,6 +1,6 @@
 """Kriging of a model's underlying Gaussian field, from any kind of neighbourhood."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import NamedTuple, Self
@@ -22,7 +22,7 @@ from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.neighbours.search import Neighbours
-from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.lookup import LagTable
 from snnpl_dask.runtime import run
 
@@ -74,7 +74,7 @@ class Kriger:
             for batch, systems in (self.systems(points, leave_out=True) if len(points) else ())
         ]
 
-    def from_nearest(self, data: Data, neighbors: int) -> Self:
+    def from_nearest(self, data: Data, neighbors: int) -> "Kriger":
         """A simple kriger of the same model that uses the plain nearest neighbours in other data."""
         return replace(
             self,
@@ -82,6 +82,10 @@ class Kriger:
             unknown_mean=False,
             slope_prior=None,
         )
+
+    def smooth(self, function: Callable[[Floats], Floats], identity: Floats) -> Floats:
+        """A row for each target from a function that changes little between observations, so may be interpolated."""
+        return function(identity)
 
     def __call__(self, targets: Points, leave_out: bool = False) -> Latent:
         """Krige the field at the targets. With `leave_out`, an observation at the target itself is not used."""
@@ -163,10 +167,16 @@ class Kriger:
         drift = self.neighbourhood.drift(targets.take(batch.rows))
         gap = np.column_stack([np.ones(len(drift)), drift]) - answers.means[:, 1:]
         gram = answers.products[:, 1:, 1:] + (0 if self.slope_prior is None else self.slope_prior)
-        sizes, axes = np.linalg.eigh(gram) if drift.shape[1] else (gram[:, 0], np.ones_like(gram))
-        inverses = np.divide(1, sizes, np.zeros_like(sizes), where=sizes > 1e-12 * sizes[:, -1:])
-        weights = np.einsum("nab,nb->na", axes, np.einsum("na,nab->nb", gap, axes) * inverses)
+        weights = drift_shares(gap, gram)
         return weights, (weights * gap).sum(axis=1)
+
+
+def drift_shares(gap: Floats, gram: Floats, owners: Ints | slice = slice(None)) -> Floats:
+    """G⁻¹ r for each row r of `gap`, with the G of its owner. Directions in which G is singular get nothing."""
+    sizes, axes = np.linalg.eigh(gram) if gap.shape[1] > 1 else (gram[:, 0], np.ones_like(gram))
+    inverses = np.divide(1, sizes, np.zeros_like(sizes), where=sizes > 1e-12 * sizes[:, -1:])
+    axes = axes[owners]
+    return np.einsum("nab,nb->na", axes, np.einsum("na,nab->nb", gap, axes) * inverses[owners])
 
 
 def _answer_observed(batch: Neighbours, systems: Systems, same_place: float, answers: Answers) -> None:

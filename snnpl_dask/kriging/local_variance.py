@@ -101,6 +101,23 @@ class LocalErrors:
         levels = subsamples(data, seed, "local variance", _SMALLEST_LEVEL, finest=2)[::2]
         return cls(tuple((level, kriger.from_nearest(level, _PREDICTORS)) for level in levels))
 
+    def variance(
+        self, kriger: Kriger, identity: Floats, smoothing: Smoothing, kriged: Floats | None
+    ) -> Floats:
+        """The local variance at some targets, as in `Evidence.variance`, and as finely as `kriger` asks for it."""
+
+        def variances(places: Floats) -> Floats:
+            return self.near(places, [smoothing.power]).variance(smoothing)[:, None]
+
+        def sums(places: Floats) -> Floats:
+            evidence = self.near(places, [smoothing.power])
+            return np.vstack([evidence.fine[smoothing.power], *evidence.coarse]).T
+
+        if kriged is None:
+            return kriger.smooth(variances, identity)[:, 0]
+        fine, *coarse = np.split(kriger.smooth(sums, identity).T, len(self.levels))
+        return Evidence({smoothing.power: fine}, coarse).variance(smoothing, kriged)
+
     def near(self, coords: Floats, powers: Sequence[float]) -> Evidence:
         fine = _sums(*self.levels[0], coords, _FINE, powers)
         coarse = [_sums(*level, coords, _COARSE, [_COARSE_POWER])[0] for level in self.levels[:0:-1]]

@@ -23,9 +23,16 @@ from snnpl_dask.neighbours.search import BATCH_ENTRIES, Neighbours, nearest
 from snnpl_dask.numerics.arrays import Floats, Ints
 from snnpl_dask.numerics.lookup import LagTable
 
+USUAL_NEIGHBOURS = 150  # by default, and for "auto" wherever patches do not serve
+
 _PURPOSE = "levels"
 _FEWEST = 8  # neighbours from a layer: enough to surround a target
 _SMALLEST_LEVEL = 25
+
+
+def neighbour_count(neighbors: int | str) -> int:
+    """The number of nearest observations that a count, or "auto", stands for."""
+    return USUAL_NEIGHBOURS if isinstance(neighbors, str) else neighbors
 
 
 class Neighbourhood(ABC):

@@ -13,6 +13,8 @@ from snnpl_dask.kriging.beyond import Beyond
 from snnpl_dask.kriging.forecast import Forecast
 from snnpl_dask.kriging.kriger import Kriger, Latent, WindowKriger
 from snnpl_dask.kriging.local_variance import LocalErrors
+from snnpl_dask.kriging.neighbourhoods import neighbour_count
+from snnpl_dask.kriging.patch_kriger import in_patches
 from snnpl_dask.kriging.spline_error import SplineError
 from snnpl_dask.model.axes import NO_AXIS
 from snnpl_dask.model.spatial import Model
@@ -72,7 +74,7 @@ class Predictor:
         cls,
         model: Model,
         data: Data,
-        neighbors: int,
+        neighbors: int | str,
         seed: int = 0,
         kriging: str | None = None,
         noise_free: bool = False,
@@ -81,11 +83,12 @@ class Predictor:
         if model.transform is not None:
             model.transform.check(data.summary.least[0])
         standardise = _Standardise.with_drift(model, data) if kriging == "universal" else _Standardise(model)
-        kriger = kriger_for(model).of(
-            model, data.thinned(standardise, 1.0), neighbors, seed, kriging != "simple"
-        )
+        standard, count = data.thinned(standardise, 1.0), neighbour_count(neighbors)
+        kriger = kriger_for(model).of(model, standard, count, seed, kriging != "simple")
         if kriging == "universal":
-            kriger = kriger.with_slope_prior(data, neighbors, seed)
+            kriger = kriger.with_slope_prior(data, count, seed)
+        if neighbors == "auto":
+            kriger = in_patches(kriger, standard, seed)
         plain, spline = data.thinned(model.standardise, 1.0), model.trend.spline
         errors = None if model.local is None else LocalErrors.of(kriger, plain, seed)
         beyond = None
@@ -124,7 +127,8 @@ class Predictor:
                     errors = LocalErrors.of(
                         self.kriger, self.data.thinned(inside.rest(), 1 - 1 / _FOLDS), self.seed
                     )
-                    sd[rows] = replace(self, errors=errors).local_sd(observations.take(rows))
+                    nearest = errors.levels[0][1]  # which interpolates nothing
+                    sd[rows] = replace(self, errors=errors, kriger=nearest).local_sd(observations.take(rows))
         return self._forecast(observations, sd, self.latent_at(observations, leave_out=True))
 
     def local_sd(self, targets: Points, variances: Floats | None = None) -> Floats:
@@ -135,7 +139,7 @@ class Predictor:
         if self.errors is None or self.model.local is None:
             return np.ones(len(targets))
         smoothing = self.model.local.smoothing
-        return np.sqrt(self.errors.near(targets.identity, [smoothing.power]).variance(smoothing, variances))
+        return np.sqrt(self.errors.variance(self.kriger, targets.identity, smoothing, variances))
 
     def latent_at(self, targets: Points, leave_out: bool = False) -> Latent:
         """The kriged Gaussian field, before any local variance or calibration."""

@@ -32,7 +32,13 @@ class MapOptions(Options):
     exceed: tuple[float, ...] = same_as(PredictOptions, "exceed")
     noise_free: bool = same_as(PredictOptions, "noise_free")
     dtype: str = same_as(PredictOptions, "dtype", default="float32")
-    krige_neighbors: int = same_as(PredictOptions, "krige_neighbors")
+    krige_neighbors: int | str | None = same_as(
+        PredictOptions,
+        "krige_neighbors",
+        help="The number of observations behind each prediction, or auto for blended patches, which leave no seams. "
+        "The default is auto for a grid with at least 8 cells for each observation, and otherwise 150.",
+        default=None,
+    )
     zones: Any = same_as(
         PredictOptions,
         "zones",

@@ -1,12 +1,12 @@
 """The options of a prediction."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal
 
 from snnpl_dask.errors import InputError, check_number
 from snnpl_dask.io.source.options import ReadOptions
-from snnpl_dask.options import Kind, one_of, option, same_as, switch
+from snnpl_dask.options import Kind, count, one_of, option, same_as, switch
 from snnpl_dask.settings.fitting import NEIGHBOURS
 from snnpl_dask.settings.zones import ZoneOptions
 
@@ -25,6 +25,21 @@ def _probabilities(flag: str, value: Any) -> tuple[float, ...]:
                 f"{flag} is out of range at {each:g}: it is a probability in (0, 1), such as 0.95."
             )
     return numbers
+
+
+def _count_or_word(text: str) -> int | str:
+    try:
+        return count(text)
+    except ValueError:
+        return text
+
+
+def _neighbours(flag: str, value: Any) -> int | str:
+    if not isinstance(value, str):
+        return NEIGHBOURS.check(flag, value)
+    if value != "auto":
+        raise InputError(f"{flag} must be a whole number or auto, not {value!r}.")
+    return value
 
 
 def answer_name(kind: str, number: float) -> str:
@@ -48,8 +63,10 @@ class PredictOptions(ZoneOptions):
     )
     noise_free: bool = option(switch(), "Describe the field itself, without the nugget of a new observation.")
     dtype: str = option(one_of("float32", "float64"), "The type of a raster's cells.", "float64")
-    krige_neighbors: int = option(
-        replace(NEIGHBOURS, metavar="K"), "The number of observations behind each prediction.", 150
+    krige_neighbors: int | str = option(
+        Kind(int | Literal["auto"], _neighbours, "K|auto", _count_or_word),
+        "The number of observations behind each prediction, or auto for blended patches, which leave no seams.",
+        150,
     )
     kriging: str | None = option(
         one_of("simple", "ordinary", "universal"),

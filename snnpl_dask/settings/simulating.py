@@ -25,8 +25,10 @@ class SimulateOptions(FillOptions):
     noise_free: bool = same_as(
         PredictOptions, "noise_free", help="Draw the field itself, without the nugget."
     )
-    krige_neighbors: int = same_as(
-        PredictOptions, "krige_neighbors", help="The number of observations behind each conditional value."
+    krige_neighbors: int | str = same_as(
+        PredictOptions,
+        "krige_neighbors",
+        help="The number of observations behind each conditional value, or auto.",
     )
     kriging: str | None = same_as(PredictOptions, "kriging")
     covariate: tuple[str, ...] = same_as(PredictOptions, "covariate")

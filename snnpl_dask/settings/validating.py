@@ -46,7 +46,7 @@ class ValidateOptions(Options):
     output: Address | None = same_as(
         PredictOptions, "output", help="Write each held-out prediction here: .csv or .parquet."
     )
-    krige_neighbors: int = same_as(PredictOptions, "krige_neighbors")
+    krige_neighbors: int | str = same_as(PredictOptions, "krige_neighbors")
     kriging: str | None = same_as(PredictOptions, "kriging")
 
     @property

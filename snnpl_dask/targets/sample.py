@@ -17,6 +17,7 @@ from snnpl_dask.io.loading.targets import Targets, reprojector
 from snnpl_dask.io.raster.resample import cell_values
 from snnpl_dask.io.source.categories import columns_behind
 from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.kriging.neighbourhoods import neighbour_count
 from snnpl_dask.observations import of_model
 from snnpl_dask.runtime import run
 from snnpl_dask.settings.mapping import MapOptions
@@ -63,9 +64,9 @@ class TargetSample:
         some = partial(_some_targets, targets, observed, place)
         points = _draw(data, some, range(targets.layout.tile_count), targets.n, seed)
         if points is None:
-            return cls(None, options.krige_neighbors)
+            return cls(None, neighbour_count(options.krige_neighbors))
         differs = options.mask is not None and _unlike_in(read_area(options.mask), points, data, seed)
-        return cls(_with_covariates(points, names, data), options.krige_neighbors, differs)
+        return cls(_with_covariates(points, names, data), neighbour_count(options.krige_neighbors), differs)
 
     @classmethod
     def by_default(cls, data: Data, seed: int, **options: Any) -> Self:

@@ -78,12 +78,14 @@ def kriging() -> None:
         model, targets = fit(data, fix=_FIELD)[0], np.indices((30, 30)).reshape(2, -1).T + 0.25
         for method in ("simple", "ordinary"):
             predict(model, data, at=targets, kriging=method, krige_neighbors=8)
+        predict(model, data, at=targets, krige_neighbors="auto")
     for options in (
         {"marginal": "censored", "censor_below": 0},
         {"covariance": "nested"},
         {"local": "variance"},
     ):
         predict(_fit(_points(), **options), _points(), at=targets[:5], krige_neighbors=40)
+    predict(_fit(_points(), local="variance"), _points(), at=targets[:5], krige_neighbors="auto")
     predict(_fit(_cells(), covariance="two-matern"), _cells(), at=[[2.0, 2.0]], krige_neighbors=20)
 
 

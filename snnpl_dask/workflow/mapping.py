@@ -19,6 +19,7 @@ from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.publishing import together
 from snnpl_dask.jobs import parameter_map
 from snnpl_dask.jobs.predicting import check_targets
+from snnpl_dask.kriging.patch_kriger import patches_pay
 from snnpl_dask.modelling.checked_fit import for_data
 from snnpl_dask.options import split_options
 from snnpl_dask.report.verdict import verdict
@@ -59,7 +60,9 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
         for_data(data, settings)
         prediction, warnings = prediction_for(data, wanted, read.tile_size)
         prediction = replace(prediction, output=output)
-        check_targets(data, prediction)
+        cells = check_targets(data, prediction)
+        if wanted.krige_neighbors is None and patches_pay(cells, data.n):
+            prediction = replace(prediction, krige_neighbors="auto")
         if settings.parameter_map is not None:
             parameter_map.check(data, settings.parameter_map)
         zoning = None

@@ -37,6 +37,15 @@ def no_pictures(monkeypatch):
     monkeypatch.setattr(page, "_page", lambda contents: "")
 
 
+def test_a_fine_grid_is_kriged_in_patches():
+    as_frame(FIELD).sample(200, random_state=0).to_csv("sites.csv", index=False)
+    sn.map("sites.csv", covariance="matern", marginal="gaussian", output="out.tif", dtype="float64")
+    with rasterio.open("out.tif") as file:
+        means = file.read(1)[::9, ::9]
+    places = sn.predict("out.model.json", like="out.tif", krige_neighbors="auto").prediction.values[::9, ::9]
+    np.testing.assert_allclose(means[np.isfinite(means)], places[np.isfinite(means)], rtol=1e-10)
+
+
 def test_a_table_gets_a_grid_near_its_points_and_the_results_of_the_separate_commands(capsys):
     table = as_frame(FIELD).query("lon < 13 or lat < 46").sample(70, random_state=0)
     table.to_csv("sites.csv", index=False)
