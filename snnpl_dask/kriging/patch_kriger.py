@@ -24,7 +24,7 @@ _MOST = 512  # neighbours
 
 
 def patches_pay(cells: int, observations: int) -> bool:
-    """Whether a grid is kriged faster in patches, whose set-up for each observation costs as much as a few cells."""
+    """Whether a grid is fine enough to repay the set-up of patches, which grows with the observations."""
     return cells >= 8 * observations
 
 
@@ -84,7 +84,7 @@ class PatchKriger(Kriger):
     def _krige_squares(self, targets: Points, positions: Floats, squares: Squares) -> tuple[Floats, Floats]:
         """The mean and the variance of each target in each of its squares, or NaN where a square is rejected."""
         neighbourhood, field, (_, starts, rows, _) = self.neighbourhood, self.model.field, squares.shares
-        k, least_gain = _IN_GAPS if squares.level > 0 else _AMONG_DATA
+        k, least_gain = _IN_GAPS if squares.in_gap else _AMONG_DATA
         pool, candidates = self.patches.candidates(squares, min(k, self.patches.levels[0].n))
         columns = (
             np.column_stack([pool.values, neighbourhood.drift(pool)])

@@ -30,7 +30,8 @@ from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 _SIDE = 3.0  # of the first squares, in mean spacings
 _RADIUS = (0.5 + OVERLAP) * math.sqrt(2)  # of the circle around a square and its overlap, in sides
 _CROWD = 48  # observations in that circle; even data has about 20
-_DEEP = 1.5  # sides from the centre to the nearest observation
+_SPARSE = 8  # with fewer, a square lies in a gap or on its edge
+_DEEP = 0.9  # sides from the centre to the nearest observation; the circle is then empty
 _FINEST = -24  # doublings of the first side
 _STEPS = (0.5, 1, 2, 4)  # of the lattices of nodes, in sides
 _NODES = 8  # along each of them
@@ -48,6 +49,7 @@ class Squares(NamedTuple):
     places: Floats  # of all the targets, on the chart
     shares: Shares
     inside: Ints  # how many observations lie in the circle around each
+    in_gap: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,19 +92,21 @@ class Patches:
                 for onward, chosen in ((level - 1, finer), (level + 1, coarser)):
                     if chosen.any():
                         waiting.append((onward, *shares.take(np.flatnonzero(chosen)).totals()))
-                kept = np.flatnonzero(~(finer | coarser))
-                if len(kept) == len(inside) <= _TOGETHER:
-                    yield Squares(chart, level, places, shares, inside)
-                    continue
-                kept = kept[np.lexsort((shares.squares[kept] // math.isqrt(_TOGETHER)).T)]
-                for start in range(0, len(kept), _TOGETHER):
-                    some = kept[start : start + _TOGETHER]
-                    yield Squares(chart, level, places, shares.take(some), inside[some])
+                sparse = (inside < _SPARSE) | (level > 0)
+                for in_gap in (False, True):
+                    kept = np.flatnonzero(~(finer | coarser) & (sparse == in_gap))
+                    kept = kept[np.lexsort((shares.squares[kept] // math.isqrt(_TOGETHER)).T)]
+                    for start in range(0, len(kept), _TOGETHER):
+                        some = kept[start : start + _TOGETHER]
+                        if len(some) == len(inside):
+                            yield Squares(chart, level, places, shares, inside, in_gap)
+                        else:
+                            yield Squares(chart, level, places, shares.take(some), inside[some], in_gap)
 
     def interpolate(self, function: Callable[[Floats], Floats], coords: Floats) -> Floats:
         """A smooth function's rows at one or more locations, from those at the nodes of their squares."""
         totals = np.empty((0, 0))
-        for chart, level, places, shares, _ in self.cover(coords):
+        for chart, level, places, shares, *_ in self.cover(coords):
             nodes = shares.nodes()
             kept, rows = distinct(nodes.reshape(-1, 2))
             values = function(self.located(chart, level, nodes.reshape(-1, 2)[kept]))

@@ -198,11 +198,8 @@ def test_a_lake_has_no_seams():
         pytest.skip("needs lidar-lake.csv")
     table, fixed = pd.read_csv(path).to_numpy(float), params(12, 1.5, 0.01) | {"sill": 8.0}
     dense, values = Dense(table[:, :2], fixed), table[:, 2] - table[:, 2].mean()
-    axes = [np.arange(low, high) for low, high in zip(table[:, :2].min(0), table[:, :2].max(0), strict=True)]
-    lines = np.stack(np.meshgrid(axes[0], axes[1][:: len(axes[1]) // 12]), axis=-1)
-    targets = lines.reshape(-1, 2)
+    cells = np.stack(np.meshgrid(*map(np.arange, table[:, :2].min(0), table[:, :2].max(0))), axis=-1)
     duals = solve_triangular(dense.factor.T, solve_triangular(dense.factor, values, lower=True))
-    errors = krige(model_of(fixed), point_data(table[:, :2], values), targets)[0] - duals @ dense.covariance(
-        targets
-    )
-    assert np.abs(np.diff(errors.reshape(lines.shape[:2]), 2)).max() < 0.07
+    means = krige(model_of(fixed), point_data(table[:, :2], values), cells.reshape(-1, 2))[0]
+    errors = means.reshape(cells.shape[:2]) - [duals @ dense.covariance(row) for row in cells]
+    assert max(np.abs(np.diff(errors, 2, axis)).max() for axis in (0, 1)) < 0.07
