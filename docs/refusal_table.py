@@ -17,7 +17,7 @@ HEAD = "| Combination | Why | What to do |\n|---|---|---|\n"
 # A rule goes under the first heading whose pattern is in its combination.
 _GROUPS = {
     "Time and a second variable": r"--time\b(?!-)|--secondary|gneiting",
-    "Censored values, transforms and known errors": r"censor|limit|--marginal log|^--error",
+    "Counts, censored values, transforms and known errors": r"censor|--exposure|--trials|limit|--marginal log|^--error",
     "Vecchia's likelihood": "vecchia",
     "Other options": "",
 }
@@ -30,13 +30,14 @@ _COMBINATIONS = {
     "--thinning does not apply to --likelihood": "With --likelihood vecchia: both --thinning none and --fraction",
     "With --likelihood vecchia": "With --likelihood vecchia: --evaluation condensed, in the cases given here",
     "one time step": "--time with one step",
-    "Values below a limit": "Detection limits with --time or --secondary",
-    "needs values that are Gaussian": "--secondary with --marginal censored, sinh-arcsinh or tukey-h",
+    "Values below a limit": "Detection limits with --secondary",
+    "needs values that are Gaussian": "--secondary with --marginal censored, counts, binomial, sinh-arcsinh or tukey-h",
     "only for a Matérn": "--time-model gneiting or --secondary with another covariance",
-    "needs Gaussian errors": "--error with --marginal censored, sinh-arcsinh or tukey-h",
+    "needs Gaussian errors": "--error with --marginal censored, counts, binomial, sinh-arcsinh or tukey-h",
     "known only to be below": "Detection limits with another marginal",
     "this data with --error": "--marginal log or box-cox of values ≤ 0, with --error or --secondary",
-    "this data in time": "--marginal log or box-cox of values ≤ 0, with --time",
+    "--exposure belongs": "--exposure with another marginal",
+    "--trials belongs": "--trials with another marginal",
     "only positive values": "--marginal log or box-cox of values ≤ 0",
     "weights Bernoulli": "--lag-power with other thinning",
     "the bootstrap only": "--simulator or --hold-thinning with no bootstrap",

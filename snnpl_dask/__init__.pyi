@@ -67,6 +67,8 @@ def open(
     secondary: Any = None,
     tile_size: int | None = None,
     stations: Any = None,
+    exposure: str | int | None = None,
+    trials: str | int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -119,6 +121,10 @@ def open(
     stations
         A table of the places, and any other columns, of the stations that the input names by an
         identifier.
+    exposure
+        What each count is a count of, such as an area or a time. The default is 1 for each.
+    trials
+        How many were tested for each number of positives. The default is 1.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -161,6 +167,8 @@ def from_arrays(
     secondary: Any = None,
     tile_size: int | None = None,
     stations: Any = None,
+    exposure: str | int | None = None,
+    trials: str | int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -220,6 +228,10 @@ def from_arrays(
     stations
         A table of the places, and any other columns, of the stations that the input names by an
         identifier.
+    exposure
+        What each count is a count of, such as an area or a time. The default is 1 for each.
+    trials
+        How many were tested for each number of positives. The default is 1.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -260,6 +272,8 @@ def info(
     secondary: Any = None,
     tile_size: int | None = None,
     stations: Any = None,
+    exposure: str | int | None = None,
+    trials: str | int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -312,6 +326,10 @@ def info(
     stations
         A table of the places, and any other columns, of the stations that the input names by an
         identifier.
+    exposure
+        What each count is a count of, such as an area or a time. The default is 1 for each.
+    trials
+        How many were tested for each number of positives. The default is 1.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -354,6 +372,8 @@ def ingest(
     secondary: Any = None,
     tile_size: int | None = None,
     stations: Any = None,
+    exposure: str | int | None = None,
+    trials: str | int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -408,6 +428,10 @@ def ingest(
     stations
         A table of the places, and any other columns, of the stations that the input names by an
         identifier.
+    exposure
+        What each count is a count of, such as an area or a time. The default is 1 for each.
+    trials
+        How many were tested for each number of positives. The default is 1.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -477,6 +501,8 @@ def fit(
     secondary: Any = None,
     tile_size: int | None = None,
     stations: Any = None,
+    exposure: str | int | None = None,
+    trials: str | int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -495,8 +521,8 @@ def fit(
     anisotropic
         Let the range depend on direction, with an azimuth and a ratio.
     marginal
-        The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h. The
-        default is gaussian.
+        The distribution of the values: gaussian, log, box-cox, censored, counts, binomial, sinh-arcsinh
+        or tukey-h. The default is gaussian.
     censor_below
         The floor of the censored marginal. The default is the detection limit, or the least value.
     time_model : {'persistent', 'separable', 'gneiting'}
@@ -589,6 +615,10 @@ def fit(
     stations
         A table of the places, and any other columns, of the stations that the input names by an
         identifier.
+    exposure
+        What each count is a count of, such as an area or a time. The default is 1 for each.
+    trials
+        How many were tested for each number of positives. The default is 1.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -691,6 +721,8 @@ class Fit(FittedModel):
         error: Any = None,
         secondary: Any = None,
         stations: Any = None,
+        exposure: str | int | None = None,
+        trials: str | int | None = None,
         workers: int | None = None,
         memory_limit: str | int | None = None,
         scheduler: str | None = None,
@@ -779,6 +811,10 @@ class Fit(FittedModel):
         stations
             A table of the places, and any other columns, of the stations that the input names by an
             identifier.
+        exposure
+            What each count is a count of, such as an area or a time. The default is 1 for each.
+        trials
+            How many were tested for each number of positives. The default is 1.
         workers
             Start this many local worker processes. Without it, threads do the work.
         memory_limit
@@ -838,6 +874,8 @@ class Fit(FittedModel):
         error: Any = None,
         secondary: Any = None,
         stations: Any = None,
+        exposure: str | int | None = None,
+        trials: str | int | None = None,
         workers: int | None = None,
         memory_limit: str | int | None = None,
         scheduler: str | None = None,
@@ -926,6 +964,10 @@ class Fit(FittedModel):
         stations
             A table of the places, and any other columns, of the stations that the input names by an
             identifier.
+        exposure
+            What each count is a count of, such as an area or a time. The default is 1 for each.
+        trials
+            How many were tested for each number of positives. The default is 1.
         workers
             Start this many local worker processes. Without it, threads do the work.
         memory_limit
@@ -1023,6 +1065,8 @@ def predict(
     error: Any = None,
     secondary: Any = None,
     stations: Any = None,
+    exposure: str | int | None = None,
+    trials: str | int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -1113,6 +1157,10 @@ def predict(
     stations
         A table of the places, and any other columns, of the stations that the input names by an
         identifier.
+    exposure
+        What each count is a count of, such as an area or a time. The default is 1 for each.
+    trials
+        How many were tested for each number of positives. The default is 1.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1176,6 +1224,8 @@ def predict(
     error: Any = None,
     secondary: Any = None,
     stations: Any = None,
+    exposure: str | int | None = None,
+    trials: str | int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -1266,6 +1316,10 @@ def predict(
     stations
         A table of the places, and any other columns, of the stations that the input names by an
         identifier.
+    exposure
+        What each count is a count of, such as an area or a time. The default is 1 for each.
+    trials
+        How many were tested for each number of positives. The default is 1.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1336,6 +1390,8 @@ def simulate(
     error: Any = None,
     secondary: Any = None,
     stations: Any = None,
+    exposure: str | int | None = None,
+    trials: str | int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -1407,7 +1463,8 @@ def simulate(
     covariance
         The covariance: matern, exponential, spherical, wendland, nested or two-matern.
     marginal
-        The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h.
+        The distribution of the values: gaussian, log, box-cox, censored, counts, binomial, sinh-arcsinh
+        or tukey-h.
     anisotropic
         Let the range depend on direction, with an azimuth and a ratio.
     time_model : {'persistent', 'separable', 'gneiting'}
@@ -1440,6 +1497,10 @@ def simulate(
     stations
         A table of the places, and any other columns, of the stations that the input names by an
         identifier.
+    exposure
+        What each count is a count of, such as an area or a time. The default is 1 for each.
+    trials
+        How many were tested for each number of positives. The default is 1.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1510,6 +1571,8 @@ def simulate(
     error: Any = None,
     secondary: Any = None,
     stations: Any = None,
+    exposure: str | int | None = None,
+    trials: str | int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -1581,7 +1644,8 @@ def simulate(
     covariance
         The covariance: matern, exponential, spherical, wendland, nested or two-matern.
     marginal
-        The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h.
+        The distribution of the values: gaussian, log, box-cox, censored, counts, binomial, sinh-arcsinh
+        or tukey-h.
     anisotropic
         Let the range depend on direction, with an azimuth and a ratio.
     time_model : {'persistent', 'separable', 'gneiting'}
@@ -1614,6 +1678,10 @@ def simulate(
     stations
         A table of the places, and any other columns, of the stations that the input names by an
         identifier.
+    exposure
+        What each count is a count of, such as an area or a time. The default is 1 for each.
+    trials
+        How many were tested for each number of positives. The default is 1.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1703,6 +1771,8 @@ def validate(
     secondary: Any = None,
     tile_size: int | None = None,
     stations: Any = None,
+    exposure: str | int | None = None,
+    trials: str | int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -1760,8 +1830,8 @@ def validate(
     anisotropic
         Let the range depend on direction, with an azimuth and a ratio.
     marginal
-        The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h. The
-        default is gaussian.
+        The distribution of the values: gaussian, log, box-cox, censored, counts, binomial, sinh-arcsinh
+        or tukey-h. The default is gaussian.
     censor_below
         The floor of the censored marginal. The default is the detection limit, or the least value.
     time_model : {'persistent', 'separable', 'gneiting'}
@@ -1852,6 +1922,10 @@ def validate(
     stations
         A table of the places, and any other columns, of the stations that the input names by an
         identifier.
+    exposure
+        What each count is a count of, such as an area or a time. The default is 1 for each.
+    trials
+        How many were tested for each number of positives. The default is 1.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -1901,6 +1975,8 @@ def variogram(
     secondary: Any = None,
     tile_size: int | None = None,
     stations: Any = None,
+    exposure: str | int | None = None,
+    trials: str | int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -1968,6 +2044,10 @@ def variogram(
     stations
         A table of the places, and any other columns, of the stations that the input names by an
         identifier.
+    exposure
+        What each count is a count of, such as an area or a time. The default is 1 for each.
+    trials
+        How many were tested for each number of positives. The default is 1.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit
@@ -2059,6 +2139,8 @@ def map(
     secondary: Any = None,
     tile_size: int | None = None,
     stations: Any = None,
+    exposure: str | int | None = None,
+    trials: str | int | None = None,
     workers: int | None = None,
     memory_limit: str | int | None = None,
     scheduler: str | None = None,
@@ -2127,8 +2209,8 @@ def map(
     anisotropic
         Let the range depend on direction, with an azimuth and a ratio.
     marginal
-        The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h. The
-        default is gaussian.
+        The distribution of the values: gaussian, log, box-cox, censored, counts, binomial, sinh-arcsinh
+        or tukey-h. The default is gaussian.
     censor_below
         The floor of the censored marginal. The default is the detection limit, or the least value.
     time_model : {'persistent', 'separable', 'gneiting'}
@@ -2221,6 +2303,10 @@ def map(
     stations
         A table of the places, and any other columns, of the stations that the input names by an
         identifier.
+    exposure
+        What each count is a count of, such as an area or a time. The default is 1 for each.
+    trials
+        How many were tested for each number of positives. The default is 1.
     workers
         Start this many local worker processes. Without it, threads do the work.
     memory_limit

@@ -8,7 +8,7 @@ import numpy as np
 
 from snnpl_dask.data.hashing import mix
 from snnpl_dask.data.layout import DEFAULT_TILE_SIZE, Layout
-from snnpl_dask.data.points import Points
+from snnpl_dask.data.points import SIDE, Points
 from snnpl_dask.data.window import Window
 from snnpl_dask.numerics.arrays import Floats, Hashes, Ints
 from snnpl_dask.numerics.jit import kernel
@@ -119,6 +119,7 @@ def merge_repeats(points: Points) -> Points:
     """Replace the observations that have one identity with their mean.
 
     With measurement errors e, the weights are 1/e² and the mean's error is (Σ 1/e²)^(-1/2).
+    Counts add up, as do their exposures or trials.
     """
     identity = points.identity
     suspects = _suspects(identity.view(np.uint64))
@@ -130,7 +131,15 @@ def merge_repeats(points: Points) -> Points:
     kept = first == np.arange(len(points))
     merged, errors = points.take(kept), points.attributes.get("error")
     weights, least = (None, None) if errors is None else _precisions(errors, first)
+    weights = weights if points.size_name is None else points.sizes
     totals = np.bincount(first, weights)[first[kept]]
+    if points.size_name is not None:
+        merged = replace(merged, attributes={**merged.attributes, points.size_name: totals})
+    if SIDE in points.attributes:  # a mean is a limit only if all its values are, on one side
+        sides = (
+            np.trunc(np.bincount(first, points.sides)[first[kept]] / np.bincount(first)[first[kept]]) + 0.0
+        )
+        merged = replace(merged, attributes={**merged.attributes, SIDE: sides})
     columns = np.column_stack([points.values, points.covariates]).T
     weighted = columns if weights is None else columns * weights
     means = np.column_stack([np.bincount(first, column)[first[kept]] / totals for column in weighted])

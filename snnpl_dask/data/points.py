@@ -13,6 +13,10 @@ IDENTIFYING = ("time", "variable")
 # Of a mean of distinct values: how many there were beyond the first, their SD, and that of their logarithms if they
 # have any. All are 0 for a single value. They are no part of a checksum.
 SCATTER = ("repeats", "scatter", "log_scatter")
+# What a count is out of. A point with one of these attributes has as its value the count divided by it.
+SIZES = ("exposure", "trials")
+# Of values with limits of their own: -1 if the truth is below the value, 1 if above, else 0. No part of a checksum.
+SIDE = "side"
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,26 @@ class Points:
     def keys(self) -> Floats:
         """The keys that sort the points into slices: their times, or else their variables."""
         return self.attributes["time" if "time" in self.attributes else "variable"]
+
+    @property
+    def size_name(self) -> str | None:
+        return next((name for name in SIZES if name in self.attributes), None)
+
+    @property
+    def sizes(self) -> Floats:
+        """Each count's exposure or number of trials, which is 1 unless it was given."""
+        return np.ones(len(self)) if self.size_name is None else self.attributes[self.size_name]
+
+    @property
+    def sides(self) -> Floats:
+        return self.attributes.get(SIDE, np.zeros(len(self)))
+
+    def with_sides(self, wanted: bool) -> "Points":
+        """The points with the attribute SIDE, or without it."""
+        if wanted == (SIDE in self.attributes):
+            return self
+        others = {name: column for name, column in self.attributes.items() if name != SIDE}
+        return replace(self, attributes=others | ({SIDE: self.sides} if wanted else {}))
 
     @property
     def noise(self) -> Floats | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from snnpl_dask.data.grid import as_image
 from snnpl_dask.data.hashing import Frame, mix, salt
-from snnpl_dask.data.points import SCATTER, Points
+from snnpl_dask.data.points import SCATTER, SIDE, Points
 from snnpl_dask.data.slices import Slices
 from snnpl_dask.data.window import Window
 from snnpl_dask.numerics.arrays import Floats, Hashes, Ints
@@ -44,7 +44,9 @@ class TileRecord:
         columns = [points.values, *np.ascontiguousarray(points.covariates.T)]
         # Single precision, so that rounding in a transform or in resampling is no change.
         more = [points.covariates] if points.covariates.size else []
-        more += [points.attributes[name][:, None] for name in sorted(points.attributes.keys() - SCATTER)]
+        more += [
+            points.attributes[name][:, None] for name in sorted(points.attributes.keys() - {*SCATTER, SIDE})
+        ]
         others = np.hstack([points.coords, *more]) if more else points.coords
         rounded = others.astype(np.float32).view(np.uint32)
         return cls(

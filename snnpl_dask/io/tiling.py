@@ -10,7 +10,7 @@ from snnpl_dask.data.cube import CubeLayout
 from snnpl_dask.data.grid import GridLayout
 from snnpl_dask.data.layout import DEFAULT_TILE_SIZE, Layout
 from snnpl_dask.data.partition import MemoryPoints, Splits
-from snnpl_dask.data.points import Points, concatenate
+from snnpl_dask.data.points import SIDE, SIZES, Points, concatenate
 from snnpl_dask.data.repeats import all_or_none, with_scatter, with_scatter_names
 from snnpl_dask.data.window import Window
 from snnpl_dask.io.raster.collar import collar_warnings
@@ -20,7 +20,7 @@ from snnpl_dask.io.raster.sphere import merge_shared_places
 from snnpl_dask.io.source import limits
 from snnpl_dask.io.source.facts import InputSource, Repeats
 from snnpl_dask.io.source.options import ReadOptions
-from snnpl_dask.io.source.rows import NO_POINTS, Cloud, Rows, Tally, greatest_limit
+from snnpl_dask.io.source.rows import NO_POINTS, Cloud, Rows, Tally, greatest_limit, with_sides_declared
 from snnpl_dask.numerics.arrays import Ints
 from snnpl_dask.runtime import progress
 from snnpl_dask.runtime.cache import CACHE_BYTES, BlockCache
@@ -80,10 +80,13 @@ def grid_source(part: Raster, tile_size: int | None) -> InputSource:
 
 def tile_in_memory(cloud: Cloud, tile_size: int | None, merge: bool = True) -> InputSource | None:
     """Cut a cloud into tiles in memory. None when its rows are in files and too many to hold."""
-    gathered = _gather(cloud.rows, MEMORY_ROWS if cloud.in_files else math.inf)
+    gathered = _gather(
+        cloud.rows, MEMORY_ROWS if cloud.in_files else math.inf, SIDE in cloud.source.attribute_names
+    )
     if gathered is None:
         return None
     points, tally = gathered
+    cloud = with_sides_declared(cloud, tally)
     splits = Splits.of_points(points, tile_size)
     layout = _split(points, splits, merge)
     if "repeats" in layout.tiles[0].attributes:
@@ -115,6 +118,7 @@ def tiled(cloud: Cloud, layout: Layout, tally: Tally, repeats: Repeats) -> Input
     if repeats.count:
         source = replace(source, warnings=(*source.warnings, *cloud.repeat_hints()))
     mean = "their mean, weighted by precision" if "error" in source.attribute_names else "their mean"
+    mean = mean if set(SIZES).isdisjoint(source.attribute_names) else "their total"
     return replace(
         source,
         layout=layout,
@@ -124,7 +128,7 @@ def tiled(cloud: Cloud, layout: Layout, tally: Tally, repeats: Repeats) -> Input
     )
 
 
-def _gather(rows: Rows, most: float) -> tuple[Points, Tally] | None:
+def _gather(rows: Rows, most: float, sides: bool) -> tuple[Points, Tally] | None:
     parts, tally, count = [], Tally(), 0
     for piece in range(rows.piece_count):
         first = tally.rows
@@ -134,7 +138,7 @@ def _gather(rows: Rows, most: float) -> tuple[Points, Tally] | None:
             progress.report("Reading rows", tally.rows)
             if count > most:
                 return None
-    return concatenate(parts), tally
+    return concatenate([part.with_sides(sides or tally.own_limits) for part in parts]), tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,5 +163,5 @@ class _Reread(Layout):
         return (self.held or _REREAD.get(self.token, self._load)).read(tile)
 
     def _load(self) -> MemoryPoints:
-        points, _ = _gather(self.rows, math.inf) or (concatenate([]), None)
+        points, _ = _gather(self.rows, math.inf, False) or (concatenate([]), None)
         return _split(points, self.splits, self.merge)

@@ -20,7 +20,7 @@ def fit(data: Any, **options: Any) -> tuple[FittedModel, Data]:
     settings, read, cluster = split_options(options, *jobs.FIT)
     started, _ = working_seconds(), accepted(settings, Facts())
     with connected(cluster):
-        data = as_data(data, read)
+        data = as_data(data, settings.reading(read))
         if settings.parameter_map is not None:
             from snnpl_dask.jobs import parameter_map
 

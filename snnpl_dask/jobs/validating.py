@@ -48,6 +48,7 @@ Keep = Callable[[int, Points], None]  # takes a fold's number, and some of its p
 def validate(data: Any, **options: Any) -> Validation:
     own, settings, read, cluster = split_options(options, *jobs.VALIDATE)
     accepted(settings, Facts())
+    read = settings.reading(read)
     with connected(cluster):
         data = as_data(data, read)
         if settings.parameter_map is not None:

@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from snnpl_dask.data.points import Points
 from snnpl_dask.model.field import Field
+from snnpl_dask.model.marginals.base import Tilted
+from snnpl_dask.model.marginals.power import Inexact
 from snnpl_dask.model.transform import PowerTransform
 from snnpl_dask.numerics import gaussian
 from snnpl_dask.numerics.arrays import Floats
@@ -71,6 +74,13 @@ class Forecast:
         with np.errstate(divide="ignore", invalid="ignore"):
             gap = np.where(np.isinf(z), z, self.field.to_gaussian(z - self.trend) - self.centre)
             return np.where(self.spread > 0, gap / self.spread, np.where(gap < -1e-12, -np.inf, np.inf))
+
+    def given(self, points: Points) -> Tilted:
+        """The probability of a count at each target, and the transformed field's moments once it is known."""
+        marginal, v = self.field.family.marginal, self.field.variance
+        assert isinstance(marginal, Inexact)
+        means, variances = self.trend + math.sqrt(v) * self.centre, v * np.maximum(self.spread**2, 1e-12)
+        return marginal.tilted(points, means, variances, self.field.params)
 
     def floor_scores(self) -> Floats:
         """The Gaussian score x at which each target's value reaches the floor."""

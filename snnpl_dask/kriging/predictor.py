@@ -15,6 +15,7 @@ from snnpl_dask.kriging.kriger import Kriger, Latent, WindowKriger
 from snnpl_dask.kriging.local_variance import LocalErrors
 from snnpl_dask.kriging.neighbourhoods import neighbour_count
 from snnpl_dask.kriging.patch_kriger import in_patches
+from snnpl_dask.kriging.propagation import check_observations, needs_propagation, pseudo_data
 from snnpl_dask.kriging.spline_error import SplineError
 from snnpl_dask.model.axes import NO_AXIS
 from snnpl_dask.model.spatial import Model
@@ -79,9 +80,14 @@ class Predictor:
         kriging: str | None = None,
         noise_free: bool = False,
     ) -> Self:
+        propagated = needs_propagation(model.field.family, data)
         kriging, model = kriging or model.kriging, model.as_needed
         if model.transform is not None:
             model.transform.check(data.summary.least[0])
+        if propagated:
+            check_observations(model.field.family.marginal, data)
+            latent, pseudo = replace(model.latent, local=None), pseudo_data(model, data)
+            return replace(cls.of(latent, pseudo, neighbors, seed, kriging, noise_free), model=model)
         standardise = _Standardise.with_drift(model, data) if kriging == "universal" else _Standardise(model)
         standard, count = data.thinned(standardise, 1.0), neighbour_count(neighbors)
         kriger = kriger_for(model).of(model, standard, count, seed, kriging != "simple")

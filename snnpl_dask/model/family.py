@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Self
 
 from snnpl_dask.errors import InputError, check_choice
-from snnpl_dask.model.axes import Axis
+from snnpl_dask.model.axes import NO_AXIS, Axis
 from snnpl_dask.model.covariances import COVARIANCES
 from snnpl_dask.model.covariances.base import Covariance
 from snnpl_dask.model.marginals import MARGINALS
@@ -74,6 +74,11 @@ class Family:
     def transformed(self) -> "Family":
         """The family of the values after the marginal's transform, if it has one."""
         return replace(self, marginal=MARGINALS["gaussian"]) if self.marginal.transforms else self
+
+    @property
+    def propagated(self) -> bool:
+        """Whether the values are always taken as pseudo-values. Censored ones in space have pairs and a solver too."""
+        return self.marginal.counted or (not self.marginal.exact and self.axis != NO_AXIS)
 
     @property
     def condensable(self) -> bool:

@@ -49,6 +49,14 @@ class Model:
         return self.field.family.marginal.exact
 
     @property
+    def latent(self) -> "Model":
+        """The Gaussian model of the transformed values."""
+        family = self.field.family.transformed
+        return replace(
+            self, field=Field(family, {name: self.field.params[name] for name in family.parameters})
+        )
+
+    @property
     def as_needed(self) -> "Model":
         """The model in space alone, if its other slices are independent of the values; otherwise the model itself."""
         family, params = self.field.family, self.field.params

@@ -71,11 +71,13 @@ class _Search:
         neighbors = min(self.neighbors, _AMONG_REMOTE if design.remote else NEIGHBOURS)
         predictions = predictions_of(design, fit, options, neighbors, min(neighbors, NEIGHBOURS))
         forecast = predictions.with_noise(predictions.calibrated())
-        return _Trial(options, stationary, fit, Scored.of(forecast, design.tested.values), caution)
+        return _Trial(options, stationary, fit, Scored.at(forecast, design.tested), caution)
 
     def improve(self, best: _Trial, changes: Changes, caution: float) -> _Trial:
         """The better of a model and the same with some changes."""
         options = replace(best.options, **changes)
+        if changes.get("marginal") == "log" and best.scored.means.min() < 0:
+            caution = -1.0  # the values are positive, so a model that predicts others must be clearly better
         # A change that only adds parameters can begin where the simpler model ended.
         adds = changes.keys() <= {"trend", "anisotropic"} or changes == {"covariance": "matern"}
         try:
@@ -233,6 +235,8 @@ def _simplest(data: Data, options: FitOptions) -> FitOptions:
         {*options.fix, *options.start}
     )
     start: Changes = {"nugget": data.n > 8, "covariance": "matern" if shaped else "exponential"}
+    if options.family.marginal.counted:  # counts have noise of their own
+        del start["nugget"]
     start = {name: value for name, value in start.items() if options.leaves_open(name)}
     if options.kriging is None and options.family.marginal.exact:
         start["kriging"] = (
@@ -248,8 +252,12 @@ def _changes(data: Data, design: Design, options: FitOptions) -> Iterator[tuple[
     yield {"covariance": "matern"}, 0.7
     if options.time_model is not None:
         yield from (({"time_model": name}, 2.0) for name in ("separable", "gneiting"))
-    if np.mean(values == data.summary.least[0]) > max(0.1, 3 / n):
-        yield {"marginal": "censored"} | ({"kriging": "simple"} if options.kriging is None else {}), 1.0
+    if options.family.marginal.counted:
+        pass
+    elif np.mean(values == data.summary.least[0]) > max(0.1, 3 / n):
+        # Beside many zeros a Gaussian model predicts negative values, so it stays only if it is clearly better.
+        caution = 1.0 if data.summary.least[0] else -2.0
+        yield {"marginal": "censored"} | ({"kriging": "simple"} if options.kriging is None else {}), caution
     elif skew > 0.5 and data.summary.least[0] > 0:
         yield {"marginal": "log"}, 0.7
         if n >= 100 and skew > 1:

@@ -10,7 +10,7 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.diagnose import OnBound
 from snnpl_dask.model.axes import VARIABLE
-from snnpl_dask.modelling.advice import advised, with_repeats_note
+from snnpl_dask.modelling.advice import advised, with_kind_note, with_repeats_note
 from snnpl_dask.modelling.outliers import Screening
 from snnpl_dask.modelling.problem_setup import Prepared
 from snnpl_dask.modelling.single_fit import estimate_model, with_local, with_slope_errors
@@ -91,7 +91,7 @@ def _checked_fit(
         open_to_it = (
             result.estimated and options.leaves_open("local") and not (options.varies or options.auto)
         )
-        if open_to_it and check is not None and check.steps_differ:
+        if open_to_it and check is not None and check.steps_differ and not options.family.propagated:
             options = replace(options, local="variance")
             note = (
                 "The steps differ in how rough they are, so the variance is local. "
@@ -102,6 +102,8 @@ def _checked_fit(
             result = with_local(result, data, options)
             check = None if sample is None else Check.of(result.model, sample)
     result = with_repeats_note(result, data, options)
+    if sample is not None:
+        result = with_kind_note(result, data, sample.targets.values, options)
     return advised(result, check, options)
 
 

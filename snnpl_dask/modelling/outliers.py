@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from snnpl_dask.data.dataset import Data
-from snnpl_dask.data.points import Points
+from snnpl_dask.data.points import SIDE, Points
 from snnpl_dask.data.slices import Clock
 from snnpl_dask.io.source.dates import text_of
 from snnpl_dask.model.spatial import Model
@@ -38,6 +38,9 @@ class Screening:
 
     @classmethod
     def of(cls, data: Data, options: FitOptions) -> "Screening":
+        # A count may be far from its neighbours by chance, and a limit by the laboratory's choice.
+        if options.family.marginal.counted or SIDE in data.source.attribute_names:
+            return cls(data, options, [])
         found = find_suspects(data, metric_for(data, options.distance)[0], _leaves_out(options))
         if found is None:
             return cls(data, options, [])

@@ -11,6 +11,7 @@ from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric, choose_metric
 from snnpl_dask.errors import EstimateWarning, InputError
 from snnpl_dask.estimate.problem import Problem
+from snnpl_dask.kriging.propagation import check_observations, needs_propagation
 from snnpl_dask.model.axes import VARIABLE
 from snnpl_dask.model.trend import PLANE_NAMES, Plane, Trend
 from snnpl_dask.modelling.transforms import transform_params
@@ -44,7 +45,7 @@ def has_repeats(data: Data) -> bool:
 
 
 def uses_repeats(data: Data, options: FitOptions) -> bool:
-    return options.learns_noise and has_repeats(data)
+    return options.learns_noise and not needs_propagation(options.family, data) and has_repeats(data)
 
 
 def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None = None) -> Prepared:
@@ -64,6 +65,7 @@ def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None 
         plane = Plane((data.frame.west + data.frame.east) / 2, 360.0 * data.source.geographic)
         trend, names = Trend(covariates, plane), (*names, *PLANE_NAMES)
     options.check_names(() if options.trend == "spline" else names)
+    check_observations(family.marginal, data)
     if any(name not in options.fixed for name in family.parameters):
         _check_variation(data, options.fix)
     # A rare class can be absent from a training fold.

@@ -131,6 +131,10 @@ def with_slope_errors(fit: FittedModel, data: Data, options: FitOptions) -> Fitt
 
 
 def _estimate(problem: Problem, estimator: Estimator, options: FitOptions) -> Estimate:
+    if estimator.likelihood == "vecchia" and not problem.family.marginal.exact:
+        from snnpl_dask.modelling.latent_fit import estimate_latent
+
+        return estimate_latent(problem, estimator)
     data, second = problem.data, problem.data.source.secondary
     facts = (
         asdict(data.summary),

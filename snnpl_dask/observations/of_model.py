@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.points import SIZES
 from snnpl_dask.data.slices import Clock
 from snnpl_dask.errors import InputError, UnclearChoice
 from snnpl_dask.io.loading.covariates import SetCovariates, averaging_only
@@ -297,6 +298,8 @@ def _inherited(input: Any, table: Table | None, record: DataRecord, joined: bool
     parts = time_names(table, earlier.get("time"))
     if len(parts) > 1 and find_column(table, parts[0]):
         options["time"] = earlier["time"]
+    if record.size is not None:
+        options[record.size[0]] = record.size[1]
     if "value" in earlier or find_column(table, record.name):
         options["value"] = earlier.get("value", record.name)
     if "crs" in earlier and table.geometry is None and (options.get("x") or "x" not in earlier):
@@ -305,4 +308,4 @@ def _inherited(input: Any, table: Table | None, record: DataRecord, joined: bool
         name: label for name, label in earlier.get("select", {}).items() if find_column(table, name)
     }:
         options["select"] = select
-    return options | {name: earlier[name] for name in ["nodata", "date_order"] if name in earlier}
+    return options | {name: earlier[name] for name in ["nodata", "date_order", *SIZES] if name in earlier}

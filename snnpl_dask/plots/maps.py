@@ -206,6 +206,8 @@ def residuals_of(model: Model, points: Points) -> Floats:
     Under a skewed marginal the parameter `mean` is only a location, and can lie below every value.
     """
     values = points.values if model.transform is None else model.transform.forward(points.values)
+    if model.transform is not None and model.field.family.marginal.counted:  # a rate of 0 has no logarithm
+        values = model.transform(points).values
     return values - model.mean_at(points) - model.field.from_gaussian(np.zeros(1))
 
 

@@ -53,6 +53,8 @@ def validation_section(validation: Mapping[str, Any] | None, maps: Maps) -> str:
         return f"{value:.1%}" if name.startswith("coverage") else with_unit(number(value, 4), maps.unit)
 
     rows = [[label, *(cell(name, each) for each in (scores, *baselines))] for name, label in _SCORES.items()]
+    if "log_score" in scores:
+        rows.append(["Log score of the counts", number(scores["log_score"], 4), "", ""])
     table = markup.table([["score", "this map", "inverse distance", "plain mean"], *rows])
     method = validation.get("method", "holdout")
     notes = [

@@ -109,6 +109,7 @@ def _intervals(facts: Mapping[str, Any], fit: FittedModel) -> Finding:
         worth = f", but values that lie together err together, so they count for only {n}" * (n < facts["n"])
         return Finding(FAIR, "Too few values were held out to judge its intervals.", f"{evidence}{worth}.")
     remedy = f" Try {opt('local', 'variance')}." if fit.model.local is None and not fit.candidates else ""
+    remedy *= not fit.model.field.family.propagated
     for shares, first, last, advice in (
         (facts.get("coverage_by_distance"), "nearest to the data", "farthest from the data", ""),
         (facts.get("coverage_by_fifth"), "where the data is smoothest", "where the data is roughest", remedy),
@@ -179,7 +180,7 @@ def _impossible(share: float, fit: FittedModel) -> Iterator[Finding]:
         )
         evidence = (
             f"{amount} of them are negative, or above 1 or 100%, although no observation is."
-            + remedy * (fit.model.transform is None and not fit.model.field.family.axis.name)
+            + remedy * (fit.model.transform is None and fit.data.secondary is None)
         )
         yield Finding(
             POOR if share > _MUCH else FAIR, "Some predictions look impossible for this data.", evidence

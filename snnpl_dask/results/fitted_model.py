@@ -38,6 +38,7 @@ class DataRecord:
     reading: int = 1  # the revision of the readers that gave the checksum
     averaged: list[str] = field(default_factory=list)  # covariates that are means over each cell
     secondary: dict[str, Any] | None = None  # of a second variable: its name, origin, count and checksum
+    size: list[str] | None = None  # of counts: "exposure" or "trials", and its column
 
     @classmethod
     def of(cls, data: Data) -> Self:
@@ -61,6 +62,7 @@ class DataRecord:
             READING,
             list(averaged_covariates(data)),
             second,
+            list(getattr(source, "size", None) or ()) or None,
         )
 
     @property
@@ -180,15 +182,20 @@ class FittedModel:
         >>> sn.fit("stations.csv").save("saved.json")
         """
         files.refuse_overwrite(path, self.data.inputs)
+        propagated = not self.model.exact and self.settings.get("likelihood") == "vecchia"
         stations = "stations" in self.data.origin.get("options", {})
-        if self.model.noise or self.model.calibration or self.dropped or stations:
+        if self.model.noise or self.model.calibration or self.dropped or stations or propagated:
             version = 4
         elif self.model.field.family.axis.name or self.data.secondary:
             version = 3
         else:
             version = 1 if model_file.fits_version_1(self.model) and self.data.fits_version_1 else 2
         head = {"format": model_file.FORMAT, "format_version": version, "written_by": VERSION}
-        record = {name: value for name, value in asdict(self.data).items() if name != "secondary" or value}
+        record = {
+            name: value
+            for name, value in asdict(self.data).items()
+            if name not in ("secondary", "size") or value
+        }
         content = head | self.to_dict() | {"data": record, "model": model_file.encode(self.model)}
         content |= model_file.encode_warnings(self.warnings)
         with files.atomic_write(path) as file:

@@ -1,11 +1,11 @@
 """The options of a fit, checked before any data is read."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from snnpl_dask.errors import InputError, check_choice
-from snnpl_dask.io.source.options import ReadOptions
+from snnpl_dask.io.source.options import ONE_EACH, ReadOptions
 from snnpl_dask.io.storage.addresses import Address
 from snnpl_dask.options import (
     PARAMETERS,
@@ -51,7 +51,7 @@ class FitOptions(Options):
     anisotropic: bool = option(switch(), "Let the range depend on direction, with an azimuth and a ratio.")
     marginal: str = option(
         text("NAME"),
-        "The distribution of the values: gaussian, log, box-cox, censored, sinh-arcsinh or tukey-h.",
+        "The distribution of the values: gaussian, log, box-cox, censored, counts, binomial, sinh-arcsinh or tukey-h.",
         "gaussian",
     )
     censor_below: float | None = option(
@@ -187,6 +187,11 @@ class FitOptions(Options):
         """The fixed parameters: the user's, and those held by default and not freed by `nugget` or a start."""
         freed = {*self.start, *(["nugget", "secondary_nugget", "nugget_correlation"] if self.nugget else [])}
         return {**{name: value for name, value in self.family.held.items() if name not in freed}, **self.fix}
+
+    def reading(self, read: ReadOptions) -> ReadOptions:
+        """The options by which to read this model's input. Counts with no exposure or trials have 1 each."""
+        size = getattr(self.family.marginal, "size", None)
+        return replace(read, **{size: ONE_EACH}) if size and read.size is None else read  # type: ignore[arg-type]
 
     def check_names(self, coefficients: Sequence[str]) -> None:
         for name in (*self.fix, *self.start):

@@ -1,14 +1,16 @@
 """Choose a fit's estimator, or refuse it, from its options and a few facts about its data. It reads no data."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from snnpl_dask.data.dataset import Data
+from snnpl_dask.data.points import SIDE, SIZES
 from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.estimator import Estimator
 from snnpl_dask.estimate.vecchia.condensed.lattice import fills_its_grid
 from snnpl_dask.neighbours.pairs import Design
 from snnpl_dask.settings.fitting import FitOptions
-from snnpl_dask.settings.refusals import Facts, only_vecchia, refuse, uncondensed
+from snnpl_dask.settings.refusals import KIND_OF_SIZE, Facts, only_vecchia, propagated, refuse, uncondensed
 from snnpl_dask.wording import opt
 
 _MOST_CONDITIONALS = 200_000  # of a fit that the user did not ask for by name
@@ -39,14 +41,24 @@ def facts_of(data: Data) -> Facts:
         None if source.clock is None else len(data.slices),
         None if second is None else second.n,
         "error" in source.attribute_names,
-        source.detection_limit is not None,
+        source.detection_limit is not None or SIDE in source.attribute_names,
         float(data.summary.least[0]),
         grid is not None,
         source.geographic,
         grid is not None and grid.rotated,
         fills_its_grid(data),
         len(source.covariate_names),
+        size=next((name for name in SIZES if name in source.attribute_names), None),
+        own_limits=SIDE in source.attribute_names,
+        binary=_only_0_and_1(data),
     )
+
+
+def _only_0_and_1(data: Data) -> bool:
+    """Values from 0 to 1 have the variance mean · (1 - mean) only if each is 0 or 1."""
+    summary = data.summary
+    mean, ends = summary.mean[0], (summary.least[0], summary.greatest[0])
+    return bool(ends == (0, 1) and summary.sd[0] ** 2 > mean * (1 - mean) * (1 - 1e-10))
 
 
 def accepted(options: FitOptions, facts: Facts) -> FitOptions:
@@ -60,6 +72,19 @@ def accepted(options: FitOptions, facts: Facts) -> FitOptions:
         changes["structure"] = ""
     if options.auto and options.leaves_open("marginal") and (facts.limit or options.censor_below is not None):
         changes["marginal"] = "censored"
+    if options.leaves_open("marginal") and facts.size is not None:
+        changes["marginal"] = KIND_OF_SIZE[facts.size]
+    elif options.auto and options.leaves_open("marginal") and facts.binary and "marginal" not in changes:
+        with suppress(InputError):  # the other options may rule it out
+            refuse(replace(options, **changes, marginal="binomial"), facts)
+            changes["marginal"] = "binomial"
+    # Places differ by more than their trials explain, which single trials cannot show.
+    if (
+        changes.get("marginal", options.marginal) == "binomial"
+        and facts.size
+        and options.leaves_open("nugget")
+    ):
+        changes["nugget"] = not facts.binary
     if any(getattr(options, name) != value for name, value in changes.items()):
         options = replace(options, **changes)
     refuse(options, facts)
@@ -70,14 +95,16 @@ def plan(options: FitOptions, facts: Facts) -> Plan:
     """Plan a fit. Where the user named no estimator, take the one that can fit the model, or fits it best."""
     options = accepted(options, facts)
     named = any(name in options.given() for name in _FOR_PAIRS)
-    if not named and (facts.errors or only_vecchia(options, facts)):
-        options = replace(options, likelihood="vecchia") if options.fraction else by_vecchia(options, facts)
+    if propagated(options, facts) or (not named and (facts.errors or only_vecchia(options, facts))):
+        asked = options.fraction or options.likelihood == "vecchia"
+        options = replace(options, likelihood="vecchia") if asked else by_vecchia(options, facts)
     design, evaluation = _design(options, facts), options.evaluation
     unasked = options.likelihood == "vecchia" and not options.estimator_chosen
     if (
         unasked
         and design.fraction * facts.n > _MOST_BESIDE_TABLES
         and facts.dense
+        and options.family.marginal.exact
         and not uncondensed(options, facts)
     ):
         design, evaluation = replace(design, fraction=_MOST_BESIDE_TABLES / facts.n), "condensed"
@@ -87,10 +114,9 @@ def plan(options: FitOptions, facts: Facts) -> Plan:
 
 
 def by_vecchia(options: FitOptions, facts: Facts, most: int = _MOST_CONDITIONALS) -> FitOptions:
-    """Options to fit the model by Vecchia's likelihood of a bounded share. Censored values keep their pairs."""
-    if not options.family.marginal.exact:
-        return options
-    most = most if options.family.transformed.gaussian and facts.steps is None else min(most, _MOST_COSTLY)
+    """Options to fit the model by Vecchia's likelihood of a bounded share."""
+    quick = options.family.transformed.gaussian and facts.steps is None and options.family.marginal.exact
+    most = most if quick else min(most, _MOST_COSTLY)
     return replace(options, likelihood="vecchia", fraction=most / facts.n if facts.n > most else None)
 
 
@@ -103,11 +129,7 @@ def for_auto(options: FitOptions, facts: Facts, final: bool) -> FitOptions:
     """Options for a fit by `--auto`: Vecchia's likelihood if that is open, and standard errors only if `final`."""
     if not final:
         options = replace(options, stderr="none", simulator=None, hold_thinning=False, evaluation=None)
-    if (
-        options.chosen & {*_FOR_PAIRS} - {"evaluation"}
-        or options.evaluation == "pairs"
-        or not options.family.marginal.exact
-    ):
+    if options.chosen & {*_FOR_PAIRS} - {"evaluation"} or options.evaluation == "pairs":
         return options
     if options.fraction:
         return replace(options, likelihood="vecchia")

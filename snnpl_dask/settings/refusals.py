@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from snnpl_dask.errors import InputError
@@ -11,6 +11,8 @@ from snnpl_dask.settings.fitting import FitOptions
 from snnpl_dask.wording import opt
 
 Changes = dict[str, Any]  # to the options; None drops one
+
+KIND_OF_SIZE = {"exposure": "counts", "trials": "binomial"}
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,9 @@ class Facts:
     dense: bool = False  # the cells are many, and fill much of their bounds
     covariates: int = 0
     coupled: bool = False  # two variables are to be simulated together
+    size: str | None = None  # "exposure" or "trials", if the values were read as counts
+    own_limits: bool = False  # values are below or above limits that one floor cannot stand for
+    binary: bool = False  # every value is 0 or 1
 
     @property
     def sliced(self) -> bool:
@@ -111,6 +116,15 @@ def _censored(options: FitOptions, _: Facts) -> bool:
     return options.marginal == "censored"
 
 
+def _has_size(size: str, _: FitOptions, facts: Facts) -> bool:
+    return facts.size == size
+
+
+def propagated(options: FitOptions, facts: Facts) -> bool:
+    """Whether the values can be fitted and kriged only as pseudo-values."""
+    return options.family.propagated or facts.own_limits
+
+
 def _sliced(_: FitOptions, facts: Facts) -> bool:
     return facts.sliced
 
@@ -166,6 +180,7 @@ def _condensing_rules() -> list[Rule]:
 
 _INFORMATION = "it is for pairs, and the standard errors come from the information matrix"
 _EXACT = "it needs every value to be exact"
+_PROPAGATED = "counts, trials, or censored values in time or with different limits"
 _IN_SPACE = "it weighs lags in space alone"
 _BY_LAG = "it is for pairs, which across steps or variables are kept only by their lag"
 
@@ -239,16 +254,10 @@ def rules() -> list[Rule]:
             {"time": None},
         ),
         Rule(
-            lambda _, f: f.sliced and f.limit,
-            f"Values below a limit, such as <1, cannot be modelled with {opt('time')} or "
-            f"{opt('secondary')}. Write numbers for them, or fit one step and one variable.",
+            lambda _, f: f.second is not None and f.limit,
+            f"Values below a limit, such as <1, cannot be modelled with {opt('secondary')}. "
+            "Write numbers for them, or fit one variable.",
             {},
-        ),
-        Rule(
-            lambda o, f: f.steps is not None and o.marginal == "censored",
-            f"{opt('marginal', 'censored')} does not apply to models with {opt('time')}: "
-            "their neighbours must be exact.",
-            {"marginal": "sinh-arcsinh", "censor_below": None},
         ),
         Rule(
             lambda o, f: f.second is not None and o.marginal not in ("gaussian", "log", "box-cox"),
@@ -291,15 +300,23 @@ def rules() -> list[Rule]:
             ],
         ),
         # Kinds of observation.
+        *(
+            Rule(
+                _both(lambda o, f: f.size and o.marginal != KIND_OF_SIZE[f.size], partial(_has_size, size)),
+                f"{opt(size)} belongs to {opt('marginal', kind)}.",
+                {"marginal": kind, "censor_below": None},
+            )
+            for size, kind in KIND_OF_SIZE.items()
+        ),
         Rule(
             lambda o, f: f.errors and not (o.family.transformed.gaussian and o.family.marginal.exact),
-            f"{opt('error')} needs Gaussian errors, which the marginals censored, "
+            f"{opt('error')} needs Gaussian errors, which the marginals censored, counts, binomial, "
             "sinh-arcsinh and tukey-h lack.",
             {"marginal": "gaussian", "censor_below": None},
         ),
         Rule(
             lambda o, f: f.limit and o.marginal != "censored",
-            "Some values are known only to be below a limit, such as <1.",
+            "Some values are known only to be below or above a limit, such as <1.",
             {"marginal": "censored"},
         ),
         *(
@@ -314,15 +331,32 @@ def rules() -> list[Rule]:
                     f"this data with {opt('error')} or {opt('secondary')}",
                     "gaussian",
                 ),
-                (_sliced, "this data in time", "sinh-arcsinh"),
                 (lambda *_: True, "the data", "censored"),
             )
+        ),
+        *_unsuited(
+            _both(propagated, lambda o, _: o.likelihood != "vecchia"),
+            _PROPAGATED,
+            [
+                (name, None, "they are fitted by Vecchia's likelihood")
+                for name in ("likelihood", "thinning", "pairs_per_obs", "lag_power", "stderr")
+            ],
+        ),
+        *_unsuited(
+            propagated,
+            _PROPAGATED,
+            [
+                ("evaluation", None, _EXACT),
+                ("trend", "spline", _EXACT),
+                ("local", "variance", _EXACT),
+                ("local", "all", _EXACT),
+            ],
         ),
         *_unsuited(
             _censored,
             opt("marginal", "censored"),
             [
-                ("likelihood", None, _EXACT),
+                ("likelihood", "conditional", _EXACT),
                 ("evaluation", "condensed", _EXACT),
                 ("stderr", None, _EXACT),
                 ("trend", "spline", _EXACT),

@@ -48,7 +48,7 @@ class HeldOut:
     ) -> tuple["HeldOut", Scored]:
         """Score a forecast. Returns the sums, and each value's scores. Any `weights` have the mean 1."""
         uniforms = np.ldexp(frame.hashes(points.identity, seed, "pit").astype(np.float64), -64)
-        scored, errors = Scored.of(forecast, points.values, uniforms), np.abs(near.errors)
+        scored, errors = Scored.at(forecast, points, uniforms), np.abs(near.errors)
         squares = np.clip(frame.fractions(points.coords) * MAP_SIDE + 1e-7, 0, MAP_SIDE - 1).astype(np.int64)
         return cls(
             ScoreSums.of(forecast, points.values, scored, weights),

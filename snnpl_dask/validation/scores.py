@@ -8,12 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 
+from snnpl_dask.data.points import Points
 from snnpl_dask.kriging.forecast import CHUNK, Forecast
+from snnpl_dask.model.marginals.counted import Counted, counts_of
 from snnpl_dask.numerics import gaussian
 from snnpl_dask.numerics.arrays import Floats, Ints, Mask
 
 LEVEL = 0.95
 PIT_BINS = 100
+_DRAWS = 500  # simulated counts behind each one's scores
 _PER_OCTAVE = 256
 _REACH = 9.0  # standard deviations, beyond which the CRPS gains nothing
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
@@ -31,6 +34,29 @@ class Scored:
     covered_50: Mask
     interval_score: Floats
     pit: Floats  # the predictive probability below it; NaN where the prediction has no variance
+    log_score: Floats | None = None  # of counts: minus the log of their predictive probability
+
+    @classmethod
+    def at(cls, forecast: Forecast, points: Points, uniforms: Floats | float = 0.5) -> Self:
+        """Score a forecast of some observations, of whatever kind."""
+        marginal = forecast.field.family.marginal
+        if not isinstance(marginal, Counted):
+            return cls.of(forecast, points.values, uniforms)
+        means, uniforms = forecast.moments()[0], np.broadcast_to(uniforms, len(points))
+        table = np.empty((7, len(points)))
+        for start in range(0, len(points), CHUNK):
+            rows = slice(start, start + CHUNK)
+            table[:, rows] = _of_counts(marginal, forecast.take(rows), points.take(rows), uniforms[rows])
+        variances, crps, miss, miss_50, *rest = table
+        return cls(
+            means,
+            variances,
+            points.values - means,
+            crps,
+            miss == 0,
+            miss_50 == 0,
+            *rest,
+        )
 
     @classmethod
     def of(cls, forecast: Forecast, values: Floats, uniforms: Floats | float = 0.5) -> Self:
@@ -58,6 +84,32 @@ class Scored:
         )
 
 
+def _of_counts(marginal: Counted, forecast: Forecast, points: Points, uniforms: Floats) -> list[Floats]:
+    """Scores of observed rates, which have a count's own noise too. All but the log score are from simulated counts.
+
+    Each point's uniform seeds its draws, and spreads its PIT over the probability of its count.
+    """
+    shares = (np.arange(_DRAWS) + 0.5) / _DRAWS
+    draws, sizes = forecast.values(np.array([gaussian.quantile(share) for share in shares])), points.sizes
+    for row, uniform in enumerate(uniforms.tolist()):
+        random = np.random.default_rng(int(uniform * 2**53))
+        draws[row] = marginal.draw(random, sizes[row], draws[row], forecast.field.params)
+    gaps = (np.sort(draws, axis=1) - counts_of(points)[:, None]) / sizes[:, None]
+    low, low_50, high_50, high = (
+        gaps[:, int(_DRAWS * p)] for p in ((1 - LEVEL) / 2, 0.25, 0.75, (1 + LEVEL) / 2)
+    )
+    miss, miss_50 = (np.maximum(np.maximum(a, -b), 0) for a, b in ((low, high), (low_50, high_50)))
+    return [
+        gaps.var(axis=1),
+        2 * (((gaps > 0) - shares) * gaps).mean(axis=1),
+        miss,
+        miss_50,
+        high - low + 2 / (1 - LEVEL) * miss,
+        (gaps < 0).mean(axis=1) + uniforms * (gaps == 0).mean(axis=1),
+        -forecast.given(points).evidence,
+    ]
+
+
 def _interval(forecast: Forecast, values: Floats, level: float) -> tuple[Floats, Floats]:
     """The width of the central interval, and how far outside it each value lies."""
     edge = gaussian.quantile((1 + level) / 2)
@@ -73,6 +125,7 @@ class ScoreSums:
     certain: int  # values whose prediction has no variance; they have no place in `pit`
     regularised: int
     extrapolated: int
+    log_score: float = math.nan  # summed, for counts
 
     @classmethod
     def of(
@@ -93,11 +146,14 @@ class ScoreSums:
         )
         bins = np.minimum(each.pit[~np.isnan(each.pit)] * PIT_BINS, PIT_BINS - 1).astype(np.int64)
         counts = (len(values) - len(bins), forecast.regularised, forecast.extrapolated)
+        log_score = math.nan if each.log_score is None else float(weights @ each.log_score)
         # Rounding the running total loses no value.
         pit = np.diff(
             np.rint(np.cumsum(np.bincount(bins, weights[~np.isnan(each.pit)], PIT_BINS))), prepend=0
         )
-        return cls(len(values), np.sum(np.multiply(terms, weights), axis=1), pit.astype(np.int64), *counts)
+        return cls(
+            len(values), np.sum(np.multiply(terms, weights), axis=1), pit.astype(np.int64), *counts, log_score
+        )
 
     def __add__(self, other: "ScoreSums") -> "ScoreSums":
         return ScoreSums(*(mine + vars(other)[name] for name, mine in vars(self).items()))
@@ -106,6 +162,7 @@ class ScoreSums:
     def scores(self) -> dict[str, Any]:
         names = ("mae", "rmse", "crps", "coverage", "interval_score")
         scores = dict(zip(names, (self.sums[:-1] / self.n).tolist(), strict=True))
+        scores |= {} if math.isnan(self.log_score) else {"log_score": self.log_score / self.n}
         return scores | {"rmse": math.sqrt(scores["rmse"])}
 
 

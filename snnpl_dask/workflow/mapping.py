@@ -41,6 +41,7 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
     if options.get("auto") is None:
         options = options | {"auto": True}
     wanted, checks, settings, read, cluster = split_options(options, *jobs.MAP)
+    read = settings.reading(read)
     accepted(settings, Facts())
     output = files.locate(wanted.output)
     output_format(output)

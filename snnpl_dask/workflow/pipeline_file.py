@@ -120,7 +120,8 @@ def _plan(address: str, content: dict[Any, Any], paths: Paths) -> Plan:
         settings |= {name: keywords} if keywords else {}
     if gather := _gather(content.get("gather"), paths):
         settings["gather"] = options["gather"] = gather
-    plan = Plan(address, paths.date, inputs, output, each, options.pop("open"), settings=settings, **options)
+    read = options["fit"].reading(options.pop("open"))
+    plan = Plan(address, paths.date, inputs, output, each, read, settings=settings, **options)
     _check_together(plan)
     return plan
 
@@ -212,7 +213,10 @@ def _check_together(plan: Plan) -> None:
     stored = any(files.suffix(address) == ".zarr" for address in plan.inputs)
     in_time, second = plan.read.time is not None, plan.read.secondary is not None
     facts = Facts(
-        steps=2 if in_time else None, second=3 if second else None, errors=plan.read.error is not None
+        steps=2 if in_time else None,
+        second=3 if second else None,
+        errors=plan.read.error is not None,
+        size=plan.read.size[0] if plan.read.size else None,
     )
     try:
         with naming_keywords():

@@ -124,7 +124,7 @@ def test_a_negative_cell_of_errors_is_refused(tmp_path):
 def test_a_cell_below_a_detection_limit_is_read_as_that_limit(content, tmp_path):
     path, window = write(tmp_path, content), (0, -1, 5, 1)
     sn.ingest(path, tmp_path / "a.zarr", bbox=window)
-    assert version_of(tmp_path / "a.zarr") == 2
+    assert version_of(tmp_path / "a.zarr") == 4
     for data in (sn.open(path, bbox=window), sn.open(tmp_path / "a.zarr")):
         assert table_of(data)[:, 2].tolist() == [0.5, 0.75, 0.25, 0.5]
         assert data.source.detection_limit == 0.5

@@ -124,9 +124,9 @@ def test_a_damaged_or_newer_store_is_refused(raster, tmp_path):
     chunk.unlink()
     with pytest.raises(sn.InputError, match=r"chunk value/c/1/1 .* missing"):
         sn.open(store)
-    root["attributes"]["snnpl_format_version"] = 4
+    root["attributes"]["snnpl_format_version"] = 5
     (store / "zarr.json").write_text(json.dumps(root))
-    with pytest.raises(sn.InputError, match="format version 4, newer"):
+    with pytest.raises(sn.InputError, match="format version 5, newer"):
         sn.open(store)
     shutil.rmtree(store)
     with pytest.raises(RunError, match="cannot see the store"):

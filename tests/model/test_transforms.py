@@ -144,7 +144,7 @@ def test_detection_limits_need_the_censored_marginal(tmp_path):
         ({"marginal": "log"}, "only positive values"),
         ({"marginal": "box-cox"}, "only positive values"),
         ({"marginal": "censored", "censor_below": 99}, "above the floor of 99"),
-        ({"marginal": "censored", "likelihood": "vecchia"}, "every value to be exact"),
+        ({"marginal": "censored", "likelihood": "conditional"}, "every value to be exact"),
         ({"censor_below": 0}, 'Use marginal="censored"'),
     ],
 )

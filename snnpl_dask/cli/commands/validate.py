@@ -29,6 +29,8 @@ def run(options: dict[str, Any]) -> Outcome:
 
     result = validate(options.pop("input"), **options)
     lines = [f"  {label:<21} {number(result.scores[name], 4)}" for name, label in _LABELS.items()]
+    if "log_score" in result.scores:
+        lines.append(f"  {'log score':<21} {number(result.scores['log_score'], 4)}")
     fifths = "  ".join(f"{share:.2f}" for share in result.scores["coverage_by_fifth"])
     lines.append(f"  {'coverage by fifth':<21} {fifths} (from the smoothest surroundings to the roughest)")
     for name, label in (("idw", "inverse distance"), ("mean", "the plain mean")):

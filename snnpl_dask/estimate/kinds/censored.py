@@ -12,12 +12,11 @@ from snnpl_dask.estimate.pairwise.pairset import PairSet
 from snnpl_dask.estimate.problem import Problem, Units
 from snnpl_dask.estimate.standard import Standardiser
 from snnpl_dask.model.field import Field
+from snnpl_dask.model.marginals.power import LEAST_POWER
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.model.transform import PowerTransform
 from snnpl_dask.numerics.arrays import Floats, Mask
 from snnpl_dask.wording import opt
-
-_LEAST_POWER = 0.05  # with a floor that is not positive
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +58,7 @@ class CensoredProblem(Problem):
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
         high = self.family.parameters["lambda"].search[1]
-        return super().limits | ({"lambda": (_LEAST_POWER, high)} if self.fixed["floor"] <= 0 else {})
+        return super().limits | ({"lambda": (LEAST_POWER, high)} if self.fixed["floor"] <= 0 else {})
 
     def standardiser(self, params: Params, names: Sequence[str]) -> Standardiser:
         return _Standardiser(Field(self.family, params), self.centring, list(names), self.unit)

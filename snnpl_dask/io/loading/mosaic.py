@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from snnpl_dask.data.layout import Layout
-from snnpl_dask.data.points import Points
+from snnpl_dask.data.points import SIDE, Points
 from snnpl_dask.data.repeats import with_zero_scatter
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.raster.mosaic import mosaic
@@ -92,7 +92,7 @@ def _check_alike(clouds: Sequence[Cloud], options: ReadOptions) -> None:
         raise InputError(
             "The inputs count their times differently: in other calendars, or as dates and as numbers."
         )
-    if len({cloud.source.attribute_names for cloud in clouds}) > 1:
+    if len({frozenset(cloud.source.attribute_names) - {SIDE} for cloud in clouds}) > 1:
         raise InputError("Some of the inputs have measurement errors and some have none.")
 
 

@@ -21,7 +21,7 @@ from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.source.categories import columns_of, expanded
 from snnpl_dask.io.source.crs import reference_of
 from snnpl_dask.io.source.facts import InputSource, Repeats
-from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
+from snnpl_dask.io.source.options import ONE_EACH, ArrayLayer, ReadOptions, names_file
 from snnpl_dask.io.source.packing import fill_warnings, likely_fills, undeclared_fill
 from snnpl_dask.io.source.rows import NO_POINTS, is_outlandish
 from snnpl_dask.io.storage import files
@@ -75,6 +75,12 @@ def open_data(input: Any, options: ReadOptions) -> Data:
 
 def scan(source: InputSource, options: ReadOptions, steps: tuple[Step, ...] = (), input: Any = None) -> Data:
     """Scan a source, to which the window has been applied, and apply its covariates and its sample."""
+    if (
+        options.size is not None
+        and options.size[1] != ONE_EACH
+        and options.size[0] not in source.attribute_names
+    ):
+        options.refuse(options.size[:1], "an input that is not a table")
     try:
         data = Data.scan(source, steps)
     except EmptyData:
@@ -197,6 +203,8 @@ def narrow(data: Data, options: ReadOptions) -> Data:
         new.pop("crs", None)
     if data.source.clock is not None and options.time == data.source.clock.name:
         new.pop("time", None)
+    if options.size is not None and options.size[1] == ONE_EACH:
+        new.pop(options.size[0], None)
     if not new:
         return data
     fixed = [

@@ -76,6 +76,7 @@ class InputSource(Source):
     class_rasters: tuple[str, ...] = ()  # those of `covariate_rasters` that hold categories
     # Where measurement errors that the layout does not hold are read: "input" and "options".
     error_raster: Mapping[str, Any] | None = None
+    size: tuple[str, str] | None = None  # of a table of counts: "exposure" or "trials", and its column
     row_numbers: Any = field(default=None, compare=False)  # the `RowNumbers` of a table
     understood: tuple[str, ...] = ()  # how a table became one row for each observation
     time_axis: Any = None  # the `TimeAxis` of a cube

@@ -58,6 +58,18 @@ def _nodata(_: str, value: Any) -> float | None:
     return None if isinstance(value, float) and value != value else check_number(opt("nodata"), value)
 
 
+ONE_EACH = "1"  # as an exposure or a number of trials
+
+
+def _size(flag: str, value: Any) -> str:
+    if not isinstance(value, str | int):
+        raise InputError(f"{flag} is the name of a column of the table.")
+    return str(value)
+
+
+_SIZE = Kind(str | int, _size, "COLUMN")
+
+
 class ArrayLayer(str):
     """A DataArray that is given in place of a raster's address. As text, it is the array's name."""
 
@@ -193,7 +205,21 @@ class ReadOptions(Options):
         "A table of the places, and any other columns, of the stations that the input names by an identifier.",
     )
 
+    exposure: str | None = option(
+        _SIZE, "What each count is a count of, such as an area or a time. The default is 1 for each."
+    )
+    trials: str | None = option(_SIZE, "How many were tested for each number of positives. The default is 1.")
+
+    @property
+    def size(self) -> tuple[str, str] | None:
+        """Which of `exposure` and `trials` is given, and its value."""
+        return next(((name, each) for name in ("exposure", "trials") if (each := getattr(self, name))), None)
+
     def check(self) -> None:
+        if self.exposure is not None and self.trials is not None:
+            raise InputError(
+                f"{opt('exposure')} is for counts and {opt('trials')} is for positives out of trials. Give one."
+            )
         if self.time is not None and self.secondary is not None:
             raise InputError(
                 f"{opt('time')} and {opt('secondary')} do not go together: no model here has both. "

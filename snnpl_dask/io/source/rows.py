@@ -6,8 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
+from snnpl_dask.data.counts import as_rates
 from snnpl_dask.data.partition import MemoryPoints, canonical_longitudes
-from snnpl_dask.data.points import Points
+from snnpl_dask.data.points import SIDE, Points
 from snnpl_dask.data.window import Window
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.facts import InputSource
@@ -29,6 +30,8 @@ class Tally:
     unplaced: int = 0  # dropped for want of a coordinate
     censored: int = 0  # kept, and written as below a limit
     limit: float | None = None  # the greatest of those limits
+    above: int = 0  # kept, and written as above a limit
+    least: float | None = None  # of the values that are kept
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -37,7 +40,14 @@ class Tally:
             self.unplaced + other.unplaced,
             self.censored + other.censored,
             greatest_limit([self.limit, other.limit]),
+            self.above + other.above,
+            min((each for each in (self.least, other.least) if each is not None), default=None),
         )
+
+    @property
+    def own_limits(self) -> bool:
+        """Whether one floor cannot stand for the limits, so that each value must keep its SIDE."""
+        return bool(self.above) or (self.limit is not None and self.least != self.limit)
 
     @property
     def warnings(self) -> list[str]:
@@ -47,6 +57,9 @@ class Tally:
             for count, cause in ((self.missing, "a missing value"), (self.unplaced, "a missing coordinate"))
             if count
         ]
+        if self.above:
+            subject = "1 value is" if self.above == 1 else f"{self.above:,} values are"
+            dropped.append(f"{subject} written as above a limit, and read as that limit.")
         if not self.censored:
             return dropped
         subject = "1 value is" if self.censored == 1 else f"{self.censored:,} values are"
@@ -77,6 +90,12 @@ class Cloud:
     source: InputSource
     in_files: bool = False  # the rows are small to pickle, because they only name where to read
     repeat_hints: Callable[[], list[str]] = list  # warnings that are worth finding only if places repeat
+
+
+def with_sides_declared(cloud: Cloud, tally: Tally) -> Cloud:
+    """Declare the attribute SIDE if the rows need it. Only those batches that hold a limit come with it."""
+    names = tuple(sorted({*cloud.source.attribute_names, SIDE}))
+    return replace(cloud, source=replace(cloud.source, attribute_names=names)) if tally.own_limits else cloud
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,13 +139,13 @@ class Cleaner:
     nodata: float | None = None
     window: Window | None = None
     targets: bool = False
+    counts: bool = False  # the values are not yet divided by their exposures or trials
 
     def __call__(
         self,
         points: Points,
         name_row: Callable[[int], str],
         unplaced: Mask | None = None,
-        censored: Mask | None = None,
         indicators: Sequence[int] = (),
     ) -> tuple[Points, Tally]:
         """Clean one batch of rows, and count those that are dropped.
@@ -138,7 +157,7 @@ class Cleaner:
             present &= np.isfinite(column) if at in indicators else self._present(column)
         for name, column in points.attributes.items():
             if not self.targets:
-                present &= np.isfinite(column) if name == "time" else self._present(column)
+                present &= np.isfinite(column) if name in ("time", SIDE) else self._present(column)
             elif not np.isfinite(column).all():
                 raise InputError(f"The {name} in {name_row(int(np.argmin(np.isfinite(column))))} is missing.")
         if self.targets and np.isinf(points.covariates).any():
@@ -149,12 +168,17 @@ class Cleaner:
         self._check_coordinates(points.coords, placed, name_row)
         if "error" in points.attributes:
             check_errors(np.where(placed, points.attributes["error"], 0), name_row)
+        if self.counts and points.size_name is not None:
+            points = as_rates(points, placed, points.size_name, name_row)
         n, valued = len(points), int(np.count_nonzero(present))
         tally = Tally(n, n - valued, valued - int(np.count_nonzero(placed)))
-        limits = None if censored is None else self._inside(points.take(placed & censored)).values
-        if limits is not None and len(limits):
-            tally = replace(tally, censored=len(limits), limit=float(limits.max()))
         points = self._inside(points.take(placed))
+        if len(points):
+            tally = replace(tally, least=float(points.values.min()))
+        if SIDE in points.attributes:
+            limits, above = points.values[points.sides < 0], int(np.count_nonzero(points.sides > 0))
+            limit = float(limits.max()) if len(limits) else None
+            tally = replace(tally, censored=len(limits), limit=limit, above=above)
         if self.geographic and not self.targets:
             points = replace(points, coords=canonical_longitudes(points.coords))
         return points, tally

@@ -4,12 +4,13 @@ import json
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from snnpl_dask.data.points import SIDE, SIZES
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source.facts import NoCrsWarning
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.workspace import ROOT_METADATA
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # A store that has none of these is of version 1.
 _SINCE_VERSION_2 = (
@@ -21,6 +22,7 @@ _SINCE_VERSION_2 = (
     "error_raster",
 )
 _SINCE_VERSION_3 = ("clock", "secondary")
+_ATTRIBUTES_SINCE_VERSION_4 = {SIDE, *SIZES}
 
 _UNLISTED_NO_CRS = "The input has no CRS"
 
@@ -63,7 +65,9 @@ class Manifest:
         }
         labels = content.pop("labels")
         return {
-            "snnpl_format_version": 3
+            "snnpl_format_version": 4
+            if _ATTRIBUTES_SINCE_VERSION_4.intersection(self.attribute_names)
+            else 3
             if content.keys() & _SINCE_VERSION_3
             else 2
             if content.keys() & _SINCE_VERSION_2

@@ -23,10 +23,11 @@ import numpy as np
 
 from snnpl_dask.data.layout import DEFAULT_TILE_SIZE
 from snnpl_dask.data.partition import Splits, merge_repeats
+from snnpl_dask.data.points import SIDE, Points
 from snnpl_dask.data.repeats import with_scatter, with_scatter_names
 from snnpl_dask.io.source import limits
 from snnpl_dask.io.source.facts import InputSource, Repeats
-from snnpl_dask.io.source.rows import Cloud, Rows, Tally
+from snnpl_dask.io.source.rows import Cloud, Rows, Tally, with_sides_declared
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.moving import ROOT_METADATA
 from snnpl_dask.io.storage.workspace import Put, Workspace
@@ -80,6 +81,7 @@ def spill(cloud: Cloud, workspace: Workspace, tile_size: int | None, merge: bool
     survey = partial(_survey, cloud.rows, min(1 / 16, _SAMPLE_PER_TILE / size))
     surveys, _ = workspace.map_each("survey", survey, pieces, "Counting rows")
     tallies = [Tally(*record["tally"]) for record in surveys]
+    cloud = with_sides_declared(cloud, sum(tallies, Tally()))
     tile_count = max(1, math.ceil(sum(record["kept"] for record in surveys) / size))
     limits.check_tiles(tile_count)
     sample = b"".join(files.read_bytes(workspace.at(f"samples/{piece}")) for piece in pieces)
@@ -89,11 +91,12 @@ def spill(cloud: Cloud, workspace: Workspace, tile_size: int | None, merge: bool
 
     first_ids = np.cumsum([0] + [tally.rows for tally in tallies])
     group, width = max(1, RUN_ROWS // size), PointArrays.of(cloud.source, 1).width + 1
-    # Runs are tables, in which the time is the last column before the id.
-    splits = replace(splits, axes=np.where(splits.axes == 2, width - 2, splits.axes))
+    # Runs are tables, which end with the attributes in order of name, and then the id.
+    time = width - 2 - sum(name > "time" for name in cloud.source.attribute_names)
+    splits = replace(splits, axes=np.where(splits.axes == 2, time, splits.axes))
     spans = range_spans(tile_count, group)
     sorter = _Sorter(splits, workspace, width, spans, 0)
-    sort = partial(sorter.sort_piece, cloud.rows, first_ids)
+    sort = partial(sorter.sort_piece, _Sided(cloud.rows, SIDE in cloud.source.attribute_names), first_ids)
     runs, _ = workspace.map_each("sort-0", sort, pieces, "Sorting rows")
     while sorter.level < len(spans) - 2:
         merges = [
@@ -122,6 +125,21 @@ def spill(cloud: Cloud, workspace: Workspace, tile_size: int | None, merge: bool
     layout = StoredPoints.of(workspace.at(FOLDER), arrays, records)
     source = tiled(cloud, layout, sum(tallies, Tally()), repeats)
     return Spilled(source, arrays, records, sum(len(groups[at]) for at in done))
+
+
+@dataclass(frozen=True, eq=False)
+class _Sided:
+    """Rows whose batches all have the attribute SIDE, or none has."""
+
+    rows: Rows
+    wanted: bool
+
+    @property
+    def piece_count(self) -> int:
+        return self.rows.piece_count
+
+    def read(self, piece: int) -> Iterator[tuple[Points, Tally]]:
+        return ((points.with_sides(self.wanted), tally) for points, tally in self.rows.read(piece))
 
 
 def _with_scatter_arrays(arrays: PointArrays) -> PointArrays:

@@ -12,7 +12,7 @@ from snnpl_dask.errors import InputError, UnclearChoice, unknown_name
 from snnpl_dask.io.source.crs import LONGITUDE_LATITUDE, Reference, reference_of, settle_reference
 from snnpl_dask.io.source.dates import read_date
 from snnpl_dask.io.source.facts import NoErrorLayer
-from snnpl_dask.io.source.options import ArrayLayer, ReadOptions, names_file
+from snnpl_dask.io.source.options import ONE_EACH, ArrayLayer, ReadOptions, names_file
 from snnpl_dask.io.table.angles import angles_in, axis_of, to_degrees
 from snnpl_dask.io.table.names import (
     are_alike,
@@ -43,11 +43,19 @@ class Columns:
     select: Mapping[str, Any]
     signs: tuple[int, int]  # of x and y
     time: str | None = None
+    size: tuple[str, str | None] | None = None  # exposure or trials, and its column unless each is 1
 
     @property
     def used(self) -> list[str]:
+        sizes = self.size and self.size[1]
         return list(
-            dict.fromkeys([*self.place, *filter(None, [self.value, self.error, self.time]), *self.covariates])
+            dict.fromkeys(
+                [
+                    *self.place,
+                    *filter(None, [self.value, self.error, self.time, sizes]),
+                    *self.covariates,
+                ]
+            )
         )
 
 
@@ -94,18 +102,29 @@ def choose_columns(table: Table, options: ReadOptions, covariates: Sequence[str]
     error = _error(table, options.error) if valued else None
     time = None if options.time is None else named_column(table, options.time)
     second = None if options.secondary is None else find_column(table, options.secondary)
-    value = _value(table, options, {*place, *named, *select, error, time, second}, notes) if valued else None
+    size: tuple[str, str | None] | None = None
+    if valued and options.size is not None:
+        kind, entry = options.size
+        size = kind, None if entry == ONE_EACH else named_column(table, entry)
+    sizes = size and size[1]
+    value = (
+        _value(table, options, {*place, *named, *select, error, time, second, sizes}, notes)
+        if valued
+        else None
+    )
     if value is not None and value in (time, second):
         raise InputError(
             f"The column {value!r} cannot be both the value and "
             f"{opt('time' if value == time else 'secondary')}."
         )
+    if size is not None and value == sizes:
+        raise InputError(f"The column {value!r} cannot be both the value and {opt(size[0])}.")
     if value is not None and value in (*named, error):
         other = "its error" if value == error else "a covariate"
         raise InputError(f"The column {value!r} cannot be both the value and {other}.")
     notes += [doubt for name, doubt in table.doubts.items() if name in (*place, value, error, *named)]
     notes += [] if time is None else _serial_dates(table, time)
-    return Columns(place, value, named, reference, (*notes, *replaced), error, select, signs, time)
+    return Columns(place, value, named, reference, (*notes, *replaced), error, select, signs, time, size)
 
 
 def _serial_dates(table: Table, name: str) -> list[str]:

@@ -17,8 +17,9 @@ MISSING = frozenset(["", "no data", *_WORDS.lower().split(), *_SPREADSHEET_ERROR
 _SPACES = " \0\t\r\n\u00a0\u202f\u2009\u200b\ufeff"
 _GAP = "[ '’\u00a0\u202f\u2009]"
 _DIGITS = rf"\d+(({_GAP}|[.,])\d{{3}})*([.,]\d*)?|[.,]\d+"
-_BELOW = r"(<=?|≤)\s*"
-_NUMBER = re.compile(rf"({_BELOW})?[+\-−]?(({_DIGITS})([ed][+-]?\d+)?°?|nan|inf)", re.IGNORECASE)
+_BELOW = r"(?:[Nn]\.?[Dd]\.?\s*)?(?:<=?|≤)\s*"
+_ABOVE = r"(?:>=?|≥)\s*"
+_NUMBER = re.compile(rf"({_BELOW}|{_ABOVE})?[+\-−]?(({_DIGITS})([ed][+-]?\d+)?°?|nan|inf)", re.IGNORECASE)
 # What laboratories write for a result that has no number.
 _UNQUANTIFIED = re.compile(r"[<>≤≥].{1,20}|n\.?d\.?|b\.?d\.?l\.?|b?lo[dq]|trace", re.IGNORECASE)
 _FLAGGED = re.compile(r"[+-]?\d{4,6},[0-9A-Z]")
@@ -40,7 +41,7 @@ def is_point(cell: str) -> bool:
 
 
 def is_either(cell: str) -> bool:
-    return _EITHER.fullmatch(cell.strip(_SPACES + "<=≤")) is not None
+    return _EITHER.fullmatch(cell.strip(_SPACES + "<=≤>≥")) is not None
 
 
 def flagged_example(cells: Iterable[str]) -> str | None:
@@ -110,18 +111,21 @@ def has_limits(column: Any) -> bool:
     return mostly_numbers(cells) and any(map(_UNQUANTIFIED.fullmatch, cells))
 
 
-def without_limits(column: Any) -> tuple[Any, Mask | None]:
-    """Cells such as <0.5 as their limit; and which those are, if any is."""
+def without_limits(column: Any) -> tuple[Any, Floats | None]:
+    """Cells such as <0.5 and >20 as their limits; and if there are any, -1 for each below and 1 for each above."""
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     if not is_text(column.type):
         return column, None
     column = column.cast(pa.large_string())
-    pattern = rf"^[\s\x{{a0}}]*{_BELOW}\x{{a0}}?([+\-−]?[.,]?\d)"
-    below = pc.match_substring_regex(column, pattern).fill_null(False)
-    if not pc.any(below).as_py():
-        return column, None
-    return pc.replace_substring_regex(column, pattern, r"\2"), below.to_numpy(zero_copy_only=False)
+    sides = np.zeros(len(column))
+    for side, sign in ((-1, _BELOW), (1, _ABOVE)):
+        pattern = rf"^[\s\x{{a0}}]*{sign}\x{{a0}}?([+\-−]?[.,]?\d)"
+        sides[pc.match_substring_regex(column, pattern).fill_null(False).to_numpy(zero_copy_only=False)] = (
+            side
+        )
+        column = pc.replace_substring_regex(column, pattern, r"\1")
+    return column, sides if sides.any() else None
 
 
 def without_missing(cells: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from snnpl_dask.data.points import Points
+from snnpl_dask.data.points import SIDE, Points
 from snnpl_dask.data.slices import Clock
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.source import limits
@@ -57,25 +57,29 @@ class TableRows:
         indicators = [at for at, name in enumerate(names) if name not in columns.covariates]
         for batch in Selected(self.table, columns.select).batches(piece, columns.used):
             coords, unplaced = self.coordinates(batch)
-            values, censored = (None, None) if columns.value is None else self._values(batch, columns.value)
+            values, sides = (None, None) if columns.value is None else self._values(batch, columns.value)
             covariates = [self._covariate(batch, name) for name in columns.covariates]
             attributes = {} if columns.error is None else {"error": self.numbers(batch, columns.error)[0]}
             attributes |= {} if self.time is None else {"time": self.time.read(self.table, batch)}
+            if columns.size is not None:
+                kind, name = columns.size
+                attributes[kind] = np.ones(len(coords)) if name is None else self.numbers(batch, name)[0]
+            attributes |= {} if sides is None else {SIDE: sides}
             ids = np.arange(first, first + len(coords))
             points = Points.of(
                 coords, values, np.column_stack(covariates) if covariates else None, ids, **attributes
             )
             name_row = partial(self.table.name_row, batch)
-            yield batch, first, *self.cleaner(points, name_row, unplaced, censored, indicators)
+            yield batch, first, *self.cleaner(points, name_row, unplaced, indicators)
             first += len(points)
 
-    def _values(self, batch: Batch, name: str) -> tuple[Floats, Mask | None]:
-        """The numbers, and which of them are detection limits."""
+    def _values(self, batch: Batch, name: str) -> tuple[Floats, Floats | None]:
+        """The numbers, and on which side of each the truth lies, if any is a limit."""
         try:
             return self.numbers(batch, name)[0], None
         except NotNumbers:
-            cells, censored = without_limits(batch.columns[name])
-            return self.numbers(replace(batch, columns=pa.table({name: cells})), name)[0], censored
+            cells, sides = without_limits(batch.columns[name])
+            return self.numbers(replace(batch, columns=pa.table({name: cells})), name)[0], sides
 
     def _covariate(self, batch: Batch, name: str) -> Floats:
         """A column of numbers, or one for each level but the first."""
@@ -160,16 +164,18 @@ def read_table(
         known = {name: levels for name, levels in found.items() if levels}
     geographic = columns.reference.geographic
     time = None if columns.time is None else TimeColumn.of(selected, columns.time, options.date_order, clock)
-    cleaner = Cleaner(geographic, options.nodata, options.window(geographic), targets)
+    cleaner = Cleaner(geographic, options.nodata, options.window(geographic), targets, counts=True)
     source = InputSource(
         NO_POINTS,
         **asdict(columns.reference),
         name=columns.value or "value",
         covariate_names=expanded(entries, known),
         warnings=columns.warnings,
-        attribute_names=("error",) * (columns.error is not None) + ("time",) * (time is not None),
+        attribute_names=("error",) * (columns.error is not None)
+        + tuple(sorted(("time",) * (time is not None) + (columns.size or ())[:1])),
         clock=None if time is None else time.clock,
         categories=known,
+        size=options.size if columns.size is not None else None,
         understood=table.understood,
         error=options.error if columns.error is not None else None,
     )

@@ -55,7 +55,7 @@ class RowNumbers:
                 if count >= _MOST_ROWS or len(places) > 1:
                     return
                 count += len(batch.rows)
-                points = replace(points, ids=batch.rows[points.ids - first])
+                points = replace(points.with_sides(False), ids=batch.rows[points.ids - first])
                 for column, own in enumerate(wanted.identity.T):
                     points = points.take(np.isin(points.identity[:, column], own))
                 yield points

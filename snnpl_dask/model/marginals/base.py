@@ -1,13 +1,21 @@
 """A marginal distribution is an increasing map of a standard Gaussian field."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from snnpl_dask.model.parameter import Parameter, Params
 from snnpl_dask.model.transform import PowerTransform
 from snnpl_dask.numerics.arrays import Floats
+
+
+class Tilted(NamedTuple):
+    """What observations say of a Gaussian field: the log of their probability, and its moments given each."""
+
+    evidence: Floats
+    means: Floats
+    variances: Floats
 
 
 class Marginal(ABC):
@@ -17,6 +25,7 @@ class Marginal(ABC):
     parameters: ClassVar[tuple[Parameter, ...]] = ()
     transforms: ClassVar[bool] = False
     exact: ClassVar[bool] = True  # each value gives the field itself, and not only a limit on it
+    counted: ClassVar[bool] = False  # each value is a random count, of which the field gives the expectation
 
     def transform(self, params: Params) -> PowerTransform | None:
         """The transform, if any, that is applied to the values first. The model is then of the transformed values."""

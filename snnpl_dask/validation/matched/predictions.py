@@ -57,6 +57,9 @@ class Predictions:
         sweeps = max(design.folds[-1].sweep, 1)
         counts = np.where(design.beside, 1.0, design.shares / sweeps)[rows]
         own, errors, noise = self.forecast.spread[rows] ** 2, self.errors[rows], self.noise[rows]
+        errors = np.where(
+            design.tested.sides[rows] > 0, -errors, errors
+        )  # so that every limit is an upper one
         prior = np.linalg.inv(
             _PRIOR_SD**2 * (_PRIOR_CORRELATION + (1 - _PRIOR_CORRELATION) * np.eye(len(knots)))
         )
@@ -90,7 +93,8 @@ class Predictions:
     @property
     def _censored(self) -> Mask:
         floor = None if self.forecast.transform is None else self.forecast.transform.floor
-        return self.design.tested.values <= (-np.inf if floor is None else floor)
+        tested = self.design.tested
+        return (tested.values <= (-np.inf if floor is None else floor)) | (tested.sides != 0)
 
     def _knots(self) -> Floats:
         """The knots of the calibration, as logarithms of the kriging variance.
@@ -116,4 +120,11 @@ def _predict(
     forecast = predictor(tested, latent)
     noise = np.square(standard.attributes.get("error", np.zeros(len(tested))))
     errors = standard.values - forecast.centre
+    if (
+        model.field.family.marginal.counted
+    ):  # the field is not seen, so its error is the root of an expected square
+        given, v = forecast.given(tested), model.field.variance
+        errors = np.hypot(
+            (given.means - forecast.trend) / v**0.5 - forecast.centre, np.sqrt(given.variances / v)
+        )
     return np.array([forecast.trend, forecast.centre, forecast.spread, latent.variances, errors, noise])
