@@ -84,9 +84,14 @@ class Options:
         }
 
 
-@cache
 def declarations(*classes: type[Options]) -> Mapping[str, Option]:
     """The options that some classes declare, by name. Where classes share one, the first describes it."""
+    key: Any = classes  # mypy does not always take a class to be hashable
+    return _declarations(key)
+
+
+@cache
+def _declarations(classes: tuple[type[Options], ...]) -> Mapping[str, Option]:
     found: dict[str, Option] = {}
     for each in (each for cls in classes for each in fields(cls) if "option" in each.metadata):
         found.setdefault(each.name, each.metadata["option"])
