@@ -75,6 +75,7 @@ class Scores(TypedDict):
     interval_score: float
     coverage_50: float
     coverage_by_fifth: list[float]
+    log_score: NotRequired[float]  # of counts and trials
 
 
 class Validated(TypedDict):
