@@ -91,6 +91,11 @@ def _faded(own: Floats, wider: Floats | float, depth: Floats, start: float, end:
     return own + t * t * (3 - 2 * t) * (wider - own)
 
 
+def coarse_levels(data: Data, seed: int) -> list[Data]:
+    """The data, and then nested one-in-sixteen subsamples of it."""
+    return subsamples(data, seed, "local variance", _SMALLEST_LEVEL, finest=2)[::2]
+
+
 @dataclass(frozen=True, eq=False)
 class LocalErrors:
     levels: tuple[tuple[Data, Kriger], ...]  # the finest first
@@ -98,7 +103,7 @@ class LocalErrors:
     @classmethod
     def of(cls, kriger: Kriger, data: Data, seed: int) -> Self:
         """Prepare leave-one-out errors on subsamples of `data`, which is standardised and has no covariates."""
-        levels = subsamples(data, seed, "local variance", _SMALLEST_LEVEL, finest=2)[::2]
+        levels = coarse_levels(data, seed)
         return cls(tuple((level, kriger.from_nearest(level, _PREDICTORS)) for level in levels))
 
     def variance(

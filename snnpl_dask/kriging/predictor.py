@@ -12,7 +12,7 @@ from snnpl_dask.data.points import Points
 from snnpl_dask.kriging.beyond import Beyond
 from snnpl_dask.kriging.forecast import Forecast
 from snnpl_dask.kriging.kriger import Kriger, Latent, WindowKriger
-from snnpl_dask.kriging.local_variance import LocalErrors
+from snnpl_dask.kriging.local_variance import LocalErrors, coarse_levels
 from snnpl_dask.kriging.neighbourhoods import neighbour_count
 from snnpl_dask.kriging.patch_kriger import in_patches
 from snnpl_dask.kriging.propagation import check_observations, needs_propagation, pseudo_data
@@ -99,8 +99,9 @@ class Predictor:
         errors = None if model.local is None else LocalErrors.of(kriger, plain, seed)
         beyond = None
         # Under a skewed marginal, a wider variance would carry the mean away with it.
-        if errors is not None and _for_gaps(model) and model.field.family.gaussian:
-            beyond = Beyond.of(model.field, model.metric, data, errors.levels[-1][0])
+        if _grows_outside(model) and model.field.family.gaussian:
+            sample = coarse_levels(plain, seed)[-1] if errors is None else errors.levels[-1][0]
+            beyond = Beyond.of(model.field, model.metric, data, sample)
         return cls(
             model,
             kriging,
@@ -193,6 +194,14 @@ def kriger_for(model: Model) -> type[Kriger]:
 
         return CensoredKriger
     return Kriger if model.windows is None else WindowKriger
+
+
+def _grows_outside(model: Model) -> bool:
+    """Whether the model was made for targets far from the data, by `--auto` or by its own form."""
+    chosen = (
+        model.calibration is not None and model.calibration.growing and model.field.family.axis == NO_AXIS
+    )
+    return chosen or (model.local is not None and _for_gaps(model))
 
 
 def _for_gaps(model: Model) -> bool:

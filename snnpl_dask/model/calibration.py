@@ -17,6 +17,12 @@ class Calibration:
 
     knots: Floats  # rising kriging variances, as shares of the model's own variance
     factors: Floats
+    growing: bool = False  # the variance that it scales goes on growing outside the data
+
+    @classmethod
+    def neutral(cls, growing: bool) -> Self:
+        """The calibration whose factor is 1."""
+        return cls(np.ones(1), np.ones(1), growing)
 
     def __call__(self, variances: Floats) -> Floats:
         if len(self.knots) == 1:
@@ -25,7 +31,7 @@ class Calibration:
         return np.exp(np.interp(logs, np.log(self.knots), np.log(self.factors)))
 
     def encode(self) -> dict[str, Any]:
-        return {"knots": self.knots.tolist(), "factors": self.factors.tolist()}
+        return {"knots": self.knots.tolist(), "factors": self.factors.tolist(), "growing": self.growing}
 
     @classmethod
     def decode(cls, stored: dict[str, Any]) -> Self:
@@ -34,4 +40,4 @@ class Calibration:
             table.size and np.isfinite(table).all() and (table > 0).all() and (np.diff(table[0]) > 0).all()
         ):
             raise ValueError("its calibration needs rising knots and positive factors.")
-        return cls(*table)
+        return cls(table[0], table[1], bool(stored.get("growing")))

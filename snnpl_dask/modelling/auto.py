@@ -13,6 +13,7 @@ import numpy as np
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError
+from snnpl_dask.model.calibration import Calibration
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.modelling.matching import Evidence, design_for, predictions_of
 from snnpl_dask.modelling.problem_setup import metric_for
@@ -69,7 +70,9 @@ class _Search:
         """Score a candidate on the held-out values, after calibrating it as the chosen one will be."""
         design = self.design
         neighbors = min(self.neighbors, _AMONG_REMOTE if design.remote else NEIGHBOURS)
-        predictions = predictions_of(design, fit, options, neighbors, min(neighbors, NEIGHBOURS))
+        predictions = predictions_of(
+            design, _uncalibrated(fit, design), options, neighbors, min(neighbors, NEIGHBOURS)
+        )
         forecast = predictions.with_noise(predictions.calibrated())
         return _Trial(options, stationary, fit, Scored.at(forecast, design.tested), caution)
 
@@ -171,7 +174,7 @@ def choose_and_fit(data: Data, options: FitOptions, targets: TargetSample) -> tu
         fit = _finished(final, data, chosen, best.fit)
     if (plain := _with_no_options(data, options, search, best, fit)) is not None:
         best, fit, chosen = plain, plain.fit, plain.options
-    predictions = predictions_of(design, fit, chosen, targets.neighbors)
+    predictions = predictions_of(design, _uncalibrated(fit, design), chosen, targets.neighbors)
     lines = [f"  CRPS {each['score'] or math.inf:<10.4g} {each['reason']}" for each in search.tried]
     count = len(np.unique(search.design.rows))
     return replace(
@@ -202,6 +205,11 @@ def _with_no_options(
         if search.compare(search.scored(best.options, fit, fit, 0.0), trial, "no options") is trial:
             return trial
     return None
+
+
+def _uncalibrated(fit: FittedModel, design: Design) -> FittedModel:
+    """The fit before its calibration. For remote targets, its variance goes on growing outside the data."""
+    return replace(fit, model=replace(fit.model, calibration=Calibration.neutral(design.remote)))
 
 
 def _estimates(fit: FittedModel) -> Params:

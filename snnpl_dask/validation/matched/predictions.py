@@ -34,16 +34,20 @@ class Predictions:
     kriged: Floats  # the kriging variances, before any local variance
     errors: Floats  # of the Gaussian field
     noise: Floats  # the variances of the values' own measurement errors
+    growing: bool  # as in `Calibration`
 
     @classmethod
     def of(
         cls, design: Design, model: Model, refit: Refit, neighbors: int, seed: int, beside: int | None = None
     ) -> Self:
         """Predict every fold. `beside` is a smaller number of neighbours, for the values that lie beside the data."""
-        model = replace(model, calibration=None, inflation=1.0)
+        growing = model.calibration is not None and model.calibration.growing
+        model = replace(model, calibration=Calibration.neutral(growing), inflation=1.0)
         work = partial(_predict, design, model, refit, (beside or neighbors, neighbors), seed)
-        trend, centre, spread, *rest = np.hstack(run.map_local(work, design.folds))
-        return cls(design, Forecast(model.as_needed.field, trend, centre, spread), *rest)
+        trend, centre, spread, kriged, errors, noise = np.hstack(run.map_local(work, design.folds))
+        return cls(
+            design, Forecast(model.as_needed.field, trend, centre, spread), kriged, errors, noise, growing
+        )
 
     def calibration(self, rows: Mask | slice = slice(None)) -> Calibration:
         """The factors at up to three knots that make the errors likeliest, shrunk towards 1.
@@ -76,7 +80,7 @@ class Predictions:
             factors += np.clip(np.linalg.solve(information, gradient), -0.7, 0.7)
         # Student's 97.5% quantile is 1.96 (1 + 1.21 / ν), and a log variance has the variance 2 / ν.
         doubt = 1 + 1.21 * np.diag(np.linalg.inv(information))
-        return Calibration(np.exp(knots), np.exp(factors) * doubt)
+        return Calibration(np.exp(knots), np.exp(factors) * doubt, self.growing)
 
     def calibrated(self) -> Forecast:
         """The forecast of each value, calibrated by the values of the other parts."""
