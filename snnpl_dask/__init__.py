@@ -13,6 +13,7 @@ _HOMES = {
     "api.predicting": ["predict", "simulate"],
     "api.checking": ["validate", "variogram"],
     "api.mapping": ["map"],
+    "api.regressor": ["KrigingRegressor"],
     "api.running": ["run"],
     "api.types": ["Info", "Ingested", "Mapped", "Predicted", "RunRecord", "Scores", "Simulated", "Validated"],
     "data.dataset": ["Data"],

@@ -8,6 +8,7 @@ import matplotlib.axes
 import xarray
 from numpy.typing import ArrayLike
 
+from snnpl_dask.api.regressor import KrigingRegressor
 from snnpl_dask.api.types import Info, Ingested, Mapped, Predicted, RunRecord, Scores, Simulated, Validated
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError, RunError
@@ -20,6 +21,7 @@ __all__ = [
     "Info",
     "Ingested",
     "InputError",
+    "KrigingRegressor",
     "Mapped",
     "Predicted",
     "RunError",
@@ -104,7 +106,8 @@ def open(
     seed
         The seed of every random choice. The default is 0.
     covariate
-        A column or a raster on which the mean depends. A column of text holds categories.
+        A column or a raster on which the mean depends. A column of text holds categories. '*' is every
+        other column, and 'FILE#*' every band.
     categorical
         A covariate whose numbers stand for categories, such as soil classes.
     error
@@ -211,7 +214,8 @@ def from_arrays(
     seed
         The seed of every random choice. The default is 0.
     covariate
-        A column or a raster on which the mean depends. A column of text holds categories.
+        A column or a raster on which the mean depends. A column of text holds categories. '*' is every
+        other column, and 'FILE#*' every band.
     categorical
         A covariate whose numbers stand for categories, such as soil classes.
     error
@@ -309,7 +313,8 @@ def info(
     seed
         The seed of every random choice. The default is 0.
     covariate
-        A column or a raster on which the mean depends. A column of text holds categories.
+        A column or a raster on which the mean depends. A column of text holds categories. '*' is every
+        other column, and 'FILE#*' every band.
     categorical
         A covariate whose numbers stand for categories, such as soil classes.
     error
@@ -411,7 +416,8 @@ def ingest(
     seed
         The seed of every random choice. The default is 0.
     covariate
-        A column or a raster on which the mean depends. A column of text holds categories.
+        A column or a raster on which the mean depends. A column of text holds categories. '*' is every
+        other column, and 'FILE#*' every band.
     categorical
         A covariate whose numbers stand for categories, such as soil classes.
     error
@@ -468,6 +474,7 @@ def fit(
     distance: Literal["chordal", "equirectangular", "planar"] | None = None,
     trend: Literal["none", "linear", "spline"] = "none",
     trend_size: int = 500,
+    covariate_effects: Literal["linear", "shrunk", "smooth"] = "linear",
     likelihood: Literal["marginal", "conditional", "vecchia"] = "marginal",
     neighbors: int | None = None,
     pairs_per_obs: float | None = None,
@@ -546,6 +553,9 @@ def fit(
         How the mean changes with location. The default is none.
     trend_size
         The number of basis functions in a spline trend. The default is 500.
+    covariate_effects : {'linear', 'shrunk', 'smooth'}
+        Free slopes; penalised slopes; or those and a smooth function of the place and the covariates.
+        The default is linear.
     likelihood : {'marginal', 'conditional', 'vecchia'}
         One of the two pairwise likelihoods, or Vecchia's. The default is marginal.
     neighbors
@@ -598,7 +608,8 @@ def fit(
     sample
         Use exactly this many observations, chosen at random.
     covariate
-        A column or a raster on which the mean depends. A column of text holds categories.
+        A column or a raster on which the mean depends. A column of text holds categories. '*' is every
+        other column, and 'FILE#*' every band.
     categorical
         A covariate whose numbers stand for categories, such as soil classes.
     error
@@ -678,6 +689,8 @@ class Fit(FittedModel):
     suspects : list of dict
         The values that are far from their neighbours, the most unlikely first. Each has `x`, `y`, `value`,
         `expected` and `dropped`, and `row` and `time` where the data has them.
+    importance : dict
+        Each covariate's share of their effect. The shares add up to 1, or are all 0 if the covariates add nothing.
     """
     @overload
     def predict(
@@ -1738,6 +1751,7 @@ def validate(
     distance: Literal["chordal", "equirectangular", "planar"] | None = None,
     trend: Literal["none", "linear", "spline"] = "none",
     trend_size: int = 500,
+    covariate_effects: Literal["linear", "shrunk", "smooth"] = "linear",
     likelihood: Literal["marginal", "conditional", "vecchia"] = "marginal",
     neighbors: int | None = None,
     pairs_per_obs: float | None = None,
@@ -1853,6 +1867,9 @@ def validate(
         How the mean changes with location. The default is none.
     trend_size
         The number of basis functions in a spline trend. The default is 500.
+    covariate_effects : {'linear', 'shrunk', 'smooth'}
+        Free slopes; penalised slopes; or those and a smooth function of the place and the covariates.
+        The default is linear.
     likelihood : {'marginal', 'conditional', 'vecchia'}
         One of the two pairwise likelihoods, or Vecchia's. The default is marginal.
     neighbors
@@ -1905,7 +1922,8 @@ def validate(
     sample
         Use exactly this many observations, chosen at random.
     covariate
-        A column or a raster on which the mean depends. A column of text holds categories.
+        A column or a raster on which the mean depends. A column of text holds categories. '*' is every
+        other column, and 'FILE#*' every band.
     categorical
         A covariate whose numbers stand for categories, such as soil classes.
     error
@@ -2027,7 +2045,8 @@ def variogram(
     sample
         Use exactly this many observations, chosen at random.
     covariate
-        A column or a raster on which the mean depends. A column of text holds categories.
+        A column or a raster on which the mean depends. A column of text holds categories. '*' is every
+        other column, and 'FILE#*' every band.
     categorical
         A covariate whose numbers stand for categories, such as soil classes.
     error
@@ -2065,10 +2084,11 @@ def variogram(
     [5.0, 10.0, 15.0, 20.0]
     """
 
+@overload
 def map(
     input: Any,
     *,
-    output: str | os.PathLike[str] | None = None,
+    output: None = None,
     resolution: float | str | None = None,
     bounds: Sequence[float] | None = None,
     like: Any = None,
@@ -2106,6 +2126,275 @@ def map(
     distance: Literal["chordal", "equirectangular", "planar"] | None = None,
     trend: Literal["none", "linear", "spline"] = "none",
     trend_size: int = 500,
+    covariate_effects: Literal["linear", "shrunk", "smooth"] = "linear",
+    likelihood: Literal["marginal", "conditional", "vecchia"] = "marginal",
+    neighbors: int | None = None,
+    pairs_per_obs: float | None = None,
+    fraction: float | None = None,
+    thinning: Literal["fixed", "bernoulli", "adaptive", "none"] = "fixed",
+    lag_power: float = 0.0,
+    evaluation: Literal["condensed", "pairs"] | None = None,
+    stderr: Literal["none", "bootstrap", "blocks"] = "none",
+    replicates: int = 100,
+    simulator: Literal["circulant", "sequential", "spectral"] | None = None,
+    hold_thinning: bool = False,
+    outliers: Literal["keep", "drop"] = "keep",
+    no_check: bool = False,
+    seed: int = 0,
+    x: str | None = None,
+    y: str | None = None,
+    value: str | None = None,
+    crs: Any = None,
+    band: int | None = None,
+    variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    index: Mapping[str, int] | None = None,
+    nodata: float | None = None,
+    bbox: Sequence[float] | None = None,
+    sample: int | None = None,
+    covariate: Any = None,
+    categorical: Any = None,
+    error: Any = None,
+    time: str | Sequence[str] | None = None,
+    date_order: Literal["day-first", "month-first"] | None = None,
+    secondary: Any = None,
+    tile_size: int | None = None,
+    stations: Any = None,
+    exposure: str | int | None = None,
+    trials: str | int | None = None,
+    workers: int | None = None,
+    memory_limit: str | int | None = None,
+    scheduler: str | None = None,
+) -> xarray.Dataset:
+    r"""Choose a model, validate it, and write a map with its model and its report.
+
+    Parameters
+    ----------
+    input
+        Whatever `open` takes, or data that is open already.
+    output
+        The map: .tif, .nc, .zarr, .csv, .gpkg or .parquet. The model and the report are written beside
+        it.
+    resolution
+        The targets are a new grid with cells of this size: in the CRS's unit, or as in 1km, or auto.
+    bounds
+        The outer edges of the new grid. The default is the mask's, or else the data's.
+    like
+        The targets are the cells of this raster, or of a table on a lattice.
+    at
+        The targets are the rows of this table.
+    fill
+        The targets are the data's nodata cells. Its other cells are kept.
+    holes_only
+        Fill only the gaps that data encloses, and not those that reach the raster's edge.
+    mask
+        Only targets inside these polygons, or this raster's valid cells, get a value.
+    max_distance
+        Only targets this near to an observation get a value: in the model's unit, or as in 50km, or
+        auto.
+    quantile
+        Also give this quantile of each prediction, such as 0.05.
+    exceed
+        Also give the probability of a value above this one.
+    noise_free
+        Describe the field itself, without the nugget of a new observation.
+    dtype : {'float32', 'float64'}
+        The type of a raster's cells. The default is float32.
+    krige_neighbors
+        The number of observations behind each prediction, or auto for blended patches, which leave no
+        seams. The default is auto for a grid with at least 8 cells for each observation, and otherwise
+        150.
+    zones
+        Also write the map's mean over each of these zones, in a table beside it.
+    realizations
+        The number of simulated fields behind the uncertainty of a zone's mean. The default is 1000.
+    matched
+        Hold values out as far from the data as the targets are.
+    holdout
+        Hold out this share of the input at random, such as 0.1.
+    test
+        Predict these other observations, which are read as the input is.
+    folds
+        Cross-validate in this many folds, fitting again for each.
+    block_size
+        Hold out whole squares of this side, in the distance unit. It implies 5 folds.
+    leave_one_out
+        Fit once, and predict each observation from all the others.
+    gaps
+        The same, where the targets are the raster's own gaps.
+    auto
+        Choose whatever the other options leave open, by cross-validation.
+    covariance
+        The covariance: matern, exponential, spherical, wendland, nested or two-matern. The default is
+        matern.
+    anisotropic
+        Let the range depend on direction, with an azimuth and a ratio.
+    marginal
+        The distribution of the values: gaussian, log, box-cox, censored, counts, binomial, sinh-arcsinh
+        or tukey-h. The default is gaussian.
+    censor_below
+        The floor of the censored marginal. The default is the detection limit, or the least value.
+    time_model : {'persistent', 'separable', 'gneiting'}
+        The covariance in space and time. With --time, the default is persistent.
+    local : {'none', 'variance', 'all'}
+        Let the variance, or all the covariance's parameters, vary from place to place.
+    parameter_map
+        Write the local parameters here, one band each.
+    kriging : {'simple', 'ordinary', 'universal'}
+        Record the kind of kriging that predictions use. The default is simple.
+    nugget
+        Estimate the nugget, which is otherwise 0.
+    fix
+        Hold a parameter at a value.
+    start
+        Start the search for a parameter at a value.
+    distance : {'chordal', 'equirectangular', 'planar'}
+        How distance is measured. The default is chordal for longitude and latitude, and otherwise
+        planar.
+    trend : {'none', 'linear', 'spline'}
+        How the mean changes with location. The default is none.
+    trend_size
+        The number of basis functions in a spline trend. The default is 500.
+    covariate_effects : {'linear', 'shrunk', 'smooth'}
+        Free slopes; penalised slopes; or those and a smooth function of the place and the covariates.
+        The default is linear.
+    likelihood : {'marginal', 'conditional', 'vecchia'}
+        One of the two pairwise likelihoods, or Vecchia's. The default is marginal.
+    neighbors
+        The nearest neighbours of each observation: 10, or 50 with a free nugget, or 30 for Vecchia.
+    pairs_per_obs
+        The pairs that are kept for each observation. The default is 2.
+    fraction
+        The same budget, as a share of all the pairs.
+    thinning : {'fixed', 'bernoulli', 'adaptive', 'none'}
+        How the kept pairs are drawn. The default is fixed.
+    lag_power
+        Weight Bernoulli thinning by the lag to this power. The default is 0.0.
+    evaluation : {'condensed', 'pairs'}
+        Sum the likelihood from a small table, where the model allows, or over the pairs themselves.
+    stderr : {'none', 'bootstrap', 'blocks'}
+        How a pairwise fit finds standard errors. The default is none.
+    replicates
+        The number of fields that the bootstrap simulates. The default is 100.
+    simulator : {'circulant', 'sequential', 'spectral'}
+        How fields are simulated. The default is the most accurate that applies.
+    hold_thinning
+        Bootstrap with the fit's own pairs.
+    outliers : {'keep', 'drop'}
+        What becomes of the suspects, the values that are far from their neighbours. They are always
+        named. The default is keep.
+    no_check
+        Skip the fit's check of itself, and so never fit again.
+    seed
+        The seed of every random choice. The default is 0.
+    x
+        A table's column of x or longitude.
+    y
+        A table's column of y or latitude.
+    value
+        A table's column of values.
+    crs
+        The CRS of the coordinates, such as EPSG:4326.
+    band
+        A raster's band, counted from 1.
+    variable
+        A variable of a NetCDF or Zarr file, a sheet or a layer.
+    select
+        One step of a dimension, by its label; or the rows of a table that have this in a column.
+    index
+        One step of a dimension, counted from 0.
+    nodata
+        A fill value that the file does not declare.
+    bbox
+        A window in the input's coordinates: west, south, east and north.
+    sample
+        Use exactly this many observations, chosen at random.
+    covariate
+        A column or a raster on which the mean depends. A column of text holds categories. '*' is every
+        other column, and 'FILE#*' every band.
+    categorical
+        A covariate whose numbers stand for categories, such as soil classes.
+    error
+        Each observation's known measurement error, as a standard deviation.
+    time
+        The dimension or the column of time, or several columns as in year,month,day. For a stack of
+        dated rasters, or a table with a column for each date, any name for it.
+    date_order : {'day-first', 'month-first'}
+        How to read a date such as 01/07/2020, where no other date settles it.
+    secondary
+        A second, correlated variable, observed at the same places or at others.
+    tile_size
+        About how many observations a tile holds. The default is 262,144.
+    stations
+        A table of the places, and any other columns, of the stations that the input names by an
+        identifier.
+    exposure
+        What each count is a count of, such as an area or a time. The default is 1 for each.
+    trials
+        How many were tested for each number of positives. The default is 1.
+    workers
+        Start this many local worker processes. Without it, threads do the work.
+    memory_limit
+        The memory of each local worker, such as 2GiB.
+    scheduler
+        The address of a running Dask cluster to use.
+
+    Returns
+    -------
+    xarray.Dataset or Mapped
+        With `output`: where the three files are, the fit, its scores, and the verdict that opens the report.
+        Without it nothing is written, and the result is the map itself, with the verdict among its attributes.
+
+    Examples
+    --------
+    >>> made = sn.map("stations.csv", resolution=2, output="stations.tif")
+    >>> made["report"].endswith("stations.report.html")
+    True
+    """
+
+@overload
+def map(
+    input: Any,
+    *,
+    output: str | os.PathLike[str],
+    resolution: float | str | None = None,
+    bounds: Sequence[float] | None = None,
+    like: Any = None,
+    at: Any = None,
+    fill: bool = False,
+    holes_only: bool = False,
+    mask: Any = None,
+    max_distance: float | str | None = None,
+    quantile: float | Sequence[float] | None = None,
+    exceed: float | Sequence[float] | None = None,
+    noise_free: bool = False,
+    dtype: Literal["float32", "float64"] = "float32",
+    krige_neighbors: int | Literal["auto"] | None = None,
+    zones: Any = None,
+    realizations: int = 1000,
+    matched: bool = False,
+    holdout: float | None = None,
+    test: Any = None,
+    folds: int | None = None,
+    block_size: float | None = None,
+    leave_one_out: bool = False,
+    gaps: bool = False,
+    auto: bool = False,
+    covariance: str = "matern",
+    anisotropic: bool = False,
+    marginal: str = "gaussian",
+    censor_below: float | None = None,
+    time_model: Literal["persistent", "separable", "gneiting"] | None = None,
+    local: Literal["none", "variance", "all"] | None = None,
+    parameter_map: str | os.PathLike[str] | None = None,
+    kriging: Literal["simple", "ordinary", "universal"] | None = None,
+    nugget: bool = False,
+    fix: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | None = None,
+    distance: Literal["chordal", "equirectangular", "planar"] | None = None,
+    trend: Literal["none", "linear", "spline"] = "none",
+    trend_size: int = 500,
+    covariate_effects: Literal["linear", "shrunk", "smooth"] = "linear",
     likelihood: Literal["marginal", "conditional", "vecchia"] = "marginal",
     neighbors: int | None = None,
     pairs_per_obs: float | None = None,
@@ -2234,6 +2523,9 @@ def map(
         How the mean changes with location. The default is none.
     trend_size
         The number of basis functions in a spline trend. The default is 500.
+    covariate_effects : {'linear', 'shrunk', 'smooth'}
+        Free slopes; penalised slopes; or those and a smooth function of the place and the covariates.
+        The default is linear.
     likelihood : {'marginal', 'conditional', 'vecchia'}
         One of the two pairwise likelihoods, or Vecchia's. The default is marginal.
     neighbors
@@ -2286,7 +2578,8 @@ def map(
     sample
         Use exactly this many observations, chosen at random.
     covariate
-        A column or a raster on which the mean depends. A column of text holds categories.
+        A column or a raster on which the mean depends. A column of text holds categories. '*' is every
+        other column, and 'FILE#*' every band.
     categorical
         A covariate whose numbers stand for categories, such as soil classes.
     error
@@ -2316,8 +2609,9 @@ def map(
 
     Returns
     -------
-    Mapped
-        Where the three files are, the fit, its scores, and the verdict that opens the report.
+    xarray.Dataset or Mapped
+        With `output`: where the three files are, the fit, its scores, and the verdict that opens the report.
+        Without it nothing is written, and the result is the map itself, with the verdict among its attributes.
 
     Examples
     --------

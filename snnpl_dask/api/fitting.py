@@ -45,6 +45,8 @@ class Fit(FittedModel):
     suspects : list of dict
         The values that are far from their neighbours, the most unlikely first. Each has `x`, `y`, `value`,
         `expected` and `dropped`, and `row` and `time` where the data has them.
+    importance : dict
+        Each covariate's share of their effect. The shares add up to 1, or are all 0 if the covariates add nothing.
     """
 
     _in_memory: Data | None = None  # what was fitted, where no file holds it

@@ -2,14 +2,16 @@
 
 from typing import Any, cast
 
+import xarray
+
 from snnpl_dask.api.public import public
 from snnpl_dask.api.types import Mapped
 from snnpl_dask.settings import jobs
-from snnpl_dask.workflow.mapping import make_map
+from snnpl_dask.workflow.mapping import make_map, map_in_memory
 
 
 @public(*jobs.MAP)
-def map(input: Any, **options: Any) -> Mapped:
+def map(input: Any, **options: Any) -> xarray.Dataset | Mapped:
     """Choose a model, validate it, and write a map with its model and its report.
 
     Parameters
@@ -20,8 +22,9 @@ def map(input: Any, **options: Any) -> Mapped:
 
     Returns
     -------
-    Mapped
-        Where the three files are, the fit, its scores, and the verdict that opens the report.
+    xarray.Dataset or Mapped
+        With `output`: where the three files are, the fit, its scores, and the verdict that opens the report.
+        Without it nothing is written, and the result is the map itself, with the verdict among its attributes.
 
     Examples
     --------
@@ -29,4 +32,6 @@ def map(input: Any, **options: Any) -> Mapped:
     >>> made["report"].endswith("stations.report.html")
     True
     """
+    if options.get("output") is None:
+        return map_in_memory(input, **options)
     return cast(Mapped, make_map(input, **options))

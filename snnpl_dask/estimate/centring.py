@@ -61,23 +61,35 @@ class Centring:
         return result
 
 
-def check_columns(gram: Floats, names: tuple[str, ...], fixed: Collection[str] = ()) -> None:
-    """Refuse a free covariate that the others determine. `gram` is of the columns (value, 1, covariates)."""
-    kept = [0, 1, *(2 + at for at, name in enumerate(names) if name not in fixed)]
-    gram, names = gram[np.ix_(kept, kept)], tuple(name for name in names if name not in fixed)
+def _explained(gram: Floats, column: int, by: list[int], names: tuple[str, ...]) -> str | None:
+    """The covariates among the columns `by` that determine a column, in words. None if they do not."""
     sizes = np.sqrt(np.maximum(np.diag(gram), 1e-300))
     gram = gram / sizes / sizes[:, None]
-    for last in (*range(2, len(gram)), 0):
-        earlier = slice(1, last or None)
-        weights = np.linalg.solve(gram[earlier, earlier], gram[earlier, last])
-        if gram[last, last] - weights @ gram[earlier, last] > 1e-12:
+    weights = np.linalg.solve(gram[np.ix_(by, by)], gram[by, column])
+    if gram[column, column] - weights @ gram[by, column] > 1e-12:
+        return None
+    return ", ".join(
+        repr(names[at - 2]) for at, each in zip(by[1:], weights[1:], strict=True) if abs(each) > 1e-4
+    )
+
+
+def redundant_columns(gram: Floats, names: tuple[str, ...], fixed: Collection[str] = ()) -> dict[str, str]:
+    """Each free covariate that earlier ones determine, and why. `gram` is of the columns (value, 1, covariates)."""
+    kept, causes = [1], {}
+    for at, name in enumerate(names, start=2):
+        if name in fixed:
             continue
-        others = ", ".join(
-            repr(name) for name, weight in zip(names, weights[1:], strict=False) if abs(weight) > 1e-4
-        )
-        if last == 0:
-            raise InputError(
-                f"The values are an exact linear function of {others}: nothing is left to model."
-            )
-        cause = f"collinear with {others}" if others else "constant"
-        raise InputError(f"The covariate {names[last - 2]!r} is {cause}. Leave it out.")
+        if (others := _explained(gram, at, kept, names)) is None:
+            kept.append(at)
+        else:
+            causes[name] = f"collinear with {others}" if others else "constant"
+    return causes
+
+
+def check_columns(gram: Floats, names: tuple[str, ...], fixed: Collection[str] = ()) -> None:
+    """Refuse a free covariate that the others determine, and values that the covariates determine."""
+    for name, cause in redundant_columns(gram, names, fixed).items():
+        raise InputError(f"The covariate {name!r} is {cause}. Leave it out.")
+    free = [at for at, name in enumerate(names, start=2) if name not in fixed]
+    if (others := _explained(gram, 0, [1, *free], names)) is not None:
+        raise InputError(f"The values are an exact linear function of {others}: nothing is left to model.")

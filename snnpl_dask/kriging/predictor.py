@@ -48,7 +48,7 @@ class _Standardise:
     def drift(self, points: Points) -> Floats:
         if self.centre is None:
             return np.empty((len(points), 0))
-        plane = self.model.trend.plane
+        plane, points = self.model.trend.plane, self.model.trend.clipped(points)
         return ((points if plane is None else plane(points)).covariates - self.centre) / self.unit
 
     def __call__(self, points: Points) -> Points:

@@ -13,8 +13,10 @@ import numpy as np
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.errors import InputError
+from snnpl_dask.estimate.effects import SAMPLE
 from snnpl_dask.model.calibration import Calibration
 from snnpl_dask.model.parameter import Params
+from snnpl_dask.modelling.covariates import REMEMBERED
 from snnpl_dask.modelling.matching import Evidence, design_for, predictions_of
 from snnpl_dask.modelling.problem_setup import metric_for
 from snnpl_dask.modelling.single_fit import estimate_model, with_local
@@ -32,7 +34,17 @@ from snnpl_dask.wording import flag_of
 
 Changes = dict[str, Any]
 
-_SHOWN = ("covariance", "nugget", "marginal", "anisotropic", "trend", "local", "kriging", "time_model")
+_SHOWN = (
+    "covariance",
+    "nugget",
+    "marginal",
+    "anisotropic",
+    "trend",
+    "local",
+    "kriging",
+    "time_model",
+    "covariate_effects",
+)
 _AFTER_THE_FIT = {"local", "kriging"}
 _MOST_FOR_A_TREND = 16_000  # observations; among more, kriging follows a plane by itself
 _AMONG_REMOTE = 80  # neighbours of a candidate's remote values, at most
@@ -81,6 +93,8 @@ class _Search:
         options = replace(best.options, **changes)
         if changes.get("marginal") == "log" and best.scored.means.min() < 0:
             caution = -1.0  # the values are positive, so a model that predicts others must be clearly better
+        if not options.family.marginal.exact and options.leaves_open("covariate_effects"):
+            options = replace(options, covariate_effects="linear")
         # A change that only adds parameters can begin where the simpler model ended.
         adds = changes.keys() <= {"trend", "anisotropic"} or changes == {"covariance": "matern"}
         try:
@@ -245,12 +259,20 @@ def _simplest(data: Data, options: FitOptions) -> FitOptions:
     start: Changes = {"nugget": data.n > 8, "covariance": "matern" if shaped else "exponential"}
     if options.family.marginal.counted:  # counts have noise of their own
         del start["nugget"]
+    # Among more observations, free slopes use data that shrunk ones cannot.
+    if _can_shrink(data, options) and data.n <= SAMPLE:
+        start["covariate_effects"] = "shrunk"
     start = {name: value for name, value in start.items() if options.leaves_open(name)}
     if options.kriging is None and options.family.marginal.exact:
         start["kriging"] = (
             "universal" if options.trend == "spline" else "ordinary" if data.n < _FEW else "simple"
         )
     return replace(options, **start)
+
+
+def _can_shrink(data: Data, options: FitOptions) -> bool:
+    plain = options.family.marginal.exact and options.trend != "spline" and options.time_model is None
+    return plain and bool(data.source.covariate_names)
 
 
 def _changes(data: Data, design: Design, options: FitOptions) -> Iterator[tuple[Changes, float]]:
@@ -286,6 +308,8 @@ def _changes(data: Data, design: Design, options: FitOptions) -> Iterator[tuple[
         yield {"local": "variance"}, 2.0 if options.time_model is None else 0.7
     if n >= _FEW and not design.remote:  # windows know nothing of long lags, and cost the most
         yield {"local": "all"}, 4.0
+    if _can_shrink(data, options) and 50 <= data.n <= REMEMBERED:  # last, as it slows every later candidate
+        yield {"covariate_effects": "smooth"}, 1.0
 
 
 def _finished(

@@ -11,6 +11,7 @@ from snnpl_dask.errors import InputError
 from snnpl_dask.estimate.diagnose import OnBound
 from snnpl_dask.model.axes import VARIABLE
 from snnpl_dask.modelling.advice import advised, with_kind_note, with_repeats_note
+from snnpl_dask.modelling.covariates import with_importance
 from snnpl_dask.modelling.outliers import Screening
 from snnpl_dask.modelling.problem_setup import Prepared
 from snnpl_dask.modelling.single_fit import estimate_model, with_local, with_slope_errors
@@ -87,7 +88,7 @@ def _checked_fit(
         if sample is not None:
             check = Check.of(result.model, sample)
             result, check = _mended(data, options, result, check, sample)
-        result = with_slope_errors(result, data, options)
+        result = with_importance(with_slope_errors(result, data, options), data, options.seed)
         open_to_it = (
             result.estimated and options.leaves_open("local") and not (options.varies or options.auto)
         )

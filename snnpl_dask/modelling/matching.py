@@ -11,7 +11,7 @@ from snnpl_dask.errors import InputError
 from snnpl_dask.kriging.predictor import Predictor
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.spatial import Model
-from snnpl_dask.modelling.problem_setup import metric_for
+from snnpl_dask.modelling.problem_setup import metric_for, prepare
 from snnpl_dask.modelling.single_fit import estimate_model
 from snnpl_dask.results.fitted_model import FittedModel
 from snnpl_dask.settings.fitting import FitOptions
@@ -51,23 +51,24 @@ def predictions_of(
 
 def _with_own_trend(options: FitOptions, model: Model, training: Data) -> Model:
     """Refit the mean, the slopes and any spline to the training data, keeping the covariance."""
-    family, flat = model.field.family, training.summary.greatest[1:] == training.summary.least[1:]
+    family, tuning = model.field.family, model.trend.tuning
     fix = {name: value for name, value in model.field.params.items() if name != "mean"}
-    if model.trend.spline is None:  # a covariate that does not vary here cannot be told from the mean
-        fix |= {name: 0.0 for name, same in zip(model.trend.coefficients, flat, strict=False) if same}
     form = {
         "covariance": family.covariance.name,
         "marginal": family.marginal.name,
         "anisotropic": family.anisotropic,
+        "covariate_effects": "shrunk" if tuning else "linear",  # the tuning holds any smooth term
     }
     kept = {name: getattr(options, name) for name in ("trend", "trend_size", "time_model", "seed")}
     held = FitOptions(**form, **kept, fix={**fix, **options.fix}, distance=model.plain_metric.name, auto=True)  # type: ignore[arg-type]
     held = by_vecchia(replace(held, neighbors=_CONDITIONING), facts_of(training), _CONDITIONALS)
     try:
-        found = estimate_model(training, held).model
+        found = estimate_model(training, held, prepare(training, held, tuning=tuning)).model
     except InputError:  # too few values are left for so many slopes, so the fold has none
         mean = float(np.mean(model.mean_at(training.read(training.tiles[0]))))
-        level = replace(model.trend, spline=None, coefficients=dict.fromkeys(model.trend.coefficients, 0.0))
+        level = replace(
+            model.trend, spline=None, smooth=None, coefficients=dict.fromkeys(model.trend.coefficients, 0.0)
+        )
         return replace(model, trend=level, field=Field(family, {**model.field.params, "mean": mean}))
     params = {**model.field.params, "mean": found.field.params["mean"]}
     return replace(model, trend=found.trend, field=Field(family, params))

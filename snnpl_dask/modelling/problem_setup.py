@@ -1,6 +1,5 @@
 """From data and options to an estimation problem: the distance, the trend and the names of the parameters."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.kriging.propagation import check_observations, needs_propagation
 from snnpl_dask.model.axes import VARIABLE
 from snnpl_dask.model.trend import PLANE_NAMES, Plane, Trend
+from snnpl_dask.modelling.covariates import redundant, with_effects
 from snnpl_dask.modelling.transforms import transform_params
 from snnpl_dask.observations.second_variable import prepare_secondary
 from snnpl_dask.runtime import run
@@ -48,8 +48,10 @@ def uses_repeats(data: Data, options: FitOptions) -> bool:
     return options.learns_noise and not needs_propagation(options.family, data) and has_repeats(data)
 
 
-def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None = None) -> Prepared:
-    """Set up the estimation problem for some data and options. A given `transform` is from an earlier call."""
+def prepare(
+    data: Data, options: FitOptions, transform: dict[str, float] | None = None, tuning: tuple[float, ...] = ()
+) -> Prepared:
+    """Set up the estimation problem for some data and options. A `transform` or `tuning` is from an earlier call."""
     options = accepted(options, facts_of(data))
     family, covariates = options.family, data.source.covariate_names
     if options.local == "all" and data.source.geographic and options.distance in (None, "chordal"):
@@ -67,13 +69,15 @@ def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None 
     options.check_names(() if options.trend == "spline" else names)
     check_observations(family.marginal, data)
     if any(name not in options.fixed for name in family.parameters):
-        _check_variation(data, options.fix)
-    # A rare class can be absent from a training fold.
-    absent = {
-        name: 0.0
-        for name, sd in zip(covariates, data.summary.sd[1:], strict=True)
-        if not sd and _is_class(data, name)
-    }
+        _check_variation(data)
+    slopes, shrunk = names[: len(covariates)], bool(covariates) and options.covariate_effects != "linear"
+    causes = {} if options.trend == "spline" else redundant(data, slopes, slopes if shrunk else options.fix)
+    absent = dict.fromkeys(causes, 0.0)
+    warnings += [
+        EstimateWarning(f"The covariate {name!r} is {cause}, so it adds nothing and its coefficient is 0.")
+        for name, cause in causes.items()
+        if cause != "constant" or not _is_class(data, name)  # a rare class can be absent from a training fold
+    ]
     transform = transform_params(data, metric, options) if transform is None else transform
     held = family.covariance.held(metric.extent(data.frame), not family.gaussian)
     held = {name: value for name, value in held.items() if name not in options.start}
@@ -91,6 +95,10 @@ def prepare(data: Data, options: FitOptions, transform: dict[str, float] | None 
             family.transformed,
             {name: value for name, value in fixed.items() if name not in transform},
         )
+    if shrunk:
+        trend = with_effects(trend, data, metric, options, slopes, options.fix, tuning)
+        fixed |= trend.coefficients
+        data = data if trend.smooth is None else data.then(trend.without_smooth)
     if trend.plane is not None:
         data = data.then(trend.plane, covariate_names=(*covariates, *PLANE_NAMES))
         if (idle := _idle_axis(data, fixed)) is not None:
@@ -144,7 +152,7 @@ def _is_class(data: Data, covariate: str) -> bool:
     return any(covariate.startswith(f"{column}=") for column in data.source.categories)
 
 
-def _check_variation(data: Data, fixed: Collection[str]) -> None:
+def _check_variation(data: Data) -> None:
     summary = data.summary
     flat = summary.greatest - summary.least <= 4 * np.spacing(np.abs(summary.greatest))
     if flat[0]:
@@ -157,11 +165,6 @@ def _check_variation(data: Data, fixed: Collection[str]) -> None:
             f"The values run from {summary.least[0]:g} to {summary.greatest[0]:g}, too extreme to square. "
             f"Declare a fill value with {opt('nodata')}, or rescale them."
         )
-    for name, constant in zip(data.source.covariate_names, flat[1:], strict=True):
-        if constant and name not in fixed and not _is_class(data, name):
-            raise InputError(
-                f"The covariate {name!r} is constant, so it cannot be told from the mean. Leave it out."
-            )
 
 
 def _spline_trend(
@@ -169,6 +172,11 @@ def _spline_trend(
 ) -> tuple[Trend, dict[str, Any]]:
     from snnpl_dask.estimate.spline import fit_spline
 
+    for name, sd in zip(data.source.covariate_names, data.summary.sd[1:], strict=True):
+        if not sd and name not in options.fix and not _is_class(data, name):
+            raise InputError(
+                f"The covariate {name!r} is constant, so it cannot be told from a spline. Leave it out."
+            )
     size = min(options.trend_size, data.n // 4)
     if size < 4:
         raise InputError(

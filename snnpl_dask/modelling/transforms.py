@@ -12,6 +12,7 @@ from snnpl_dask.data.steps import fullest_step
 from snnpl_dask.errors import InputError
 from snnpl_dask.model.marginals.power import LAMBDA, LEAST_POWER
 from snnpl_dask.model.transform import PowerTransform
+from snnpl_dask.modelling.covariates import redundant
 from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.runtime import run
 from snnpl_dask.settings.fitting import FitOptions
@@ -93,13 +94,12 @@ def _best_power(data: Data, metric: Metric, options: FitOptions) -> float:
         if name in family.shaping and not (name in variances and value)
     }
 
+    names = tuple(f"covariate {at}" for at in range(len(data.source.covariate_names)))
+    fixed |= dict.fromkeys(redundant(patches.data, names, ()), 0.0)
+
     def deviance(power: float) -> float:
         transform = PowerTransform(power)
         sample = patches.data.then(transform)
-        flat = sample.summary.sd[1:] == 0  # a rare class can be absent from the patches
-        if flat.any():
-            sample = sample.then(lambda points: replace(points, covariates=points.covariates[:, ~flat]))
-        names = tuple(f"covariate {at}" for at in range(int((~flat).sum())))
         problem = Problem(sample, metric, replace(family.transformed, anisotropic=False), names, fixed)
         found = estimate(
             problem, Estimator(Design(min(20, sample.n - 1), 1.0, seed=options.seed), "vecchia", quick=True)

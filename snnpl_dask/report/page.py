@@ -74,6 +74,7 @@ def _page(contents: Contents) -> str:
         "Zones": contents.zones and contents.zones.section(fit.data.value_unit),
         "Validation": validation_section(contents.validation, maps),
         "Estimates": _estimates(fit),
+        "Covariates": _importance(fit),
         "Local parameters": figures(_local_parameters(contents, maps, time), "maps"),
         "Model and data": figures(_checks(contents, overview.points if sample is None else sample)),
         "Settings and timings": _provenance(contents),
@@ -178,6 +179,17 @@ def _estimates(fit: FittedModel) -> str:
         notes.append(f"For standard errors, add {opt('stderr', 'blocks')} or {opt('stderr', 'bootstrap')}.")
     table = markup.table(summary.estimate_cells(fit))
     return columns(numbers(table), markup.bullets(notes))
+
+
+def _importance(fit: FittedModel) -> str:
+    if not any(fit.importance.values()):
+        return "<p>The covariates add nothing to what the places alone predict.</p>" * bool(fit.importance)
+    rows = [[name, f"{share:.1%}"] for name, share in summary.ranked_covariates(fit)]
+    meaning = [
+        "A covariate's importance is its share of the change in the trend when each is shuffled in turn.",
+        "Covariates that resemble one another share their importance, and none of it shows a cause.",
+    ]
+    return columns(numbers(markup.table([["covariate", "importance"], *rows])), markup.bullets(meaning))
 
 
 def _provenance(contents: Contents) -> str:

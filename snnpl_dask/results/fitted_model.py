@@ -114,6 +114,7 @@ class FittedModel:
     evidence: Any = None  # the held-out predictions by which `auto` chose; they are not saved
     # Each has x, y, value, expected and dropped; and row and time, where the data has them.
     suspects: list[dict[str, Any]] = field(default_factory=list)
+    importance: dict[str, float] = field(default_factory=dict)  # by covariate; they add up to 1, or are all 0
 
     @property
     def dropped(self) -> list[dict[str, Any]]:
@@ -166,7 +167,12 @@ class FittedModel:
         }
         tried = {} if self.candidates is None else {"candidates": self.candidates}
         facts["warnings"] = list(map(str, self.warnings))
-        findings = {"check": self.check, "notes": self.notes, "suspects": self.suspects}
+        findings = {
+            "check": self.check,
+            "notes": self.notes,
+            "suspects": self.suspects,
+            "importance": self.importance,
+        }
         return facts | {"uncertainty": matrix, **findings, **tried}
 
     def save(self, path: files.Address) -> None:
@@ -184,7 +190,14 @@ class FittedModel:
         files.refuse_overwrite(path, self.data.inputs)
         propagated = not self.model.exact and self.settings.get("likelihood") == "vecchia"
         stations = "stations" in self.data.origin.get("options", {})
-        if self.model.noise or self.model.calibration or self.dropped or stations or propagated:
+        if (
+            self.model.noise
+            or self.model.calibration
+            or self.dropped
+            or stations
+            or propagated
+            or self.model.trend.tuning
+        ):
             version = 4
         elif self.model.field.family.axis.name or self.data.secondary:
             version = 3
@@ -221,6 +234,9 @@ def load(path: files.Address) -> FittedModel:
             and Uncertainty(spread["method"], tuple(spread["names"]), np.array(spread["matrix"], float)),
             **{key: content[key] for key in kept},
             **{key: content[key] for key in ("check", "candidates", "notes") if key in content},
+            importance={
+                name: check_number(name, each) for name, each in content.get("importance", {}).items()
+            },
             suspects=[_suspect(each) for each in content.get("suspects", [])],
         )
     except (KeyError, TypeError, ValueError, AttributeError) as error:

@@ -1,7 +1,7 @@
 """The stored form of a model. Every version that was ever released must keep opening."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from snnpl_dask.model.calibration import Calibration
 from snnpl_dask.model.family import Family
 from snnpl_dask.model.field import Field
 from snnpl_dask.model.local import Local
+from snnpl_dask.model.smooth import Smooth
 from snnpl_dask.model.spatial import Model
 from snnpl_dask.model.spline import Basis, Spline
 from snnpl_dask.model.trend import PLANE_NAMES, Plane, Trend
@@ -99,9 +100,27 @@ def encode(model: Model) -> dict[str, Any]:
         "kriging": model.kriging,
         "inflation": model.inflation,
         **sliced,
+        **_encode_effects(trend),
         **({"noise": model.noise} if model.noise else {}),
         **({} if model.calibration is None else {"calibration": model.calibration.encode()}),
     }
+
+
+def _encode_effects(trend: Trend) -> dict[str, Any]:
+    if trend.limits is None:
+        return {}
+    smooth = trend.smooth and trend.smooth.encode()
+    return {"effects": {"limits": trend.limits.tolist(), "tuning": list(trend.tuning), "smooth": smooth}}
+
+
+def _with_effects(trend: Trend, stored: dict[str, Any], metric: Metric) -> Trend:
+    count = len(trend.covariates)
+    return replace(
+        trend,
+        limits=np.array(stored["limits"], float).reshape(2, count),
+        smooth=stored["smooth"] and Smooth.decode(stored["smooth"], metric, count),
+        tuning=tuple(map(float, stored["tuning"])),
+    )
 
 
 def decode(stored: dict[str, Any], params: dict[str, Any], coefficients: dict[str, Any]) -> Model:
@@ -130,6 +149,7 @@ def decode(stored: dict[str, Any], params: dict[str, Any], coefficients: dict[st
         spline,
         slopes,
     )
+    trend = _with_effects(trend, stored["effects"], metric) if "effects" in stored else trend
     field = Field(family, family.completed({name: params[name] for name in family.parameters}))
     local, kriging = stored.get("local"), stored.get("kriging", "simple")
     check_choice("kriging", kriging, ("simple", "ordinary", "universal"))

@@ -6,6 +6,7 @@ from html import escape
 
 from snnpl_dask.data.hashing import Frame
 from snnpl_dask.estimate.diagnose import beyond_the_data
+from snnpl_dask.model.trend import PLANE_NAMES
 from snnpl_dask.results import markup
 from snnpl_dask.results.fitted_model import FittedModel
 from snnpl_dask.results.markup import number
@@ -58,6 +59,12 @@ def rows(fit: FittedModel) -> list[Row]:
         if fixed:
             sampled = name == "secondary_mean" and name not in fit.settings.get("fix", ())
             interval = "sample mean" if sampled else "fixed"
+            if fit.model.trend.tuning and name not in {
+                *parameters,
+                *PLANE_NAMES,
+                *fit.settings.get("fix", ()),
+            }:
+                interval = "shrunk"
         elif ends and name in parameters and name != "mean" and 0 < _VAST * ends[0] < ends[1]:
             error, interval = "", "unknown"
         estimate = number(value, _mean_digits(value, fit.model.field.variance) if name == "mean" else 5)
@@ -73,6 +80,11 @@ def range_is_measured(fit: FittedModel) -> bool:
     return not beyond_the_data(fit.practical_range, extent)
 
 
+def ranked_covariates(fit: FittedModel) -> list[tuple[str, float]]:
+    """The covariates with their importance, the greatest first."""
+    return sorted(fit.importance.items(), key=lambda each: -each[1])
+
+
 def notes(fit: FittedModel) -> list[str]:
     """The lines that follow the table of estimates."""
     reach = with_unit(number(fit.practical_range, 4), fit.distance_unit)
@@ -83,8 +95,15 @@ def notes(fit: FittedModel) -> list[str]:
             f"Spline trend: R² {fit.trend['r_squared']:.4f}, {fit.trend['size']} basis functions, "
             f"{fit.trend['degrees_of_freedom']:.1f} effective degrees of freedom"
         )
+    if (smooth := fit.model.trend.smooth) is not None:
+        lines.append(
+            f"Beside their slopes, the covariates have smooth effects, from {len(smooth.weights):,} observations."
+        )
+    if len(fit.importance) > 1 and any(fit.importance.values()):
+        leading = ", ".join(f"{name} {share:.0%}" for name, share in ranked_covariates(fit)[:5])
+        lines.append(f"The most important covariates: {leading}")
     if fit.uncertainty is not None:
-        condition = ", conditional on the fitted trend" if fit.trend else ""
+        condition = ", conditional on the fitted trend" if fit.trend or fit.model.trend.tuning else ""
         lines.append(f"Standard errors and 95% intervals: {_method(fit, fit.uncertainty.method)}{condition}")
     if (local := fit.model.local) is not None:
         windows = (

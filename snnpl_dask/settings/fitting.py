@@ -84,6 +84,11 @@ class FitOptions(Options):
     )
     trend: str = option(one_of("none", "linear", "spline"), "How the mean changes with location.", "none")
     trend_size: int = option(whole(4, 5000), "The number of basis functions in a spline trend.", 500)
+    covariate_effects: str = option(
+        one_of("linear", "shrunk", "smooth"),
+        "Free slopes; penalised slopes; or those and a smooth function of the place and the covariates.",
+        "linear",
+    )
     likelihood: str = option(
         one_of("marginal", "conditional", "vecchia"),
         "One of the two pairwise likelihoods, or Vecchia's.",

@@ -47,8 +47,10 @@ class MapOptions(Options):
     realizations: int = same_as(PredictOptions, "realizations")
 
     def check(self) -> None:
-        if self.output is None:
-            raise InputError(f"Name the map with {opt('output')}, such as map.tif.")
+        if self.output is None and self.zones is not None:
+            raise InputError(
+                f"{opt('zones')} writes a table beside the map. Name the map with {opt('output')}."
+            )
         if self.zones is None and "realizations" in self.given():
             raise InputError(f"{opt('realizations')} applies to {opt('zones')} only.")
 

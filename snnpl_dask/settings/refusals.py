@@ -365,6 +365,22 @@ def rules() -> list[Rule]:
                 ("kriging", "universal", _EXACT),
             ],
         ),
+        # Effects of covariates.
+        Rule(
+            lambda o, _: o.covariate_effects != "linear" and not o.family.marginal.exact,
+            f"{opt('covariate_effects')} shrinks by a Gaussian likelihood, so {_EXACT}.",
+            {"covariate_effects": None},
+        ),
+        Rule(
+            lambda o, _: o.covariate_effects != "linear" and o.trend == "spline",
+            f"{opt('trend', 'spline')} fits the slopes with itself, so {opt('covariate_effects')} cannot.",
+            {"trend": None},
+        ),
+        Rule(
+            lambda o, f: o.covariate_effects == "smooth" and f.steps is not None,
+            f"{opt('covariate_effects', 'smooth')} has no axis of time, so it would take the steps for noise.",
+            {"covariate_effects": "shrunk"},
+        ),
         # Pairs.
         Rule(
             lambda o, _: o.lag_power and o.thinning != "bernoulli",

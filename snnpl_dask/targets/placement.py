@@ -19,6 +19,7 @@ from snnpl_dask.io.loading.targets import (
     Targets,
     reprojector,
 )
+from snnpl_dask.io.loading.wildcards import with_every_layer
 from snnpl_dask.io.source.categories import Categories
 from snnpl_dask.io.source.options import ArrayLayer
 from snnpl_dask.io.storage import files
@@ -83,10 +84,11 @@ def placement(
 def given_rasters(names: tuple[str, ...], options: PredictOptions) -> dict[str, str]:
     """Match the rasters in the options to the model's covariates, by name."""
     given = {}
-    for entry in options.covariate:
+    entries = with_every_layer(options.covariate)
+    for entry in entries:
         if entry in names and not isinstance(entry, ArrayLayer):
             continue
-        name = names[0] if len(names) == len(options.covariate) == 1 else raster_name(entry)
+        name = names[0] if len(names) == len(entries) == 1 else raster_name(entry)
         if name not in names:
             raise InputError(
                 f"{opt('covariate')} {files.scrub(entry)} is not named after a covariate of the model, "

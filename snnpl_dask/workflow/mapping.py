@@ -18,31 +18,83 @@ from snnpl_dask.io.source.options import ReadOptions
 from snnpl_dask.io.storage import files
 from snnpl_dask.io.storage.publishing import together
 from snnpl_dask.jobs import parameter_map
-from snnpl_dask.jobs.predicting import check_targets
+from snnpl_dask.jobs.predicting import check_targets, predict_data
+from snnpl_dask.jobs.validating import validate_data
 from snnpl_dask.kriging.patch_kriger import patches_pay
-from snnpl_dask.modelling.checked_fit import for_data
+from snnpl_dask.modelling.checked_fit import fit_data, for_data
 from snnpl_dask.options import split_options
 from snnpl_dask.report.verdict import verdict
 from snnpl_dask.results.fitted_model import FittedModel, map_warnings_of
 from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.settings import jobs
 from snnpl_dask.settings.fitting import FitOptions
+from snnpl_dask.settings.mapping import MapOptions
 from snnpl_dask.settings.plan import accepted
+from snnpl_dask.settings.predicting import PredictOptions
 from snnpl_dask.settings.refusals import Facts
 from snnpl_dask.settings.validating import ValidateOptions
 from snnpl_dask.targets.defaults import prediction_for
+from snnpl_dask.targets.sample import TargetSample
 from snnpl_dask.wording import opt
 from snnpl_dask.workflow.pipeline_file import ReportOptions
 from snnpl_dask.workflow.stages import MODEL, REPORT, VALIDATION, ZONES, Stages, Work
 
 
-def make_map(input: Any, **options: Any) -> dict[str, Any]:
-    started = time.perf_counter()
+def _split(options: dict[str, Any]) -> Any:
     if options.get("auto") is None:
         options = options | {"auto": True}
     wanted, checks, settings, read, cluster = split_options(options, *jobs.MAP)
     read = settings.reading(read)
     accepted(settings, Facts())
+    return wanted, checks, settings, read, cluster
+
+
+def _prediction(data: Data, wanted: MapOptions, read: ReadOptions) -> tuple[PredictOptions, list[str]]:
+    """The checked options of the map's prediction, and any warning about its targets."""
+    prediction, warnings = prediction_for(data, wanted, read.tile_size)
+    cells = check_targets(data, prediction)
+    if wanted.krige_neighbors is None and patches_pay(cells, data.n):
+        prediction = replace(prediction, krige_neighbors="auto")
+    return prediction, warnings
+
+
+def map_in_memory(input: Any, **options: Any) -> Any:
+    """The map as a Dataset, with its verdict as an attribute. No model or report is written."""
+    wanted, checks, settings, read, cluster = _split(options)
+    if settings.parameter_map is not None:
+        raise InputError(
+            f"{opt('parameter_map')} is written beside the map. Name the map with {opt('output')}."
+        )
+    with connected(cluster):
+        data = as_data(input, read)
+        for_data(data, settings)
+        prediction, warnings = _prediction(data, wanted, read)
+        targets = TargetSample.of(data, prediction, settings.seed, read)
+        fit = fit_data(data, settings, targets=targets)
+        validation = ValidateOptions(
+            **checks.given() or {"matched": True}, krige_neighbors=prediction.krige_neighbors
+        )
+        refit = replace(
+            _refit_options(settings, fit, validation), stderr="none", simulator=None, hold_thinning=False
+        )
+        scored = validate_data(data, refit, validation, read, fit, targets).to_dict()
+        result = predict_data(fit, data, prediction)
+    warnings = announce([*map_warnings_of(fit), *warnings, *result.attrs.get("warnings", "").splitlines()])
+    lines = {"verdict": verdict(fit, scored).sentences, "warnings": warnings}
+    return result.assign_attrs({name: "\n".join(each) for name, each in lines.items() if each})
+
+
+def _refit_options(options: FitOptions, fit: FittedModel, validation: ValidateOptions) -> FitOptions:
+    """Options that refit the kind of model that made the map, unless folds are to test the choice as well."""
+    if not fit.candidates or validation.design not in ("holdout", "leave_one_out", "test"):
+        return options
+    form = {name: fit.settings[name] for name in fit.candidates[0]["options"]}
+    return replace(options, **form, parameter_map=None, chosen=options.chosen.union(form))
+
+
+def make_map(input: Any, **options: Any) -> dict[str, Any]:
+    started = time.perf_counter()
+    wanted, checks, settings, read, cluster = _split(options)
     output = files.locate(wanted.output)
     output_format(output)
     places = {name: _beside(output, name) for name in (MODEL, REPORT, *[ZONES] * (wanted.zones is not None))}
@@ -59,11 +111,7 @@ def make_map(input: Any, **options: Any) -> dict[str, Any]:
                 address, [*sources, wanted.at, wanted.like, wanted.mask, wanted.zones, checks.test]
             )
         for_data(data, settings)
-        prediction, warnings = prediction_for(data, wanted, read.tile_size)
-        prediction = replace(prediction, output=output)
-        cells = check_targets(data, prediction)
-        if wanted.krige_neighbors is None and patches_pay(cells, data.n):
-            prediction = replace(prediction, krige_neighbors="auto")
+        prediction, warnings = _prediction(data, replace(wanted, output=output), read)
         if settings.parameter_map is not None:
             parameter_map.check(data, settings.parameter_map)
         zoning = None
@@ -154,12 +202,7 @@ class _MapStages(Stages):
         return self._opened
 
     def refit_options(self, validation: ValidateOptions) -> FitOptions:
-        """Options that refit the kind of model that made the map, unless folds are to test the choice as well."""
-        options, fit = self.work.fit, self.model
-        if not fit.candidates or validation.design not in ("holdout", "leave_one_out", "test"):
-            return options
-        form = {name: fit.settings[name] for name in fit.candidates[0]["options"]}
-        return replace(options, **form, parameter_map=None, chosen=options.chosen.union(form))
+        return _refit_options(self.work.fit, self.model, validation)
 
     def stamps(self, addresses: Iterable[Any]) -> dict[str, str]:
         return {}

@@ -236,8 +236,8 @@ def _check_together(plan: Plan) -> None:
                 f"`each` runs over every {dimension}, but `open` chooses one. Drop one of the two."
             )
     levels = any("=" in name for name in (*plan.fit.fixed, *plan.fit.start))
-    # Only the data can tell a category's levels, or a store's own covariates.
-    if not (levels or stored):
+    # Only the data can tell a category's levels, what a * stands for, or a store's own covariates.
+    if not (levels or stored or any(entry.endswith("*") for entry in plan.read.covariate)):
         names = [raster_name(entry) if raster_files((entry,)) else entry for entry in plan.read.covariate]
         taken = {*fit.family.parameters, *PLANE_NAMES}
         fit.check_names([*(f"{name}_covariate" if name in taken else name for name in names), *PLANE_NAMES])

@@ -114,8 +114,13 @@ def test_white_noise_is_warned_about(seed):
 def test_a_useless_covariate_is_named(other, message, trend):
     height = table("fields.csv")["height"]
     data = sn.from_arrays(*field("sloped"), covariates={"a": height, "b": other(height)})
-    with pytest.raises(sn.InputError, match=message):
-        sn.fit(data, trend=trend, trend_size=20)
+    if trend == "spline":
+        with pytest.raises(sn.InputError, match=message):
+            sn.fit(data, trend=trend, trend_size=20)
+        return
+    both, one = sn.fit(data), sn.fit(sn.from_arrays(*field("sloped"), covariates={"a": height}))
+    assert any(message in warning for warning in both.warnings)
+    assert both.coefficients == pytest.approx(one.coefficients | {"b": 0}, rel=1e-5)
 
 
 def test_an_unknown_keyword_suggests_the_nearest():

@@ -321,9 +321,9 @@ def test_a_sparse_grid_is_not_worth_condensing():
     assert not facts_of(grid_data(np.where(values > 1.7, values, np.nan))).dense
 
 
-def test_collinear_covariates_are_refused(coast):
+def test_a_collinear_covariate_gets_no_slope(coast):
     twice = grid_data(coast).then(
         lambda points: replace(points, covariates=points.coords[:, :1] * [1, 2]), covariate_names=("a", "b")
     )
-    with pytest.raises(InputError, match="'b' is collinear with 'a'"):
-        fit(twice)
+    found = fit(twice)
+    assert found.params["b"] == 0 != found.params["a"]

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import snnpl_dask as sn
-from snnpl_dask.errors import InputError
 from snnpl_dask.estimate import estimator
 from snnpl_dask.estimate.objective import State
 from snnpl_dask.estimate.problem import Units
@@ -51,12 +50,12 @@ def test_a_quick_fit_takes_known_errors():
     assert quick(data).loglik == pytest.approx(fit(data, False).loglik, abs=0.02)
 
 
-def test_a_quick_fit_refuses_collinear_covariates():
+def test_a_quick_fit_gives_a_collinear_covariate_no_slope():
     twice = noisy_table(50, 0).then(
         lambda points: replace(points, covariates=points.coords[:, :1] * [1, 2]), covariate_names=("a", "b")
     )
-    with pytest.raises(InputError, match="'b' is collinear with 'a'"):
-        quick(twice)
+    found = quick(twice)
+    assert found.params["b"] == 0 != found.params["a"]
 
 
 def start_only_at(monkeypatch, **values):

@@ -22,6 +22,7 @@ from snnpl_dask.io.loading.measurement import choose_errors
 from snnpl_dask.io.loading.mosaic import combine
 from snnpl_dask.io.loading.retile import as_cloud
 from snnpl_dask.io.loading.stack import members, read_whole
+from snnpl_dask.io.loading.wildcards import spelt_out
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.source.categories import columns_of
 from snnpl_dask.io.source.options import ReadOptions, names_file
@@ -42,6 +43,7 @@ def write_store(inputs: Sequence[Any], output: files.Address, options: ReadOptio
         raise InputError("Name at least one input to ingest.")
     if options.time is not None and not isinstance(inputs[0], Data):
         inputs = steps if isinstance(steps := members(list(inputs)), list) else [steps]
+    options, notes = spelt_out(inputs[0], options)
     files.refuse_overwrite(output, [*inputs, *options.layers])
     check_folder_output(output)
     opened = len(inputs) == 1 and isinstance(inputs[0], Data)
@@ -65,7 +67,7 @@ def write_store(inputs: Sequence[Any], output: files.Address, options: ReadOptio
         "tiles": len(written.records),
         "resumed": written.resumed,
         "crs": written.source.crs,
-        "warnings": list(dict.fromkeys([*written.source.warnings, *written.notes, *fills])),
+        "warnings": list(dict.fromkeys([*written.source.warnings, *written.notes, *notes, *fills])),
     }
 
 

@@ -27,17 +27,24 @@ def read_input(input: Any, options: ReadOptions) -> Raster | Cloud:
 
     Of the covariates, only a table's own columns are read; a raster is not yet cropped.
     """
-    stations = None if options.stations is None else _open_stations(options.stations)
-    opened = open_input(input, options, headings=() if stations is None else stations[0].names)
+    opened, options = open_rows(input, options)
     if isinstance(opened, Raster | Cloud):
-        options.refuse(["stations"], "an input that is not a table")
         return opened
     from snnpl_dask.io.table.columns import find_column
     from snnpl_dask.io.table.observations import read_table
 
-    opened, options = _one_row_each(opened, options, stations)
     columns = [name for name in options.covariate if find_column(opened, name) or not names_file(name)]
     return read_table(opened, options, columns)
+
+
+def open_rows(input: Any, options: ReadOptions) -> "tuple[Raster | Cloud | Table, ReadOptions]":
+    """Open an input, with a table as one row for each observation. Also returns the options that read it."""
+    stations = None if options.stations is None else _open_stations(options.stations)
+    opened = open_input(input, options, headings=() if stations is None else stations[0].names)
+    if isinstance(opened, Raster | Cloud):
+        options.refuse(["stations"], "an input that is not a table")
+        return opened, options
+    return _one_row_each(opened, options, stations)
 
 
 def _one_row_each(

@@ -17,6 +17,7 @@ from snnpl_dask.io.loading.levels import present_levels, with_levels
 from snnpl_dask.io.loading.measurement import choose_errors
 from snnpl_dask.io.loading.retile import moved, retile, tile_cloud
 from snnpl_dask.io.loading.stack import members, read_whole
+from snnpl_dask.io.loading.wildcards import spelt_out
 from snnpl_dask.io.raster.raster import Raster
 from snnpl_dask.io.source.categories import columns_of, expanded
 from snnpl_dask.io.source.crs import reference_of
@@ -55,6 +56,7 @@ class Inside:
 
 def open_data(input: Any, options: ReadOptions) -> Data:
     input = input if options.time is None else members(input)
+    options, notes = spelt_out(input, options)
     layer = read_whole(input, options)
     steps: tuple[Step, ...] = ()
     if isinstance(layer, Raster):
@@ -66,7 +68,7 @@ def open_data(input: Any, options: ReadOptions) -> Data:
         steps = () if window is None else (Inside(window),)
     if is_address(input):
         source = replace(source, stamp=_file_stamp(input))
-    data = scan(source, options, steps, input)
+    data = scan(replace(source, warnings=(*source.warnings, *notes)), options, steps, input)
     in_files = (
         all(map(is_address, input if isinstance(input, list) else [input])) and not options.holds_arrays
     )
@@ -189,6 +191,7 @@ def covariate_entries(source: Source, options: ReadOptions) -> tuple[str, ...]:
 
 def narrow(data: Data, options: ReadOptions) -> Data:
     """Apply more reading options to data that is open already."""
+    options = spelt_out(data, options)[0]
     given = options.given()
     earlier = dict(data.origin.get("options", {}))
     used = ReadOptions(**earlier).given()

@@ -171,7 +171,8 @@ class ReadOptions(Options):
     seed: int = option(whole(0, 2**64 - 1), "The seed of every random choice.", 0)
     covariate: tuple[str, ...] = option(
         Kind(Any, _covariates, "NAME_OR_RASTER", form="repeated"),
-        "A column or a raster on which the mean depends. A column of text holds categories.",
+        "A column or a raster on which the mean depends. A column of text holds categories. "
+        "'*' is every other column, and 'FILE#*' every band.",
         (),
     )
     categorical: tuple[str, ...] = option(

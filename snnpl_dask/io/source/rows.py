@@ -26,12 +26,13 @@ def greatest_limit(limits: Iterable[float | None]) -> float | None:
 @dataclass(frozen=True)
 class Tally:
     rows: int = 0
-    missing: int = 0  # dropped for want of a value, a covariate or an error
+    missing: int = 0  # dropped for want of a value or an error
     unplaced: int = 0  # dropped for want of a coordinate
     censored: int = 0  # kept, and written as below a limit
     limit: float | None = None  # the greatest of those limits
     above: int = 0  # kept, and written as above a limit
     least: float | None = None  # of the values that are kept
+    uncovered: int = 0  # dropped for want of a covariate
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -42,6 +43,7 @@ class Tally:
             greatest_limit([self.limit, other.limit]),
             self.above + other.above,
             min((each for each in (self.least, other.least) if each is not None), default=None),
+            self.uncovered + other.uncovered,
         )
 
     @property
@@ -51,10 +53,11 @@ class Tally:
 
     @property
     def warnings(self) -> list[str]:
+        lacking = {"value": self.missing, "covariate": self.uncovered, "coordinate": self.unplaced}
         dropped = [
-            f"{count:,} {'row' if count == 1 else 'rows'} with {cause} {'was' if count == 1 else 'were'} "
-            "dropped."
-            for count, cause in ((self.missing, "a missing value"), (self.unplaced, "a missing coordinate"))
+            f"{count:,} {'row' if count == 1 else 'rows'} with a missing {what} "
+            f"{'was' if count == 1 else 'were'} dropped."
+            for what, count in lacking.items()
             if count
         ]
         if self.above:
@@ -153,8 +156,10 @@ class Cleaner:
         `indicators` are the covariates of categories, whose 0 and 1 are never the fill.
         """
         present = self._present(points.values)
+        measured = int(np.count_nonzero(present))
         for at, column in enumerate([] if self.targets else points.covariates.T):
             present &= np.isfinite(column) if at in indicators else self._present(column)
+        uncovered = measured - int(np.count_nonzero(present))
         for name, column in points.attributes.items():
             if not self.targets:
                 present &= np.isfinite(column) if name in ("time", SIDE) else self._present(column)
@@ -171,7 +176,7 @@ class Cleaner:
         if self.counts and points.size_name is not None:
             points = as_rates(points, placed, points.size_name, name_row)
         n, valued = len(points), int(np.count_nonzero(present))
-        tally = Tally(n, n - valued, valued - int(np.count_nonzero(placed)))
+        tally = Tally(n, n - valued - uncovered, valued - int(np.count_nonzero(placed)), uncovered=uncovered)
         points = self._inside(points.take(placed))
         if len(points):
             tally = replace(tally, least=float(points.values.min()))
