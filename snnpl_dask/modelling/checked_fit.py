@@ -19,7 +19,7 @@ from snnpl_dask.numerics.waits import compile_seconds
 from snnpl_dask.results.fitted_model import FittedModel
 from snnpl_dask.runtime import run
 from snnpl_dask.settings.fitting import FitOptions
-from snnpl_dask.settings.plan import accepted, facts_of, second_opinion
+from snnpl_dask.settings.plan import accepted, facts_of, second_opinion, set_aside
 from snnpl_dask.validation.check import Check, Sample
 from snnpl_dask.wording import opt
 
@@ -54,6 +54,9 @@ def fit_data(
         screening = Screening.of(data, options)
     fitted = screening.fitted()
     result = _checked_fit(fitted, options, prepared if fitted is data else None, targets)
+    if unused := " or ".join(map(options.named, set_aside(options, facts_of(data)))):
+        warning = f"The values have different limits, so the fit is by Vecchia's likelihood, with no use for {unused}."
+        result = replace(result, warnings=[*result.warnings, warning])
     return replace(screening.named(result), seconds=working_seconds() - started)
 
 

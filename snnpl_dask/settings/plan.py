@@ -61,9 +61,15 @@ def _only_0_and_1(data: Data) -> bool:
     return bool(ends == (0, 1) and summary.sd[0] ** 2 > mean * (1 - mean) * (1 - 1e-10))
 
 
+def set_aside(options: FitOptions, facts: Facts) -> list[str]:
+    """The options that values with different limits cannot use. Earlier releases took them, so they are not refused."""
+    names = ("thinning", "pairs_per_obs", "lag_power", "evaluation", "local")
+    return [name for name in names if name in options.chosen and facts.own_limits and not facts.sliced]
+
+
 def accepted(options: FitOptions, facts: Facts) -> FitOptions:
     """Complete the options with the structure and the marginal that the data imply, or raise a refusal."""
-    changes: dict = {}
+    changes: dict = {name: getattr(FitOptions(), name) for name in set_aside(options, facts)}
     if facts.sliced:
         in_time = facts.steps is not None
         changes["time_model"] = options.time_model or ("persistent" if in_time else None)

@@ -233,3 +233,12 @@ def test_rain_in_time_is_never_negative_and_a_dry_day_is_dry():
     found = sn.predict(fit, table, at=at).prediction.to_numpy()
     assert found.min() >= 0 and found[table.day == 4].mean() < 0.1
     assert np.corrcoef(found, table.value)[0, 1] > 0.95
+
+
+def test_options_for_pairs_still_run_on_values_with_different_limits():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.uniform(0, 50, (60, 2)), columns=["x", "y"])
+    values = np.exp(np.sin(table.x / 9) + rng.normal(0, 0.3, 60)).round(2)
+    table["z"] = ["<2", *(str(each) if each > 0.5 else "<0.5" for each in values[1:])]
+    fit = sn.fit(table, marginal="censored", covariance="exponential", pairs_per_obs=5, local="variance")
+    assert fit.settings["likelihood"] == "vecchia" and any("no use for" in each for each in fit.warnings)
