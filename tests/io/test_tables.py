@@ -100,7 +100,7 @@ def test_one_place_on_the_sphere_is_one_observation():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("Title\n\n" + CLEAN + "\n7,8,>0.5\n", r"'>0\.5' in row 8 "),
+        ("Title\n\n" + CLEAN + "\n7,8,~0.5\n", r"'~0\.5' in row 8 "),
         (CLEAN + "7,inf,1\n", "row 5 .* not finite"),
         (CLEAN + "nan,1,1\n", "row 5 .* not finite"),
         ("lon,lat,z\n45,10,1\n40,-120,2\n", "row 3 .* swapped"),
