@@ -24,7 +24,8 @@ from snnpl_dask.numerics.arrays import Floats, Mask
 from snnpl_dask.results.fitted_model import DataRecord, FittedModel
 from snnpl_dask.runtime import progress
 from snnpl_dask.settings.fitting import FitOptions
-from snnpl_dask.settings.plan import accepted, facts_of, for_auto, trial_size
+from snnpl_dask.settings.plan import accepted, facts_of, for_auto, plan, trial_size
+from snnpl_dask.settings.refusals import Facts
 from snnpl_dask.targets.sample import TargetSample
 from snnpl_dask.validation.check import NEIGHBOURS
 from snnpl_dask.validation.matched.design import PARTS, Design
@@ -65,6 +66,7 @@ class _Trial:
 class _Search:
     design: Design
     neighbors: int
+    facts: Facts  # of all the data
     trials: list[_Trial] = field(default_factory=list)
     tried: list[dict[str, Any]] = field(default_factory=list)
 
@@ -98,6 +100,7 @@ class _Search:
         # A change that only adds parameters can begin where the simpler model ended.
         adds = changes.keys() <= {"trend", "anisotropic"} or changes == {"covariance": "matern"}
         try:
+            plan(for_auto(options, self.facts, final=True), self.facts)  # the last fit must be possible too
             if changes.keys() <= _AFTER_THE_FIT:
                 fit = _finished(
                     best.stationary, self.design.sample, accepted(options, facts_of(self.design.sample))
@@ -171,7 +174,7 @@ class _Search:
 def choose_and_fit(data: Data, options: FitOptions, targets: TargetSample) -> tuple[FittedModel, FitOptions]:
     """The chosen model, fitted to all the data and calibrated, and the options that give it."""
     design = design_for(data, options, targets)
-    search = _Search(design.first_sweeps(), targets.neighbors)
+    search = _Search(design.first_sweeps(), targets.neighbors, facts_of(data))
     best = search.fitted(_simplest(data, options), 0.0)
     search.record(best, True, f"{_flags(_shown(best.options))}: the start")
     for changes, caution in _changes(data, design, options):
@@ -272,7 +275,9 @@ def _simplest(data: Data, options: FitOptions) -> FitOptions:
 
 def _can_shrink(data: Data, options: FitOptions) -> bool:
     plain = options.family.marginal.exact and options.trend != "spline" and options.time_model is None
-    return plain and bool(data.source.covariate_names)
+    # Shrinking is sure to gain only from three slopes on (James and Stein 1961). Fewer, such as a lapse rate, are
+    # better carried on beyond the data's range.
+    return plain and len(data.source.covariate_names) >= 3
 
 
 def _changes(data: Data, design: Design, options: FitOptions) -> Iterator[tuple[Changes, float]]:

@@ -16,7 +16,8 @@ _UNCORRELATED = {"correlation": 0.0, "nugget_correlation": 0.0}
 
 def shows_correlation(both: FittedModel, data: Data, options: FitOptions) -> bool:
     """Whether the two variables' correlation is clearly not 0, or has no standard error to judge it by."""
-    fix = {**both.params, **both.coefficients, **_UNCORRELATED}
+    slopes = {} if options.trend == "spline" else both.coefficients  # a spline fits them with itself
+    fix = {**both.params, **slopes, **_UNCORRELATED}
     del fix["correlation"]
     names = ("covariance", "marginal", "anisotropic", "distance", "trend", "trend_size", "seed")
     held = FitOptions(fix=fix, **{name: getattr(options, name) for name in names})

@@ -79,6 +79,9 @@ def test_a_worker_killed_while_finding_neighbours(address, inputs, tmp_path):
 
 
 def test_a_worker_killed_with_its_pairs_during_optimisation(address, inputs, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "snnpl_dask.estimate.pairwise.raw._GUIDE_PAIRS", 1000
+    )  # so that they stay on the workers
     options = {"marginal": "tukey-h", "fix": {"smoothness": 0.5}, "tile_size": 2500}
     calm, visits, visit = sn.fit(inputs / "grid.tif", **options), [], run.Held.map_reduce
 
