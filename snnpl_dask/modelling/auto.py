@@ -263,7 +263,9 @@ def _simplest(data: Data, options: FitOptions) -> FitOptions:
     if options.family.marginal.counted:  # counts have noise of their own
         del start["nugget"]
     # Among more observations, free slopes use data that shrunk ones cannot.
-    if _can_shrink(data, options) and data.n <= SAMPLE:
+    # Shrinking is sure to gain only from three slopes on (James and Stein 1961). Fewer, such as a lapse rate, are
+    # better carried on beyond the data's range.
+    if _can_shrink(data, options) and data.n <= SAMPLE and len(data.source.covariate_names) >= 3:
         start["covariate_effects"] = "shrunk"
     start = {name: value for name, value in start.items() if options.leaves_open(name)}
     if options.kriging is None and options.family.marginal.exact:
@@ -275,9 +277,7 @@ def _simplest(data: Data, options: FitOptions) -> FitOptions:
 
 def _can_shrink(data: Data, options: FitOptions) -> bool:
     plain = options.family.marginal.exact and options.trend != "spline" and options.time_model is None
-    # Shrinking is sure to gain only from three slopes on (James and Stein 1961). Fewer, such as a lapse rate, are
-    # better carried on beyond the data's range.
-    return plain and len(data.source.covariate_names) >= 3
+    return plain and bool(data.source.covariate_names)
 
 
 def _changes(data: Data, design: Design, options: FitOptions) -> Iterator[tuple[Changes, float]]:
