@@ -44,6 +44,11 @@ def draw_share(frame: Frame, share: float, seed: int, purpose: str) -> RandomSub
     return RandomSubset(frame, seed, purpose, int(share * 2**64))
 
 
+def shuffled(points: Points, frame: Frame, seed: int, purpose: str) -> Points:
+    """The points in a random order that does not depend on the order in which they came."""
+    return points.take(np.argsort(frame.sort_keys(points.identity, seed, purpose)))
+
+
 def draw_exactly(data: Data, count: int, seed: int, purpose: str) -> RandomSubset:
     """Keep the `count` observations with the smallest sort keys, found by narrowing per-tile histograms."""
     if not 0 < count < data.n:

@@ -2,13 +2,16 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points
 from snnpl_dask.errors import InputError
 from snnpl_dask.model.parameter import Params
 from snnpl_dask.numerics.arrays import Floats
+from snnpl_dask.runtime import run
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,15 @@ class Centring:
         columns[:, 0] = points.values - self.means[0]
         columns[:, 2:] = points.covariates - self.means[1:]
         return columns
+
+    def gram(self, data: Data, stage: str | None = None) -> Floats:
+        """The cross-products of the columns over all the observations, in one pass."""
+        return run.map_reduce(partial(self._tile_gram, data), data.tiles, stage=stage)
+
+    def _tile_gram(self, data: Data, tile: int) -> Floats:
+        points = data.read(tile)
+        columns = self.columns(points) if len(points) else np.empty((0, len(self.means) + 1))
+        return columns.T @ columns
 
     def residual(self, params: Params) -> Floats:
         """The combination of the columns that is value - mean - Σ coefficient · covariate."""

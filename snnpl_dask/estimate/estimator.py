@@ -289,15 +289,9 @@ def _pairwise_starts(problem: Problem, seed: int, journal: Resumable | None) -> 
 def _checked(problem: Problem, conditionals: Any) -> Any:
     """Refuse collinear covariates, where no table of pairs has shown them."""
     if problem.coefficients:
-        gram = run.map_reduce(partial(_gram, problem), problem.data.tiles)
+        gram = problem.centring.gram(problem.data)
         check_columns(gram, problem.coefficients, problem.fixed)
     return conditionals
-
-
-def _gram(problem: Problem, tile: int) -> Any:
-    points, width = problem.data.read(tile), len(problem.coefficients) + 2
-    columns = problem.columns(points) if len(points) else np.empty((0, width))
-    return columns.T @ columns
 
 
 def _check_enough(problem: Problem, count: int) -> None:

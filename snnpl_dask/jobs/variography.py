@@ -1,7 +1,6 @@
 """The empirical semivariogram."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,8 @@ from snnpl_dask.estimate.problem import Problem
 from snnpl_dask.io.loading.opening import as_data
 from snnpl_dask.model.trend import Trend
 from snnpl_dask.modelling.problem_setup import metric_for, prepare
-from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.options import split_options
 from snnpl_dask.results.variogram import COLUMNS, Variogram
-from snnpl_dask.runtime import run
 from snnpl_dask.runtime.cluster import connected
 from snnpl_dask.settings import jobs
 from snnpl_dask.settings.variogram import VariogramOptions
@@ -89,13 +86,8 @@ def _least_squares(problem: Problem, trend: Trend) -> Trend:
     """The trend, with the coefficients that a fit would estimate found by ordinary least squares."""
     if not problem.coefficients:
         return trend
-    gram = run.map_reduce(partial(_gram, problem), problem.data.tiles, stage="Trend")
+    gram = problem.centring.gram(problem.data, "Trend")
     check_columns(gram, problem.coefficients, problem.fixed)
     names = list(problem.centring.linear)
     fitted = problem.centring.least_squares(gram, dict.fromkeys(names, 0.0), problem.free)
     return Trend(trend.covariates, trend.plane, None, {name: fitted[name] for name in problem.coefficients})
-
-
-def _gram(problem: Problem, tile: int) -> Floats:
-    columns = problem.centring.columns(problem.data.read(tile))
-    return columns.T @ columns

@@ -173,8 +173,8 @@ class _Search:
 
 def choose_and_fit(data: Data, options: FitOptions, targets: TargetSample) -> tuple[FittedModel, FitOptions]:
     """The chosen model, fitted to all the data and calibrated, and the options that give it."""
-    design = design_for(data, options, targets)
-    search = _Search(design.first_sweeps(), targets.neighbors, facts_of(data))
+    design, facts = design_for(data, options, targets), facts_of(data)
+    search = _Search(design.first_sweeps(), targets.neighbors, facts)
     best = search.fitted(_simplest(data, options), 0.0)
     search.record(best, True, f"{_flags(_shown(best.options))}: the start")
     for changes, caution in _changes(data, design, options):
@@ -183,7 +183,6 @@ def choose_and_fit(data: Data, options: FitOptions, targets: TargetSample) -> tu
         ):
             best = search.improve(best, changes, caution)
     chosen = replace(best.options, fix=options.fix)
-    facts = facts_of(data)
     if design.whole and data.n <= trial_size(facts) and data.grid is None and not options.estimator_chosen:
         fit = replace(best.fit, data=DataRecord.of(data))
     else:

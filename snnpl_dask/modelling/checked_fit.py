@@ -116,8 +116,9 @@ def _mended(
 ) -> tuple[FittedModel, Check]:
     """The better of the fit and one by Vecchia's likelihood, if the first failed and the user left that open."""
     collapsed = any(isinstance(warning, OnBound) for warning in first.warnings) or not first.converged
-    other = second_opinion(options, facts_of(data))
-    if other is None or not first.estimated or (check.passed and not collapsed):
+    if not first.estimated or (check.passed and not collapsed):
+        return first, check
+    if (other := second_opinion(options, facts_of(data))) is None:
         return first, check
     nugget = other.nugget
     with suppress(InputError):  # too few observations for one more parameter

@@ -2,16 +2,17 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points, concatenate
-from snnpl_dask.data.sampling import draw_exactly
+from snnpl_dask.data.sampling import draw_exactly, shuffled
 from snnpl_dask.estimate.centring import Centring, redundant_columns
+from snnpl_dask.model.smooth import Smooth
 from snnpl_dask.model.trend import Trend
+from snnpl_dask.numerics.arrays import Floats
 from snnpl_dask.results.fitted_model import FittedModel
 from snnpl_dask.runtime import run
 from snnpl_dask.settings.fitting import FitOptions
@@ -24,8 +25,7 @@ _SHUFFLED = 300  # observations behind the importance
 def _sample(data: Data, size: int, seed: int) -> Points:
     """At most `size` observations, in a random order that does not depend on that of the input."""
     some = data.thinned(draw_exactly(data, size, seed, "effects"), 1.0)
-    points = concatenate(run.map_each(some.read, some.tiles))
-    return points.take(np.argsort(data.frame.sort_keys(points.identity, seed, "effects")))
+    return shuffled(concatenate(run.map_each(some.read, some.tiles)), data.frame, seed, "effects")
 
 
 def redundant(data: Data, names: tuple[str, ...], fixed: Collection[str]) -> dict[str, str]:
@@ -34,14 +34,9 @@ def redundant(data: Data, names: tuple[str, ...], fixed: Collection[str]) -> dic
     flat = (summary.greatest - summary.least <= 4 * np.spacing(np.abs(summary.greatest)))[1:]
     causes = {name: "constant" for name, same in zip(names, flat, strict=True) if same and name not in fixed}
     if len(set(names) - {*fixed, *causes}) > 1:
-        gram = run.map_reduce(partial(_gram, data, Centring(summary.mean, names)), data.tiles)
+        gram = Centring(summary.mean, names).gram(data)
         causes |= redundant_columns(gram, names, {*fixed, *causes})
     return causes
-
-
-def _gram(data: Data, centring: Centring, tile: int) -> np.ndarray:
-    columns = centring.columns(data.read(tile))
-    return columns.T @ columns
 
 
 def with_effects(
@@ -75,21 +70,26 @@ def with_importance(fit: FittedModel, data: Data, seed: int) -> FittedModel:
     trend = fit.model.trend
     if not trend.covariates:
         return fit
-    points, changes = _sample(data, _SHUFFLED, seed), np.zeros(len(trend.covariates))
-    slopes = list(trend.coefficients.values())
-    bends = 0.0 if trend.smooth is None else trend.smooth(points)
-    for at in range(len(changes)):
-        if trend.smooth is None:
-            changes[at] = (slopes[at] * data.summary.sd[1 + at]) ** 2
-            continue
-        shuffled = points.covariates.copy()
-        shuffled[:, at] = np.roll(shuffled[:, at], 1)
-        change = slopes[at] * (shuffled - points.covariates)[:, at]
-        changes[at] = np.mean((change + trend.smooth(replace(points, covariates=shuffled)) - bends) ** 2)
+    slopes = np.array(list(trend.coefficients.values()))[: len(trend.covariates)]
+    if trend.smooth is None:
+        changes = (slopes * data.summary.sd[1 : 1 + len(slopes)]) ** 2
+    else:
+        changes = _changes_by_shuffling(slopes, trend.smooth, _sample(data, _SHUFFLED, seed))
     shares = changes / (changes.sum() or 1.0) * (not _within_chance(fit))
     notes = [] if shares.any() else ["The covariates add nothing to what the places alone predict."]
     importance = dict(zip(trend.covariates, shares.tolist(), strict=True))
     return replace(fit, importance=importance, notes=[*fit.notes, *notes])
+
+
+def _changes_by_shuffling(slopes: Floats, smooth: Smooth, points: Points) -> Floats:
+    """The mean squared change in a trend at points in a random order, as each covariate moves on by one point."""
+    changes, bends = np.zeros(len(slopes)), smooth(points)
+    for at, slope in enumerate(slopes):
+        moved = points.covariates.copy()
+        moved[:, at] = np.roll(moved[:, at], 1)
+        change = slope * (moved - points.covariates)[:, at]
+        changes[at] = np.mean((change + smooth(replace(points, covariates=moved)) - bends) ** 2)
+    return changes
 
 
 def _within_chance(fit: FittedModel) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.points import Points, concatenate
-from snnpl_dask.data.sampling import RandomSubset, draw_share
+from snnpl_dask.data.sampling import RandomSubset, draw_share, shuffled
 from snnpl_dask.errors import InputError
 from snnpl_dask.io.loading.covariates import covariate_arrays, covariate_rasters, own_covariates
 from snnpl_dask.io.loading.masks import Area, ValidCells, read_area
@@ -94,7 +94,7 @@ def _draw(
         share *= 1.5 * _COUNT / (len(points) + 5)
     if not len(points):
         return None
-    return points.take(np.argsort(data.frame.sort_keys(points.identity, seed, "target order"))[:_COUNT])
+    return shuffled(points, data.frame, seed, "target order").take(np.arange(min(len(points), _COUNT)))
 
 
 def _unlike_in(mask: Area, targets: Points, data: Data, seed: int) -> bool:

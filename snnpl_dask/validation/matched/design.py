@@ -9,7 +9,7 @@ import numpy as np
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points, concatenate
-from snnpl_dask.data.sampling import draw_share
+from snnpl_dask.data.sampling import draw_share, shuffled
 from snnpl_dask.errors import InputError
 from snnpl_dask.neighbours.levels import in_memory
 from snnpl_dask.numerics.arrays import Floats, Ints, Mask
@@ -183,7 +183,7 @@ def _anywhere(data: Data, seed: int) -> Points:
     """Some of the observations at random, which stand in for targets where there are none."""
     some = data.thinned(draw_share(data.frame, min(1.0, 500 / data.n), seed, "matched"), 1.0)
     points = concatenate(run.map_each(some.read, some.tiles))
-    return points.take(np.argsort(data.frame.sort_keys(points.identity, seed, "matched")))
+    return shuffled(points, data.frame, seed, "matched")
 
 
 def _as_data(data: Data, points: Points) -> Data:

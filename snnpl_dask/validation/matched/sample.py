@@ -15,6 +15,7 @@ import numpy as np
 from snnpl_dask.data.dataset import Data
 from snnpl_dask.data.metric import Metric
 from snnpl_dask.data.points import Points, concatenate
+from snnpl_dask.data.sampling import shuffled
 from snnpl_dask.data.window import Window
 from snnpl_dask.neighbours import halo
 from snnpl_dask.neighbours.found import Found
@@ -96,8 +97,7 @@ def sample_near(
         patches = _Patches.around(data, metric, seed, nearest.take(middles), depths)
         parts = run.map_each(partial(_Patches.read, patches), data.tiles, "Sampling")
         nearest = _beside_centres(data, metric, nearest.take(middles), groups)
-    points = concatenate(parts)
-    return points.take(np.argsort(data.frame.sort_keys(points.identity, seed, "matched"))), nearest
+    return shuffled(concatenate(parts), data.frame, seed, "matched"), nearest
 
 
 def _beside_centres(data: Data, metric: Metric, centres: Points, groups: Sequence[Ints]) -> Points:
